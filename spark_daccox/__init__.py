@@ -1,0 +1,1 @@
+"""Divide-and-conquer sparse Cox regression."""

@@ -1,0 +1,1 @@
+"""From tables to blocks: readers, checks, encoding, subsets."""

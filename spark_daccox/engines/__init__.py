@@ -1,0 +1,1 @@
+"""Where blocks live and passes run. Engines know nothing of Cox."""

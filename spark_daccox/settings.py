@@ -1,0 +1,155 @@
+"""Turn one typed dataclass into Python keywords, command-line flags and config keys."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import difflib
+import math
+import numbers
+import os
+import sys
+import types
+import typing
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, TypeVar
+
+from spark_daccox.errors import DataError
+
+T = TypeVar("T")
+
+
+def option(default: Any, help: str, metavar: str | None = None) -> Any:
+    """Declare a field. `default` is `dataclasses.MISSING` for a required one."""
+    metadata = {"help": help, "metavar": metavar}
+    if isinstance(default, dict):
+        return dataclasses.field(default_factory=dict, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or nothing."""
+    by_fold = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(word.casefold(), by_fold, n=1)
+    return f" Did you mean {by_fold[close[0]]!r}?" if close else ""
+
+
+def build(cls: type[T], values: Mapping[str, Any]) -> T:
+    """Make the dataclass from keywords, flags or config keys, converting and checking each."""
+    hints = typing.get_type_hints(cls)
+    fields = {field.name: field for field in _fields(cls)}
+    for name in values:
+        if name not in fields:
+            raise DataError(f"There is no option {name!r}.{suggestion(name, fields)}")
+    given = {
+        name: _convert(name, value, _required_type(hints[name]))
+        for name, value in values.items()
+        if value is not None
+    }
+    for name, field in fields.items():
+        if name not in given and field.default is field.default_factory is dataclasses.MISSING:
+            raise DataError(f"Give {flag(name)}: {field.metadata['help']}.")
+    return cls(**given)
+
+
+def names(cls: type) -> list[str]:
+    return [field.name for field in _fields(cls)]
+
+
+def add_flags(parser: argparse.ArgumentParser, cls: type) -> None:
+    """Add a flag for each field. Flags not given stay unset, so a config file can fill them."""
+    hints = typing.get_type_hints(cls)
+    for field in _fields(cls):
+        kind = _required_type(hints[field.name])
+        text = field.metadata["help"]
+        how: dict[str, Any] = {"metavar": field.metadata["metavar"]}
+        if kind is bool:
+            how = {"action": argparse.BooleanOptionalAction}
+        elif typing.get_origin(kind) is Literal:
+            how["metavar"] = "|".join(map(str, typing.get_args(kind)))
+        elif typing.get_origin(kind) in (tuple, dict):
+            how["action"] = _Joined
+        if kind is not bool and isinstance(field.default, (str, int, float)):
+            text += f" (default: {field.default})"
+        parser.add_argument(
+            flag(field.name), default=argparse.SUPPRESS, help=text.replace("%", "%%"), **how
+        )
+
+
+def read_config(path: str) -> dict[str, Any]:
+    """The keys of a TOML file, which may be spelt with hyphens or underscores."""
+    if sys.version_info >= (3, 11):
+        import tomllib
+    else:
+        import tomli as tomllib
+
+    try:
+        with open(path, encoding="utf-8-sig") as file:
+            config = tomllib.loads(file.read())
+    except OSError as error:
+        raise DataError(f"Cannot read --config {path}: {error.strerror}. Check the path.") from None
+    except ValueError as error:
+        raise DataError(f"--config {path} is not TOML in UTF-8: {error}. Correct it.") from None
+    return {key.replace("-", "_"): value for key, value in config.items()}
+
+
+class _Joined(argparse.Action):
+    """A repeated list flag adds to the list rather than silently replacing it."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        before = getattr(namespace, self.dest, None)
+        setattr(namespace, self.dest, f"{before},{values}" if before else values)
+
+
+def _fields(cls: Any) -> tuple[dataclasses.Field[Any], ...]:
+    return dataclasses.fields(cls)
+
+
+def _required_type(hint: Any) -> Any:
+    if typing.get_origin(hint) in (typing.Union, types.UnionType):
+        return next(kind for kind in typing.get_args(hint) if kind is not type(None))
+    return hint
+
+
+def _items(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return [word.strip() for word in value.split(",") if word.strip()]
+    return list(value) if isinstance(value, Iterable) else [value]
+
+
+def _convert(name: str, value: Any, kind: Any) -> Any:
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin is tuple:
+        return tuple(_convert(name, item, arguments[0]) for item in _items(value))
+    if origin is dict:
+        if not isinstance(value, Mapping):
+            pairs = [str(item).partition("=") for item in _items(value)]
+            if not all(equals for _, equals, _ in pairs):
+                raise DataError(f"{flag(name)} takes NAME=VALUE pairs, not {value!r}.")
+            value = {key.strip(): item.strip() for key, _, item in pairs}
+        return {str(key): _convert(name, item, arguments[1]) for key, item in value.items()}
+    if origin is Literal:
+        if str(value) not in arguments:
+            raise DataError(f"{flag(name)} takes one of {', '.join(arguments)}, not {value!r}.")
+        return str(value)
+    return value if kind is Any else _scalar(name, value, kind)
+
+
+def _scalar(name: str, value: Any, kind: type) -> Any:
+    if kind is bool and isinstance(value, bool):
+        return value
+    if kind is str and isinstance(value, (str, os.PathLike, numbers.Real)):
+        return str(value)
+    if kind in (int, float) and not isinstance(value, bool):
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if math.isfinite(number) and (kind is float or number.is_integer()):
+            return kind(number)
+    wanted = {bool: "true or false", str: "text", int: "a whole number", float: "a number"}[kind]
+    raise DataError(f"{flag(name)} takes {wanted}, not {value!r}.")
