@@ -1,0 +1,98 @@
+"""Tell this program's outputs from anyone else's files."""
+
+from __future__ import annotations
+
+import csv
+import json
+import posixpath
+from collections.abc import Iterable
+
+import pyarrow as pa
+
+from spark_daccox.errors import DataError
+from spark_daccox.storage.stores import Store
+
+MANIFEST = "_daccox.json"  # Readers of Parquet folders skip names that start with "_".
+PRIVATE = ".daccox-"  # Work in progress.
+_LITTER = {".DS_Store", "Thumbs.db"}  # File browsers leave these in any folder they show.
+_HEADER_BYTES = 1 << 24
+
+
+def manifest(names: Iterable[str]) -> bytes:
+    return json.dumps({"written_by": "spark-daccox", "files": sorted(names)}, indent=1).encode()
+
+
+def contents(store: Store, folder: str) -> list[str]:
+    """The names in a folder, less litter and work in progress."""
+    names = sorted(store.names(folder))
+    return [name for name in names if name not in _LITTER and not name.startswith(PRIVATE)]
+
+
+def check_replaceable(store: Store, target: str, shown: str, overwrite: bool) -> None:
+    """Refuse unless writing the target would lose nothing, or only an output of ours."""
+    kind = store.kind(target)
+    if kind is None or (kind == "folder" and not contents(store, target)):
+        return
+    listed = _listed(store, target) if kind == "folder" else None
+    if listed is None and not (kind == "file" and _is_predictions(store, target)):
+        raise DataError(
+            f"The output {shown} already exists, and this program did not write it, so even "
+            "--overwrite will not replace it. Give another --output, or delete it yourself."
+        )
+    if not overwrite:
+        raise DataError(
+            f"The output {shown} already exists. Add --overwrite to replace it, "
+            "or give another --output."
+        )
+    if listed is not None:
+        foreign = [name for name in store.walk(target) if not _is_ours(name, listed)]
+        if foreign:
+            raise DataError(
+                f"The output {shown} holds {len(foreign):,} file(s) that this program did not "
+                f"write (for example, {foreign[0]!r}), and --overwrite will not delete them. "
+                "Move them, or give another --output."
+            )
+
+
+def delete_listed(store: Store, folder: str) -> None:
+    """Empty a folder of our output. The manifest goes last, so that this can be resumed."""
+    listed = _listed(store, folder) or set()
+    for name in sorted(contents(store, folder), key=lambda name: name == MANIFEST):
+        path = f"{folder}/{name}"
+        is_folder = store.kind(path) == "folder"
+        files = [f"{name}/{inner}" for inner in store.walk(path)] if is_folder else [name]
+        if all(_is_ours(file, listed) for file in files):
+            store.delete(path)
+
+
+def _listed(store: Store, folder: str) -> set[str] | None:
+    if store.kind(f"{folder}/{MANIFEST}") != "file":
+        return None
+    try:
+        return {MANIFEST, *json.loads(store.read(f"{folder}/{MANIFEST}"))["files"]}
+    except (ValueError, KeyError, TypeError):
+        return None
+
+
+def _is_ours(name: str, listed: set[str]) -> bool:
+    folder, base = posixpath.split(name)
+    if base.startswith(".") and base.endswith(".crc"):  # Hadoop's checksum of another file
+        name = posixpath.join(folder, base[1:-4])
+    return name in listed or base in _LITTER or name.startswith(PRIVATE)
+
+
+def _is_predictions(store: Store, path: str) -> bool:
+    import pyarrow.parquet as pq
+
+    with store.on_disk(path) as local:
+        try:
+            with pa.input_stream(local) as stream:
+                head = stream.read(_HEADER_BYTES)
+            if head.startswith(b"PAR1"):
+                return "linear_predictor" in pq.read_schema(local).names
+            lines = head.decode("utf-8-sig", "replace").splitlines(keepends=True)
+            return not head or any(
+                "linear_predictor" in next(csv.reader(lines, delimiter=mark), ()) for mark in ",\t"
+            )
+        except (OSError, csv.Error, pa.ArrowException):
+            return False
