@@ -1,0 +1,181 @@
+"""The kernel: one block's log partial likelihood, score and information at one beta.
+
+With w a spell's risk, Λ its cumulative hazard and m(t) the mean of the risk set,
+
+    U = X'(δ − wΛ)        I = X' diag(wΛ) X − Σ d(t) m(t) m(t)'
+
+so there is no p × p work for any single row or event.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from spark_daccox.core.arrays import Floats, offsets, quietly
+from spark_daccox.core.block import Block
+from spark_daccox.core.hazards import Hazards, TimeSums
+
+LARGEST_LOG_RISK = 300.0  # risks are scaled down to this, far from overflow
+
+TimeWeight = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True, eq=False)  # == on arrays is elementwise
+class CoxStats:
+    """Sums over blocks at one beta."""
+
+    loglik: float
+    score: Floats
+    information: Floats  # (p, p), or empty when not asked for
+    gross: Floats  # the diagonal before m m' was subtracted: the scale of its rounding error
+    n_rows: int
+    n_events: int
+
+    def __add__(self, other: CoxStats) -> CoxStats:
+        return CoxStats(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only a triangle travels."""
+        triangle = self.information[np.tri(len(self.information), dtype=bool)]
+        return _from_triangle, (vars(self) | {"information": triangle},)
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.loglik + self.score.sum() + self.information.sum()))
+
+
+def _from_triangle(state: dict[str, Any]) -> CoxStats:
+    p = len(state["gross"])
+    information, lower = np.empty((p, p)), np.tri(p, dtype=bool)
+    information[lower] = information.T[lower] = state["information"]
+    return CoxStats(**state | {"information": information})
+
+
+@dataclass(frozen=True, eq=False)
+class Exchange:
+    """What a block must know of the others, by slot, when risk sets are full."""
+
+    shift: float
+    at_risk: Floats  # over all blocks; for a slab, of the rows that pass right through
+    at_risk_x: Floats | None
+    hazard: Floats  # for a slab, the total over its times
+    relief: Floats
+    residual_terms: Floats | None = None
+
+
+class Risks:
+    """One block at one beta."""
+
+    def __init__(self, block: Block, beta: Floats, exchange: Exchange | None = None) -> None:
+        self.block, self.exchange = block, exchange
+        self.design = block.design.opened()
+        follow = block.follow
+        eta = self.design.dot(beta)
+        if follow.offset is not None:
+            eta += block.per_spell(follow.offset)
+        eta[block.idle] = -np.inf
+        if exchange is None:
+            self.shift = max(float(eta.max(initial=0)) - LARGEST_LOG_RISK, 0.0)
+        else:
+            self.shift = exchange.shift
+        eta -= self.shift
+        self.death_eta = eta[block.deaths]
+        self.death_weight = block.death_weights()
+        self.risk = np.exp(eta, out=eta)
+        if follow.weight is not None:
+            self.risk *= block.per_spell(follow.weight)
+
+    def sums(self, moments: bool) -> TimeSums:
+        """Sums over this block's own spells."""
+        block, cover, n = self.block, self.block.cover, len(self.block.grid)
+        dying = self.risk[block.deaths]
+        count = np.bincount(block.death_time, minlength=n)
+        is_tied = (count > (block.grid.slot < 0)) & block.efron  # others may die at a shared time
+        sums = TimeSums(
+            count=count,
+            weight=np.bincount(block.death_time, self.death_weight, n).astype(float),
+            at_risk=cover.risk_sums(np.bincount(cover.group, self.risk, cover.n_groups)),
+            dying=np.bincount(block.death_time, dying, n).astype(float),
+            tied=np.flatnonzero(is_tied),
+        )
+        if not moments:
+            return sums
+        by_group = self.design.group_sums(cover.group, cover.n_groups, self.risk)
+        chosen = is_tied[block.death_time]
+        adder = sparse.csr_matrix(
+            (dying[chosen], block.deaths[chosen], offsets(count[is_tied])),
+            (len(sums.tied), len(self.risk)),
+        )
+        return replace(
+            sums,
+            at_risk_x=self.design.side_by_side([cover.risk_sums(part) for part in by_group], n),
+            dying_x=self.design.chosen_sums(adder),
+        )
+
+    def own_hazards(
+        self, moments: bool, time_weight: TimeWeight | None = None
+    ) -> tuple[TimeSums, Hazards]:
+        """The hazards at the block's own times. They are zero at shared ones."""
+        sums, grid, exchange = self.sums(moments), self.block.grid, self.exchange
+        if exchange is not None and grid.slab >= 0:
+            sums = replace(sums, at_risk=sums.at_risk + exchange.at_risk[grid.slab])
+            if sums.at_risk_x is not None and exchange.at_risk_x is not None:
+                np.add(sums.at_risk_x, exchange.at_risk_x[grid.slab], out=sums.at_risk_x)
+        weight = sums.weight * (grid.slot < 0)
+        if time_weight is not None:
+            weight *= time_weight(grid.time)
+        return sums, Hazards(sums, weight)
+
+    def with_shared(self, own: Floats, shared: Floats) -> Floats:
+        """Values by time, those of the shared slots filled in."""
+        slot = self.block.grid.slot
+        own[slot >= 0] = shared[slot[slot >= 0]]
+        return own
+
+    def expected(self, hazards: Hazards) -> Floats:
+        """wΛ: the events expected of each spell."""
+        block, hazard, relief = self.block, hazards.hazard, hazards.relief
+        if self.exchange is not None:
+            hazard = self.with_shared(hazard, self.exchange.hazard)
+            relief = self.with_shared(relief, self.exchange.relief)
+        cumulative = block.cover.accumulate(hazard).take(block.cover.group)
+        cumulative[block.deaths] -= relief[block.death_time]
+        return np.multiply(cumulative, self.risk, out=cumulative)
+
+
+# A step that goes too far underflows a risk set. The result is not finite, and the step is halved.
+@quietly
+def cox_stats(
+    block: Block,
+    beta: Floats,
+    information: bool = True,
+    exchange: Exchange | None = None,
+    time_weight: TimeWeight | None = None,
+) -> CoxStats:
+    """`time_weight` multiplies each event time's contribution. It must not be negative."""
+    risks = Risks(block, beta, exchange)
+    has_own_times = bool((block.grid.slot < 0).any())
+    _, hazards = risks.own_hazards(information and has_own_times, time_weight)
+    expected, observed = risks.expected(hazards), risks.death_weight
+    if time_weight is not None:
+        observed = observed * time_weight(block.grid.time)[block.death_time]
+    residual = -expected
+    residual[block.deaths] += observed
+    matrix = risks.design.gram(expected) if information else np.zeros((0, 0))
+    gross = matrix.diagonal().copy()
+    if information and has_own_times:
+        matrix -= hazards.outer()
+    return CoxStats(
+        loglik=float(observed @ risks.death_eta) + hazards.loglik,
+        score=risks.design.transposed_dot(residual),
+        information=matrix,
+        gross=gross,
+        n_rows=len(block.follow),
+        n_events=len(block.deaths),
+    )

@@ -1,0 +1,265 @@
+"""Maximize the partial likelihood: to convergence, or by the paper's fixed number of updates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from spark_daccox.core import runaway
+from spark_daccox.core.arrays import Bools, Floats
+from spark_daccox.core.factor import Factor
+from spark_daccox.core.likelihood import CoxStats
+
+Evaluate = Callable[[Floats, bool], CoxStats]  # at beta, with or without the information
+
+TOLERANCE = 1e-11  # of U'I⁻¹U: the last step is under 3e-6 standard errors
+MOST_STEPS = 80
+LONGEST_STEP = 5.0  # for an indicator: a rare code's first step can overshoot by hundreds
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """What is known of each term before any pass."""
+
+    span: Floats  # its largest value less its smallest
+    is_indicator: Bools
+    barren: Floats  # -1 for an indicator that no event has, +1 if every event has it, else 0
+
+    @staticmethod
+    def plain(p: int) -> Columns:
+        return Columns(np.ones(p), np.zeros(p, bool), np.zeros(p))
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    beta: Floats
+    stats: CoxStats  # from the last pass, before its step
+    factor: Factor  # of that pass's information, on the terms that were free
+    aliased: Bools
+    held: Bools  # infinite, and fixed at a cap
+    together: Bools  # (held, p): the terms that are infinite along with each held one
+    step: Floats  # the last
+    converged: bool
+
+    @property
+    def infinite(self) -> Bools:
+        return self.together.any(axis=0)
+
+
+class Diverged(ArithmeticError):
+    """No estimate. `step` is the last that was tried."""
+
+    def __init__(self, step: Floats) -> None:
+        super().__init__(step)
+        self.step = step
+
+
+class _Search:
+    """The current point, and which terms are still being fitted."""
+
+    def __init__(self, evaluate: Evaluate, start: Floats, columns: Columns, zero: Bools | None):
+        self.evaluate, self.columns = evaluate, columns
+        self.free = np.ones(len(start), bool) if zero is None else ~zero
+        self.beta = np.where(self.free, start, 0.0)
+        self.stats = evaluate(self.beta, True)
+        if not self.stats.is_finite():  # a start from one subset can be absurd for an outlier
+            self.beta = np.zeros(len(start))
+            self.stats = evaluate(self.beta, True)
+        if not self.stats.is_finite():
+            raise Diverged(self.beta)
+        self.factor = Factor(self.stats.information, self.stats.gross, self.free)
+        self.aliased = self.factor.dependent
+        # The terms that span an aliased one take over its share, which changes no risk.
+        share = self.beta * self.aliased
+        self.beta += self.factor.solve(self.stats.information @ share) - share
+        self.free &= ~self.aliased
+        self.held = self.free & (columns.barren != 0)
+        self.beta[self.held] = runaway.CAP * columns.barren[self.held]
+        self.is_fresh = not self.held.any()  # whether the stats and factor are those of beta
+        if not self.is_fresh:
+            self.refactor()
+
+    def refactor(self) -> None:
+        self.factor = Factor(self.stats.information, self.stats.gross, self.free & ~self.held)
+        self.held = self.held | self.factor.dependent  # its information vanished on the way
+
+    def move(self, beta: Floats, stats: CoxStats | None = None) -> None:
+        self.beta, self.stats = beta, stats or self.evaluate(beta, True)
+        if not self.stats.is_finite():
+            raise Diverged(beta)
+        self.is_fresh = bool(self.stats.information.size)
+        if self.is_fresh:
+            self.refactor()
+
+    def estimate(self, step: Floats, converged: bool) -> Estimate:
+        together = np.zeros((0, len(step)), bool)
+        if self.held.any():
+            together = runaway.companions(self.stats, self.factor, self.held, self.columns.span)
+            # A term that no event has is infinite by itself.
+            alone = self.columns.barren[self.held] < 0
+            together[alone] = np.flatnonzero(self.held)[alone, None] == np.arange(len(step))
+        state = (self.stats, self.factor, self.aliased, self.held, together)
+        return Estimate(self.beta + step, *state, step, converged)
+
+
+def plain_updates(
+    evaluate: Evaluate, start: Floats, columns: Columns, zero: Bools | None = None
+) -> Iterator[Estimate]:
+    """The estimate after each update β ← β + I⁻¹U, for as long as the caller asks."""
+    search = _Search(evaluate, start, columns, zero)
+    while True:
+        step = search.factor.solve(search.stats.score)
+        settled = search.is_fresh and step @ search.stats.score < TOLERANCE
+        yield search.estimate(step, bool(settled))
+        held = search.held
+        search.move(search.beta + step)
+        if (search.held != held).any():
+            raise Diverged(step)
+
+
+class _Newton(_Search):
+    """Newton's method with step halving.
+
+    With `reuse`, passes skip the information while an older one, corrected by BFGS, still makes
+    good progress. The score is always exact, and so is the information of the last pass.
+    """
+
+    def run(self, reuse: bool, tolerance: float, rough: bool) -> Estimate:
+        self._secants: list[tuple[Floats, Floats]] = []
+        self._jumps: list[tuple[runaway.Jump, Bools]] = []
+        self._cleared = np.zeros(len(self.beta))  # how far each term is known to be finite
+        last: tuple[Floats, Factor] | None = None
+        before = np.inf
+        for _ in range(MOST_STEPS):
+            step = self._direction()
+            decrement = float(step @ self.stats.score)
+            steady = self._steady(step, last[0] if last and self.is_fresh else 0 * step)
+            if decrement < tolerance and (rough or (self.is_fresh and not steady.any())):
+                if not self._retreat():
+                    return self.estimate(step, True)
+                last = None
+            elif not rough and last and steady.any() and self._jump(step, steady, last[1]):
+                last = None
+            else:
+                last = (step, self.factor) if self.is_fresh else None
+                slow = decrement > 0.2 * before or self._indicator_reach(step) > 0.5
+                final = decrement < 30 * tolerance and not rough
+                self._advance(step, exact=not reuse or slow or final)
+            before = decrement
+        raise Diverged(step)
+
+    def _indicator_reach(self, step: Floats) -> float:
+        return float(np.abs(step[self.columns.is_indicator]).max(initial=0))
+
+    def _direction(self) -> Floats:
+        if self.is_fresh:
+            self._secants = []
+        vector, shares = self.stats.score.copy(), []
+        for s, y in reversed(self._secants):
+            shares.append(s @ vector / (s @ y))
+            vector -= shares[-1] * y
+        step = self.factor.solve(vector)
+        for s, y in self._secants:
+            step += (shares.pop() - y @ step / (s @ y)) * s
+        return step
+
+    def _advance(self, step: Floats, exact: bool) -> None:
+        old = self.stats
+        step = step / max(self._indicator_reach(step) / LONGEST_STEP, 1)
+        for _ in range(60):
+            new = self.evaluate(self.beta + step, exact)
+            if new.is_finite() and new.loglik >= old.loglik - 1e-11 * (abs(old.loglik) + 1):
+                change = old.score - new.score
+                if step @ change > 0:
+                    self._secants.append((step, change))
+                self.move(self.beta + step, new)
+                return
+            # Risks have left the range of floats, and a term still pushes on: it orders the events.
+            lost = (np.abs(self.beta * self.columns.span) > 300) & (self.beta * step > 0)
+            if (
+                not new.is_finite()
+                and (lost := lost & (np.abs(step) > 0.05 * np.abs(self.beta))).any()
+            ):
+                self.held = self.held | lost
+                self.move(self.beta)
+                return
+            step = step / 2
+        raise Diverged(step)
+
+    def _steady(self, step: Floats, previous: Floats) -> Bools:
+        """The terms that have taken the same long step outwards twice running."""
+        return (
+            (np.abs(step - previous) < 0.1 * np.abs(step))
+            & (np.abs(step) * self.columns.span > 0.25)
+            & (step * self.beta > 0)
+        )
+
+    def _jump(self, step: Floats, steady: Bools, before: Factor) -> bool:
+        steady = steady & (np.abs(self.beta) > self._cleared)
+        jump = runaway.propose(self.beta, step, self.columns.span, steady, self.factor, before)
+        if jump is None:
+            return False
+        stats = self.evaluate(self.beta + jump.move, True)
+        if not stats.is_finite():
+            self._cleared[jump.held] = np.abs(self.beta[jump.held] + 4 * jump.steps)
+            return False
+        self._jumps.append((jump, self.held))
+        self.held = self.held.copy()
+        self.held[jump.held] = True
+        self.move(self.beta + jump.move, stats)
+        return True
+
+    def _retreat(self) -> bool:
+        """Go back to before the first jump that took a finite term too far, if one did."""
+        for i, (jump, held) in enumerate(self._jumps):
+            wrong = np.isin(jump.held, jump.refuted(self.stats, self.factor))
+            if wrong.any():
+                self._cleared[jump.held[wrong]] = np.abs(jump.origin[jump.held] + 4 * jump.steps)[
+                    wrong
+                ]
+                self.held, self._jumps = held, self._jumps[:i]
+                self.move(jump.origin)
+                return True
+        return False
+
+
+def maximize(
+    evaluate: Evaluate,
+    start: Floats,
+    columns: Columns,
+    zero: Bools | None = None,
+    reuse: bool = True,
+) -> Estimate:
+    """The maximum, with the terms in `zero` left out."""
+    return _Newton(evaluate, start, columns, zero).run(reuse, TOLERANCE, rough=False)
+
+
+def warm_start(evaluate: Evaluate, columns: Columns, exact: bool) -> Floats:
+    """A start from one subset: its own maximum if that is asked for and finite.
+
+    Otherwise a rough maximum under a normal prior, which keeps a rare code near zero.
+    """
+    p = len(columns.span)
+    if exact:
+        try:
+            estimate = maximize(evaluate, np.zeros(p), columns)
+            if not estimate.held.any():
+                return estimate.beta
+        except Diverged:
+            pass
+    precision = np.where(columns.is_indicator, 4.0, (columns.span / 20) ** 2)
+
+    def guarded(beta: Floats, information: bool) -> CoxStats:
+        prior = np.diag(precision) if information else np.zeros((0, 0))
+        pull = precision * beta
+        return evaluate(beta, information) + CoxStats(
+            -pull @ beta / 2, -pull, prior, prior.diagonal(), 0, 0
+        )
+
+    unbounded = Columns(columns.span, columns.is_indicator, np.zeros(p))
+    try:
+        return _Newton(guarded, np.zeros(p), unbounded, None).run(True, 0.1 * p, rough=True).beta
+    except Diverged:
+        return np.zeros(p)

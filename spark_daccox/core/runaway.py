@@ -1,0 +1,67 @@
+"""Recognize coefficients that run to infinity, and take them to a finite cap in one move.
+
+Far along such a direction the likelihood is -c exp(-t): Newton's step stays the same, while the
+score and the information each shrink e-fold per step.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spark_daccox.core.arrays import Bools, Floats, Ints
+from spark_daccox.core.factor import Factor
+from spark_daccox.core.likelihood import CoxStats
+
+CAP = 20.0  # in steps; for an indicator, a hazard ratio of exp(20) or exp(-20)
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """A trial move. It stands if, with the rest refitted, the score has shrunk as it should."""
+
+    origin: Floats
+    held: Ints
+    move: Floats
+    steps: Floats  # one Newton step of each held term
+    bound: Floats  # the largest score that confirms each
+
+    def refuted(self, stats: CoxStats, factor: Factor) -> Ints:
+        score = stats.score - stats.information @ factor.solve(stats.score)
+        noise = 1e-14 * np.sqrt(stats.n_events * stats.gross[self.held])
+        return self.held[np.abs(score[self.held]) > self.bound + noise]
+
+
+def propose(
+    beta: Floats, step: Floats, span: Floats, steady: Bools, factor: Factor, before: Factor
+) -> Jump | None:
+    """Hold one term for each direction whose variance is growing, and move along them."""
+    candidates = np.flatnonzero(steady)
+    picks = np.zeros((len(beta), len(candidates)))
+    picks[candidates, np.arange(len(candidates))] = 1
+    covariance = factor.solve(picks)
+    now, then = covariance[candidates], before.solve(picks)[candidates]
+    chosen = []
+    for i in reversed(range(len(candidates))):
+        if now[i, i] > 2 * then[i, i] > 0:
+            chosen.append(i)
+            now, then = (m - np.outer(m[i], m[i]) / m[i, i] for m in (now, then))
+    if not chosen:
+        return None
+    held, columns = candidates[chosen], covariance[:, chosen]
+    # Rounded, so that the cap does not depend on the path taken to it.
+    unit = np.sign(step[held]) * 2.0 ** np.round(np.log2(np.abs(step * span)[held])) / span[held]
+    distance = CAP * np.ceil((beta[held] / unit + 8) / CAP) * unit - beta[held]
+    score = np.linalg.solve(columns[held], step[held])
+    bound = 20 * np.abs(score) * np.exp(-distance / step[held])
+    move = columns @ np.linalg.solve(columns[held], distance)
+    return Jump(beta, held, move, step[held], bound)
+
+
+def companions(stats: CoxStats, factor: Factor, held: Bools, span: Floats) -> Bools:
+    """(held, p): the terms that move with each held one, as all levels do against an empty one."""
+    response = np.abs(factor.solve(stats.information[:, held])).T
+    together = response * span > 0.1 * span[held, None]
+    together[np.arange(len(together)), np.flatnonzero(held)] = True
+    return together
