@@ -1,0 +1,46 @@
+"""Match the column names that a user typed with those that a table has."""
+
+from __future__ import annotations
+
+import fnmatch
+import unicodedata
+from collections.abc import Iterable
+
+from spark_daccox.errors import DataError
+from spark_daccox.settings import suggestion
+
+_NAMES_SHOWN = 12
+
+
+def fold(name: str) -> str:
+    """The form in which two spellings of one name are equal."""
+    return unicodedata.normalize("NFC", unicodedata.normalize("NFD", name).casefold()).strip()
+
+
+def find_column(name: str, columns: Iterable[str], role: str) -> str:
+    """The table's own spelling of `name`, which was given for the option `role`."""
+    columns = list(columns)
+    if name in columns:
+        return name
+    wanted = fold(name)
+    found = [column for column in columns if fold(column) == wanted]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise DataError(f"{role} {name!r} could mean any of {_listed(found)}. Spell it exactly.")
+    raise DataError(
+        f"There is no column {name!r} for {role}.{suggestion(name, columns)} "
+        f"The columns are: {_listed(columns)}."
+    )
+
+
+def match_columns(pattern: str, columns: Iterable[str]) -> list[str]:
+    """The columns that a glob such as `dx_*` matches, in the table's order."""
+    wanted = fold(pattern)
+    return [column for column in columns if fnmatch.fnmatchcase(fold(column), wanted)]
+
+
+def _listed(names: list[str]) -> str:
+    shown = ", ".join(repr(name[:60]) for name in names[:_NAMES_SHOWN])
+    more = len(names) - _NAMES_SHOWN
+    return f"{shown} and {more:,} more" if more > 0 else shown

@@ -1,0 +1,79 @@
+"""Open a table as pieces that workers can read apart from one another."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+
+from spark_daccox.data.readers.combine import combine
+from spark_daccox.data.readers.files import File, list_files
+from spark_daccox.data.readers.formats import detect_format, named_format
+from spark_daccox.data.readers.layout import decimal_hint, decimal_marks
+from spark_daccox.data.readers.memory import open_memory
+from spark_daccox.data.readers.parquet import open_parquet
+from spark_daccox.data.readers.source import NeedsSpark, Piece, ReadOptions, Source
+from spark_daccox.data.readers.statistical import open_sas, open_stata
+from spark_daccox.data.readers.text import open_text
+from spark_daccox.errors import DataError, warn
+
+__all__ = ["NeedsSpark", "Piece", "ReadOptions", "Source", "open_bytes", "open_memory", "open_path"]
+
+_DEFAULTS = ReadOptions()
+_FILES_SAMPLED = 8  # for their decimal mark
+
+
+def open_path(path: str, options: ReadOptions = _DEFAULTS, expect: Sequence[str] = ()) -> Source:
+    """A file, folder, glob or URI. The names in `expect` help to find a header under a title."""
+    form = named_format(options.format)
+    return _open(list_files(os.fspath(path)), form, options.codec(), expect)
+
+
+def open_bytes(
+    name: str, content: bytes, options: ReadOptions = _DEFAULTS, expect: Sequence[str] = ()
+) -> Source:
+    """One whole file that is already in memory."""
+    file = File(name, len(content), content=bytes(content))
+    return _open([file], named_format(options.format), options.codec(), expect)
+
+
+def _open(
+    files: list[File], form: str | None, encoding: str | None, expect: Sequence[str]
+) -> Source:
+    form = form or _one_format(files)
+    if form == "Parquet":
+        return combine([(file, open_parquet(file)) for file in files], None)
+    if form == "SAS":
+        return combine([(file, open_sas(file, encoding)) for file in files], None)
+    if form == "Stata":
+        return combine([(file, open_stata(file)) for file in files], None)
+    parts: list[tuple[File, Source]] = []
+    empty, marks, delimiters = [], set(), set()
+    for file in files:
+        text = open_text(file, encoding, expect)
+        if text is None:
+            empty.append(file.path)
+            continue
+        if len(parts) < _FILES_SAMPLED or text.delimiter not in delimiters:
+            marks |= decimal_marks(text.sample)
+        delimiters.add(text.delimiter)
+        parts.append((file, text.source))
+    if not parts:
+        raise DataError(f"{empty[0]} is empty. It needs a line of column names, then the rows.")
+    if empty:
+        warn(f"Some files are empty, such as {empty[0]}. Check that they were written in full.")
+    return combine(parts, decimal_hint(marks, delimiters))
+
+
+def _one_format(files: list[File]) -> str:
+    first = detect_format(files[0])
+    for file in files[1:]:
+        # A second look at each of a thousand Parquet files would be slow on remote storage.
+        form = (
+            first if first == "Parquet" and file.path.endswith(".parquet") else detect_format(file)
+        )
+        if form != first:
+            raise DataError(
+                f"{files[0].path} is {first} but {file.path} is {form}. "
+                "Choose the files of one table with a glob, such as 'folder/*.parquet'."
+            )
+    return first
