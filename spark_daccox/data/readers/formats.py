@@ -26,13 +26,13 @@ _COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\0": lzma}
 _SIGNATURES = {
     rb"PAR[1E](?![ -~]{4})": "Parquet",
     rb"\0{12}\xc2\xea\x81\x60": "SAS",
-    rb"<stata_dta>|[\x68-\x73][\1\2]\1\0": "Stata",
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0": "Stata",
     rb"ORC(?![ -~]{4})": "ORC",
-    rb"Obj\1": "Avro",
+    rb"Obj\x01": "Avro",
     rb'(?:\xef\xbb\xbf)?\s*\[?\s*\{\s*"': "JSON",
 }
 _UNREAD = {
-    rb"PK\3\4": "an Excel workbook or a zip archive",
+    rb"PK\x03\x04": "an Excel workbook or a zip archive",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook",
     rb"ARROW1\0|FEA1": "a Feather file",
     rb"\$FL[23]@": "an SPSS file",

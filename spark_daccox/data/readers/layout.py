@@ -70,13 +70,13 @@ def find_layout(
     best = max(guesses, key=lambda guess: guess.score)
     header, data = best.rows[best.header], best.rows[best.header + 1 :]
     for row in best.rows[: best.header]:
-        if len(row.cells) >= header.filled and row.filled > max(2, header.filled / 2):
-            if sum(map(looks_numeric, row.cells)) > 1:
-                raise BadLine(
-                    row.line,
-                    f"looks like data, but the header seems to be line {header.line + 1}. "
-                    "Put the column names above all the data.",
-                )
+        full = len(row.cells) >= header.filled and row.filled > header.filled / 2
+        if full and sum(map(looks_numeric, row.cells)) > 1:
+            raise BadLine(
+                row.line,
+                f"looks like data, but the header seems to be line {header.line + 1}. "
+                "Put the column names above all the data.",
+            )
     names, spare = _names(header, data, head, best.delimiter, path)
     check_distinct([name for name in names if name], path)
     if not any(names):
