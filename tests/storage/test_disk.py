@@ -1,0 +1,205 @@
+import errno
+import gzip
+import itertools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from spark_daccox import storage
+from spark_daccox.errors import DataError
+from spark_daccox.storage.stores import Disk
+
+pytestmark = pytest.mark.oldest
+
+OLD = {"a.csv": b"old a", "sub/b.csv": b"old b"}
+NEW = {"a.csv": b"new a", "c.csv": b"new c"}
+
+
+def held(folder):
+    """The files that a user sees."""
+    names = (path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+    return {name: (folder / name).read_bytes() for name in names if name[0] not in "._"}
+
+
+@pytest.fixture
+def out(tmp_path):
+    storage.write_folder(str(tmp_path / "out"), OLD, overwrite=False)
+    return tmp_path / "out"
+
+
+def test_overwrite_replaces_the_whole_folder_and_is_never_assumed(out):
+    with pytest.raises(DataError, match="Add --overwrite"):
+        storage.write_folder(str(out), NEW, overwrite=False)
+    assert held(out) == OLD
+    storage.write_folder(str(out), NEW, overwrite=True)
+    assert held(out) == NEW
+    assert os.listdir(out.parent) == ["out"]
+    assert storage.read_file(out.as_uri(), "c.csv") == b"new c"
+    with pytest.raises(DataError, match=r"no sub/b\.csv in"):
+        storage.read_file(str(out), "sub/b.csv")
+
+
+@pytest.mark.parametrize("name", ["notes.txt", "sub/notes.txt", ".notes"])
+def test_a_users_file_in_our_folder_is_never_deleted(out, name):
+    (out / name).write_text("mine")
+    with pytest.raises(DataError, match=f"1 file.*{name}"):
+        storage.write_folder(str(out), NEW, overwrite=True)
+    assert (out / name).read_text() == "mine"
+
+
+def test_a_file_added_during_the_work_is_not_deleted(out):
+    with pytest.raises(DataError, match="late"), storage.staged_folder(str(out), True):
+        (out / "late").write_text("mine")
+    assert held(out) == OLD | {"late": b"mine"}
+
+
+@pytest.mark.parametrize("manifest", [None, "{", "[]", '{"files": 3}'])
+def test_a_folder_without_our_manifest_is_not_ours(tmp_path, manifest):
+    (tmp_path / "model.json").write_text("{}")
+    if manifest:
+        (tmp_path / "_daccox.json").write_text(manifest)
+    with pytest.raises(DataError, match="did not write it"):
+        storage.check_output(str(tmp_path), overwrite=True)
+
+
+@pytest.mark.parametrize("name", ["p.csv", "p.tsv", "p.csv.gz", "p.parquet"])
+@pytest.mark.parametrize("column", ["linear_predictor", "my_linear_predictor"])
+def test_only_a_predictions_file_is_replaced(tmp_path, name, column):
+    path = tmp_path / name
+    mark = "\t" if name == "p.tsv" else ","
+    text = f'id{mark}"{column}"\n1{mark}linear_predictor\n'.encode()
+    path.write_bytes(gzip.compress(text) if name.endswith("gz") else text)
+    if name.endswith("parquet"):
+        pq.write_table(pa.table({column: [1.0]}), path)
+    if column == "linear_predictor":
+        with storage.staged_file(str(path), overwrite=True) as local:
+            assert Path(local).name == name
+            Path(local).write_text("new")
+        assert path.read_text() == "new"
+    else:
+        with pytest.raises(DataError, match="did not write it"):
+            storage.check_output(str(path), overwrite=True)
+
+
+def test_a_file_does_not_replace_a_folder_or_a_pipe(out, tmp_path):
+    with pytest.raises(DataError, match="is a folder"), storage.staged_file(str(out), True):
+        pass
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(DataError, match="did not write it"):
+        storage.check_output(str(tmp_path / "pipe"), overwrite=True)
+
+
+def test_checking_and_failing_create_nothing(tmp_path):
+    path = str(tmp_path / "deep" / "er" / "out")
+    storage.check_output(path, overwrite=False)
+    with pytest.raises(KeyboardInterrupt), storage.staged_folder(path, False):
+        raise KeyboardInterrupt
+    assert os.listdir(tmp_path) == []
+
+
+def test_places_that_cannot_be_written_are_refused_early(out):
+    for path, reason in [
+        (str(out / "a.csv" / "inside"), "Cannot write"),
+        ("madeup://place/out", "Cannot open"),
+        ("", "not a path"),
+    ]:
+        with pytest.raises(DataError, match=reason):
+            storage.check_output(path, overwrite=True)
+
+
+def test_a_link_stays_a_link_and_a_private_folder_stays_private(out, tmp_path):
+    (tmp_path / "link").symlink_to(out)
+    out.chmod(0o700)
+    storage.write_folder(f"{tmp_path}/link/", NEW, overwrite=True)
+    assert (tmp_path / "link").is_symlink()
+    assert held(out) == NEW
+    assert out.stat().st_mode & 0o777 == 0o700
+
+
+def test_the_working_folder_is_filled_not_swapped(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    storage.write_folder(".", OLD, overwrite=False)
+    storage.write_folder(".", NEW, overwrite=True)
+    assert sorted(os.listdir(".")) == ["_daccox.json", "a.csv", "c.csv"]
+    assert held(tmp_path) == NEW
+
+
+def test_a_full_disk_leaves_the_earlier_output(out):
+    script = (
+        "import resource, sys; from spark_daccox import storage\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))\n"
+        "storage.write_folder(sys.argv[1], {'a.csv': b'new', 'big': bytes(5000)}, True)"
+    )
+    done = subprocess.run([sys.executable, "-Bc", script, out], capture_output=True, text=True)
+    assert f"[Errno {errno.EFBIG}] Cannot write {out}" in done.stderr
+    assert held(out) == OLD
+    assert os.listdir(out.parent) == ["out"]
+
+
+def killed_at(step, path, exchange):
+    """Overwrite in a child that dies before its n-th change of the disk. False if it finished."""
+    child = os.fork()
+    if child:
+        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        assert status in (0, 9)
+        return status == 9
+    try:
+        steps = itertools.count()
+
+        def mortal(action):
+            return lambda *given: os._exit(9) if next(steps) == step else action(*given)
+
+        if not exchange:
+            Disk.exchange = lambda *_: False
+        for name in ("write", "rename", "exchange", "delete"):
+            setattr(Disk, name, mortal(getattr(Disk, name)))
+        storage.write_folder(path, NEW, overwrite=True)
+        os._exit(0)
+    finally:
+        os._exit(1)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("way", ["exchange", "two renames", "working folder"])
+def test_a_kill_at_any_step_loses_nothing(out, way, monkeypatch):
+    if way == "working folder":
+        monkeypatch.chdir(out)
+    outcomes = []
+    while killed_at(len(outcomes), str(out), way == "exchange"):
+        if way == "exchange":
+            assert held(out) in (OLD, NEW)
+        elif way == "two renames":
+            assert storage.read_file(str(out), "a.csv") in (b"old a", b"new a")
+        else:
+            assert held(out).items() <= OLD.items() or held(out).items() <= NEW.items()
+        storage.check_output(str(out), overwrite=True)  # The next run puts things right.
+        outcomes.append(held(out))
+        storage.write_folder(str(out), OLD, overwrite=True)
+        assert list(out.parent.rglob(".daccox*")) == []
+    assert OLD in outcomes
+    assert NEW in outcomes
+    assert all(outcome in (OLD, NEW) for outcome in outcomes)
+
+
+def test_pyarrow_writes_a_uri_when_no_spark_runs(tmp_path, monkeypatch):
+    from pyarrow import fs
+
+    class Bucket:
+        @staticmethod
+        def from_uri(uri):
+            return bucket, uri.removeprefix("bucket://")
+
+    (tmp_path / "b").mkdir()
+    bucket = fs.SubTreeFileSystem(str(tmp_path), fs.LocalFileSystem())
+    monkeypatch.setattr(fs, "FileSystem", Bucket)
+    monkeypatch.setattr("spark_daccox.storage.outputs.running_session", lambda: None)
+    storage.write_folder("bucket://b/out", OLD, overwrite=False)
+    storage.write_folder("bucket://b/out/", NEW, overwrite=True)
+    assert held(tmp_path / "b" / "out") == NEW
+    assert storage.read_file("bucket://b/out", "a.csv") == b"new a"
+    assert os.listdir(tmp_path / "b") == ["out"]
