@@ -79,7 +79,7 @@ def _extract(cells: pa.Array, pattern: str) -> tuple[NDArray[np.bool_], dict[str
     found = pc.extract_regex(cells, pattern=f"^{pattern}{_TIME_OF_DAY}$")
     rows = as_mask(found.is_valid())
     parts = {}
-    for field, text in zip(found.type, found.filter(rows).flatten(), strict=True):
+    for field, text in zip(found.type, found.filter(found.is_valid()).flatten(), strict=True):
         if field.name == "name":
             places = pc.index_in(text, value_set=pa.array(list(_MONTHS))).fill_null(-1)
             parts["m"] = np.array([*_MONTHS.values(), 0])[places.to_numpy()]

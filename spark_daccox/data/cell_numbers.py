@@ -167,7 +167,9 @@ def _reading(cells: pa.Array, mark: str, thousands: str, fraction: str) -> Float
     plain = rf"(\d+({fraction})?|{mark}\d+)([eE][+-]?\d+)?"
     grouped = rf"[1-9]\d{{0,2}}(({thousands}\d{{3}})+|({_GAP}\d{{3}})+)({fraction})?"
     readable = matches(cells, rf"[+-]?({plain}|{grouped}|(?i:inf|infinity))")
-    text = pc.replace_substring_regex(cells.filter(readable), rf"{thousands}|{_GAP}|\+", "")
+    text = pc.replace_substring_regex(
+        cells.filter(pa.array(readable)), rf"{thousands}|{_GAP}|\+", ""
+    )
     text = pc.replace_substring(text, ",", ".")
     found = _cast(text)
     numbers = np.full(len(cells), np.nan)

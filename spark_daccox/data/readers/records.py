@@ -116,7 +116,7 @@ class Grammar:
         if np.isin(octets[offsets[:n_lines]], list(b' \t\n"\xc2' + self.delimiter.encode())).any():
             empty = _matching(lines, rf'^(?:[ \t{self._mark}]|""|\xc2\xa0)*\n$') & ~inner
             if empty[:n_lines].any():
-                text = _content(lines.slice(0, n_lines).filter(~empty[:n_lines]))
+                text = _content(lines.slice(0, n_lines).filter(pa.array(~empty[:n_lines])))
         return Records(
             self._unpadded(text) if quoted else text, n_bytes, n_lines, longest, bool(inner.any())
         )
