@@ -1,0 +1,1 @@
+"""Plots and the HTML page. Only the modules that draw import matplotlib."""

@@ -1,0 +1,67 @@
+"""Numbers and labels as a reader sees them, the same in plots and on the page."""
+
+from __future__ import annotations
+
+import math
+import re
+
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+def one_line(text: object, width: int | None = None) -> str:
+    """Text that XML can hold. If too long it loses its middle: labels often differ at the end."""
+    line = _UNPRINTABLE.sub(" ", str(text))
+    if width is None or len(line) <= width:
+        return line
+    tail = line[len(line) - width // 3 :].rstrip()
+    tail = tail[max(tail.find(" "), 0) :]  # whole words, if it has any
+    return f"{line[: width - len(tail) - 1].rstrip()}…{tail}"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def number(value: float, decimals: int = 3) -> str:
+    """At least two significant digits, or nothing for NaN."""
+    if math.isnan(value):
+        return ""
+    if math.isinf(value):
+        text = "∞" if value > 0 else "-∞"
+    elif value == 0:
+        text = "0"
+    elif not 1e-4 <= abs(value) < 1e6:
+        text = re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.1e}")
+    else:
+        text = f"{value:,.{max(decimals, 1 - math.floor(math.log10(abs(value))))}f}"
+    return text.replace("-", "−")
+
+
+def ratio(estimate: float, lower: float, upper: float) -> tuple[str, str]:
+    """A hazard ratio and its interval, with enough decimals to tell the three numbers apart."""
+    half = (upper - lower) / 2
+    decimals = min(max(2, math.ceil(-math.log10(half))), 12) if 0 < half < math.inf else 2
+    middle, low, high = (
+        number(value, 0 if value >= 100 and not half < 1 else decimals)
+        for value in (estimate, lower, upper)
+    )
+    return middle, f"{low}–{high}" if low and high else ""
+
+
+def infinite_ratio(estimate: float) -> str:
+    """The limit that a capped hazard ratio stands for."""
+    return "∞" if estimate > 1 else "0"
+
+
+def p_value(value: float) -> str:
+    if value < 0.001:
+        return "<0.001"
+    # Three decimals near 0.05, so that 0.046 and 0.054 do not read alike.
+    return "" if math.isnan(value) else f"{value:.{3 if value < 0.1 else 2}f}"
+
+
+def count(value: float | str) -> str:
+    """A count, which may be weighted, or the text that hides it."""
+    if isinstance(value, str):
+        return value
+    return f"{value:,.0f}" if float(value).is_integer() else f"{value:,.1f}"

@@ -1,0 +1,157 @@
+"""Hide counts from 1 to 10, and whatever would give one back, as CMS requires."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypeGuard
+
+import numpy as np
+import pandas as pd
+
+from spark_daccox.report import formats
+
+LEAST = 11
+SMALL = f"<{LEAST}"
+HIDDEN = "hidden"  # a count that need not be small itself
+
+_NUMBER = r"(?<![\w.<])(?<!\d,)(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?"
+_UNIT = r"\s+(?:row|subject|event|day|code)s?\b"
+_COUNT = re.compile(rf"{_NUMBER}(?=(?:\s+of\s+(?:the\s+)?[\d,.]+)?{_UNIT})")
+_PERCENT = re.compile(rf"{_NUMBER}\s?%")
+_RISKS = ("observed", "lower", "upper")  # a risk times the group's size is its count of events
+
+
+def hide_in_facts(facts: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy in which counts to hide are text, "<11" or "hidden". A second call changes nothing."""
+    safe = dict(facts)
+    shown: list[float] = []
+    # Subjects less events is the number censored; rows less subjects, the number of extra rows.
+    for key in ("n_subjects", "n_rows", "n_events"):
+        if _is_number(value := facts.get(key)):
+            safe[key] = _hide(value, any(_is_small(value - other) for other in shown))
+            if _is_number(safe[key]):
+                shown.append(value)
+    if isinstance(safe.get("n_events"), str):
+        # The BIC holds log(events), and a log likelihood is close to a multiple of them.
+        safe.update({key: None for key in ("bic", "loglik") if key in facts})
+
+    reasons = facts.get("dropped") or {}
+    if reasons:
+        safe["dropped"] = {reason: _hide(value) for reason, value in reasons.items()}
+    if _is_number(total := facts.get("n_dropped")):
+        # A row can have several reasons, so the total need not be their sum.
+        parts = [value for value in reasons.values() if _is_number(value)]
+        gaps = [total - part for part in (*parts, sum(parts))]
+        safe["n_dropped"] = _hide(total, any(map(_is_small, parts + gaps)))
+
+    if "warnings" in facts:
+        keys = ("n_subjects", "n_rows", "n_events", "n_dropped")
+        secrets = [facts[k] for k in keys if _is_number(facts.get(k)) and safe[k] != facts[k]]
+        if _is_number(total) and _is_number(facts.get("n_rows")):
+            read = facts["n_rows"] + total
+            if _is_number(safe["n_dropped"]) and _is_number(safe["n_rows"]):
+                shown.append(read)
+            else:
+                secrets.append(read)
+        safe["warnings"] = [hide_in_text(text, shown, secrets) for text in facts["warnings"]]
+    return safe
+
+
+def hide_in_text(text: str, totals: Collection[float] = (), secrets: Collection[float] = ()) -> str:
+    """Hide counts written like "3 rows" or "3 of 50 rows".
+
+    A count is also hidden if it is among `secrets`, or within 10 of one of `totals` or of another
+    in the text. With one count go all the others and the percentages, which could give it back.
+    """
+    counts = [float(found.replace(",", "")) for found in _COUNT.findall(text)]
+    gaps = [count - other for count in counts for other in (*counts, *totals)]
+    gaps.append(2 * max(counts, default=0) - sum(counts))  # a total, less the parts listed
+    if not any(map(_is_small, counts + gaps)) and not set(counts) & set(secrets):
+        return text
+
+    def hide(found: re.Match[str]) -> str:
+        value = float(found[0].replace(",", ""))
+        return SMALL if _is_small(value) else f"[{HIDDEN}]" if value else found[0]
+
+    return _PERCENT.sub(f"[{HIDDEN}]%", _COUNT.sub(hide, text))
+
+
+def hide_in_table(frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+    """A copy of a calibration table, whose `columns` are counts, largest first: ["n", "events"].
+
+    A column with a count to hide becomes text, with "hidden" there, and that row loses its
+    observed risk. One word serves for small counts and their cover, or sums would tell them apart.
+    """
+    safe = frame.copy()
+    times = _positions(frame, "time")
+    above: list[np.ndarray] = []
+    for column in (name for name in columns if name not in _RISKS):
+        values = pd.to_numeric(frame[column], errors="coerce").to_numpy(float)
+        # The counts that a cell tells: itself, and those of the group who are not in it.
+        tells = np.array([values, *(other - values for other in above)])
+        hide = _is_small(tells).any(axis=0)
+        for rows in _positions(frame, "decile") if "decile" in frame and "time" in frame else []:
+            # Nor may a group's count grow by a few from one time shown to the next.
+            rows = rows[np.argsort(frame["time"].to_numpy()[rows])]
+            for earlier, later in itertools.combinations(rows, 2):
+                hide[later] |= not hide[earlier] and _is_small(values[later] - values[earlier])
+        for rows in times:
+            # The total may be known, so hidden cells must be several and must not add up to a few.
+            spare = [r for r in rows[np.argsort(values[rows], kind="stable")] if not hide[r]]
+            spare.sort(key=lambda row: not values[row] > 0)
+            while spare and (
+                hide[rows].sum() == 1 or _is_small(tells[:, rows[hide[rows]]].sum(axis=1)).any()
+            ):
+                hide[spare.pop(0)] = True
+        if hide.any():
+            cells = ["" if pd.isna(x) else formats.count(x).replace(",", "") for x in frame[column]]
+            safe[column] = np.where(hide, HIDDEN, cells).astype(object)
+            safe.loc[hide, [name for name in _RISKS if name in frame]] = np.nan
+        above.append(values)
+    return safe
+
+
+def hide_in_curves(curves: pd.DataFrame) -> pd.DataFrame:
+    """Keep points of each survival curve at least 11 events apart; drop a curve with fewer.
+
+    A step's height tells how many events it holds, and its place tells when they were. An `events`
+    column gives each step's count. Without one, a step is only known to hold at least one.
+    """
+    kept = []
+    for rows in _positions(curves, "curve"):
+        curve = curves.iloc[rows].sort_values("time", kind="stable")
+        falls = np.diff(curve["survival"].to_numpy(float), prepend=1) < 0
+        events = curve["events"].to_numpy(float) if "events" in curve else falls
+        points: list[int] = []
+        since = 0.0
+        for point, count in enumerate(events):
+            since += count
+            if since >= LEAST:
+                points.append(point)
+                since = 0
+        if points:
+            kept.append(curve.iloc[[*points[:-1], len(curve) - 1]])  # the rest joins the last span
+    return (pd.concat(kept) if kept else curves.iloc[:0]).drop(columns="events", errors="ignore")
+
+
+def _is_number(value: Any) -> TypeGuard[float]:
+    return value is not None and not isinstance(value, str)
+
+
+def _is_small(value: Any) -> Any:
+    """For a count or a difference, or an array of them. Weighted counts need not be whole."""
+    return (abs(value) > 1e-9) & (abs(value) < LEAST)
+
+
+def _hide(value: Any, tells: bool = False) -> Any:
+    if not _is_number(value) or value == 0:
+        return value
+    return SMALL if _is_small(value) else HIDDEN if tells else value
+
+
+def _positions(frame: pd.DataFrame, column: str) -> list[np.ndarray]:
+    """The positions of the rows with each value of the column; all rows if it is absent."""
+    codes = pd.factorize(frame[column])[0] if column in frame else np.zeros(len(frame))
+    return [np.flatnonzero(codes == code) for code in np.unique(codes)]
