@@ -1,0 +1,67 @@
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+
+from spark_daccox.errors import DataError
+from spark_daccox.settings import build
+from spark_daccox.simulate import medicare, scenarios
+from spark_daccox.simulate.command import SimulateOptions, simulate
+
+
+def run(output, **options):
+    return simulate(build(SimulateOptions, {"output": output, **options}))
+
+
+@pytest.mark.parametrize("name", ["II", "IV"])
+def test_pieces_hold_the_seeded_frame(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(scenarios, "PIECE_CELLS", 8_000)
+    text = run(tmp_path / "out", scenario=name, subjects=1_001, p=20, correlation=0.2, seed=3)
+
+    design = scenarios.scenario(name, 20, 0.2)
+    written = pd.read_parquet(tmp_path / "out")
+    pd.testing.assert_frame_equal(written, design.frame(1_001, seed=3))
+    assert len(list((tmp_path / "out").glob("*.parquet"))) > 2
+    assert written["id"].unique().tolist() == list(range(1, 1_002))
+    assert written["x20"].is_unique
+    assert not set(written["x20"]) & set(design.frame(1_001, seed=4)["x20"])
+    assert f"{written['event'].sum():,} events" in text
+    assert pd.read_csv(tmp_path / "out" / "_truth.csv")["coef"].tolist() == list(design.beta)
+
+
+def test_every_medicare_patient_has_a_zip_with_exposures(tmp_path, monkeypatch):
+    monkeypatch.setattr(medicare, "PIECE_ZIPS", 20)
+    run(tmp_path / "out", scenario="medicare", subjects=500)
+
+    patients, exposures = (
+        pq.read_table(tmp_path / "out" / name).to_pandas(date_as_object=False)
+        for name in ("patients", "exposures")
+    )
+    assert patients["id"].tolist() == list(range(1, 501))
+    assert not exposures.duplicated(["zip", "date"]).any()
+    assert medicare.explode(patients, exposures).notna().all(axis=None)
+    assert (patients["dx_001"].dtype, exposures["pm25"].dtype) == ("int8", "float32")
+    assert len(pd.read_csv(tmp_path / "out" / "_truth.csv")) == 579
+
+
+def test_an_output_is_replaced_only_when_asked(tmp_path):
+    run(tmp_path / "out", subjects=10)
+    with pytest.raises(DataError, match="--overwrite"):
+        run(tmp_path / "out", subjects=20)
+    run(tmp_path / "out", subjects=30, overwrite=True)
+    assert len(pd.read_parquet(tmp_path / "out")) == 30
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"subjects": 0}, "--subjects of at least 1"),
+        ({"seed": -1}, "--seed of 0 or more"),
+        ({"scenario": "II", "p": 15}, "at least 16"),
+        ({"correlation": 1}, "from 0 to below 1"),
+        ({"scenario": "medicare", "p": 50}, "--p is for scenarios I to IV"),
+    ],
+)
+def test_bad_options_write_nothing(options, message, tmp_path):
+    with pytest.raises(DataError, match=message):
+        run(tmp_path / "out", **options)
+    assert not list(tmp_path.iterdir())
