@@ -116,6 +116,8 @@ def _guess(head: bytes, delimiter: str, wanted: set[str]) -> _Guess:
     width = max(widths, key=lambda count: (widths[count], count))
     top = rows[:_TITLE_ROWS]
     hits = [len(wanted.intersection(map(fold, row.cells))) if wanted else 0 for row in top]
+    # One name among numbers is more likely a cell of data that happens to match.
+    hits = [0 if n == 1 and row.has_number else n for n, row in zip(hits, top, strict=True)]
     if max(hits):
         header = max(range(len(top)), key=lambda at: (hits[at], top[at].filled > 1))
     else:

@@ -154,7 +154,7 @@ def _type_of(cells: Any) -> pa.DataType:
 
 def _object_type(cells: np.ndarray) -> pa.DataType:
     """Text can hold any mixture, so only a column that starts otherwise is looked through."""
-    first = next((cell for cell in cells if object_text(cell) is not None), "")
+    first = next((cell for cell in cells if pd.isna(cell) is not True), "")
     if isinstance(first, _SEQUENCES):
         return pa.list_(pa.string())
     if isinstance(first, str):

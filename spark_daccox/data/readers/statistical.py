@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -26,7 +27,22 @@ _SAS_DATE = re.compile(
     r"DATE|(?:DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|(?:[BE]8601|IS8601)DA|JULIAN"
     r"|MONYY|YYMON|WEEKDAT[EX]|WORDDAT[EX]|NLDATE.*"
 )
+_SAS_ENCODINGS = {"wlatin2": "cp1250", "wcyrillic": "cp1251"}  # as pandas 1.5 names them
+_SAS_PAGES_WITH_DELETIONS = (0x180, 0x280)
 _EPOCH = -3653  # 1960-01-01, in days since 1970
+
+
+class _SasReader(SAS7BDATReader):
+    """pandas would give rows that were deleted in place as if they were still there."""
+
+    def _read_page_header(self) -> None:
+        super()._read_page_header()
+        (kind,) = struct.unpack(self.byte_order + "H", self._read_bytes(self._page_bit_offset, 2))
+        if kind in _SAS_PAGES_WITH_DELETIONS:
+            raise DataError(
+                "The SAS file still holds rows that are marked as deleted. "
+                "Copy it in SAS without them: data new; set old; run;"
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +67,7 @@ class SasFile:
     def reader(self) -> Iterator[Any]:
         with damage_reported(self.file, "SAS7BDAT"), self.file.open() as stream:
             # pandas' own conversions know too few date formats and assume Latin-1.
-            yield SAS7BDATReader(
+            yield _SasReader(
                 stream, convert_dates=False, convert_text=False, convert_header_text=False
             )
 
@@ -79,12 +95,12 @@ class SasFile:
     def _text(self, cell: bytes | str, reader: Any) -> str:
         if isinstance(cell, str):
             return cell.strip()
-        declared = getattr(reader, "inferred_encoding", None) or getattr(
-            reader, "file_encoding", ""
-        )
+        if cell.isascii():
+            return cell.decode().strip("\0").strip()
+        declared = getattr(reader, "inferred_encoding", None) or reader.file_encoding
         encoding = self.encoding
-        if encoding is None and not re.match("$|unknown|utf-8|w?latin1$|cp1252", declared):
-            encoding = declared
+        if encoding is None and not re.match("unknown|utf-8|w?latin1$|cp1252", declared):
+            encoding = _SAS_ENCODINGS.get(declared, declared)
         try:
             return (
                 (cell.decode(encoding) if encoding else undeclared_text(cell)).strip("\0").strip()
