@@ -40,7 +40,10 @@ def on_default_file_system(spark: Any, path: str) -> str | None:
     """The URI that classic Spark means by a path with no scheme, unless that is the disk."""
     if has_scheme(path) or is_connect(spark) or Hadoop(spark, "/").location.startswith("file:"):
         return None
-    return Hadoop(spark, path).location
+    try:
+        return Hadoop(spark, path).location
+    except OSError:  # a name that Hadoop cannot spell, such as one with a colon
+        return None
 
 
 def literal(path: str) -> str:

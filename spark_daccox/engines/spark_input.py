@@ -1,0 +1,128 @@
+"""Open a path for the Spark engine: the workers read it themselves when they can."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from spark_daccox.data.readers import NeedsSpark, Piece, ReadOptions, Source, open_path
+from spark_daccox.engines import spark_arrow, spark_files
+from spark_daccox.engines.shipping import ship_package
+from spark_daccox.engines.worker_errors import user_errors
+from spark_daccox.errors import DataError
+from spark_daccox.storage import paths
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+__all__ = ["as_frame", "open_on_spark", "user_errors"]
+
+MAX_SENT_BYTES = 64 << 20  # of a table that only the driver can read
+_PROBES = 16
+_DEFAULTS = ReadOptions()
+
+
+def open_on_spark(
+    spark: SparkSession, path: str, options: ReadOptions = _DEFAULTS, expect: Sequence[str] = ()
+) -> Source | DataFrame:
+    """A Source if the workers can read it with pyarrow, and otherwise a DataFrame."""
+    path = os.fspath(path)
+    ship_package(spark)
+
+    # Databricks mounts its volumes on every node, where pyarrow reads them faster.
+    uri = None if path.startswith("/Volumes/") else paths.on_default_file_system(spark, path)
+    if uri and (frame := spark_files.read(spark, uri, options, expect)) is not None:
+        return frame
+
+    try:
+        source = open_path(path, options, expect)
+    except NeedsSpark:
+        frame = spark_files.read(spark, _for_spark(spark, path), options, expect)
+        frame = spark_files.catalog_table(spark, path) if frame is None else frame
+        if frame is None:
+            raise DataError(
+                f"There is no file, folder or table at {path}. Check the path."
+            ) from None
+        return frame
+    if paths.is_local_master(spark) or _workers_can_read(spark, source):
+        return source
+
+    # Spark may have credentials that pyarrow lacks, and a Connect server has its own disk.
+    elsewhere = paths.is_connect(spark) or paths.disk_path(path) is None
+    if elsewhere and (frame := spark_files.read(spark, path, options, expect)) is not None:
+        return frame
+    return _sent_from_driver(source, path)
+
+
+def as_frame(spark: SparkSession, table: Source | DataFrame, columns: Sequence[str]) -> DataFrame:
+    """These columns, under their own names. Run actions on it inside `user_errors`."""
+    columns = list(columns)
+    if not isinstance(table, Source):
+        # By position: Spark parses dots in a name, and ignores its case.
+        position = {name: f"c{i}" for i, name in enumerate(table.columns)}
+        numbered = table.toDF(*(f"c{i}" for i in range(len(table.columns))))
+        return numbered.select(*(position[name] for name in columns)).toDF(*columns)
+
+    ship_package(spark)
+    pieces = list(table.pieces)
+
+    def read(number: int) -> Iterator[pa.Table]:
+        return pieces[number].read(columns)
+
+    numbers = spark.range(len(pieces), numPartitions=max(len(pieces), 1))
+    schema = pa.schema([table.schema.field(name) for name in columns])
+    return spark_arrow.map_rows(numbers, read, schema, table.decimal)
+
+
+def _for_spark(spark: SparkSession, path: str) -> str:
+    """Classic Spark's JVM has its own working directory, and does not know "~"."""
+    local = paths.disk_path(path)
+    return path if local is None or paths.is_connect(spark) else f"file://{local}"
+
+
+def _workers_can_read(spark: SparkSession, source: Source) -> bool:
+    if not source.pieces:
+        return True
+    piece, column = source.pieces[-1], source.schema.names[:1]
+
+    def probe(_: int) -> Iterator[pa.Table]:
+        try:
+            next(piece.read(column), None)
+        except (OSError, DataError, ImportError, pa.ArrowException):
+            yield pa.table({"failed": [True]})
+
+    count = _PROBES if paths.is_connect(spark) else spark.sparkContext.defaultParallelism
+    count = min(max(count, 2), _PROBES)
+    tasks = spark.range(count, numPartitions=count)
+    if not spark_arrow.map_rows(tasks, probe, pa.schema([("failed", pa.bool_())])).collect():
+        return True
+    next(piece.read(column), None)  # If the fault is the file's, this says so.
+    return False
+
+
+@dataclasses.dataclass(frozen=True)
+class _SentPiece:
+    stream: bytes
+
+    def read(self, columns: Sequence[str]) -> Iterator[pa.Table]:
+        yield pa.ipc.open_stream(self.stream).read_all().select(list(columns))
+
+
+def _sent_from_driver(source: Source, path: str) -> Source:
+    pieces: list[Piece] = []
+    size = 0
+    for piece in source.pieces:
+        for table in piece.read(source.schema.names):
+            size += table.nbytes
+            if size > MAX_SENT_BYTES:
+                raise DataError(
+                    f"Spark's executors cannot read {path}, and it is too large to send from the "
+                    f"driver (over {MAX_SENT_BYTES >> 20} MB). Put it on storage that the whole "
+                    "cluster shares, or use --engine local."
+                )
+            pieces.append(_SentPiece(spark_arrow.to_bytes(table)))
+    return dataclasses.replace(source, pieces=pieces)
