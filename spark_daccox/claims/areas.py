@@ -1,0 +1,81 @@
+"""Area variables: a small table with one row for each ZIP code, or for each ZIP code and year."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_daccox.claims.notes import Notes
+from spark_daccox.claims.records import five_digits
+from spark_daccox.claims.rules import COLUMNS
+from spark_daccox.claims.tables import Table
+from spark_daccox.data.cells import clean_text, parse_numbers
+from spark_daccox.data.readers import open_memory
+from spark_daccox.engines.spark_input import as_frame
+from spark_daccox.errors import DataError
+
+
+class Areas:
+    def __init__(self, table: Table, decimal: str | None, notes: Notes) -> None:
+        raw = table.on_driver()
+        if raw is None:
+            raise DataError("The area table has no rows. Check --areas.")
+        key_columns = {field: columns[0] for field, columns in table.columns.items()}
+        self.keys = list(key_columns)
+        self.variables = [name for name in raw.column_names if name not in key_columns.values()]
+        for name in self.variables:
+            if name.casefold() in COLUMNS:
+                raise DataError(
+                    f"Column {name!r} of the area table has the name of one of the cohort's own "
+                    "columns. Rename it."
+                )
+        keys = _keys(raw, key_columns)
+        keyed = keys.notna().all(axis=1).to_numpy()
+        if not keyed.all():
+            notes.warn(
+                f"{(~keyed).sum():,} rows of the area table have no {' or '.join(self.keys)}, "
+                "and were set aside."
+            )
+        hint = decimal or table.decimal
+        # Variables go by position until the end, since Spark parses the dots in a name.
+        columns = {key: pa.array(keys[key], from_pandas=True) for key in self.keys}
+        for place, name in enumerate(self.variables):
+            columns[f"area{place}"] = _variable(raw[name], name, hint)
+        rows = pa.table(columns).filter(pa.array(keyed))
+        self._frame = as_frame(table.spark, open_memory(rows), rows.column_names)
+
+    def join(self, cohort: DataFrame) -> DataFrame:
+        joined = cohort.join(F.broadcast(self._frame), self.keys, "left")
+        places = [f"area{place}" for place in range(len(self.variables))]
+        return joined.select(*cohort.columns, *places).toDF(*cohort.columns, *self.variables)
+
+    def count_unmatched(self, cohort: DataFrame) -> int:
+        return cohort.join(F.broadcast(self._frame), self.keys, "left_anti").count()
+
+
+def _keys(raw: pa.Table, columns: dict[str, str]) -> pd.DataFrame:
+    zips = clean_text(raw[columns["zip"]]).to_pylist()
+    keys = pd.DataFrame({"zip": pd.Series([z and five_digits(z) for z in zips], dtype=object)})
+    if "year" in columns:
+        keys["year"], evidence = parse_numbers(raw[columns["year"]], "point")
+        evidence.settle(columns["year"], "point")
+    repeated = keys.dropna()[keys.dropna().duplicated()]
+    if len(repeated):
+        raise DataError(
+            f"Column {columns['zip']!r} of the area table repeats a ZIP code in "
+            f"{len(repeated):,} rows (for example, {repeated['zip'].iloc[0]}). Keep one row for "
+            "each ZIP code, or for each ZIP code and year with a column named year."
+        )
+    return keys
+
+
+def _variable(values: pa.ChunkedArray, name: str, hint: str | None) -> pa.Array:
+    """Numbers, unless most cells are words. A stray word among numbers is refused."""
+    _, evidence = parse_numbers(values)
+    if 2 * evidence.n_bad > evidence.n:
+        return clean_text(values)
+    numbers, _ = parse_numbers(values, evidence.settle(name, hint))
+    return pa.array(numbers, mask=np.isnan(numbers))

@@ -1,0 +1,141 @@
+"""Read the fields of one batch of raw rows, and keep account of what was seen. Runs on workers."""
+
+from __future__ import annotations
+
+import pickle
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from spark_daccox.claims.layouts import Columns
+from spark_daccox.data.cells import Evidence, clean_text, parse_dates
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+Meaning = Callable[[str], int | None]
+MISSING = -1
+
+
+@dataclass
+class Findings:
+    """What batches showed. `add` gives the same totals however the rows were batched."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    dates: dict[str, Evidence] = field(default_factory=dict)  # by column
+    unreadable: Counter[tuple[str, str]] = field(default_factory=Counter)  # by field and column
+    examples: dict[str, str] = field(default_factory=dict)  # an unreadable cell, by column
+    codes: Counter[tuple[int, str]] = field(default_factory=Counter)  # ICD version, diagnosis
+    months: set[int] = field(default_factory=set)  # that the rows cover, from January 1970
+
+    def add(self, other: Findings) -> None:
+        self.counts.update(other.counts)
+        self.unreadable.update(other.unreadable)
+        self.examples = other.examples | self.examples
+        self.codes.update(other.codes)
+        self.months |= other.months
+        for column, evidence in other.dates.items():
+            self.add_dates(column, evidence)
+
+    def add_dates(self, column: str, evidence: Evidence) -> None:
+        self.dates[column] = self.dates[column] + evidence if column in self.dates else evidence
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A field reads as its first column that is not missing, and as missing if it has none."""
+
+    table: pa.Table
+    columns: Columns
+    date_styles: Mapping[str, str | None]
+    findings: Findings
+
+    def text(self, name: str, tidy: Callable[[str], str] | None = None) -> pa.Array:
+        found = pa.nulls(len(self.table), pa.string())
+        for column in self.columns.get(name, []):
+            if tidy is None:
+                text = clean_text(self.table[column])
+            else:
+                which, words = distinct(self.table[column])
+                text = pa.array([word and tidy(word) for word in words], pa.string()).take(which)
+            found = pc.coalesce(found, text)
+        return found
+
+    def days(self, name: str) -> Floats:
+        found = np.full(len(self.table), np.nan)
+        for column in self.columns.get(name, []):
+            days, evidence = parse_dates(self.table[column], self.date_styles.get(column))
+            self.findings.add_dates(column, evidence)
+            found = np.where(np.isnan(found), days, found)
+        return found
+
+    def coded(self, name: str, meaning: Meaning, month: int | None = None) -> Ints:
+        """`meaning` gets a cell in capitals without leading zeros, and gives None to refuse it."""
+        columns = self.columns.get(name, [])
+        found = np.full(len(self.table), MISSING)
+        for column in columns if month is None else columns[month::12]:
+            which, words = distinct(self.table[column])
+            meant = [meaning(_plain(word)) if word else MISSING for word in words]
+            if None in meant:
+                unknown = np.flatnonzero([value is None for value in meant])
+                self.findings.unreadable[name, column] += int(np.isin(which, unknown).sum())
+                self.findings.examples.setdefault(column, str(words[unknown[0]]))
+            values = np.array([MISSING if value is None else value for value in meant])
+            found = np.where(found == MISSING, values[which], found)
+        return found
+
+    def count(self, what: str, rows: NDArray[np.bool_]) -> None:
+        self.findings.counts[what] += int(rows.sum())
+
+
+def clean_all(
+    clean: Callable[[Batch], pa.Table],
+    columns: Columns,
+    date_styles: Mapping[str, str | None],
+    tables: Iterable[pa.Table],
+) -> Iterator[pa.Table]:
+    return (clean(Batch(table, columns, date_styles, Findings())) for table in tables if len(table))
+
+
+def survey_all(
+    clean: Callable[[Batch], pa.Table],
+    columns: Columns,
+    date_styles: Mapping[str, str | None],
+    tables: Iterable[pa.Table],
+) -> Iterator[pa.Table]:
+    """One row: the findings of cleaning these tables, pickled for the trip to the driver."""
+    findings = Findings()
+    for table in filter(len, tables):
+        clean(Batch(table, columns, date_styles, findings))
+    yield pa.table({"bytes": [pickle.dumps(findings)]})
+
+
+def distinct(values: pa.Array | pa.ChunkedArray) -> tuple[Ints, list[str | None]]:
+    """Each cell's place in a short list of clean values, so that each is interpreted once."""
+    if values.type != pa.string():
+        values = clean_text(values)
+    if isinstance(values, pa.ChunkedArray):
+        values = pa.concat_arrays(values.chunks or [pa.array([], pa.string())])
+    encoded = values.dictionary_encode()
+    words = [*clean_text(encoded.dictionary).to_pylist(), None]
+    return encoded.indices.fill_null(len(words) - 1).to_numpy().astype(np.int64), words
+
+
+def as_ints(values: Ints) -> pa.Array:
+    return pa.array(values.astype(np.int32), mask=values == MISSING)
+
+
+def as_dates(days: Floats) -> pa.Array:
+    return pa.array(np.nan_to_num(days).astype(np.int32), mask=np.isnan(days)).cast(pa.date32())
+
+
+def as_words(values: Ints, words: tuple[str, ...]) -> pa.Array:
+    return pa.array(words).take(as_ints(values))
+
+
+def _plain(word: str) -> str:
+    return word.upper().removesuffix(".0").lstrip("0") or "0"

@@ -1,0 +1,58 @@
+"""`daccox cohort`."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from spark_daccox import storage
+from spark_daccox.claims.options import CohortOptions
+from spark_daccox.engines.session import spark_session
+from spark_daccox.errors import DataError
+
+__all__ = ["CohortOptions", "run"]
+
+PATIENTS_PER_FILE = 500_000
+
+
+def run(options: CohortOptions) -> str:
+    """Build the cohort and write it. Returns the text to print."""
+    with spark_session("daccox cohort") as spark:
+        from spark_daccox.claims.study import build
+
+        storage.check_output(options.output, options.overwrite)
+        study = build(
+            spark,
+            options.claims,
+            options.beneficiaries,
+            options.areas,
+            options.phecode_map,
+            options,
+        )
+        try:
+            table = _as_text(study.attrition)
+            patients = int(study.attrition["remaining"].iloc[-1])
+            if not patients:
+                raise DataError(
+                    f"No patient is left, so nothing was written.\n{table}\n"
+                    "Check the files and options behind the rule that removed them."
+                )
+            files = study.cohort.repartition(1 + patients // PATIENTS_PER_FILE, "id")
+            beside = {
+                "_attrition.csv": storage.csv_bytes(study.attrition),
+                "_notes.txt": "\n".join([*study.notes.lines, ""]).encode(),
+            }
+            storage.write_frame(
+                files.sortWithinPartitions("id"), options.output, options.overwrite, beside
+            )
+        finally:
+            study.release()
+    return "\n".join([table, "", *study.notes.facts, f"Wrote {options.output}"])
+
+
+def _as_text(attrition: pd.DataFrame) -> str:
+    width = max(map(len, attrition["rule"]))
+    rows = [
+        f"{rule:<{width}} {removed:>11,} {remaining:>11,}"
+        for rule, removed, remaining in attrition.itertuples(index=False)
+    ]
+    return "\n".join([f"{'':<{width}} {'removed':>11} {'remaining':>11}", *rows])

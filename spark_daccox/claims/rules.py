@@ -1,0 +1,176 @@
+"""The cohort's rules, on clean claims and beneficiary records."""
+
+from __future__ import annotations
+
+from functools import reduce
+from operator import add
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from spark_daccox.claims import charlson
+from spark_daccox.claims.options import Rules
+from spark_daccox.claims.records import Status
+
+COLUMNS = (
+    *("id", "index_date", "time", "event", "outcome", "age", "sex", "race"),
+    *("year", "month", "charlson", "phecodes", "zip", "dual"),
+)
+
+
+def merge_stays(claims: DataFrame) -> DataFrame:
+    """One row per stay, numbered from 1 within each beneficiary."""
+    in_order = Window.partitionBy("id").orderBy("admitted", "discharged", "status")
+    # A stay ends as its last claim does: the greatest of these.
+    ending = F.struct("discharged", "admitted", "status")
+    so_far = F.max(ending).over(in_order.rowsBetween(Window.unboundedPreceding, -1))
+    gap = F.datediff("admitted", so_far["discharged"])
+    goes_on = so_far["status"].isin(Status.OPEN, Status.STILL_A_PATIENT, Status.TRANSFER)
+    same_day = F.col("admitted") == F.lag("admitted").over(in_order)
+    merges = (gap < 0) | same_day | (goes_on & (gap <= 1))
+    return (
+        claims.withColumn("starts", F.when(merges, 0).otherwise(1))
+        # The default frame takes tied claims together, so their order cannot matter.
+        .withColumn("stay", F.sum("starts").over(in_order))
+        .groupBy("id", "stay")
+        .agg(
+            F.min("admitted").alias("admitted"),
+            F.max("discharged").alias("discharged"),
+            F.max(ending)["status"].alias("status"),
+            F.max(F.col("status") == Status.DIED).alias("died"),
+            F.max("condition").alias("condition"),
+            F.bit_or("diseases").alias("diseases"),
+            F.flatten(F.collect_list("codes")).alias("codes"),
+            F.max("zip").alias("zip"),
+        )
+    )
+
+
+def find_index(stays: DataFrame, rules: Rules) -> DataFrame:
+    """One row per beneficiary: the index stay, if any, and the next admission that counts."""
+    first = F.min(F.when(F.col("condition"), F.col("stay"))).over(Window.partitionBy("id"))
+    counts = F.col("condition") if rules.readmission == "same-cause" else F.lit(True)
+    stay = F.struct("discharged", "status", "died", "diseases", "codes", "zip")
+    later = F.col("stay") > F.col("first")
+    return (
+        stays.withColumn("first", first)
+        .groupBy("id")
+        .agg(
+            F.first(F.when(F.col("stay") == F.col("first"), stay), True).alias("index"),
+            F.min(F.when(later & counts, F.col("admitted"))).alias("readmitted"),
+            F.max(F.when(F.col("died"), F.col("discharged"))).alias("died_in_hospital"),
+        )
+    )
+
+
+def add_records(patients: DataFrame, records: DataFrame) -> DataFrame:
+    """Add each beneficiary's yearly records, and the date of death."""
+    record = F.struct("year", "birth", "sex", "race", "zip", "covered", "dual")
+    people = records.groupBy("id").agg(
+        F.collect_list(record).alias("records"), F.min("death").alias("death")
+    )
+    return (
+        patients.join(people, "id", "left")
+        .withColumn("death", F.coalesce("death", "died_in_hospital"))
+        .withColumn("index_date", F.col("index.discharged"))
+    )
+
+
+def exclusions(rules: Rules, enrolment: bool) -> dict[str, Column]:
+    """Who is left out, in the order of the attrition table."""
+    index, date, death = F.col("index"), F.col("index_date"), F.col("death")
+    no_status = index["status"] == Status.UNKNOWN
+    found = {
+        "No stay with the index condition": index.isNull(),
+        "No beneficiary record": F.col("records").isNull(),
+        "Died in the index stay": index["died"] | (no_status & (death <= date)),
+        "Death date before discharge": death < date,
+        "Index stay has no discharge date": index["status"] == Status.OPEN,
+        "Discharged on or after the study's end": date >= F.lit(rules.study_end),
+    }
+    if enrolment:
+        found["Not in Part A fee-for-service in the index month"] = ~_covered(_month_number(date))
+    return found
+
+
+def describe(patients: DataFrame, rules: Rules, enrolment: bool) -> DataFrame:
+    """The cohort's columns, and `excluded`: the place of the first exclusion that applies."""
+    date, index = F.col("index_date"), F.col("index")
+    reasons = exclusions(rules, enrolment).values()
+    excluded = F.coalesce(*(F.when(applies, place) for place, applies in enumerate(reasons)))
+    ends = [F.date_add(date, rules.window), F.lit(rules.study_end)]
+    if enrolment:
+        ends.append(_last_covered_day(date, rules.window))
+    last_day = F.least("end", "readmitted", "death")
+    outcome = (
+        F.when(F.col("readmitted") == last_day, "readmission")
+        .when(F.col("death") == last_day, "death")
+        .otherwise("censored")
+    )
+    birth = F.col("birth")
+    before_birthday = _day_in_year(date) < _day_in_year(birth)
+    weights = (
+        F.when(index["diseases"].bitwiseAND(mask) == bit, weight).otherwise(0)
+        for mask, bit, weight in charlson.terms()
+    )
+    return patients.withColumns({"end": F.least(*ends), "birth": _nearest("birth")}).select(
+        "id",
+        "index_date",
+        F.greatest(F.datediff(last_day, date).cast("double"), F.lit(0.5)).alias("time"),
+        (outcome != "censored").cast("int").alias("event"),
+        outcome.alias("outcome"),
+        (F.year(date) - F.year(birth) - before_birthday.cast("int")).alias("age"),
+        _nearest("sex").alias("sex"),
+        _nearest("race").alias("race"),
+        F.year(date).alias("year"),
+        F.month(date).alias("month"),
+        reduce(add, weights).alias("charlson"),
+        F.sort_array(F.array_distinct(index["codes"])).alias("phecodes"),
+        F.coalesce(_nearest("zip"), index["zip"]).alias("zip"),
+        _in_month(_nearest("dual"), _month_number(date)).cast("int").alias("dual"),
+        excluded.alias("excluded"),
+    )
+
+
+def _nearest(field: str) -> Column:
+    """The field in the record of the index year, or else of the nearest year that has it."""
+    year = F.year("index_date")
+
+    def ranked(record: Column) -> Column:
+        distance = F.abs(record["year"] - year).alias("distance")
+        return F.struct(distance, record["year"].alias("year"), record[field].alias("value"))
+
+    having = F.filter("records", lambda record: record[field].isNotNull())
+    return F.array_min(F.transform(having, ranked))["value"]
+
+
+def _day_in_year(date: Column) -> Column:
+    return F.month(date) * 100 + F.dayofmonth(date)
+
+
+def _month_number(date: Column) -> Column:
+    return F.year(date) * 12 + F.month(date) - 1
+
+
+def _in_month(bits: Column, month_number: Column) -> Column:
+    return F.getbit(bits, month_number % 12) == 1
+
+
+def _covered(month_number: Column) -> Column:
+    """A month with no record is not covered. A record without monthly enrolment is."""
+    year = F.floor(month_number / 12)
+    return F.exists(
+        "records",
+        lambda record: (
+            F.coalesce(record["year"] == year, F.lit(True))
+            & F.coalesce(_in_month(record["covered"], month_number), F.lit(True))
+        ),
+    )
+
+
+def _last_covered_day(date: Column, window: int) -> Column:
+    """Null if the patient is in fee-for-service throughout the window."""
+    first = _month_number(date)
+    months = F.sequence(first, _month_number(F.date_add(date, window)))
+    left = F.array_min(F.filter(months, lambda month: ~_covered(month)))
+    return F.last_day(F.add_months(date, left - first - 1))

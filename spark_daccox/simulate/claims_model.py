@@ -1,0 +1,228 @@
+"""The world behind the simulated claims: places, weather, patients and their hazard."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.signal import lfilter
+
+from spark_daccox.claims import charlson
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+YEARS = (2014, 2015, 2016)
+WINDOW = 30
+N_ZIPS = 300
+NEVER = 10**6  # a day after every other
+
+
+def day(date: str) -> int:
+    """Days since 1970-01-01, the unit of every date here."""
+    return int(np.datetime64(date, "D").astype(np.int64))
+
+
+def month_of(days: Ints) -> Ints:
+    """Months since January of the first year."""
+    return days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64) - _FIRST_MONTH
+
+
+def first_day(months: Ints) -> Ints:
+    return (months + _FIRST_MONTH).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+
+
+_FIRST_MONTH = (YEARS[0] - 1970) * 12
+START, END = day(f"{YEARS[0]}-01-01"), day(f"{YEARS[-1]}-12-31")
+
+
+class Diagnosis(NamedTuple):
+    icd9: str
+    icd10: str
+    prevalence: float
+    effect: float = 0.0  # of its three-character category, which it shares with no other
+
+
+# Some categories hold both Charlson and other codes, as real ones do. If none did, the index
+# would be a sum of category indicators and could not be estimated beside them.
+DIAGNOSES = (
+    Diagnosis("4280", "I509", 0.96),  # heart failure
+    Diagnosis("39891", "I0981", 0.02),  # rheumatic heart failure: given to all without the first
+    Diagnosis("5849", "N179", 0.20, 0.35),  # acute kidney failure
+    Diagnosis("51881", "J9600", 0.15, 0.30),  # respiratory failure
+    Diagnosis("2639", "E46", 0.06, 0.45),  # malnutrition
+    Diagnosis("4275", "I469", 0.02, 0.60),  # cardiac arrest
+    Diagnosis("0389", "A419", 0.08, 0.25),  # sepsis
+    Diagnosis("2724", "E785", 0.35, -0.20),  # hyperlipidaemia
+    Diagnosis("25000", "E119", 0.25),
+    Diagnosis("25040", "E1122", 0.12),
+    Diagnosis("40390", "I129", 0.15),
+    Diagnosis("40391", "I120", 0.10),
+    Diagnosis("4160", "I270", 0.08),
+    Diagnosis("4168", "I2789", 0.10),
+    Diagnosis("4430", "I7300", 0.05),
+    Diagnosis("4439", "I739", 0.10),
+    Diagnosis("5853", "N183", 0.20),
+    Diagnosis("496", "J449", 0.25),
+    Diagnosis("41071", "I214", 0.08),
+    Diagnosis("43491", "I639", 0.04),
+    Diagnosis("29420", "R413", 0.05),
+    Diagnosis("1629", "C3490", 0.05),
+    Diagnosis("1977", "C787", 0.02),
+    Diagnosis("5715", "K7460", 0.03),
+    Diagnosis("4019", "I10", 0.40),
+    Diagnosis("41401", "I2510", 0.35),
+    Diagnosis("486", "J189", 0.15),
+    Diagnosis("5990", "N390", 0.12),
+    Diagnosis("2859", "D649", 0.18),
+    Diagnosis("2449", "E039", 0.15),
+    Diagnosis("53081", "K219", 0.15),
+    Diagnosis("311", "F329", 0.08),
+    Diagnosis("2761", "E871", 0.09),
+    Diagnosis("71590", "M1990", 0.07),
+    Diagnosis("V5861", "Z7901", 0.12),
+    Diagnosis("E8889", "W19XXXA", 0.02),
+)
+N_HEART_FAILURE = 2
+PREVALENCE = np.array([diagnosis.prevalence for diagnosis in DIAGNOSES])
+
+# Log hazard ratios, per unit of each term.
+EFFECTS = {
+    "pm25": 0.01,
+    "temperature": -0.015,
+    "temperature_squared": 0.0006,
+    "age": 0.02,
+    "sex=female": -0.15,
+    "race=black": -0.18,
+    "charlson": 0.08,
+    "dual": 0.15,
+    "year=2016": -0.15,
+    "poverty": 1.0,
+}
+_BASELINE = 0.0009 * np.exp(-np.arange(WINDOW + 1) / 25)  # on days 0 to 30
+
+
+def truth() -> dict[str, float]:
+    """The planted effects, named as the fit names them. Every other term has none."""
+    codes = {
+        f"phecodes={code[:3]}": diagnosis.effect
+        for diagnosis in DIAGNOSES
+        for code in (diagnosis.icd9, diagnosis.icd10)
+        if diagnosis.effect
+    }
+    return EFFECTS | codes
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    zips: list[str]
+    areas: dict[str, Floats]  # (zip,)
+    daily: dict[str, Floats]  # (zip, day from START)
+
+
+def draw_places(rng: np.random.Generator) -> Places:
+    n, days = N_ZIPS, np.arange(END - START + WINDOW + 1)
+
+    def weather(sd: float) -> Floats:
+        """Noise that lasts a few days."""
+        return lfilter([0.8 * sd], [1, -0.6], rng.standard_normal((n, len(days))))
+
+    season = -np.cos(2 * np.pi * (days - 15) / 365.25)
+    temperature = rng.normal(13, 4, (n, 1)) + 10 * season + weather(4)
+    dew_point = temperature - np.abs(rng.normal(7, 3, (n, 1)) + weather(4))
+    pm25 = np.exp(rng.normal(2.3, 0.25, (n, 1)) - 0.1 * season + weather(0.45))
+    daily = {"pm25": pm25.round(1)}
+    for name, values in (("temperature", temperature), ("dew_point", dew_point)):
+        daily |= {name: values.round(1), f"{name}_squared": (values.round(1) ** 2).round(2)}
+    poverty = rng.beta(2, 10, n)
+    areas = {
+        "poverty": poverty,
+        "median_income": np.exp(rng.normal(2 - 2 * poverty, 0.25)),  # in $10,000
+        "below_high_school": rng.beta(2 + 10 * poverty, 14),
+        "population_density": np.exp(rng.normal(-0.5, 0.9, n)),  # in 1,000 per square km
+    }
+    zips = [f"{code:05d}" for code in np.sort(rng.choice(np.arange(1001, 99951), n, False))]
+    return Places(zips, {name: values.round(3) for name, values in areas.items()}, daily)
+
+
+@dataclass(frozen=True, eq=False)
+class Patients:
+    """What happens to each beneficiary, whether or not the claims will show it."""
+
+    place: Ints
+    birth: Ints
+    sex: Ints
+    race: Ints
+    dual: Flags
+    has_record: Flags
+    leaves: Ints  # the first day in Medicare Advantage
+    diagnoses: Flags  # (patient, diagnosis) of the main stay
+    discharged: Ints  # from the main stay, which is the index stay if it has heart failure
+    died_in_stay: Flags
+    readmitted: Ints  # with heart failure
+    death: Ints
+
+
+def draw_patients(rng: np.random.Generator, n: int, places: Places) -> Patients:
+    place = rng.integers(0, N_ZIPS, n)
+    discharged = rng.integers(START + 20, END + 1, n)
+    birth = discharged - (365.25 * (65.1 + 35 * rng.beta(2, 3, n))).astype(np.int64)
+    sex = 1 + (rng.random(n) < 0.55).astype(np.int64)
+    race = rng.choice(7, n, p=[0.01, 0.78, 0.13, 0.02, 0.02, 0.03, 0.01])
+    dual = rng.random(n) < 0.1 + 0.7 * places.areas["poverty"][place]
+    diagnoses = rng.random((n, len(DIAGNOSES))) < PREVALENCE
+    diagnoses[:, 1] |= ~diagnoses[:, 0]
+    heart_failure = rng.random(n) < 0.9
+    diagnoses[~heart_failure, :N_HEART_FAILURE] = False
+
+    terms = {
+        "age": _age(birth, discharged),
+        "sex=female": sex == 2,
+        "race=black": race == 2,
+        "charlson": _charlson(diagnoses),
+        "dual": dual,
+        "year=2016": discharged >= day("2016-01-01"),
+        "poverty": places.areas["poverty"][place],
+    }
+    static = sum(EFFECTS[name] * values for name, values in terms.items())
+    static = static + diagnoses @ np.array([diagnosis.effect for diagnosis in DIAGNOSES])
+    by_day = sum(EFFECTS.get(name, 0) * values for name, values in places.daily.items())
+    dates = discharged[:, None] - START + np.arange(WINDOW + 1)
+    hazard = _BASELINE * np.exp(static[:, None] + np.asarray(by_day)[place[:, None], dates])
+    days = (hazard.cumsum(axis=1) < rng.exponential(size=(n, 1))).sum(axis=1)
+    # Those who pass day 30 have their event later, where the study must not count it.
+    event = discharged + days + np.where(days > WINDOW, rng.geometric(1 / 400, n) - 1, 0)
+
+    died_in_stay = rng.random(n) < 0.04
+    is_readmission = heart_failure & ~died_in_stay & (rng.random(n) < 0.7)
+    death = np.where(is_readmission, event + 10 + rng.geometric(1 / 500, n), event)
+    leaves = first_day(month_of(discharged) + rng.integers(-3, 4, n))
+    return Patients(
+        place=place,
+        birth=birth,
+        sex=sex,
+        race=race,
+        dual=dual,
+        has_record=rng.random(n) > 0.003,
+        leaves=np.where(rng.random(n) < 0.06, leaves, NEVER),
+        diagnoses=diagnoses,
+        discharged=discharged,
+        died_in_stay=died_in_stay,
+        readmitted=np.where(is_readmission, event, NEVER),
+        death=np.where(died_in_stay, discharged, death),
+    )
+
+
+def _age(birth: Ints, on: Ints) -> Ints:
+    born, now = month_of(birth), month_of(on)
+    return (now - born - (on - first_day(now) < birth - first_day(born))) // 12
+
+
+def _charlson(diagnoses: Flags) -> Ints:
+    """A diagnosis has the same Charlson disease in both ICD versions."""
+    of_code = np.array([charlson.disease_bits(diagnosis.icd9, 9) for diagnosis in DIAGNOSES])
+    bits = np.bitwise_or.reduce(diagnoses * of_code, axis=1)
+    return np.sum([weight * (bits & mask == bit) for mask, bit, weight in charlson.terms()], axis=0)

@@ -1,0 +1,64 @@
+"""The demo's study: simulated claims, their cohort, and the daily model."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from spark_daccox import settings
+from spark_daccox.claims.command import CohortOptions, run
+from spark_daccox.errors import DacCoxWarning
+from spark_daccox.simulate import claims, claims_model
+
+CONF = Path(__file__).parents[2] / "conf"
+SUBJECTS, SEED = 60_000, 1  # more than one file
+
+
+@pytest.fixture(scope="module")
+def folder(spark, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    claims.write_claims(str(folder), SUBJECTS, SEED)
+    paths = {name: folder / name for name in ("claims", "beneficiaries", "areas", "output")}
+    config = settings.read_config(str(CONF / "simulated_cohort.toml"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DacCoxWarning)  # The demo's files deserve none.
+        run(settings.build(CohortOptions, config | paths))
+    return folder
+
+
+def test_the_cohort_finds_what_happened_to_each_patient(folder):
+    places = claims_model.draw_places(np.random.default_rng([SEED, 0]))
+    happened = []
+    for ids, p, _ in claims.pieces(places, SUBJECTS, SEED):
+        end = np.minimum(np.minimum(p.discharged + 30, claims_model.END), p.leaves - 1)
+        event = np.minimum(p.readmitted, p.death)
+        eligible = p.diagnoses[:, :2].any(axis=1) & p.has_record & ~p.died_in_stay
+        eligible &= p.discharged < np.minimum(p.leaves, claims_model.END)
+        columns = {
+            "id": ids.to_pylist(),
+            "time": np.maximum(np.minimum(event, end) - p.discharged, 0.5),
+            "event": (event <= end).astype(int),
+            "poverty": places.areas["poverty"][p.place],
+            "dual": p.dual.astype(int),
+        }
+        happened.append(pd.DataFrame(columns)[eligible])
+    expected = pd.concat(happened, ignore_index=True)
+
+    cohort = pd.read_parquet(folder / "output").sort_values("id", ignore_index=True)
+
+    pd.testing.assert_frame_equal(cohort[list(expected)], expected, check_dtype=False)
+    assert set(cohort["outcome"]) == {"readmission", "death", "censored"}
+    assert {"428", "I50"} <= set(cohort["phecodes"].explode())
+
+
+def test_the_seed_decides_the_files(tmp_path):
+    def simulate(name, seed):
+        claims.write_claims(str(tmp_path / name), 50, seed)
+        return pd.read_parquet(tmp_path / name / "claims")
+
+    first = simulate("a", 1)
+
+    assert first.equals(simulate("b", 1))
+    assert not first.equals(simulate("c", 2))
