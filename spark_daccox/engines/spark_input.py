@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 __all__ = ["as_frame", "open_on_spark", "user_errors"]
 
 MAX_SENT_BYTES = 64 << 20  # of a table that only the driver can read
-_PROBES = 16
+_PROBES = 8
 _DEFAULTS = ReadOptions()
 
 

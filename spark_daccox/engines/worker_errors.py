@@ -11,7 +11,7 @@ from spark_daccox.errors import DataError
 # Spark passes on only the text of a worker's traceback. Its first unindented line is the error.
 _RAISED = re.compile(r"Traceback \(most recent call last\):\n(?:[ \t].*\n)*([\w.]+)(?:: |\n|$)")
 _CHAINED = re.compile(r"\n\n(?:During handling of the above|The above exception was the direct)")
-_END = re.compile(r"\n\tat |\n+JVM stacktrace:|\n+Driver stacktrace:|\Z")
+_END = re.compile(r"\n(?:\tat | ?SQLSTATE: |JVM stacktrace:|Driver stacktrace:)")
 
 
 @contextmanager

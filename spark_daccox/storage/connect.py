@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from spark_daccox.errors import DataError
-from spark_daccox.storage.paths import literal
-from spark_daccox.storage.stores import first_line
+from spark_daccox.storage.paths import is_connect, literal
+from spark_daccox.storage.stores import Hadoop, first_line
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -27,6 +27,9 @@ def files_at(spark: SparkSession, pattern: str) -> DataFrame | None:
     from pyspark.errors import PySparkException
 
     try:
+        # Where it can, ask Hadoop first: Spark logs a stack trace for a path that is not there.
+        if not is_connect(spark) and not Hadoop(spark, pattern).matches(pattern):
+            return None
         files = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(pattern)
         _ = files.schema  # Connect looks only when asked.
     except Exception as error:

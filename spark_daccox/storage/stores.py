@@ -141,6 +141,9 @@ class Hadoop(Store):
             return None
         return "folder" if self._call("getFileStatus", path).isDirectory() else "file"
 
+    def matches(self, pattern: str) -> bool:
+        return bool(self._call("globStatus", pattern))
+
     def names(self, folder: str) -> list[str]:
         return [status.getPath().getName() for status in self._call("listStatus", folder)]
 
