@@ -1,0 +1,69 @@
+# Every target sets up what it needs, in .venv. To use an environment of your own instead:
+#     make test VENV=/path/to/venv
+PYTHON ?= python3
+VENV ?= .venv
+OLDEST_VENV ?= .venv-oldest
+SUBJECTS ?= 100000
+PYTEST_ARGS ?=
+
+# As `activate` does. spark-submit and its workers find Python on the PATH.
+activate = PATH="$(abspath $(1))/bin:$$PATH" PYSPARK_PYTHON="$(abspath $(1))/bin/python"
+RUN = $(call activate,$(VENV))
+INSTALL = "$(VENV)/bin/python" -m pip install --quiet --disable-pip-version-check
+
+.PHONY: help demo test test-oldest test-all lint bundle benchmark clean
+.NOTPARALLEL:
+
+help:
+	@echo "make demo         simulate claims, build a cohort and fit it, into out/demo"
+	@echo "make test         run the tests on the newest versions"
+	@echo "make test-oldest  run the tests on Python 3.10, Spark 3.5 and the oldest libraries"
+	@echo "make test-all     both"
+	@echo "make lint         check style and types"
+	@echo "make bundle       build what an offline cluster needs, into dist/"
+	@echo "make benchmark    run the benchmarks"
+	@echo "make clean        delete the environments and the bundle"
+
+demo: $(VENV)/.has-spark
+	@$(RUN) sh scripts/demo.sh out/demo $(SUBJECTS)
+
+test: $(VENV)/.has-test
+	$(RUN) python -m pytest $(PYTEST_ARGS)
+
+test-oldest: $(OLDEST_VENV)/.has-oldest
+	$(call activate,$(OLDEST_VENV)) python -m pytest $(PYTEST_ARGS)
+
+test-all: test test-oldest
+
+lint: $(VENV)/.has-lint
+	$(RUN) python -m ruff check .
+	$(RUN) python -m ruff format --check .
+	$(RUN) python -m mypy
+
+bundle: $(VENV)/bin/python
+	$(RUN) sh scripts/bundle.sh dist $(PIP_ARGS)
+
+$(VENV)/.has-benchmark: INSTALL += --no-binary coxstream
+benchmark: $(VENV)/.has-benchmark
+	$(RUN) python -m benchmarks $(BENCHMARK_ARGS)
+
+clean:
+	rm -rf .venv .venv-oldest dist
+
+$(VENV)/bin/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 10))' || \
+		{ echo "This needs Python 3.10 or later. Name one: make PYTHON=python3.12" >&2; exit 2; }
+	$(PYTHON) -m venv "$(VENV)" || { rm -f "$@"; exit 2; }
+
+# A stamp for each extra in pyproject.toml.
+$(VENV)/.has-%: pyproject.toml | $(VENV)/bin/python
+	$(INSTALL) --editable ".[spark,$*]"
+	@touch "$@"
+
+$(OLDEST_VENV)/bin/python:
+	python="$$(sh scripts/find-python.sh 3.10)" && "$$python" -m venv "$(OLDEST_VENV)"
+
+$(OLDEST_VENV)/.has-oldest: pyproject.toml conf/oldest.txt | $(OLDEST_VENV)/bin/python
+	"$(OLDEST_VENV)/bin/python" -m pip install --quiet --disable-pip-version-check \
+		--constraint conf/oldest.txt --editable ".[spark,test]"
+	@touch "$@"
