@@ -57,13 +57,15 @@ def test_the_full_sample_keeps_subjects_of_different_subsets_apart():
     assert_allclose(got["coef"], expected.params_, atol=1e-5)
 
 
-def test_every_method_finds_strong_effects(tmp_path):
+def test_every_method_finds_strong_effects(tmp_path, monkeypatch):
+    monkeypatch.setattr(command.measures, "PAPER_PLAN", {"subjects": 3_000})
     methods = "dac,refit,full-lsa,full-lasso,vote"
     summary = run(tmp_path, methods=methods, iterations=2, replicates=2, workers=1)
     zero = summary.query("measure == 'zero'").pivot(index="estimator", columns="terms")["value"]
     assert list(zero.index) == ["dac2", "full-lasso", "full-lsa", "refit", "vote"]
     assert (zero["0.8"] == 0).all()
     assert (zero["0"] > 80).all()
+    assert "beyond" in summary
     assert "Majority vote" in (tmp_path / "tables.md").read_text()
 
 

@@ -1,0 +1,135 @@
+"""What every benchmark shares: its data, timed runs in fresh processes, and checks."""
+
+from __future__ import annotations
+
+import json
+import sys
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.process import ROOT, watch
+from spark_daccox.simulate import medicare
+from spark_daccox.simulate.command import SimulateOptions, simulate
+from spark_daccox.simulate.scenarios import scenario
+
+Run = dict[str, Any]
+# Another split, or none, moves an estimate by about a tenth of its standard error.
+AGREEMENT_SE = 0.5
+# Indicators with fewer than about four events, where the tools stop at different places.
+RARE_SE = 0.5
+
+
+@dataclass(frozen=True)
+class Data:
+    scenario: Any
+    subjects: int
+    p: int | None = None
+    daily: bool = False
+    first_static: int | None = None  # fit only so many of the static covariates
+
+    @property
+    def static(self) -> list[str]:
+        shaped = self.scenario == "medicare"
+        terms = medicare.STATIC if shaped else scenario(self.scenario, self.p).terms
+        return terms[: self.first_static]
+
+    @property
+    def terms(self) -> list[str]:
+        return self.static + (list(medicare.DAILY) if self.daily else [])
+
+    def table(self, folder: Path) -> Path:
+        return folder / "patients" if self.scenario == "medicare" else folder
+
+
+@dataclass
+class Bench:
+    work: Path
+    scale: float
+    limit: float
+    driver_memory: str
+    _runs: dict[str, Run] = field(default_factory=dict)
+
+    def size(self, subjects: int) -> int:
+        return max(round(subjects * self.scale), 2_000)
+
+    def folder(self, data: Data) -> Path:
+        folder = self.work / f"{data.scenario}-{data.subjects}-{data.p}"
+        if not folder.exists():
+            print(f"  simulating {data.subjects:,} subjects", file=sys.stderr, flush=True)
+            simulate(SimulateOptions(str(folder), data.scenario, data.subjects, data.p))
+        return folder
+
+    def time(self, contender: str, data: Data | None, peer: bool = False, **options: Any) -> Run:
+        """Time a contender in a process of its own. Only a peer is stopped at the limit."""
+        job = json.dumps(
+            {
+                "contender": contender,
+                "data": data and asdict(data),
+                "folder": data and str(self.folder(data)),
+                "driver_memory": self.driver_memory,
+                "options": options,
+            }
+        )
+        if job not in self._runs:
+            started, result = self.work / "started", self.work / "result.json"
+            started.unlink(missing_ok=True)
+            result.unlink(missing_ok=True)
+            command = [sys.executable, "-m", "benchmarks.contenders", job, self.work]
+            if contender.startswith("R:"):
+                # Python lays the matrix out, then leaves the machine to R.
+                run = watch(command, self.work / "log")
+                if "error" in run:
+                    return run
+                command = ["Rscript", ROOT / "benchmarks/peers.R", contender[2:], self.work]
+            run = watch(command, self.work / "log", self.limit if peer else None, started)
+            (self.work / "matrix.bin").unlink(missing_ok=True)
+            if "error" not in run and not run.get("stopped"):
+                run |= json.loads(result.read_text())
+            print(f"  {contender} {options or ''}: {describe(run)}", file=sys.stderr, flush=True)
+            self._runs[job] = run
+        return dict(self._runs[job])
+
+
+def describe(run: Run) -> str:
+    if "error" in run:
+        return f"failed ({run['error']})"
+    return f"{'more than ' * run.get('stopped', False)}{run['seconds']:.3g} s"
+
+
+def check(what: str, value: float | None, sense: str, target: float, bound: bool = False) -> Run:
+    """A figure against its target. A `bound` is known only to be at least `value`."""
+    if value is None or not np.isfinite(value):
+        value, bound, verdict = None, False, "not measured"
+    elif value >= target if sense == ">=" else value <= target:
+        verdict = "met"
+    else:
+        verdict = "undecided" if bound else "MISSED"
+    return {
+        "what": what,
+        "value": value,
+        "bound": bound,
+        "sense": sense,
+        "target": target,
+        "verdict": verdict,
+    }
+
+
+def ratio(what: str, top: Run, bottom: Run, sense: str, target: float) -> Run:
+    value = None if "error" in top or "error" in bottom else top["seconds"] / bottom["seconds"]
+    return check(what, value, sense, target, top.get("stopped", False))
+
+
+def agreement(what: str, ours: Run, others: list[Run]) -> Run:
+    """The largest gap between unpenalized estimates, in our standard errors."""
+    finished = [run for run in others if "coef" in run]
+    if "coef" not in ours or not finished:
+        return check(what, None, "<=", AGREEMENT_SE)
+    coef, se = np.array(ours["coef"], float), np.array(ours["se"], float)
+    compared = se < RARE_SE
+    for run in finished:
+        gaps = np.abs(np.array(run["coef"], float) - coef)[compared] / se[compared]
+        run["gap_in_se"], run["terms_compared"] = float(gaps.max()), int(compared.sum())
+    return check(what, float(np.max([run["gap_in_se"] for run in finished])), "<=", AGREEMENT_SE)

@@ -1,0 +1,78 @@
+# The peers in R. Usage: Rscript peers.R coxph|glmnet|dac FOLDER
+suppressMessages(library(survival))
+args <- commandArgs(trailingOnly = TRUE)
+if (args[1] != "coxph") suppressMessages(library(glmnet))
+
+input <- file(file.path(args[2], "matrix.bin"), "rb")
+shape <- readBin(input, "double", 3)
+n <- shape[1]
+y <- do.call(Surv, lapply(seq_len(shape[2]), function(column) readBin(input, "double", n)))
+x <- readBin(input, "double", n * shape[3])
+dim(x) <- c(n, shape[3])
+close(input)
+log_events <- log(sum(y[, "status"]))
+
+fit_coxph <- function() {
+  beta <- coef(coxph(y ~ x, control = coxph.control(timefix = FALSE)))
+  list(coef = replace(beta, is.na(beta), 0))
+}
+
+# The full-sample adaptive LASSO, chosen by BIC.
+fit_glmnet <- function() {
+  beta <- fit_coxph()$coef
+  path <- glmnet(x, y, family = "cox", penalty.factor = 1 / abs(beta), standardize = FALSE)
+  list(coef = beta, selected = path$df[which.min(deviance(path) + log_events * path$df)])
+}
+
+# The paper's algorithm as it ran it: subsets of 10,000, a warm start, and two updates.
+fit_dac <- function() {
+  subsets <- split(sample.int(n), seq_len(n) %% max(2, round(n / 10000)))
+  fit_subset <- function(rows, beta, iterations, ...) {
+    suppressWarnings(coxph.fit(
+      x[rows, ], y[rows], strata = NULL, offset = NULL, init = beta, weights = NULL,
+      control = coxph.control(iter.max = iterations), method = "efron", rownames = NULL, ...
+    ))
+  }
+  # coxph.fit gives the inverse of the information, with zeros for a column it cannot use.
+  sums_at <- function(rows, beta) {
+    fit <- fit_subset(rows, beta, 0)
+    used <- diag(fit$var) > 0
+    information <- 0 * fit$var
+    information[used, used] <- chol2inv(chol(fit$var[used, used]))
+    cbind(crossprod(x[rows, ], fit$residuals), information)
+  }
+  # Rare indicators never settle in one subset. Stop early, and start those from zero.
+  first <- fit_subset(subsets[[1]], NULL, 6, resid = FALSE)
+  beta <- replace(first$coefficients, is.na(first$coefficients) | diag(first$var) > 0.25, 0)
+  for (update in 1:2) {
+    sums <- Reduce(`+`, parallel::mclapply(subsets, sums_at, beta, mc.cores = cores))
+    information <- sums[, -1]
+    used <- diag(information) > 0
+    beta[used] <- beta[used] + solve(information[used, used], sums[used, 1])
+  }
+  root <- chol(information[used, used])
+  target <- drop(root %*% beta[used])
+  path <- glmnet(
+    root, target, penalty.factor = 1 / abs(beta[used]), standardize = FALSE, intercept = FALSE,
+    lambda = 10^seq(4, -6, length.out = 200)
+  )
+  bic <- colSums((target - predict(path, root))^2) + log_events * path$df
+  list(coef = beta, selected = path$df[which.min(bic)])
+}
+
+set.seed(1)
+cores <- parallel::detectCores()
+invisible(gc())
+if (file.exists("/proc/self/clear_refs")) try(cat("5", file = "/proc/self/clear_refs"))
+invisible(file.create(file.path(args[2], "started")))
+times <- c()
+while (length(times) < 3 && sum(times) < 10) {
+  times <- c(times, system.time(result <- get(paste0("fit_", args[1]))())[["elapsed"]])
+}
+as_array <- function(values) paste0("[", toString(sprintf("%.17g", values)), "]")
+cat(
+  '{"seconds": ', median(times), ', "runs": ', as_array(round(times, 3)),
+  if (!is.null(result$selected)) c(', "selected": ', result$selected),
+  ', "coef": ', as_array(result$coef), "}",
+  sep = "", file = file.path(args[2], "result.json")
+)
