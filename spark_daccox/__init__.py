@@ -1,1 +1,8 @@
-"""Divide-and-conquer sparse Cox regression."""
+"""Divide-and-conquer sparse Cox regression, on Spark or on one machine."""
+
+from spark_daccox.errors import ConvergenceError, DacCoxWarning, DataError
+from spark_daccox.estimator import DacCox
+from spark_daccox.model import DacCoxModel
+from spark_daccox.version import __version__
+
+__all__ = ["ConvergenceError", "DacCox", "DacCoxModel", "DacCoxWarning", "DataError", "__version__"]

@@ -1,6 +1,11 @@
 """What the package raises and warns with."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_record: ContextVar[list[str]] = ContextVar("record")
 
 
 class DataError(ValueError):
@@ -16,4 +21,16 @@ class DacCoxWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    _record.get([]).append(message)
     warnings.warn(message, DacCoxWarning, stacklevel=2)
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """The warnings given meanwhile, so that they can be saved with the result."""
+    messages: list[str] = []
+    token = _record.set(messages)
+    try:
+        yield messages
+    finally:
+        _record.reset(token)

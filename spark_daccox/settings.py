@@ -60,6 +60,10 @@ def names(cls: type) -> list[str]:
     return [field.name for field in _fields(cls)]
 
 
+def describe(cls: type) -> str:
+    return "".join(f"    {field.name}: {field.metadata['help']}\n" for field in _fields(cls))
+
+
 def add_flags(parser: argparse.ArgumentParser, cls: type) -> None:
     """Add a flag for each field. Flags not given stay unset, so a config file can fill them."""
     hints = typing.get_type_hints(cls)

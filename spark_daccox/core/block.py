@@ -25,6 +25,7 @@ class Grid:
     slot: Ints  # the shared slot that this stands for, or -1 for a time of the block's own
     slab: int  # the slab that holds the block's own times, or -1
     n_slots: int
+    copies_end: float = np.nan  # the time to which a row's copy in this slab was cut
 
     def __len__(self) -> int:
         return len(self.time)
@@ -57,7 +58,7 @@ class Block:
         return self.design.opened().transposed_dot(died)
 
     def scored(self, beta: Floats) -> Rows:
-        """The rows with their linear predictor as an offset, and no covariates left.
+        """The input's rows with their linear predictor as an offset, and no covariates left.
 
         The daily part, if any, remains as a single daily column whose coefficient is 1.
         """
@@ -72,7 +73,9 @@ class Block:
             days = replace(days, values=design.dot(beta, False)[:, None], centre=np.zeros(1))
         if self.follow.offset is not None:
             eta += self.follow.offset
-        return Rows(replace(self.follow, offset=eta), np.empty((len(eta), 0)), None, days)
+        rows = Rows(replace(self.follow, offset=eta), np.empty((len(eta), 0)), None, days)
+        is_copy = self.follow.stop == self.grid.copies_end
+        return rows.take(np.flatnonzero(~is_copy)) if is_copy.any() else rows
 
 
 def pack(
@@ -144,7 +147,8 @@ def _grid(
     group, low = np.r_[group, position[shared]], np.r_[low, slots.low[shared]]
     order = np.lexsort((low, group))
     time, slot = np.r_[time, slots.time[shared]][order], np.r_[slot, shared][order]
-    return Grid(strata, group[order], time, slot, slab, len(slots)), low[order], reach[order]
+    end = float(slots.last_instant(slab)) if slab >= 0 else np.nan
+    return Grid(strata, group[order], time, slot, slab, len(slots), end), low[order], reach[order]
 
 
 def _by_day(

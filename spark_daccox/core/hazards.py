@@ -34,7 +34,7 @@ class Hazards:
 
     def __init__(self, sums: TimeSums, weight: Floats) -> None:
         """`weight` is that of the events to count: zero leaves a time out."""
-        self._sums, self.weight = sums, weight
+        self.sums, self.weight = sums, weight
         self._total = np.where(weight > 0, sums.at_risk, 1.0)
         tied = sums.tied
         share = np.where(weight[tied] > 0, sums.dying[tied] / self._total[tied], 0.0)
@@ -48,14 +48,14 @@ class Hazards:
         self.relief[tied] = self._first_f / self._total[tied]
 
     def _means(self) -> tuple[Floats, Floats]:
-        sums = self._sums
+        sums = self.sums
         assert sums.at_risk_x is not None
         assert sums.dying_x is not None
         return sums.at_risk_x / self._total[:, None], sums.dying_x / self._total[sums.tied, None]
 
     def outer(self) -> Floats:
         """The sum over events of m m', where m is the mean of the risk set."""
-        tied = self._sums.tied
+        tied = self.sums.tied
         mean, dying = self._means()
         slope = self._second_f / np.maximum(self._second[tied], 1e-300)
         mean[tied] -= slope[:, None] * dying
@@ -64,7 +64,7 @@ class Hazards:
 
     def residual_terms(self) -> Floats:
         """(3, times, terms): m times the hazard, m times the relief, and the events' average m."""
-        tied = self._sums.tied
+        tied = self.sums.tied
         mean, dying = self._means()
         terms = np.zeros((3, *mean.shape))
         terms[0], terms[2] = self._second[:, None] * mean, self._first[:, None] * mean

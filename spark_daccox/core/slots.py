@@ -56,12 +56,15 @@ class Slots:
         # A slab always ends at a point, so a time past the last slot cannot fall in one.
         return np.where((at >= 0) & self.is_slab[at] & (self.stratum[at] == stratum), at, -1)
 
+    def last_instant(self, slab: Ints | int) -> Floats:
+        return np.nextafter(self.high[slab], -np.inf)
+
     def entries(self, follow: FollowUp, exits: Ints) -> tuple[Ints, Ints, FollowUp]:
         """Rows that enter partway through a slab: which, that slab, and the stretch within it."""
         assert follow.start is not None
         slab = self.slab_of(follow.strata(), follow.start)
         rows = np.flatnonzero((slab >= 0) & (slab != exits))
-        stop = np.nextafter(self.high[slab[rows]], -np.inf)
+        stop = self.last_instant(slab[rows])
         return (
             rows,
             slab[rows],

@@ -35,7 +35,7 @@ def command(options: Mapping[str, Any], source: str | None) -> str | None:
 
 def python(options: Mapping[str, Any], source: str | None) -> str:
     keywords = "".join(f"    {name}={value!r},\n" for name, value in _keywords(options).items())
-    table = repr(_plain(source)) if source else PLACEHOLDER
+    table = repr(plain(source)) if source else PLACEHOLDER
     return f"from spark_daccox import DacCox\n\nmodel = DacCox(\n{keywords}).fit({table})"
 
 
@@ -44,16 +44,16 @@ def _keywords(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:
-    plain = {name: _plain(value) for name, value in options.items()}
-    return {name: value for name, value in plain.items() if value not in (None, [], {})}
+    values = {name: plain(value) for name, value in options.items()}
+    return {name: value for name, value in values.items() if value not in (None, [], {})}
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Built-in types only, and no URI's password or token: the page is made to be passed on."""
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, (list, tuple)):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, (str, os.PathLike)):
         text = str(value)
         return _TOKEN.sub(r"\1REMOVED", _PASSWORD.sub("REMOVED", text)) if "://" in text else text

@@ -37,6 +37,9 @@ def hide_in_facts(facts: Mapping[str, Any]) -> dict[str, Any]:
         # The BIC holds log(events), and a log likelihood is close to a multiple of them.
         safe.update({key: None for key in ("bic", "loglik") if key in facts})
 
+    if "n_missing_days" in facts:
+        safe["n_missing_days"] = _hide(facts["n_missing_days"])
+
     reasons = facts.get("dropped") or {}
     if reasons:
         safe["dropped"] = {reason: _hide(value) for reason, value in reasons.items()}

@@ -1,0 +1,45 @@
+"""Stable 64-bit hashes of ids and keys: the same on every engine, machine and file type."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spark_daccox.core.arrays import Bools, Hashes, Ints
+from spark_daccox.data.cell_text import Values, as_mask, distinct, matches, plain_array
+
+
+def mix(values: Ints, salt: int = 0) -> Hashes:
+    """SplitMix64: a bijection, so different numbers never collide."""
+    x = values.astype(np.uint64) + np.uint64((salt + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+def bucket(hashes: Hashes, count: int) -> Ints:
+    return (hashes % np.uint64(count)).astype(np.intp)
+
+
+def hash_cells(values: Values, ignore_zeros: bool = False) -> tuple[Hashes, Bools]:
+    """Each cell's hash, and whether it is missing. The text 123 and the number 123 agree.
+
+    With `ignore_zeros` so does 00123, since ZIP codes often lose their zeros in one table.
+    """
+    values = plain_array(values)
+    if pa.types.is_signed_integer(values.type) and not values.null_count:
+        numbers = values.to_numpy()
+        if np.abs(numbers.astype(float)).max(initial=0) < 9e17:
+            return mix(numbers), np.zeros(len(values), bool)
+    cells, places = distinct(values)
+    missing = as_mask(cells.is_null())
+    cells = cells.fill_null("")
+    whole = matches(cells, rf"-?{'0*' if ignore_zeros else ''}(0|[1-9]\d{{0,17}})(\.0+)?")
+    hashes = np.empty(len(cells), np.uint64)
+    digits = pc.replace_substring_regex(cells.filter(whole), r"\.0+$", "")
+    hashes[whole] = mix(digits.cast(pa.int64()).to_numpy())
+    text = cells.filter(~whole).to_numpy(zero_copy_only=False)
+    hashes[~whole] = pd.util.hash_array(text, categorize=False)
+    return hashes[places], missing[places]

@@ -1,0 +1,83 @@
+"""A model as a short table, for a terminal or a notebook."""
+
+from __future__ import annotations
+
+import html
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spark_daccox.fitting.result import Result
+from spark_daccox.report import formats, small_counts
+
+
+def _heading(result: Result) -> list[str]:
+    facts, options, table = result.facts, result.options, result.estimates
+    facts = small_counts.hide_in_facts(facts) if options.hide_small_counts else facts
+    count = {key: formats.count(facts[key]) for key in facts if key.startswith("n_")}
+    counts = [f"{count['n_subjects']} subjects", f"{count['n_events']} events"]
+    if facts["n_rows"] != facts["n_subjects"]:
+        counts.insert(1, f"{count['n_rows']} rows")
+    if facts["n_dropped"]:
+        counts.append(f"{count['n_dropped']} rows dropped")
+    method = [
+        "full risk sets" if options.risk_sets == "full" else _counted(facts["n_subsets"], "subset"),
+        f"{options.ties.capitalize()} ties",
+        "converged"
+        if facts["converged"]
+        else f"stopped after {_counted(options.iterations, 'update')}",
+    ]
+    method += ["robust errors"] * facts["robust"]
+    selection = "No penalty."
+    if options.penalty != "none":
+        selection = (
+            f"The adaptive LASSO kept {table['selected'].sum():,} of {_counted(len(table), 'term')}"
+        )
+        selection += ", which were then refitted." if options.refit else "."
+    return [f"Cox model: {', '.join(counts)}", f"{', '.join(method)}. {selection}"]
+
+
+def _counted(count: Any, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _cells(result: Result) -> pd.DataFrame:
+    table = result.labelled()
+    table = table[table["selected"] | (table["note"] == "aliased")]
+
+    def numbers(column: str, form: str) -> list[str]:
+        return ["" if np.isnan(value) else format(value, form) for value in table[column]]
+
+    limits = zip(numbers("lower", "#.4g"), numbers("upper", "#.4g"), strict=True)
+    cells = {
+        "term": [formats.one_line(label, 60) for label in table["label"]],
+        "coef": np.where(table["note"] == "aliased", "", numbers("coef", "#.4g")),
+        "se": numbers("se", "#.3g"),
+        "hazard ratio": numbers("hazard_ratio", "#.4g"),
+        f"{100 * result.options.level:g}% interval": [a and f"{a} to {b}" for a, b in limits],
+        "p": np.where(table["p_value"] < 1e-4, "<0.0001", numbers("p_value", ".4f")),
+    }
+    if (table["note"] != "").any():
+        cells["note"] = table["note"].tolist()
+    return pd.DataFrame(cells, dtype=object)
+
+
+def as_text(result: Result) -> str:
+    cells = _cells(result)
+    if cells.empty:
+        return "\n".join(_heading(result))
+    rows = [list(cells.columns), *cells.to_numpy().tolist()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+    return "\n".join([*_heading(result), "", *lines])
+
+
+def as_html(result: Result) -> str:
+    heading = "<br>".join(map(html.escape, _heading(result)))
+    # The classes keep a notebook from reading a level's dollar signs as mathematics.
+    table = _cells(result).to_html(index=False, border=0, classes="tex2jax_ignore mathjax_ignore")
+    return f"<p>{heading}</p>{table}"

@@ -1,0 +1,18 @@
+"""Pick the engine for a table."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+from spark_daccox.engines.base import Engine
+from spark_daccox.engines.local import local_engine
+from spark_daccox.engines.session import is_spark_frame
+from spark_daccox.engines.spark import spark_engine
+
+
+def open_engine(name: str, table: Any, staging: str | None) -> AbstractContextManager[Engine]:
+    """A Spark DataFrame is always worked on where it is."""
+    if name == "spark" or is_spark_frame(table):
+        return spark_engine(table, staging)
+    return local_engine()

@@ -1,0 +1,209 @@
+"""The Spark engine: opens tables, and owns the caches, broadcasts and jobs of one piece of work."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import pyarrow as pa
+
+from spark_daccox import storage
+from spark_daccox.data.readers import ReadOptions, Source, open_memory
+from spark_daccox.data.readers.source import BATCH_BYTES, BATCH_ROWS
+from spark_daccox.engines import spark_cells
+from spark_daccox.engines.base import Batch, Dataset, Engine, Table
+from spark_daccox.engines.session import is_spark_frame, spark_session
+from spark_daccox.engines.shipping import ship_package
+from spark_daccox.engines.spark_arrow import to_bytes
+from spark_daccox.engines.spark_dataset import Branch, SparkDataset, partition
+from spark_daccox.engines.spark_input import as_frame, open_on_spark, user_errors
+from spark_daccox.engines.spark_narrow import Narrowing
+from spark_daccox.engines.tables import batches, is_path, source_table
+from spark_daccox.errors import DataError, warn
+from spark_daccox.progress import Progress
+from spark_daccox.storage.paths import is_connect
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+_CONNECT_WORKERS = 64  # Connect does not tell how many cores there are
+_STAGED = {"parquet.enable.dictionary": "false", "parquet.block.size": str(16 << 20)}
+
+
+@contextmanager
+def spark_engine(table: Any = None, staging: str | None = None) -> Iterator[SparkEngine]:
+    """On the table's own session, if it has one. All that was held is released on the way out."""
+    with ExitStack() as stack:
+        spark = table.sparkSession if is_spark_frame(table) else None
+        spark = spark or stack.enter_context(spark_session())
+        ship_package(spark)
+        stack.enter_context(user_errors())
+        yield SparkEngine(spark, staging, stack)
+
+
+@dataclass
+class Kept:
+    frame: DataFrame
+    free: Callable[[], Any] | None
+
+    def release(self) -> None:
+        free, self.free = self.free, None
+        if free is not None:
+            try:
+                free()
+            except Exception as error:  # must not hide the error that ended the work
+                warn(f"Cached blocks could not be released: {error}")
+
+
+class SparkEngine(Engine):
+    is_remote = True
+
+    def __init__(self, spark: SparkSession, staging: str | None, stack: ExitStack) -> None:
+        self.spark, self._staging, self._stack = spark, staging, stack
+        self._context = None if is_connect(spark) else spark.sparkContext
+        self._progress = Progress()
+
+    @property
+    def n_workers(self) -> int:
+        return self._context.defaultParallelism if self._context else _CONNECT_WORKERS
+
+    def open(self, table: Any, options: ReadOptions, expect: Sequence[str]) -> Table:
+        if is_path(table):
+            table = open_on_spark(self.spark, os.fspath(table), options, expect)
+        elif not is_spark_frame(table):
+            table = _InMemory(**vars(open_memory(table)))
+        if isinstance(table, Source):
+            return source_table(table)
+        if table.isStreaming:
+            raise DataError("A streaming DataFrame has no end. Write it to a table, and use that.")
+        fields = table.schema.fields
+        text = frozenset(f.name for f in fields if f.dataType.typeName() == "string")
+        hint = next((f.metadata["decimal"] for f in fields if "decimal" in f.metadata), None)
+        return Table(table, [field.name for field in fields], text, hint)
+
+    def scan(
+        self, table: Table, columns: Sequence[str], numeric: Sequence[str] = ()
+    ) -> Dataset[Batch]:
+        source, columns = table.handle, list(columns)
+        if isinstance(source, _InMemory):
+            return self._send(
+                [b for i, p in enumerate(source.pieces) for b in batches(i, p, columns)]
+            )
+        if isinstance(source, Source):
+            pieces = list(source.pieces)
+            # Neighbouring pieces share a task when they are small.
+            n = min(len(pieces), max(2 * self.n_workers, source.n_bytes // (2 * BATCH_BYTES))) or 1
+            numbers = self.spark.range(len(pieces), numPartitions=n)
+            return SparkDataset(self, [Branch(numbers, partial(_read, pieces, columns), n)])
+        frame, narrowing = Narrowing.of(as_frame(self.spark, source, columns), numeric)
+        return SparkDataset(
+            self, [Branch(frame, partial(_gather, narrowing), self.n_workers, True)]
+        )
+
+    def _send(self, items: list[Batch]) -> Dataset[Batch]:
+        # IPC, because a pickled slice of an Arrow table drags its whole parent along.
+        pairs = ((0, i, (b.origin, to_bytes(b.table))) for i, b in enumerate(items))
+        frames = list(spark_cells.to_cells(pairs, 0))
+        cells = self.spark.createDataFrame(pd.concat(frames) if frames else [], spark_cells.SCHEMA)
+        n = max(min(len(items), self.n_workers), 1)
+        cells = cells.repartition(n, "key").sortWithinPartitions(*spark_cells.ORDER)
+        return SparkDataset(self, [Branch(cells, _received, n)])
+
+    def hold(self, cells: DataFrame, n_partitions: int) -> Kept:
+        """Cache the cells or, where caching is not allowed, write them to the staging path."""
+        from pyspark.errors import PySparkException
+
+        if self._staging is None:
+            try:
+                kept = Kept(cells.persist(), partial(cells.unpersist, blocking=True))
+            except PySparkException as error:
+                raise DataError(
+                    "This Spark session does not allow caching. Give --staging PATH, a folder "
+                    f"that the cluster can write to. Spark said: {str(error)[:200]}"
+                ) from None
+            self._stack.callback(kept.release)
+            return kept
+        path = f"{self._staging.rstrip('/')}/daccox-{uuid.uuid4().hex}"
+        kept = Kept(cells, partial(storage.remove, path))
+        self._stack.callback(kept.release)
+        with self.job("staging"):
+            cells.write.options(**_STAGED).parquet(path)
+        # Files are split anywhere, so an object's cells must be brought together again.
+        staged = self.spark.read.schema(spark_cells.SCHEMA).parquet(path)
+        kept.frame = staged.repartition(n_partitions, "route").sortWithinPartitions(
+            *spark_cells.ORDER
+        )
+        return kept
+
+    @contextmanager
+    def broadcast(self, function: Any) -> Iterator[Callable[[], Any]]:
+        """A way for executors to fetch the function, which carries β. Connect has no broadcasts."""
+        if self._context is None:
+            yield lambda: function
+            return
+        from pyspark import cloudpickle
+
+        shared = self._context.broadcast(cloudpickle.dumps(function))
+        try:
+            yield lambda: pickle.loads(shared.value)
+        finally:
+            with suppress(Exception):  # the session may be what failed
+                shared.destroy()
+
+    @contextmanager
+    def job(self, name: str) -> Iterator[None]:
+        """Name the jobs for Spark's UI, and cancel them if the driver is interrupted."""
+        self._progress(name)
+        tag, context = f"daccox-{uuid.uuid4().hex}", self._context
+        with ExitStack() as stack:
+            if context is not None:
+                key = "spark.job.description"
+                stack.callback(context.setLocalProperty, key, context.getLocalProperty(key))
+                context.setJobDescription(f"daccox: {name}")
+                context.addJobTag(tag)
+                stack.callback(context.removeJobTag, tag)
+            else:
+                self.spark.addTag(tag)
+                stack.callback(self.spark.removeTag, tag)
+            try:
+                yield
+            except KeyboardInterrupt:
+                (context.cancelJobsWithTag if context else self.spark.interruptTag)(tag)
+                raise
+
+
+class _InMemory(Source):
+    """A table that only the driver has."""
+
+
+def _received(frames: Iterator[pd.DataFrame]) -> Iterator[Batch]:
+    for _, (origin, data) in spark_cells.from_cells(frames):
+        yield Batch(origin, pa.ipc.open_stream(data).read_all())
+
+
+def _read(pieces: list[Any], columns: list[str], frames: Iterator[pd.DataFrame]) -> Iterator[Batch]:
+    for frame in frames:
+        for number in frame["id"].tolist():
+            yield from batches(number, pieces[number], columns)
+
+
+def _gather(narrowing: Narrowing, arriving: Iterator[pa.RecordBatch]) -> Iterator[Batch]:
+    """Spark's batches are small, and each costs a little for every column and every subset."""
+    waiting: list[pa.RecordBatch] = []
+    rows = size = place = 0
+    for batch in arriving:
+        waiting.append(batch)
+        rows += batch.num_rows
+        size += batch.nbytes + 64 * len(narrowing.words) * batch.num_rows
+        if rows >= BATCH_ROWS or size >= BATCH_BYTES:
+            yield Batch((partition(), place), narrowing.widen(pa.Table.from_batches(waiting)))
+            waiting, rows, size, place = [], 0, 0, place + 1
+    if rows:
+        yield Batch((partition(), place), narrowing.widen(pa.Table.from_batches(waiting)))

@@ -1,0 +1,91 @@
+"""Add computed columns to a DataFrame, leaving its own columns in the JVM, as they are.
+
+Columns go by position throughout: Spark parses dots in names, and ignores case.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import pyarrow as pa
+
+from spark_daccox.data.readers import open_memory
+from spark_daccox.engines.base import Dataset
+from spark_daccox.engines.spark_dataset import SparkDataset
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+
+def append(
+    frame: "DataFrame",
+    needed: Sequence[str],
+    compute: Callable[[pa.Table], pd.DataFrame],
+    names: Sequence[str],
+) -> "DataFrame":
+    """`compute` gets the needed columns, and gives a column of doubles for each name."""
+    from pyspark.sql import functions
+
+    numbered, own, used = _numbered(frame, needed)
+    added, needed, types = [f"n{i}" for i in range(len(names))], list(needed), dict(numbered.dtypes)
+
+    def daccox(*columns: pd.Series) -> pd.DataFrame:
+        source = open_memory(pd.DataFrame(dict(zip(needed, columns, strict=True))))
+        table = pa.concat_tables([t for piece in source.pieces for t in piece.read(needed)])
+        return compute(table).set_axis(added, axis=1)
+
+    call = functions.pandas_udf(daccox, ", ".join(f"{name} double" for name in added))
+    # pandas would turn a long that has nulls into a float, and lose an id's last digits.
+    inputs = [
+        f"cast({c} AS string)" if types[c] == "bigint" and len(used) < 32 else c for c in used
+    ]
+    result = numbered.withColumn("added", call(*map(functions.expr, inputs)))
+    return result.selectExpr(*own, *(f"added.{name}" for name in added)).toDF(
+        *frame.columns, *names
+    )
+
+
+def ticketed(frame: "DataFrame", needed: Sequence[str], tickets: Sequence[str]) -> "DataFrame":
+    """The needed columns, and two hashes of them by which `joined` finds each row's answer.
+
+    Content is safer than position: a DataFrame need not give its rows in the same order twice.
+    """
+    numbered, _, used = _numbered(frame, needed)
+    return numbered.selectExpr(*used, *_hashes(used)).toDF(*needed, *tickets)
+
+
+def joined(
+    frame: "DataFrame",
+    needed: Sequence[str],
+    answers: Dataset[pd.DataFrame],
+    tickets: Sequence[str],
+    names: Sequence[str],
+    in_order: bool,
+) -> "DataFrame":
+    """`answers` have the tickets, then the names. Rows with equal content have equal answers."""
+    assert isinstance(answers, SparkDataset)
+    added = [f"n{i}" for i in range(len(names))]
+    schema = ", ".join(["h0 long", "h1 long", *(f"{name} double" for name in added)])
+
+    def renamed(rows: pd.DataFrame) -> Any:
+        return rows[[*tickets, *names]].set_axis(["h0", "h1", *added], axis=1)
+
+    found = answers.map(renamed).to_frame(schema).dropDuplicates(["h0", "h1"])  # type: ignore[attr-defined]
+    numbered, own, used = _numbered(frame, needed)
+    rows = numbered.selectExpr(*own, *_hashes(used), "monotonically_increasing_id() AS place")
+    result = rows.join(found, ["h0", "h1"], "left")
+    result = result.orderBy("place") if in_order else result
+    return result.select(*own, *added).toDF(*frame.columns, *names)
+
+
+def _numbered(
+    frame: "DataFrame", needed: Sequence[str]
+) -> tuple["DataFrame", list[str], list[str]]:
+    own = [f"c{i}" for i in range(len(frame.columns))]
+    position = dict(zip(frame.columns, own, strict=True))
+    return frame.toDF(*own), own, [position[name] for name in needed]
+
+
+def _hashes(columns: Sequence[str]) -> list[str]:
+    cells = ", ".join(f"isnull({c}), {c}" for c in columns)  # xxhash64 skips nulls
+    return [f"xxhash64({i}, {cells}) AS h{i}" for i in range(2)]

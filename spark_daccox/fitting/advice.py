@@ -1,0 +1,75 @@
+"""Warn of what a reader of the hazard ratios should know."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_daccox.core.arrays import Bools
+from spark_daccox.core.newton import Columns
+from spark_daccox.data.findings import listed, plural
+from spark_daccox.data.subsets import SMALLEST_PIECE
+from spark_daccox.data.terms import term_names
+from spark_daccox.errors import warn
+from spark_daccox.fitting.estimation import Coefficients
+from spark_daccox.fitting.packing import Study
+
+EVENTS_A_TERM = 10
+EVENTS_A_SUBSET = 50
+FEW_CLUSTERS = 30
+
+
+def advise_on_size(study: Study, n_events: int, splits_risk_sets: bool) -> None:
+    n_terms, n_subjects, count = len(study.mean), study.census.n_subjects, study.n_subsets
+    if n_events < EVENTS_A_TERM * n_terms:
+        remedy = "Raise --min-prevalence" if study.options.codes else "Use fewer covariates"
+        warn(
+            f"There are {plural(n_events, 'event')} for {plural(n_terms, 'term')}. The method needs "
+            f"at least {EVENTS_A_TERM} for each, or its selection and intervals are unreliable. {remedy}."
+        )
+    if splits_risk_sets and (
+        n_subjects / count < SMALLEST_PIECE or n_events / count < EVENTS_A_SUBSET
+    ):
+        warn(
+            f"The {count:,} subsets are small, at about {plural(n_subjects / count, 'subject')} and "
+            f"{plural(n_events / count, 'event')} each, which costs precision. Use fewer "
+            "--subsets, or --risk-sets full."
+        )
+
+
+def advise_on_fit(study: Study, columns: Columns, fit: Coefficients) -> None:
+    names = np.array(term_names(study.covariates), object)
+
+    def those(terms: Bools) -> str:
+        return listed(names[terms].tolist(), 30)
+
+    if fit.aliased.any():
+        warn(
+            "Set aside as aliased, since constant or collinear with earlier terms within the risk "
+            f"sets: {those(fit.aliased)}."
+        )
+    if (held := fit.infinite & fit.selected).any():
+        warn(
+            f"The coefficient is infinite for {those(held)}: some group has no events, or only "
+            "events. The value shown is a cap, not an estimate. Merge rare levels, or choose a "
+            "--reference that has events."
+        )
+    if (dropped := fit.infinite & ~fit.selected).any():
+        warn(
+            f"The coefficient is infinite for {those(dropped)}, on too little evidence to keep. "
+            "The other terms were fitted without these."
+        )
+    if not fit.converged:
+        finite = ~np.isnan(fit.se_unpenalized)
+        far = finite & (np.abs(fit.last_step) > np.nan_to_num(fit.se_unpenalized))
+        if far.any():
+            warn(
+                f"The last step exceeded one standard error for {those(far)}. Raise "
+                "--iterations, or leave it out to run to convergence."
+            )
+        if (drifting := finite & ~far & columns.is_indicator & (np.abs(fit.last_step) > 0.5)).any():
+            warn(
+                f"The estimate is still moving for {those(drifting)}, and may be infinite. "
+                "Leave out --iterations to find out."
+            )
+    if fit.n_clusters is not None and fit.n_clusters < FEW_CLUSTERS:
+        warn(f"With under {FEW_CLUSTERS} clusters, robust errors tend to be too small.")

@@ -1,0 +1,127 @@
+"""Bring the exposure table and the subjects' rows together, without exploding the rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from spark_daccox.core.arrays import Floats, group_by
+from spark_daccox.data.chunk import Parsing
+from spark_daccox.data.exposures import Exposures, Lookup
+from spark_daccox.data.findings import plural
+from spark_daccox.data.hashing import bucket, mix
+from spark_daccox.data.names import find_column
+from spark_daccox.data.roles import Roles, expand, is_pattern
+from spark_daccox.engines.base import Dataset, Engine, Table
+from spark_daccox.errors import DataError
+from spark_daccox.fitting.reading import Input, account_for_drops, read
+from spark_daccox.options import Options, RunOptions
+
+BROADCAST_BYTES = 16 << 20  # a larger table is shuffled to meet the rows
+GROUP_BYTES = 64 << 20
+NAME = "the exposure table"
+_SALT = -11
+
+Use = Callable[[list[Any], Lookup], Iterable[Any]]
+
+
+def open_daily(
+    engine: Engine, options: Options, run: RunOptions, names: Sequence[str]
+) -> tuple[Table, Roles]:
+    """`names` are the exposures wanted: columns or patterns."""
+    assert options.daily_key is not None
+    assert options.daily_date is not None
+    if run.daily is None:
+        raise DataError("This model has daily exposures. Give their table with --daily.")
+    expect = [options.daily_key, options.daily_date, *(n for n in names if not is_pattern(n))]
+    # --format describes the main input only.
+    table = engine.open(run.daily, RunOptions(encoding=run.encoding).reading(), expect)
+    key = find_column(options.daily_key, table.columns, "--daily-key in the exposure table")
+    date = find_column(options.daily_date, table.columns, "--daily-date")
+    columns = tuple(expand(names, table.columns, "--daily-covariates", {key, date}))
+    if not columns:
+        raise DataError("--daily-covariates matches no column of the exposure table. Correct it.")
+    return table, Roles(daily_key=key, index_date=date, covariates=columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Daily:
+    source: Input
+
+    @staticmethod
+    def read(engine: Engine, table: Table, roles: Roles, run: RunOptions, missing: str) -> Daily:
+        # Reading it again costs less than caching it: it can be ten times the size of the cohort.
+        source = read(engine, table, Parsing(roles, numbers_only=True), run, NAME, keep=False)
+        account_for_drops(source, missing, NAME)
+        return Daily(source)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.source.parsing.roles.covariates
+
+    @property
+    def centre(self) -> Floats:
+        found = self.source.survey
+        return np.where(found.low == found.high, found.low, found.total / found.n_rows)
+
+    @property
+    def day_bytes(self) -> int:
+        return 8 * len(self.names) + 4
+
+    def join(self, items: Dataset[Any], use: Use, n_bytes: float) -> Dataset[Any]:
+        """`use(items, lookup)` where the lookup has the items' keys.
+
+        An item has `daily_key` and `take`. `n_bytes` is their size in all.
+        """
+        size = self.source.survey.n_rows * self.day_bytes
+        parts = self.source.chunks.map(Exposures.of)
+        if size <= BROADCAST_BYTES:
+            lookup = Lookup(parts.total(_listed, f"collecting {NAME}"), self.centre)
+            self.refuse_repeats([lookup.repeats()])
+            return items.flat_map(partial(_use_whole, use, lookup))
+        n_groups = math.ceil((size + n_bytes) / GROUP_BYTES)
+        pieces = parts.flat_map(partial(_by_key, n_groups)).union(
+            items.flat_map(partial(_by_key, n_groups))
+        )
+        return pieces.regroup(partial(_use_group, use, self.centre), n_groups, size + n_bytes)
+
+    def refuse_repeats(self, repeats: Iterable[tuple[int, tuple[int, int] | None]]) -> None:
+        repeats = list(repeats)
+        if examples := [example for _, example in repeats if example is not None]:
+            roles, (key, day) = self.source.parsing.roles, min(examples)
+            assert roles.daily_key is not None
+            raise DataError(
+                f"The exposure table repeats a {roles.daily_key!r} and {roles.index_date!r} in "
+                f"{plural(sum(count for count, _ in repeats), 'row')} (for example, "
+                f"{self.source.label_of(roles.daily_key, key, True)} on {np.datetime64(day, 'D')}). "
+                "Keep one row for each, or average them."
+            )
+
+
+def _listed(part: Exposures) -> list[Exposures]:
+    return [part]
+
+
+def _use_whole(use: Use, lookup: Lookup, item: Any) -> Iterable[Any]:
+    return use([item], lookup)
+
+
+def _by_key(n_groups: int, item: Any) -> Iterator[tuple[int, Any]]:
+    if isinstance(item, Exposures):
+        group = bucket(mix(item.keys, _SALT), n_groups)[item.place]
+    else:
+        group = bucket(mix(np.asarray(item.daily_key), _SALT), n_groups)
+    order, slices = group_by(group)
+    for key, at in slices:
+        yield key, item.take(order[at])
+
+
+def _use_group(use: Use, centre: Floats, _: int, pieces: list[Any]) -> Iterable[Any]:
+    lookup = Lookup([piece for piece in pieces if isinstance(piece, Exposures)], centre)
+    pieces[:] = [piece for piece in pieces if not isinstance(piece, Exposures)]
+    return use(pieces, lookup)

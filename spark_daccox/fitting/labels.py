@@ -1,0 +1,76 @@
+"""Match what the user said of terms (units, labels, no penalty) with the terms themselves."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spark_daccox.core.arrays import Bools, Floats
+from spark_daccox.data import cells
+from spark_daccox.data.names import find_column, fold, match_columns
+from spark_daccox.data.roles import is_pattern
+from spark_daccox.data.terms import Covariate, term_names
+from spark_daccox.engines.base import Batch, Engine
+from spark_daccox.errors import DataError, warn
+from spark_daccox.options import Options, RunOptions
+from spark_daccox.settings import suggestion
+
+
+def matching(name: str, covariates: Sequence[Covariate], role: str) -> Bools:
+    """The terms meant by a term's name, a column's name or a pattern."""
+    terms = term_names(covariates)
+    columns = [covariate.column for covariate in covariates for _ in covariate.names]
+    pairs = list(zip(terms, columns, strict=True))
+    found = [name in pair for pair in pairs]
+    if not any(found):
+        found = [fold(name) in map(fold, pair) for pair in pairs]
+    if not any(found) and is_pattern(name):
+        found = [bool(match_columns(name, pair)) for pair in pairs]
+    if not any(found):
+        raise DataError(
+            f"{role} {name!r} is not a term or a covariate of this model."
+            f"{suggestion(name, terms + columns) or ' Add it to --covariates.'}"
+        )
+    return np.array(found)
+
+
+def unpenalized(options: Options, covariates: Sequence[Covariate]) -> Bools:
+    keep = np.zeros(len(term_names(covariates)), bool)
+    for name in options.unpenalized:
+        keep |= matching(name, covariates, "--unpenalized")
+    return keep
+
+
+def units(options: Options, covariates: Sequence[Covariate]) -> Floats:
+    per = np.ones(len(term_names(covariates)))
+    for name, amount in options.per.items():
+        per[matching(name, covariates, "--per")] = amount
+    return per
+
+
+def read_labels(engine: Engine, options: Options) -> dict[str, str]:
+    if options.labels is None:
+        return {}
+    table = engine.open(
+        options.labels, RunOptions(encoding=options.encoding).reading(), ["term", "label"]
+    )
+    columns = [find_column(name, table.columns, "--labels") for name in ("term", "label")]
+    return dict(engine.scan(table, columns).total(_pairs, "reading labels") or [])
+
+
+def labels(given: dict[str, str], covariates: Sequence[Covariate]) -> list[str]:
+    """A column's label serves for its levels too."""
+    result = []
+    for covariate in covariates:
+        column = given.get(covariate.column)
+        for name, level in zip(covariate.names, covariate.levels or [""], strict=False):
+            result.append(given.get(name) or (f"{column}: {level}" if column else name))
+    if given and result == term_names(covariates):
+        warn("No term in --labels is a term of this model, so no label was used.")
+    return result
+
+
+def _pairs(batch: Batch) -> list[tuple[str, str]]:
+    terms, texts = (cells.clean_text(column).to_pylist() for column in batch.table.columns)
+    return [(term, text) for term, text in zip(terms, texts, strict=True) if term and text]

@@ -1,0 +1,121 @@
+"""The options of a fit: the one source of the Python keywords, the flags and the config keys."""
+
+from __future__ import annotations
+
+from dataclasses import MISSING, dataclass
+from typing import Any, Literal
+
+from spark_daccox.data.readers import ReadOptions
+from spark_daccox.errors import DataError
+from spark_daccox.settings import flag, option
+
+_DAILY = ("daily", "daily_key", "daily_date", "index_date", "daily_covariates")
+MOST_SUBSETS = 100_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """Where a command runs, and how it reads. These belong to one run, not to the model."""
+
+    engine: Literal["local", "spark"] = option("local", "where the work is done")
+    staging: str | None = option(None, "where Spark keeps blocks if it cannot cache", "PATH")
+    format: str | None = option(None, "the input's format, if it cannot be told", "NAME")
+    encoding: str | None = option(None, "the text's encoding, if it cannot be told", "NAME")
+    decimal: Literal["point", "comma"] | None = option(None, "the decimal mark, if unclear")
+    date_order: Literal["mdy", "dmy"] | None = option(None, "how to read 03/04/2009")
+    daily: Any = option(None, "a table of exposures by key and date", "PATH")
+
+    def reading(self) -> ReadOptions:
+        return ReadOptions(encoding=self.encoding, format=self.format)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoringOptions(RunOptions):
+    times: tuple[float, ...] = option((), "the times at which to give survival", "T,U")
+
+    def __post_init__(self) -> None:
+        if min(self.times, default=0) < 0:
+            raise DataError(f"--times must not be negative, as {min(self.times):g} is. Correct it.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(RunOptions):
+    time: str = option(MISSING, "the column with the time of the event or of censoring", "COL")
+    event: str = option(MISSING, "the column with 1 for an event and 0 for censoring", "COL")
+    event_value: Any = option(None, "the value that marks an event, for other codings", "V")
+    start: str | None = option(None, "rows are intervals (start, time]", "COL")
+    id: str | None = option(None, "the column that names the subject", "COL")
+    covariates: tuple[str, ...] = option((), "columns, or patterns such as dx_*", "A,B")
+    exclude: tuple[str, ...] = option((), "columns or patterns to leave out of those", "A,B")
+    categorical: tuple[str, ...] = option((), "covariates to treat as categories", "A,B")
+    reference: dict[str, Any] = option({}, "reference levels", "COL=LEVEL")
+    codes: str | None = option(None, "a column with a list of codes per row", "COL")
+    min_prevalence: float = option(0.001, "the least share of subjects with a code", "P")
+    strata: tuple[str, ...] = option((), "columns whose values have their own baseline", "A,B")
+    weights: str | None = option(None, "a column of case weights", "COL")
+    offset: str | None = option(None, "a column added to the linear predictor", "COL")
+    missing: Literal["drop", "error"] = option("drop", "what a missing value does to its row")
+    daily_key: str | None = option(None, "the column that joins the two tables", "COL")
+    daily_date: str | None = option(None, "the exposure table's date column", "COL")
+    index_date: str | None = option(None, "the column with the date of time 0", "COL")
+    daily_covariates: tuple[str, ...] = option((), "exposure columns or patterns", "A,B")
+    subsets: int | None = option(None, "the number of subsets (default: subjects / 50,000)", "K")
+    subset_column: str | None = option(None, "a column that gives each row's subset", "COL")
+    seed: int = option(0, "the seed of the random split", "N")
+    iterations: int | None = option(None, "make exactly N updates, instead of converging", "N")
+    ties: Literal["efron", "breslow"] = option("efron", "the method for tied event times")
+    risk_sets: Literal["subset", "full"] = option("subset", "full gives the ordinary Cox fit")
+    penalty: Literal["adaptive-lasso", "none"] = option("adaptive-lasso", "how terms are selected")
+    gamma: float = option(1.0, "the power in the adaptive weights", "G")
+    unpenalized: tuple[str, ...] = option((), "columns, terms or patterns always kept", "A,B")
+    refit: bool = option(False, "refit the selected terms without penalty")
+    level: float = option(0.95, "the level of the intervals", "P")
+    robust: bool | None = option(None, "sandwich errors (default: with clusters or uneven weights)")
+    cluster: str | None = option(None, "the column that groups dependent rows", "COL")
+    per: dict[str, float] = option({}, "report a hazard ratio per this many units", "TERM=N")
+    labels: str | None = option(None, "a table with the columns term and label", "FILE")
+    hide_small_counts: bool = option(False, "hide counts from 1 to 10 in what is saved")
+
+    def __post_init__(self) -> None:
+        given = [name for name in _DAILY if not _is_unset(getattr(self, name))]
+        # The table itself may be absent: a saved model does not hold one that was in memory.
+        lacking = [flag(name) for name in _DAILY[1:] if name not in given]
+        for wrong, message in (
+            (given and lacking, f"Daily exposures also need {', '.join(lacking)}."),
+            (
+                not (self.covariates or self.codes or self.daily_covariates),
+                "Give --covariates (columns, or patterns such as 'dx_*') or --codes.",
+            ),
+            (
+                self.subsets is not None and self.subset_column,
+                "Give --subsets or --subset-column, not both.",
+            ),
+            (
+                self.subsets is not None and not 1 <= self.subsets <= MOST_SUBSETS,
+                f"--subsets must be from 1 to {MOST_SUBSETS:,}, not {self.subsets}.",
+            ),
+            (
+                self.iterations is not None and self.iterations < 1,
+                f"--iterations must be 1 or more, not {self.iterations}. Omit it to converge.",
+            ),
+            (not 0 < self.level < 1, f"--level is a share such as 0.95, not {self.level}."),
+            (not 0 <= self.gamma <= 10, f"--gamma must be from 0 to 10, not {self.gamma}."),
+            (
+                not 0 <= self.min_prevalence <= 1,
+                f"--min-prevalence is a share such as 0.001, not {self.min_prevalence}.",
+            ),
+            (
+                any(units <= 0 for units in self.per.values()),
+                "--per takes positive numbers, such as pm25=10.",
+            ),
+            (
+                self.cluster and self.robust is False,
+                "--cluster gives robust errors. Drop it, or drop --no-robust.",
+            ),
+        ):
+            if wrong:
+                raise DataError(message)
+
+
+def _is_unset(value: Any) -> bool:
+    return value is None or (isinstance(value, tuple) and not value)

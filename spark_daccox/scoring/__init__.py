@@ -1,0 +1,1 @@
+"""Use a fitted model on a table: predictions and diagnostics."""

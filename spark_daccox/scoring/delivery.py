@@ -1,0 +1,96 @@
+"""Hand predictions over: as a pandas frame, a file or a folder."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+
+from spark_daccox import storage
+from spark_daccox.data import cells
+from spark_daccox.data.cell_text import is_list, matches, object_text, plain_array
+from spark_daccox.scoring.predict import Prediction
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+
+
+def to_pandas(prediction: Prediction, table: Any) -> pd.DataFrame:
+    if isinstance(table, pd.DataFrame) and not prediction.engine.is_remote:
+        return pd.concat([table, prediction.columns().set_axis(table.index)], axis=1)
+    whole = pa.concat_tables(prediction.tables())
+    opened = prediction.scored.source.table
+    if len(opened.text) == len(opened.columns):  # a text file, which has no types
+        whole = pa.table([_typed(column) for column in whole.columns], names=whole.column_names)
+    frame = whole.to_pandas()
+    return frame.set_axis(table.index) if isinstance(table, pd.DataFrame) else frame
+
+
+def _typed(column: pa.ChunkedArray) -> Any:
+    """Numbers where nothing is lost by it. Codes keep their leading zeros."""
+    if not pa.types.is_string(column.type):
+        return column
+    text = cells.clean_text(column)
+    if not matches(text, r"0\d.*|\d{16,}").any():
+        for kind in (pa.int64(), pa.float64()):
+            try:
+                return text.cast(kind)
+            except pa.ArrowInvalid:
+                pass
+    return text
+
+
+def write(prediction: Prediction, path: str, overwrite: bool) -> None:
+    """A .csv, .tsv or .parquet file passes through this process. Any other name is a folder."""
+    stem, suffix = os.path.splitext(path.lower().removesuffix(".gz"))
+    if suffix in _DELIMITERS:
+        with storage.staged_file(path, overwrite) as staged:
+            compression = None if path.lower() == stem + suffix else "gzip"
+            with pa.output_stream(staged, compression) as sink:
+                _write_text(prediction.tables(), sink, _DELIMITERS[suffix])
+    elif suffix == ".parquet":
+        with storage.staged_file(path, overwrite) as staged:
+            _write_parquet(prediction.tables(), staged)
+    elif prediction.engine.is_remote:
+        storage.write_frame(prediction.frame(), path, overwrite)
+    else:
+        with storage.staged_folder(path, overwrite) as staged:
+            _write_parquet(prediction.tables(), os.path.join(staged, "part-00000.parquet"))
+
+
+def _write_parquet(tables: Iterator[pa.Table], path: str) -> None:
+    first = next(tables)
+    with pyarrow.parquet.ParquetWriter(path, first.schema) as writer:
+        for table in itertools.chain([first], tables):
+            writer.write_table(table)
+
+
+def _write_text(tables: Iterator[pa.Table], sink: Any, delimiter: str) -> None:
+    for number, table in enumerate(tables):
+        names = storage.spreadsheet_safe(pa.array(table.column_names)).to_pylist()
+        flat = pa.table([_flat(column) for column in table.columns], names=names)
+        how = pyarrow.csv.WriteOptions(include_header=number == 0, delimiter=delimiter)
+        pyarrow.csv.write_csv(flat, sink, how)
+
+
+def _flat(column: pa.ChunkedArray) -> pa.Array:
+    array = plain_array(column)
+    kind = array.type
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        return array
+    if is_list(kind):
+        array = array.cast(pa.list_(pa.string()))
+        if array.values.null_count:  # one null would blank the whole list
+            array = pa.array([c and list(filter(None, c)) for c in array.to_pylist()], array.type)
+        array = pc.binary_join(array, " ")
+    elif pa.types.is_date(kind) or pa.types.is_decimal(kind):
+        array = cells.clean_text(array)
+    elif not pa.types.is_string(kind):
+        array = pa.array(map(object_text, array.to_pylist()), pa.string())
+    return storage.spreadsheet_safe(array)

@@ -1,0 +1,77 @@
+"""Judge a fitted model on a table: discrimination, calibration and proportional hazards."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spark_daccox.engines.base import Engine
+from spark_daccox.errors import DataError, recording, warn
+from spark_daccox.fitting import reading
+from spark_daccox.fitting.census import take_census
+from spark_daccox.fitting.packing import Study, ties_of
+from spark_daccox.fitting.result import Result
+from spark_daccox.options import ScoringOptions
+from spark_daccox.scoring import calibration
+from spark_daccox.scoring.concordance import concordance
+from spark_daccox.scoring.inputs import read_for, unseen_strata
+from spark_daccox.scoring.proportionality import proportionality
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    metrics: dict[str, Any]
+    calibration: pd.DataFrame
+    ph_test: pd.DataFrame
+
+
+def evaluate(engine: Engine, result: Result, table: Any, run: ScoringOptions) -> Diagnostics:
+    options, baseline, times = result.options, result.baseline, tuple(dict.fromkeys(run.times))
+    if baseline and max(times, default=0) > baseline.last_time * (1 + 1e-8):
+        raise DataError(f"--times must not pass {baseline.last_time:g}, the end of the follow-up.")
+    with recording() as warnings:
+        roles = ["time", "event", "start", "weights", "strata"] + ["id"] * bool(options.start)
+        scored = read_for(engine, result, table, run, roles, keep=True)
+        source, beta = scored.source, scored.beta
+        reading.account_for_drops(source, options.missing, "the input")
+        reading.require_events(source)
+        if baseline and (unseen := unseen_strata(result, source)):
+            raise DataError(f"Column {unseen} Remove those rows.")
+        options = replace(options, subsets=None, subset_column=None, iterations=None)
+        census = take_census(source, ties_of(options, source.survey))
+        study = Study(options, source, census, scored.covariates, scored.daily)
+
+        placement = study.placement(full=True)
+        packer = study.packer(placement)
+        blocks = study.pack(packer)
+        ledger = blocks.contents.ledger
+        rows = blocks.dataset.map(methodcaller("scored", beta)).keep()
+        # Sampling weights say nothing of the amount of evidence, so they keep their mean of 1.
+        is_robust = result.facts["robust"]
+        scale = 1.0 if is_robust or not source.survey.whole_weights else study.encoding.mean_weight
+        if is_robust:
+            warn(
+                "The test of proportional hazards and the calibration intervals are not robust ones."
+            )
+
+        if baseline is None:
+            warn("There is no calibration, as this model keeps no baseline hazard.")
+            deciles = pd.DataFrame(columns=calibration.COLUMNS)
+        else:
+            shift = study.centre @ beta + study.encoding.mean_offset - baseline.reference
+            deciles = calibration.calibration(study, rows, shift, baseline, times, scale)
+        columns = packer.columns_given(blocks.contents.event_totals, ledger.events)
+        infinite = (result.estimates["note"] == "infinite").to_numpy()[result.coef != 0]
+        ph_test = proportionality(
+            study, blocks, rows, columns, np.where(infinite, 0.0, beta), scale
+        )
+        metrics = {
+            "concordance": concordance(blocks, beta),
+            **study.counts(ledger),
+            "warnings": warnings,
+        }
+    return Diagnostics(metrics, deciles, ph_test)

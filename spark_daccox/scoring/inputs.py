@@ -1,0 +1,115 @@
+"""Read a table as a fitted model needs it: only its terms, and only levels that it knows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spark_daccox.core.arrays import Floats
+from spark_daccox.data.chunk import Parsing
+from spark_daccox.data.findings import listed, plural
+from spark_daccox.data.names import find_column
+from spark_daccox.data.roles import Roles
+from spark_daccox.data.survey import Tally
+from spark_daccox.data.terms import Covariate, restricted
+from spark_daccox.engines.base import Engine
+from spark_daccox.errors import DataError, warn
+from spark_daccox.fitting import reading
+from spark_daccox.fitting.daily import Daily, open_daily
+from spark_daccox.fitting.reading import Input
+from spark_daccox.fitting.result import Result
+from spark_daccox.options import RunOptions
+from spark_daccox.settings import flag
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    source: Input
+    covariates: list[Covariate]  # the selected terms, named as this table spells them
+    beta: Floats
+    daily: Daily | None
+
+
+def read_for(
+    engine: Engine, result: Result, table: Any, run: RunOptions, roles: list[str], keep: bool
+) -> Scored:
+    """`roles` are those needed beside the covariates and the offset, if the model has them."""
+    options, selected = result.options, result.coef != 0
+    covariates = [
+        c for c in restricted(result.covariates, selected) if c.names or c.kind == "levels"
+    ]
+    exposures = [c.column for c in covariates if c.kind == "daily"]
+    roles = [*roles, "offset", *(("daily_key", "index_date") if exposures else ())]
+    named = {
+        role: getattr(options, role)
+        for role in roles
+        if role != "strata" and getattr(options, role)
+    }
+    expect = [*named.values(), *(c.column for c in covariates if c.kind != "daily")]
+    opened = engine.open(table, run.reading(), expect)
+
+    def found(name: str, role: str) -> str:
+        return find_column(name, opened.columns, f"the model's {role}")
+
+    covariates = [
+        c if c.kind == "daily" else replace(c, column=found(c.column, "covariate"))
+        for c in covariates
+    ]
+    columns = Roles(
+        **{role: found(name, flag(role)) for role, name in named.items()},
+        strata=tuple(found(name, "--strata") for name in options.strata if "strata" in roles),
+        codes=next((c.column for c in covariates if c.kind == "codes"), None),
+        covariates=tuple(c.column for c in covariates if c.kind in ("number", "levels")),
+        categorical=frozenset(c.column for c in covariates if c.kind == "levels"),
+    )
+    run = run if run.daily is not None else replace(run, daily=options.daily)
+    table_and_roles = open_daily(engine, options, run, exposures) if exposures else None
+    parsing = Parsing(columns, options.event_value, numbers_only=True)
+    source = reading.read(engine, opened, parsing, run, "the input", keep)
+    for covariate in covariates:
+        if covariate.kind == "levels":
+            _refuse_unseen_levels(covariate, source.survey.levels[covariate.column])
+        elif covariate.kind == "codes":
+            _count_unseen_codes(covariate, source.survey.tallies["codes"])
+    daily = Daily.read(engine, *table_and_roles, run, "drop") if table_and_roles else None
+    return Scored(source, covariates, result.coef[selected], daily)
+
+
+def unseen_strata(result: Result, source: Input) -> str | None:
+    """A refusal's words, if the table has a stratum with no baseline."""
+    assert result.baseline is not None
+    known, found = set(result.baseline.curves.strata.tolist()), source.survey.strata
+    unseen = ["..."] if found is None else [label for h, label in found.items() if h not in known]
+    if not unseen:
+        return None
+    return (
+        f"{listed(source.parsing.roles.strata)} has {plural(len(unseen), 'value')} that the model "
+        f"has no baseline for (for example, {unseen[0]!r})."
+    )
+
+
+def _unknown(covariate: Covariate, tally: Tally) -> dict[str, int]:
+    places = covariate.places(list(tally.counts))
+    return {
+        label: n for (label, n), at in zip(tally.counts.items(), places, strict=True) if at == -2
+    }
+
+
+def _refuse_unseen_levels(covariate: Covariate, tally: Tally) -> None:
+    if (unseen := _unknown(covariate, tally)) or tally.is_full:
+        raise DataError(
+            f"Column {covariate.column!r} has a level that the model never saw in "
+            f"{plural(sum(unseen.values()), 'row')} (for example, {next(iter(unseen), '')!r}). It "
+            f"knows {listed(covariate.others + covariate.levels)}. Recode or remove those rows."
+        )
+
+
+def _count_unseen_codes(covariate: Covariate, tally: Tally) -> None:
+    if unseen := _unknown(covariate, tally):
+        warn(
+            f"Ignored {plural(np.sum(list(unseen.values())), 'code')} in column "
+            f"{covariate.column!r} that the fit never saw or found too rare ({len(unseen):,} "
+            f"different; the commonest is {max(unseen, key=unseen.__getitem__)!r})."
+        )

@@ -1,0 +1,172 @@
+"""Add predictions to a table's rows, on either engine. No row is lost."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from spark_daccox.data.exposures import Window
+from spark_daccox.data.findings import counted, plural
+from spark_daccox.data.names import fold
+from spark_daccox.data.readers import Source
+from spark_daccox.engines import spark_columns
+from spark_daccox.engines.base import Batch, Dataset, Engine
+from spark_daccox.engines.spark import SparkEngine
+from spark_daccox.engines.spark_input import as_frame
+from spark_daccox.errors import DataError, warn
+from spark_daccox.fitting.census import take_census
+from spark_daccox.fitting.packing import ties_of
+from spark_daccox.fitting.result import Result
+from spark_daccox.options import RunOptions, ScoringOptions
+from spark_daccox.scoring.inputs import Scored, read_for, unseen_strata
+from spark_daccox.scoring.predictor import TICKET, Predictor, by_hash
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+_GROUP_ROWS = 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """A table that has been checked against the model, and the ways to get its predictions."""
+
+    engine: Engine
+    scored: Scored
+    predictor: Predictor
+    window: Window
+
+    @staticmethod
+    def of(engine: Engine, result: Result, table: Any, run: ScoringOptions) -> Prediction:
+        options, baseline, times = result.options, result.baseline, tuple(dict.fromkeys(run.times))
+        if times and baseline is None:
+            raise DataError(
+                "This model keeps no baseline hazard, as its strata are matched sets or too many. "
+                "Leave out --times to get the linear predictor."
+            )
+        roles = ["strata"] * bool(times) + ["start", "time", "id"] * bool(options.start and times)
+        if options.start and options.daily_key and not times:
+            roles = ["start", "time"]
+        scored = read_for(engine, result, table, run, roles, keep=False)
+        source, found = scored.source, scored.source.survey
+        predictor = Predictor(source.parsing, scored.covariates, scored.beta, baseline, times)
+        if taken := [name for name in source.table.columns if fold(name) in predictor.names]:
+            raise DataError(f"The input already has a column {taken[0]!r}. Rename or drop it.")
+        if times and options.strata and (unseen := unseen_strata(result, source)):
+            raise DataError(f"Column {unseen} Remove those rows, or leave out --times.")
+        if source.parsing.roles.id and found.n_rows:
+            take_census(source, ties_of(options, found))
+        if found.n_dropped:
+            warn(
+                f"Predictions are empty for {found.n_dropped:,} of "
+                f"{plural(found.findings.n_read, 'row')} with missing values: "
+                f"{counted(found.findings.dropped)}."
+            )
+        if baseline and max(times, default=0) > baseline.last_time * (1 + 1e-8):
+            warn(f"Survival is empty after time {baseline.last_time:g}, the end of the follow-up.")
+        return Prediction(engine, scored, predictor, result.window)
+
+    @property
+    def _has_paths(self) -> bool:
+        return bool(self.scored.daily or self.scored.source.parsing.roles.id)
+
+    def columns(self) -> pd.DataFrame:
+        """The new columns alone, in the order of the rows. For the local engine."""
+        source, names = self.scored.source, self.predictor.names
+        roles = source.parsing.roles
+        batches = self.engine.scan(source.table, roles.columns() or source.table.columns[:1])
+        if not self._has_paths:
+            return pd.concat(
+                batches.map(partial(_predict, self.predictor)).stream(), ignore_index=True
+            )
+        answers = pd.concat(self._answers(batches.map(partial(_numbered, self.predictor))).stream())
+        return answers.sort_values(TICKET, ignore_index=True)[names]
+
+    def tables(self) -> Iterator[pa.Table]:
+        """All the input's columns and the new ones, in order, a batch at a time."""
+        table = self.scored.source.table
+        if isinstance(table.handle, Source) and not self._has_paths:
+            batches = self.engine.scan(table, table.columns)
+            yield from batches.map(partial(_appended, self.predictor)).stream()
+        elif isinstance(self.engine, SparkEngine):
+            frame = self.frame(in_order=True)
+            for batch in self.engine.scan(
+                self.engine.open(frame, RunOptions().reading(), []), frame.columns
+            ).stream():
+                yield batch.table
+        else:
+            added, done = self.columns(), 0
+            for batch in self.engine.scan(table, table.columns).stream():
+                yield _with(batch.table, added.iloc[done : done + len(batch.table)])
+                done += len(batch.table)
+
+    def frame(self, in_order: bool = False) -> DataFrame:
+        """A lazy DataFrame. A model with paths needs a join, which changes the order unasked."""
+        engine, source = self.engine, self.scored.source
+        assert isinstance(engine, SparkEngine)
+        frame = source.table.handle
+        if isinstance(frame, Source):
+            frame = as_frame(engine.spark, frame, source.table.columns)
+        needed, names = source.parsing.roles.columns() or frame.columns[:1], self.predictor.names
+        if not self._has_paths:
+            return spark_columns.append(frame, needed, self.predictor.predict, names)
+        ticketed = engine.open(
+            spark_columns.ticketed(frame, needed, TICKET), RunOptions().reading(), []
+        )
+        rows = engine.scan(ticketed, ticketed.columns).map(partial(_ticketed, self.predictor))
+        answers = self._answers(rows).map(partial(_only, [*TICKET, *names]))
+        return spark_columns.joined(frame, needed, answers, TICKET, names, in_order)
+
+    def _answers(self, rows: Dataset[pd.DataFrame]) -> Dataset[pd.DataFrame]:
+        predictor, daily = self.predictor, self.scored.daily
+        n_rows = self.scored.source.survey.findings.n_read
+        n_bytes = n_rows * 8 * (10 + len(predictor.times))
+        if daily is None:
+            rows = rows.map(predictor.hazards)
+        else:
+            rows = daily.join(rows, partial(predictor.daily_hazards, self.window), n_bytes)
+        if not predictor.parsing.roles.id:
+            return rows.map(predictor.alone)
+        n_groups = math.ceil(n_rows / _GROUP_ROWS)
+        pieces = rows.flat_map(partial(_by_subject, n_groups))
+        return pieces.regroup(predictor.by_subject, n_groups, n_bytes)
+
+
+def _predict(predictor: Predictor, batch: Batch) -> pd.DataFrame:
+    return predictor.predict(batch.table)
+
+
+def _with(table: pa.Table, added: pd.DataFrame) -> pa.Table:
+    for name in added:
+        table = table.append_column(name, pa.array(added[name].to_numpy(), from_pandas=True))
+    return table
+
+
+def _appended(predictor: Predictor, batch: Batch) -> pa.Table:
+    return _with(batch.table, predictor.predict(batch.table))
+
+
+def _numbered(predictor: Predictor, batch: Batch) -> pd.DataFrame:
+    number = (batch.origin[0] << 32) + batch.origin[1]
+    tickets = dict(zip(TICKET, (number, np.arange(len(batch.table))), strict=True))
+    return predictor.rows(batch.table).assign(**tickets)
+
+
+def _ticketed(predictor: Predictor, batch: Batch) -> pd.DataFrame:
+    tickets = {name: batch.table[name].to_numpy() for name in TICKET}
+    return predictor.rows(batch.table).assign(**tickets)
+
+
+def _only(names: list[str], rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[names]
+
+
+def _by_subject(n_groups: int, rows: pd.DataFrame) -> Iterator[tuple[int, pd.DataFrame]]:
+    return by_hash(rows["subject"].to_numpy(), n_groups, rows)
