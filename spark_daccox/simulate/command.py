@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from spark_daccox import storage
+from spark_daccox.engines import machine
 from spark_daccox.errors import DataError
 from spark_daccox.progress import Progress
 from spark_daccox.settings import flag, option
@@ -97,7 +98,7 @@ def _write_medicare(folder: Path, subjects: int, seed: int) -> str:
 def _in_threads(write: Callable[[int], tuple[int, int]], pieces: int) -> list[int]:
     """Write every piece, and add up their counts."""
     progress, counts = Progress(), []
-    with ThreadPoolExecutor(min(pa.cpu_count(), MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(min(machine.cores(), MOST_THREADS)) as pool:
         for done, count in enumerate(pool.map(write, range(pieces)), start=1):
             counts.append(count)
             if done % max(1, pieces // 10) == 0:

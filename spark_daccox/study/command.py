@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import json
 import multiprocessing
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
@@ -14,9 +13,9 @@ from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
-import pyarrow as pa
 
 from spark_daccox import storage
+from spark_daccox.engines import machine
 from spark_daccox.engines.session import spark_session
 from spark_daccox.errors import DataError
 from spark_daccox.progress import Progress
@@ -160,8 +159,5 @@ def _workers_that_fit(tasks: list[Task]) -> int:
         copies = 3.3 if any(name.startswith("full") for name in wanted) else 1.2
         return 8 * rows * replicate.design.p * copies
 
-    if not hasattr(os, "sysconf"):  # Windows does not say how much memory it has
-        return 1
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    fitting = int(0.75 * memory / max(peak_bytes(*task) for task in tasks))
-    return max(1, min(pa.cpu_count(), fitting))
+    fitting = 0.85 * machine.free_memory() / max(peak_bytes(*task) for task in tasks)
+    return max(1, int(min(machine.cores(), fitting)))

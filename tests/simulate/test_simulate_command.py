@@ -1,7 +1,10 @@
+from pathlib import Path
+
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
+from spark_daccox.cli import main
 from spark_daccox.errors import DataError
 from spark_daccox.settings import build
 from spark_daccox.simulate import medicare, scenarios
@@ -41,6 +44,21 @@ def test_every_medicare_patient_has_a_zip_with_exposures(tmp_path, monkeypatch):
     assert medicare.explode(patients, exposures).notna().all(axis=None)
     assert (patients["dx_001"].dtype, exposures["pm25"].dtype) == ("int8", "float32")
     assert len(pd.read_csv(tmp_path / "out" / "_truth.csv")) == 579
+
+
+def test_both_example_models_recover_the_planted_effects(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run("data/medicare", scenario="medicare", subjects=20_000)
+    truth = pd.read_csv("data/medicare/_truth.csv", index_col="term")["coef"]
+    for name, terms in ("medicare", 574), ("medicare_daily", 579):
+        config = Path(__file__).parents[2] / "conf" / f"{name}.toml"
+        assert main(["fit", "--config", str(config), "--output", name]) == 0
+        table = pd.read_csv(f"{name}/coefficients.csv", index_col="term")
+        assert set(table.index) == set(truth.index[:terms])
+        z = ((table["coef_unpenalized"] - truth) / table["se_unpenalized"]).dropna()
+        assert len(z) > 560
+        assert z.abs().max() < 4.5
+        assert z.std() == pytest.approx(1, abs=0.12)
 
 
 def test_an_output_is_replaced_only_when_asked(tmp_path):

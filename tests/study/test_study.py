@@ -4,7 +4,7 @@ import pytest
 from lifelines import CoxPHFitter, CoxTimeVaryingFitter
 from numpy.testing import assert_allclose
 
-from spark_daccox.errors import DataError
+from spark_daccox import DacCox, DataError
 from spark_daccox.settings import build
 from spark_daccox.simulate.scenarios import scenario
 from spark_daccox.study import command
@@ -47,6 +47,21 @@ def test_estimates_are_lifelines():
     assert 3 <= kept.sum() < 12
     assert_allclose(np.array(fits["refit"]["coef"])[kept], refit.params_, atol=1e-6)
     assert_allclose(np.array(fits["refit"]["se"])[kept], refit.standard_errors_, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::spark_daccox.DacCoxWarning")  # that it stopped early
+@pytest.mark.parametrize(("name", "p"), [("III", 15), ("IV", 18)])
+def test_the_study_measures_what_users_get(name, p):
+    replicate = Replicate(scenario(name, p), 1, 12_000, 4, 0)
+    fits, frame = fit_replicate(replicate, ["dac1", "dac2", "dac3"]), as_frame(replicate)
+    roles = {"time": "time", "event": "event", "covariates": "x*", "subset_column": "subset"}
+    if name == "IV":
+        roles |= {"start": "start", "id": "id"}
+    for i in (1, 2, 3):
+        table = DacCox(**roles, iterations=i).fit(frame).summary()
+        assert_allclose(fits[f"dac{i}-unpenalized"]["coef"], table["coef_unpenalized"], atol=1e-8)
+        assert_allclose(fits[f"dac{i}"]["coef"], table["coef"], atol=1e-8)
+        assert_allclose(fits[f"dac{i}"]["se"], table["se"].fillna(0), atol=1e-8)
 
 
 def test_the_full_sample_keeps_subjects_of_different_subsets_apart():
