@@ -183,7 +183,7 @@ def object_text(value: Any) -> str | None:
     if isinstance(value, (float, np.floating, decimal.Decimal)):
         if value != value:
             return None
-        if abs(value) < 2**63 and value == int(value):
+        if abs(float(value)) < 2**63 and value == int(value):
             return str(int(value))
         if isinstance(value, decimal.Decimal):
             text = format(value, "f")

@@ -1,6 +1,7 @@
 import datetime as dt
 import os
 import random
+import struct
 from decimal import Decimal
 
 import numpy as np
@@ -229,3 +230,11 @@ def test_parquet_with_a_damaged_page(tmp_path):
     content = path.read_bytes()
     with pytest.raises(DataError, match=r"as Parquet.*damaged"):
         cells(opened(tmp_path, content[:4] + b"\xff" * 200 + content[204:], path.name))
+
+
+def test_sas_with_a_column_outside_its_row():
+    content = sas7bdat(SAS_COLUMNS, SAS_ROWS)
+    last_column = struct.pack("<II2xBx", 24, 8, 1)
+    damaged = content.replace(last_column, struct.pack("<II2xBx", 1 << 30, 8, 1))
+    with pytest.raises(DataError, match="do not fit"):
+        cells(open_bytes("t", damaged))

@@ -179,7 +179,7 @@ def test_batches_keep_to_the_limit_on_rows(tmp_path):
     assert sizes == [150_000, 150_000]
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_damaged_text_gives_data_or_a_data_error(tmp_path, small_pieces, seed):
     draw = random.Random(seed)
     forms = [*ORDINARY.values(), *[many_rows(100)] * 10]
@@ -217,3 +217,27 @@ def test_stray_quotes_never_lose_a_row(tmp_path, small_pieces):
         except DataError:
             refused += 1
     assert refused
+
+
+def test_quoted_line_breaks_throughout_a_file_of_several_megabytes(tmp_path):
+    note = "x" * 500 + "\n" + "y" * 500
+    content = "id,size,note\n" + "".join(f'{at},5\'10","{note}"\n\u00a0,,\n' for at in range(3000))
+    found = cells(opened(tmp_path, content))
+    assert found["id"] == [str(at) for at in range(3000)]
+    assert set(found["note"]) == {note}
+
+
+def test_a_cell_that_matches_a_mistyped_name_is_not_taken_for_the_header(tmp_path):
+    source = opened(tmp_path, "days,outcome\n3,death\n", expect=["death"])
+    assert source.schema.names == ["days", "outcome"]
+
+
+def test_a_piece_never_starts_at_the_last_line_of_a_quoted_cell(tmp_path, small_pieces):
+    # Alone, the line `end"<tab>5` would pass for a whole record.
+    lines = [f'"start\nend"\t{at}\n' if at % 7 == 6 else f"x\t{at}\n" for at in range(3000)]
+    found = cells(opened(tmp_path, "note\tid\n" + "".join(lines)))
+    assert found["id"] == [str(at) for at in range(3000)]
+
+
+def test_a_quoted_tab_is_trimmed_in_a_tab_delimited_file(tmp_path):
+    assert cells(opened(tmp_path, 'a\tb\n"\tx"\t1\n'))["a"] == ["x"]

@@ -197,12 +197,12 @@ def _array(cells: Any, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
     return pa.array([_text(cell) for cell in cells], pa.string()).cast(kind)
 
 
-def _codes(cell: Any) -> list[str | None]:
+def _codes(cell: Any) -> Sequence[str | None]:
     if isinstance(cell, (set, frozenset)):
         return sorted(filter(None, map(object_text, cell)))
-    if isinstance(cell, _SEQUENCES) and getattr(cell, "ndim", 1):
+    if isinstance(cell, _SEQUENCES) and getattr(cell, "shape", None) != ():
         return [object_text(code) for code in cell]
-    return list((object_text(cell) or "").replace(";", " ").replace("|", " ").split())
+    return (object_text(cell) or "").replace(";", " ").replace("|", " ").split()
 
 
 def _text(cell: Any) -> str | None:

@@ -26,6 +26,10 @@ _BAD_QUOTE = (
     "has a quote that is not closed at the end of its cell. Close it or remove it. "
     'Inside a quoted cell, write a quote twice ("").'
 )
+_SWALLOWED = (
+    "opens a quote that closes only on a later line, which looks like a row of its own. "
+    "Remove the stray quotes or, if it is one cell, its line breaks."
+)
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,/:-]*(?:[eE][+-]?\d+)?")
 
 
@@ -108,7 +112,7 @@ class Grammar:
             if record.end() - start > MAX_RECORD_BYTES:
                 raise BadLine(line, TOO_LONG)
             if self._swallows_rows(record[0]):
-                raise BadLine(line, _BAD_QUOTE)
+                raise BadLine(line, _SWALLOWED)
             inner[line : line + record[0].count(b"\n")] = True
             longest = max(longest, record.end() - start)
         n_bytes = int(offsets[n_lines])

@@ -33,7 +33,21 @@ _EPOCH = -3653  # 1960-01-01, in days since 1970
 
 
 class _SasReader(SAS7BDATReader):
-    """pandas would give rows that were deleted in place as if they were still there."""
+    """Adds checks. pandas gives rows that were deleted in place as if they were still there,
+    and pandas 1.5 crashes on sizes that do not fit together."""
+
+    def _parse_metadata(self) -> None:
+        super()._parse_metadata()
+        lengths, kinds = self.column_data_lengths(), self.column_types()
+        if not (
+            0 < self.column_count == len(self.columns) == len(lengths)
+            and (self.column_data_offsets() >= 0).all()
+            and (lengths > 0).all()
+            and (lengths[kinds == b"d"] <= 8).all()
+            and (self.column_data_offsets() + lengths <= self.row_length).all()
+            and (self.compression or self.row_length < self._page_length)
+        ):
+            raise ValueError("its columns do not fit its rows")
 
     def _read_page_header(self) -> None:
         super()._read_page_header()
@@ -43,6 +57,8 @@ class _SasReader(SAS7BDATReader):
                 "The SAS file still holds rows that are marked as deleted. "
                 "Copy it in SAS without them: data new; set old; run;"
             )
+        if kind == 0x100 and self._current_page_block_count * self.row_length > self._page_length:
+            raise ValueError("a page declares more rows than it can hold")
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,8 +132,6 @@ def open_sas(file: File, encoding: str | None) -> Source:
     piece = SasFile(file, encoding)
     with piece.reader() as reader:
         schema, n_rows = piece.schema(reader), reader.row_count
-        if not schema.names:
-            raise ValueError("it has no columns")
     check_distinct(schema.names, file.path)
     return Source(schema, [piece], n_rows, n_rows * row_bytes(schema.types), None)
 

@@ -90,7 +90,8 @@ class TextRange:
         for at in range(1, len(found) - _CLEAN_LINES - 1):  # the first and last lines may be cut
             lines = [line[1] for line in found[at : at + _CLEAN_LINES]]
             if syntax.starts_cleanly(lines, len(self.layout.names)):
-                return offset + found[at].start()
+                # After them, since the first may be the end of a cell of several lines.
+                return offset + found[at + _CLEAN_LINES].start()
         return None
 
     def _parse(self, records: Records, data: bytes, columns: Sequence[str]) -> pa.Table:
@@ -125,19 +126,19 @@ class TextRange:
         return pa.Table.from_arrays(arrays[: len(columns)], names=list(columns))
 
     def _padded(self, data: bytes) -> bool:
-        return any(space in data for space in b" \t\v\f" if chr(space) != self.layout.delimiter)
+        spaces = b" \v\f" if self.layout.delimiter == "\t" and b'"' not in data else b" \t\v\f"
+        return any(space in data for space in spaces)
 
     def _ragged(self, data: bytes, otherwise: str) -> BadLine:
         width = len(self.layout.names)
         named = width - self.layout.spare
         for line, _, cells in grammar(self.layout.delimiter).rows(data):
             if any(cells) and (len(cells) != width or any(cells[named:])):
-                shown = self.layout.delimiter.join(cells)[:60]
                 return BadLine(
                     line,
                     f"has {len(cells):,} cells where {named if len(cells) == width else width:,} "
-                    f"are expected (it starts {shown!r}). Correct or remove the line, and put "
-                    f"quotes around any cell that holds {self.layout.delimiter!r}.",
+                    "are expected. Correct or remove the line, and put quotes around "
+                    f"any cell that holds {self.layout.delimiter!r}.",
                 )
         return BadLine(0, f"or a later one cannot be read ({otherwise[:200]}). Correct it.")
 
