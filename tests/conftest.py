@@ -46,3 +46,21 @@ def engine(request):
     if request.param == "spark":
         request.getfixturevalue("spark")
     return request.param
+
+
+@pytest.fixture(params=["points", "slabs"])
+def sharing(request, monkeypatch):
+    """Each way of sharing full risk sets, which the size of the data would otherwise choose."""
+    if request.param == "slabs":
+        monkeypatch.setattr("spark_daccox.fitting.placement.SHARED_CELLS", 0)
+        monkeypatch.setattr("spark_daccox.data.subsets.SUBSET_SUBJECTS", 100)
+        monkeypatch.setattr("spark_daccox.fitting.census.SMALLEST_PIECE", 50)
+        monkeypatch.setattr("spark_daccox.scoring.concordance.RANGE_SPELLS", 150)
+
+
+@pytest.fixture(params=["broadcast", "shuffle"])
+def joining(request, monkeypatch):
+    """Each way of joining the exposure table."""
+    if request.param == "shuffle":
+        monkeypatch.setattr("spark_daccox.fitting.daily.BROADCAST_BYTES", 0)
+        monkeypatch.setattr("spark_daccox.fitting.daily.GROUP_BYTES", 8000)

@@ -82,7 +82,10 @@ def combine(parts: Sequence[tuple[File, Source]], decimal: str | None) -> Source
         pieces += [FilePiece(file, piece, schema, naming) for piece in source.pieces]
     counts = [source.n_rows for _, source in parts if source.n_rows is not None]
     n_rows = sum(counts) if len(counts) == len(parts) else None
-    return Source(schema, pieces, n_rows, sum(source.n_bytes for _, source in parts), decimal)
+    untyped = {spellings[fold(name)] for file, _ in parts for name, _ in file.partition}
+    untyped |= {name for name, kinds in types.items() if len(kinds - {pa.null()}) > 1}
+    n_bytes = sum(source.n_bytes for _, source in parts)
+    return Source(schema, pieces, n_rows, n_bytes, decimal, frozenset(untyped))
 
 
 def convert(values: pa.Array | pa.ChunkedArray, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:

@@ -94,6 +94,7 @@ class MemoryRange:
 def open_memory(table: pd.DataFrame | pa.Table) -> Source:
     """A table in memory. It must not be changed while it is being read."""
     rows: _ArrowRows | _FrameRows
+    untyped = []
     if isinstance(table, pa.RecordBatch):
         table = pa.Table.from_batches([table])
     if isinstance(table, pa.Table):
@@ -107,6 +108,8 @@ def open_memory(table: pd.DataFrame | pa.Table) -> Source:
         frame.columns = pd.Index(names, dtype=object)
         schema = pa.schema(zip(names, _frame_types(frame), strict=True))
         rows = _FrameRows(frame, schema)
+        objects = frame.columns[frame.dtypes == np.dtype(object)]
+        untyped = [name for name in objects if not isinstance(_first(frame[name].array), str)]
     else:
         raise DataError(
             f"Cannot read a {type(table).__name__}. "
@@ -120,7 +123,7 @@ def open_memory(table: pd.DataFrame | pa.Table) -> Source:
     pieces = [
         MemoryRange(rows, n_rows * at // count, n_rows * (at + 1) // count) for at in range(count)
     ]
-    return Source(schema, pieces, n_rows, n_bytes, None)
+    return Source(schema, pieces, n_rows, n_bytes, None, frozenset(untyped))
 
 
 def _frame_types(frame: pd.DataFrame) -> list[pa.DataType]:

@@ -49,6 +49,7 @@ class Source:
     n_rows: int | None  # when known without reading
     n_bytes: int  # rough decoded size
     decimal: str | None  # the hint for `Evidence.settle`: "point", "comma", "unclear" or None
+    untyped: frozenset[str] = frozenset()  # read as text, though not stored as such
 
 
 class NeedsSpark(DataError):

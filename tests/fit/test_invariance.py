@@ -1,0 +1,145 @@
+"""Changes to the data that must not change the fit."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from truth import DAILY, assert_same_fit, exploded, fit, intervals, patients, with_exposures
+
+from spark_daccox.data.hashing import mix
+from spark_daccox.data.subsets import Split, default_count, pieces_of
+
+seeds = st.integers(0, 1000)
+LASSO = {"penalty": "adaptive-lasso"}
+
+
+@given(seeds, st.sampled_from([None, 10]))
+def test_row_order(seed, days):
+    frame, options = patients(600, seed, days), {"id": "id", "subsets": 3, **LASSO}
+    assert_same_fit(
+        fit(frame.sample(frac=1, random_state=seed), **options), fit(frame, **options), 1e-9
+    )
+
+
+@given(seeds, st.floats(-1e6, 1e6), st.floats(-12, 12))
+def test_shifting_and_rescaling_a_column(seed, shift, power):
+    frame, scale = patients(300, seed), 10.0**power
+    got = fit(frame.assign(age=(frame.age + shift) * scale), **LASSO).summary()
+    want = fit(frame, **LASSO).summary()
+    assert_allclose(got.coef * [scale, 1, 1], want.coef, atol=1e-7)
+    assert_allclose(got.se * [scale, 1, 1], want.se, rtol=1e-5)
+
+
+@given(seeds, st.sampled_from([None, 10]), st.sampled_from(["efron", "breslow"]))
+def test_cutting_an_interval_in_two(seed, days, ties):
+    frame = patients(300, seed, days).assign(start=0.0)
+    cut = frame.time * np.random.default_rng(seed).choice([0.25, 0.5], 300)
+    halves = pd.concat([frame.assign(time=cut, event=0), frame.assign(start=cut)])
+    options = {"id": "id", "subsets": 2, "ties": ties, "weights": "w", "strata": "site"}
+    assert_same_fit(fit(halves, start="start", **options), fit(frame, **options))
+
+
+@given(seeds)
+def test_trading_repeated_rows_for_weights(seed):
+    frame = patients(200, seed, 10)
+    repeated = fit(frame.loc[frame.index.repeat(frame.w)], ties="breslow", **LASSO)
+    weighted = fit(frame, ties="breslow", weights="w", **LASSO)
+    assert_same_fit(weighted, repeated)
+    assert_allclose([weighted.loglik, weighted.bic], [repeated.loglik, repeated.bic], rtol=1e-5)
+
+
+def test_the_scale_of_weights_does_not_move_a_robust_fit():
+    frame, terms = patients(500), ["age", "female", "rare", "noise", "o"]
+    once, twenty = (
+        fit(frame.assign(w=frame.w * k), terms, weights="w", robust=True, **LASSO) for k in (1, 20)
+    )
+    assert not once.summary().selected.all()
+    assert_same_fit(twenty, once)
+
+
+def test_sparse_folded_and_daily_paths_equal_the_dense_exploded_fit(monkeypatch, joining):
+    frame, daily = with_exposures(600)
+    frame["part"] = frame.id % 3
+    rows, terms = exploded(frame, daily), ["age", "female", "rare", "race", "pm", "temp"]
+    options = {"subset_column": "part", **LASSO, "unpenalized": ["pm", "race"]}
+    folded = fit(rows, terms, start="start", id="id", **options)
+    never_exploded = fit(frame, terms[:4], daily=daily, **DAILY, **options)
+    monkeypatch.setattr("spark_daccox.data.encoding.SPARSE_BELOW", 0)
+    dense = fit(rows, terms, start="start", **options)  # with no id, nothing is folded
+    assert_same_fit(folded, dense)
+    assert_same_fit(never_exploded, dense)
+
+
+def test_daily_exposures_on_interval_rows(sharing):
+    people, daily = with_exposures()
+    frame = intervals(days=30).merge(people[["id", "zip", "left"]])
+    options = {"start": "start", "id": "id"}
+    got = fit(frame, ["age", "dose"], daily=daily, subsets=3, risk_sets="full", **DAILY, **options)
+    assert_same_fit(got, fit(exploded(frame, daily), ["age", "dose", "pm", "temp"], **options))
+
+
+def test_a_zip_code_that_lost_its_zero_still_joins():
+    frame, daily = with_exposures()
+    as_numbers = daily.assign(zip=daily.zip.astype(float), date=daily.date.dt.strftime("%d%b%Y"))
+    assert_same_fit(fit(frame, daily=as_numbers, **DAILY), fit(frame, daily=daily, **DAILY))
+
+
+@pytest.mark.parametrize("form", [" ".join, ";".join, "|".join, list])
+def test_codes_are_indicators(form):
+    rng, frame = np.random.default_rng(1), patients()
+    has = pd.DataFrame(rng.random((400, 3)) < [0.4, 0.1, 0.01], columns=["008.5", "250", "V1"])
+    lists = [[*has.columns[row], *has.columns[row][:1]] for row in has.to_numpy()]  # one repeats
+    frame["dx"] = [form(codes) if codes else None for codes in lists]
+    got = fit(frame, codes="dx", min_prevalence=0.05)
+    assert_same_fit(
+        got, fit(frame.join(has.add_prefix("dx=")), ["age", "female", "rare", "dx=008.5", "dx=250"])
+    )
+
+
+def test_a_codes_prevalence_is_among_subjects():
+    frame = intervals(200)
+    count = frame.groupby("id").id.transform("size")
+    many_rows = frame.id.isin(frame.id[count == 3].unique()[:19])  # 9.5% of subjects
+    once = frame.id.isin(frame.id.unique()[:20]) & ~frame.id.duplicated()  # 10%
+    frame["dx"] = np.char.add(np.where(many_rows, "a ", ""), np.where(once, "b", ""))
+    summary = fit(frame, [], codes="dx", min_prevalence=0.1, start="start", id="id").summary()
+    assert list(summary.index) == ["dx=b"]
+
+
+def test_ids_agree_as_text_and_as_numbers():
+    frame, options = patients(), {"id": "id", "subsets": 3}
+    want = fit(frame, **options)
+    for ids in (frame.id.astype(str), frame.id.astype(float), frame.id.astype(float).astype(str)):
+        assert_same_fit(fit(frame.assign(id=ids), **options), want, 1e-12)
+    assert not np.allclose(fit(frame, seed=1, **options).summary().coef, want.summary().coef)
+
+
+def test_without_an_id_the_split_follows_position_whatever_the_container(tmp_path):
+    frame = patients(900).sort_values("time")
+    for i in range(3):
+        frame.iloc[300 * i : 300 * (i + 1)].to_csv(tmp_path / f"{i}.csv", index=False)
+    want = fit(frame, subsets=3)
+    assert_same_fit(fit(tmp_path, subsets=3), want)
+    assert_same_fit(fit(pa.Table.from_pandas(frame), subsets=3), want)
+    assert (abs(want.summary().coef - fit(frame).summary().coef) < 0.3 * want.summary().se).all()
+
+
+def test_matched_sets_stay_whole():
+    frame = patients().assign(pair=lambda d: d.id // 2)
+    assert_same_fit(fit(frame, strata="pair", subsets=5), fit(frame, strata="pair"))
+
+
+def test_only_large_strata_are_split():
+    strata, sizes = np.arange(3, dtype=np.uint64), np.array([3999, 4000, 1500])
+    split = Split.of(4, 0, strata, sizes, pieces_of(sizes, 4))
+    of_row = np.repeat(strata, sizes)
+    subset = split.assign(of_row, mix(np.arange(sizes.sum())))
+    assert [len(set(subset[of_row == s])) for s in strata] == [1, 4, 1]
+
+
+def test_the_default_number_of_subsets():
+    assert [default_count(n, 0) for n in (10, 74_999, 75_000, 9_567_752)] == [1, 1, 2, 191]
+    assert default_count(50_000, 600e6) == 3

@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from truth import DAILY, exploded, fit, in_r, intervals, patients, with_exposures
+
+CHECKS = (
+    "list(c = concordance(f)$concordance,"
+    "zph = cox.zph(f, transform = 'km', terms = FALSE)$table[, 'chisq'])"
+)
+
+
+def assert_as_in_r(evaluation, answer):
+    assert_allclose(evaluation.concordance, answer["c"][0], rtol=1e-9)
+    assert_allclose(evaluation.ph_test.chisq, answer["zph"], rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("days", [None, 10])
+@pytest.mark.parametrize("terms", [["age", "female", "rare"], ["female", "rare"]])
+def test_plain_rows(sharing, days, terms):
+    frame = patients(700, days=days)
+    formula = f"Surv(time, event) ~ {' + '.join(terms)}"
+    evaluation = fit(frame, terms, weights="w").evaluate(frame)
+    assert_as_in_r(evaluation, in_r(f"f <- coxph({formula}, d, weights = w); {CHECKS}", d=frame))
+
+
+@pytest.mark.parametrize("days", [None, 10])
+def test_intervals_and_strata(sharing, days):
+    frame = intervals(500, days=days)
+    model = fit(frame, ["age", "dose", "flare"], start="start", id="id", strata="site")
+    formula = "Surv(start, time, event) ~ age + dose + flare + strata(site)"
+    assert_as_in_r(model.evaluate(frame), in_r(f"f <- coxph({formula}, d); {CHECKS}", d=frame))
+
+
+@pytest.mark.parametrize("days", [None, 30])
+def test_daily_exposures(sharing, days):
+    frame, daily = with_exposures(days=days, holes=0.05)
+    formula = "Surv(start, time, event) ~ age + female + rare + pm + temp"
+    answer = in_r(f"f <- coxph({formula}, d); {CHECKS}", d=exploded(frame, daily))
+    assert_as_in_r(fit(frame, daily=daily, **DAILY).evaluate(frame), answer)
+
+
+def test_calibration_is_kaplan_meier_by_decile(sharing):
+    model, new = fit(patients(2000, days=30)), patients(2000, seed=1)
+    table = model.evaluate(new, [7, 20]).calibration.query("time == 20")
+    new = model.predict(new, 20).assign(risk=lambda d: 1 - d.survival_20)
+    cuts = np.quantile(new.risk, np.arange(1, 10) / 10, method="lower")
+    new["decile"] = np.searchsorted(cuts, new.risk.round(9) - 1e-8)
+    answer = in_r(
+        "s <- summary(survfit(Surv(time, event) ~ decile, d, conf.type = 'log-log'), times = 20);"
+        "list(observed = 1 - s$surv, lower = 1 - s$upper, upper = 1 - s$lower, events = s$n.event)",
+        d=new,
+    )
+    assert list(table.n) == list(new.groupby("decile").size())
+    assert_allclose(table.predicted, new.groupby("decile").risk.mean(), rtol=1e-7)
+    for column, values in answer.items():
+        assert_allclose(table[column], values, rtol=1e-8)
+
+
+def test_calibration_ranks_on_what_is_known_at_entry(sharing):
+    frame = intervals(500)
+    model = fit(frame, ["age", "dose"], start="start", id="id")
+    later = frame.id.duplicated()
+    leaked = frame.assign(dose=np.where(later, 50 * frame.event, frame.dose))
+    want = model.evaluate(frame, 10).calibration
+    assert want.n.sum() == 500
+    assert_allclose(model.evaluate(leaked, 10).calibration, want)
+
+
+@pytest.mark.parametrize("on_new_data", [False, True])
+def test_the_test_holds_its_size_for_a_penalized_model(on_new_data):
+    # 0.05 ± 3 standard errors over 300 samples. Skipping the refit rejects far more often.
+    terms, p_values = ["age", "female", "rare", "noise"], []
+    model = fit(patients(300, seed=999), terms, penalty="adaptive-lasso")
+    for seed in range(300):
+        frame = patients(500, seed)
+        judged = model if on_new_data else fit(frame, terms, penalty="adaptive-lasso")
+        p_values.append(judged.evaluate(frame).ph_test.p_value.iloc[-1])
+    rejected = np.mean(np.array(p_values) < 0.05)
+    print(f"rejected {rejected:.3f}")
+    assert 0.012 < rejected < 0.088
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+
+
+def test_the_test_finds_an_effect_that_fades():
+    frame = patients(3000)
+    late = frame.time > 8
+    frame.loc[late, "female"] = np.random.default_rng(0).permutation(frame.female[late])
+    frame.loc[~late & (frame.event == 1) & (frame.id % 3 == 0), "female"] = 0
+    p_value = fit(frame).evaluate(frame).ph_test.set_index("term").p_value
+    assert p_value["female"] < 1e-4 < 0.01 < p_value["age"]
