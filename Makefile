@@ -9,7 +9,9 @@ PYTEST_ARGS ?=
 # As `activate` does. spark-submit and its workers find Python on the PATH.
 activate = PATH="$(abspath $(1))/bin:$$PATH" PYSPARK_PYTHON="$(abspath $(1))/bin/python"
 RUN = $(call activate,$(VENV))
-INSTALL = "$(VENV)/bin/python" -m pip install --quiet --disable-pip-version-check
+# With PEP 517, pip keeps the wheel that it builds of pyspark, so the next environment is quick.
+PIP_FLAGS = --quiet --disable-pip-version-check --use-pep517
+INSTALL = "$(VENV)/bin/python" -m pip install $(PIP_FLAGS)
 
 .PHONY: help demo test test-oldest test-all lint bundle benchmark clean
 .NOTPARALLEL:
@@ -64,6 +66,6 @@ $(OLDEST_VENV)/bin/python:
 	python="$$(sh scripts/find-python.sh 3.10)" && "$$python" -m venv "$(OLDEST_VENV)"
 
 $(OLDEST_VENV)/.has-oldest: pyproject.toml conf/oldest.txt | $(OLDEST_VENV)/bin/python
-	"$(OLDEST_VENV)/bin/python" -m pip install --quiet --disable-pip-version-check \
+	"$(OLDEST_VENV)/bin/python" -m pip install $(PIP_FLAGS) \
 		--constraint conf/oldest.txt --editable ".[spark,test]"
 	@touch "$@"
