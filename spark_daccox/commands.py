@@ -69,7 +69,8 @@ def predict(command: ScoreCommand) -> str:
         result = saving.load(command.model)
         prediction = Prediction.of(engine, result, command.input, command)
         delivery.write(prediction, command.output, command.overwrite)
-    return f"Wrote {plural(prediction.scored.source.survey.findings.n_read, 'row')} to {command.output}."
+    n_rows = prediction.scored.source.survey.findings.n_read
+    return f"Wrote {plural(n_rows, 'row')} to {command.output}."
 
 
 def evaluate(command: ScoreCommand) -> str:

@@ -1,5 +1,6 @@
 """Data, and answers from outside the package: the definitions written out slowly, and R."""
 
+import itertools
 import json
 import shutil
 import subprocess
@@ -43,7 +44,7 @@ def intervals(n=300, seed=0, days=None):
         cuts = rng.random(3) * row["time"]
         cuts = np.unique(np.floor(cuts) if days else cuts)
         edges = np.unique(np.r_[cuts, row["time"], [0] * (rng.random() < 0.7)])
-        for start, stop in zip(edges[:-1], edges[1:], strict=True):
+        for start, stop in itertools.pairwise(edges):
             event = row["event"] * (stop == row["time"])
             varying = {"dose": rng.normal(0.3 * event), "flare": int(rng.random() < 0.1)}
             rows.append(row | varying | {"start": start, "time": stop, "event": event})
@@ -72,7 +73,7 @@ def exploded(frame, daily):
     """A row for each day. Day k holds for times in [k, k + 1), so rows end just short of k + 1."""
     rows = frame.loc[frame.index.repeat(np.floor(frame.time).astype(int) + 1)].copy()
     day = rows.groupby(level=0).cumcount()
-    entry = rows["start"] if "start" in rows else -1.0
+    entry = rows.get("start", -1.0)
     rows["event"] = rows.event * (day == np.floor(rows.time))
     rows["start"], rows["time"] = (
         np.maximum(day - 1e-5, entry),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
@@ -18,6 +18,14 @@ Matrix = Any  # a NumPy array or a SciPy sparse matrix
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+
+class Sums:
+    """A dataclass whose instances add field by field."""
+
+    def __add__(self: R, other: R) -> R:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return type(self)(*(mine + theirs for mine, theirs in pairs))
 
 
 def quietly(function: Callable[P, R]) -> Callable[P, R]:
@@ -66,6 +74,12 @@ def group_by(keys: Ints) -> tuple[Ints, list[tuple[int, slice]]]:
     counts = np.bincount(keys)
     edges = offsets(counts)
     return order, [(int(k), slice(edges[k], edges[k + 1])) for k in np.flatnonzero(counts)]
+
+
+def split_by(keys: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each key, and the rows that have it."""
+    order, slices = group_by(keys)
+    return ((key, order[at]) for key, at in slices)
 
 
 def find(known: NDArray[Any], values: NDArray[Any]) -> Ints:

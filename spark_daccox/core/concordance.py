@@ -46,7 +46,7 @@ class Contestants:
             one.score, np.add.reduceat(ordered.weight, first), one.a, one.b, one.dies
         )
 
-    def by_time(self, n_times: int) -> tuple[Floats, Floats]:
+    def by_time(self, n_times: int) -> tuple[np.ndarray, np.ndarray]:
         """The weight that outlives each time, and that of its events."""
         change = np.bincount(self.a, self.weight, n_times + 1)
         change -= np.bincount(self.b, self.weight, n_times + 1)

@@ -56,7 +56,7 @@ class Tree:
             distinct, group = np.unique(keys, return_inverse=True)
         self.group, self.n_groups = narrow(group), len(distinct)
         self._a, self._b = np.divmod(distinct, width)
-        self._levels = []
+        self._levels: list[Matrix] = []
         low, high, size = self._a, self._b, n_times
         while not self._levels or (low < high).any():
             left = np.flatnonzero((low < high) & (low % 2 == 1 if size > 1 else True))

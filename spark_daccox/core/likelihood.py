@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.core.arrays import Floats, offsets, quietly
+from spark_daccox.core.arrays import Floats, Sums, offsets, quietly
 from spark_daccox.core.block import Block
 from spark_daccox.core.hazards import Hazards, TimeSums
 
@@ -26,7 +26,7 @@ TimeWeight = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)  # == on arrays is elementwise
-class CoxStats:
+class CoxStats(Sums):
     """Sums over blocks at one beta."""
 
     loglik: float
@@ -35,11 +35,6 @@ class CoxStats:
     gross: Floats  # the diagonal before m m' was subtracted: the scale of its rounding error
     n_rows: int
     n_events: int
-
-    def __add__(self, other: CoxStats) -> CoxStats:
-        return CoxStats(
-            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Only a triangle travels."""
@@ -54,7 +49,8 @@ def _from_triangle(state: dict[str, Any]) -> CoxStats:
     p = len(state["gross"])
     information, lower = np.empty((p, p)), np.tri(p, dtype=bool)
     information[lower] = information.T[lower] = state["information"]
-    return CoxStats(**state | {"information": information})
+    state["information"] = information
+    return CoxStats(**state)
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,7 @@ class Estimate:
 
     @property
     def infinite(self) -> Bools:
-        return self.together.any(axis=0)
+        return self.together.sum(axis=0) > 0
 
 
 class Diverged(ArithmeticError):
@@ -255,7 +255,7 @@ def warm_start(evaluate: Evaluate, columns: Columns, exact: bool) -> Floats:
         prior = np.diag(precision) if information else np.zeros((0, 0))
         pull = precision * beta
         return evaluate(beta, information) + CoxStats(
-            -pull @ beta / 2, -pull, prior, prior.diagonal(), 0, 0
+            float(-pull @ beta / 2), -pull, prior, prior.diagonal(), 0, 0
         )
 
     unbounded = Columns(columns.span, columns.is_indicator, np.zeros(p))

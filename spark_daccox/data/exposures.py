@@ -31,7 +31,7 @@ class Exposures:
     def of(chunk: Chunk) -> Exposures:
         assert chunk.daily_key is not None
         assert chunk.index_day is not None
-        values = np.zeros((len(chunk), len(chunk.columns)))
+        values: Matrix = np.zeros((len(chunk), len(chunk.columns)))
         for j, cells in enumerate(chunk.columns.values()):
             if isinstance(cells, Ones):
                 values[cells.rows, j] = 1

@@ -17,13 +17,8 @@ def is_path(table: Any) -> bool:
 
 
 def source_table(source: Source) -> Table:
-    # A folder's name has no type, so a partition column is not text by anyone's choice.
-    text = [
-        field.name
-        for field in source.schema
-        if pa.types.is_string(field.type) and b"partition" not in (field.metadata or {})
-    ]
-    return Table(source, source.schema.names, frozenset(text), source.decimal)
+    text = {field.name for field in source.schema if pa.types.is_string(field.type)}
+    return Table(source, source.schema.names, frozenset(text - source.untyped), source.decimal)
 
 
 def batches(number: int, piece: Piece, columns: Sequence[str]) -> Iterator[Batch]:

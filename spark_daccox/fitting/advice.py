@@ -23,15 +23,16 @@ def advise_on_size(study: Study, n_events: int, splits_risk_sets: bool) -> None:
     if n_events < EVENTS_A_TERM * n_terms:
         remedy = "Raise --min-prevalence" if study.options.codes else "Use fewer covariates"
         warn(
-            f"There are {plural(n_events, 'event')} for {plural(n_terms, 'term')}. The method needs "
-            f"at least {EVENTS_A_TERM} for each, or its selection and intervals are unreliable. {remedy}."
+            f"There are {plural(n_events, 'event')} for {plural(n_terms, 'term')}. The method "
+            f"needs at least {EVENTS_A_TERM} for each, or its selection and intervals are "
+            f"unreliable. {remedy}."
         )
     if splits_risk_sets and (
         n_subjects / count < SMALLEST_PIECE or n_events / count < EVENTS_A_SUBSET
     ):
         warn(
-            f"The {count:,} subsets are small, at about {plural(n_subjects / count, 'subject')} and "
-            f"{plural(n_events / count, 'event')} each, which costs precision. Use fewer "
+            f"The {count:,} subsets are small, at about {plural(n_subjects / count, 'subject')} "
+            f"and {plural(n_events / count, 'event')} each, which costs precision. Use fewer "
             "--subsets, or --risk-sets full."
         )
 

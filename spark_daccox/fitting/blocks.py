@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spark_daccox.core.arrays import Floats, Ints
+from spark_daccox.core.arrays import Floats, Ints, Sums
 from spark_daccox.core.block import Block, pack
 from spark_daccox.core.exchange import Sharing
 from spark_daccox.core.likelihood import CoxStats, TimeWeight, cox_stats
@@ -23,7 +23,7 @@ from spark_daccox.fitting.routing import Ledger, Piece
 
 
 @dataclass(frozen=True, eq=False)
-class Contents:
+class Contents(Sums):
     """What some blocks hold."""
 
     ledger: Ledger
@@ -32,11 +32,6 @@ class Contents:
     event_totals: Any = 0.0  # of each centred column
     n_blocks: int = 0
     starts: list[Floats] = field(default_factory=list)  # the warm start, from one of them
-
-    def __add__(self, other: Contents) -> Contents:
-        return Contents(
-            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spark_daccox.core.arrays import Hashes, Ints, group_by, run_starts
+from spark_daccox.core.arrays import Hashes, Ints, Sums, run_starts, split_by
 from spark_daccox.core.rows import FollowUp
 from spark_daccox.core.times import Ties
 from spark_daccox.data.chunk import Chunk
@@ -29,18 +29,13 @@ Sizes = tuple[Hashes, Ints]  # strata, and the subjects in each
 
 
 @dataclass(frozen=True, eq=False)
-class Census:
+class Census(Sums):
     n_subjects: int = 0
     n_clashes: int = 0  # rows that repeat a subject, or overlap an earlier interval
     clashes: list[int] = field(default_factory=list)  # the hashes of a few such subjects
     codes: Any = 0  # subjects with each code of the vocabulary
     n_strata: int = 0
     large: list[tuple[int, int]] = field(default_factory=list)  # hash and size of each big stratum
-
-    def __add__(self, other: Census) -> Census:
-        return Census(
-            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
 
     def large_strata(self) -> Sizes:
         large = sorted(self.large)
@@ -67,15 +62,13 @@ def take_census(source: Input, ties: Ties, vocabulary: Sequence[str] = ()) -> Ce
         census = replace(census, n_strata=1, large=[(0, census.n_subjects)])
     if census.n_clashes:
         assert roles.id is not None
-        example, count = (
-            source.label_of(roles.id, min(census.clashes)),
-            plural(census.n_clashes, "row"),
-        )
+        example = source.label_of(roles.id, min(census.clashes))
+        rows = plural(census.n_clashes, "row")
         raise DataError(
-            f"Intervals overlap within a subject of {roles.id!r} in {count} (for example, id "
+            f"Intervals overlap within a subject of {roles.id!r} in {rows} (for example, id "
             f"{example}), so someone is at risk twice. Look for a join that repeated rows."
             if roles.start
-            else f"Column {roles.id!r} repeats an id in {count} (for example, {example}). Give "
+            else f"Column {roles.id!r} repeats an id in {rows} (for example, {example}). Give "
             "--start if the rows are intervals, or name the column in --cluster instead of --id."
         )
     return census
@@ -90,14 +83,15 @@ def _by_subject(n_groups: int, vocabulary: pa.Array, chunk: Chunk) -> Iterator[t
         known = pc.index_in(chunk.codes.dictionary, value_set=vocabulary).fill_null(0).to_numpy()
         rows = chunk.codes.rows
         subject, code = _distinct(follow.subject[rows], known[chunk.codes.codes])
-        order, slices = group_by(bucket(mix(subject, _SALT), n_groups))
-        pairs = {key: (subject[order[at]], code[order[at]]) for key, at in slices}
+        pairs = {
+            key: (subject[at], code[at])
+            for key, at in split_by(bucket(mix(subject, _SALT), n_groups))
+        }
     light = FollowUp(
         follow.stop, follow.event, follow.start, stratum=follow.stratum, subject=follow.subject
     )
-    order, slices = group_by(group)
-    for key, at in slices:
-        yield key, (light.take(order[at]), pairs.get(key))
+    for key, at in split_by(group):
+        yield key, (light.take(at), pairs.get(key))
 
 
 def _distinct(subject: Hashes, value: Ints) -> tuple[Hashes, Ints]:
@@ -137,9 +131,8 @@ def _count_rows(chunk: Chunk) -> tuple[Census, Sizes]:
 def _by_stratum(n_groups: int, counted: tuple[Census, Sizes]) -> Iterator[tuple[int, Any]]:
     census, (strata, sizes) = counted
     yield 0, (census, (strata[:0], sizes[:0]))
-    order, slices = group_by(bucket(strata, n_groups))
-    for key, at in slices:
-        yield key, (Census(), (strata[order[at]], sizes[order[at]]))
+    for key, at in split_by(bucket(strata, n_groups)):
+        yield key, (Census(), (strata[at], sizes[at]))
 
 
 def _count_strata(_: int, pieces: list[tuple[Census, Sizes]]) -> list[Census]:

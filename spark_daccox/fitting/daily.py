@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from spark_daccox.core.arrays import Floats, group_by
+from spark_daccox.core.arrays import Floats, split_by
 from spark_daccox.data.chunk import Parsing
 from spark_daccox.data.exposures import Exposures, Lookup
 from spark_daccox.data.findings import plural
@@ -98,8 +98,8 @@ class Daily:
             raise DataError(
                 f"The exposure table repeats a {roles.daily_key!r} and {roles.index_date!r} in "
                 f"{plural(sum(count for count, _ in repeats), 'row')} (for example, "
-                f"{self.source.label_of(roles.daily_key, key, True)} on {np.datetime64(day, 'D')}). "
-                "Keep one row for each, or average them."
+                f"{self.source.label_of(roles.daily_key, key, True)} on "
+                f"{np.datetime64(day, 'D')}). Keep one row for each, or average them."
             )
 
 
@@ -116,9 +116,8 @@ def _by_key(n_groups: int, item: Any) -> Iterator[tuple[int, Any]]:
         group = bucket(mix(item.keys, _SALT), n_groups)[item.place]
     else:
         group = bucket(mix(np.asarray(item.daily_key), _SALT), n_groups)
-    order, slices = group_by(group)
-    for key, at in slices:
-        yield key, item.take(order[at])
+    for key, at in split_by(group):
+        yield key, item.take(at)
 
 
 def _use_group(use: Use, centre: Floats, _: int, pieces: list[Any]) -> Iterable[Any]:

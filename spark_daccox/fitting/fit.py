@@ -136,9 +136,7 @@ def _baseline(study: Study, blocks: Blocks, fitted: Coefficients, is_full: bool)
     if census.n_strata > 1 and census.n_subjects <= MATCHED_SET * census.n_strata:
         return None
     if found.strata is None:
-        warn(
-            f"With over {MOST_STRATA:,} strata no baseline is kept, so survival cannot be predicted."
-        )
+        warn(f"With over {MOST_STRATA:,} strata there is no baseline, and so no survival.")
         return None
     hazard = curves.baseline(blocks, fitted.coef, study.timeline, is_full)
     hazard.totals[:, HAZARD] *= np.exp((study.mean - study.centre) @ fitted.coef)

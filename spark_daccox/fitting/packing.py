@@ -69,7 +69,7 @@ class Study:
         whole = times is not None and bool(np.allclose(times, np.round(times), 1e-8, 0))
         return Window(int(first), int(last), whole)
 
-    def _with_daily(self, static: Floats, daily: Floats | None) -> Floats:
+    def _with_daily(self, static: np.ndarray, daily: np.ndarray | None) -> np.ndarray:
         return static if daily is None else np.r_[static, daily]
 
     @property

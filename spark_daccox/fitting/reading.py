@@ -80,9 +80,10 @@ def account_for_drops(source: Input, missing: str, name: str) -> None:
             "Leave out the columns that are mostly empty."
         )
     if dropped:
+        why = "missing values" if dropped == absent else "missing values or zero weights"
         warn(
-            f"Dropped {found.n_dropped:,} of {plural(n_read, 'row')} of {name}, for a missing "
-            f"value or a zero weight: {counted(dropped)}."
+            f"Dropped {found.n_dropped:,} of {plural(n_read, 'row')} of {name}, for {why}: "
+            f"{counted(dropped)}."
         )
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.core.arrays import Floats, Hashes, group_by
+from spark_daccox.core.arrays import Floats, Hashes, Sums, split_by
 from spark_daccox.core.block import Block
 from spark_daccox.core.likelihood import Exchange
 from spark_daccox.core.residuals import cluster_residuals
@@ -26,12 +26,9 @@ _NAME = "robust errors"
 
 
 @dataclass(frozen=True, eq=False)
-class Meat:
+class Meat(Sums):
     matrix: Floats
     n_clusters: int
-
-    def __add__(self, other: Meat) -> Meat:
-        return Meat(self.matrix + other.matrix, self.n_clusters + other.n_clusters)
 
 
 def meat(study: Study, blocks: Blocks, beta: Floats) -> Meat:
@@ -68,12 +65,11 @@ def _by_cluster(
     beta: Floats, exchange: Exchange | None, n_groups: int, block: Block
 ) -> Iterator[tuple[int, tuple[Hashes, Floats]]]:
     for clusters, sums in cluster_residuals(block, beta, exchange):
-        order, slices = group_by(bucket(mix(clusters, _SALT), n_groups))
-        for key, at in slices:
-            yield key, (clusters[order[at]], sums[order[at]])
+        for key, at in split_by(bucket(mix(clusters, _SALT), n_groups)):
+            yield key, (clusters[at], sums[at])
 
 
 def _gathered(_: int, pieces: list[Any]) -> list[Floats]:
     clusters, sums = map(np.concatenate, zip(*pieces, strict=True))
-    _, cluster = np.unique(clusters, return_inverse=True)
+    cluster = np.unique(clusters, return_inverse=True)[1]
     return [sparse.csr_matrix((np.ones(len(sums)), (cluster, np.arange(len(sums))))) @ sums]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spark_daccox.core.arrays import Bools, Floats, Hashes, Ints, group_by
+from spark_daccox.core.arrays import Bools, Floats, Hashes, Ints, Sums, group_by
 from spark_daccox.core.rows import Rows
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.encoding import Encoding
@@ -18,7 +18,7 @@ from spark_daccox.fitting.placement import Placement
 
 
 @dataclass(frozen=True)
-class Ledger:
+class Ledger(Sums):
     """Where the input's rows went. Copies made for a slab or a warm start are not counted."""
 
     rows: int = 0  # in blocks, or with no day on which anyone has an event
@@ -28,11 +28,6 @@ class Ledger:
     lost_days: int = 0
     days: int = 0
     repeats: list[Any] = field(default_factory=list)  # in the exposure table
-
-    def __add__(self, other: Ledger) -> Ledger:
-        return Ledger(
-            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
 
 
 Piece = tuple[Rows | None, Ledger]
@@ -49,7 +44,7 @@ class Placed:
     index_day: Floats | None = None
 
     def take(self, at: Ints | slice) -> Placed:
-        return Placed(self.rows.take(at), *(None if a is None else a[at] for a in self._arrays()))
+        return Placed(self.rows.take(at), *_taken(at, *self._arrays()))
 
     def _arrays(self) -> list[Any]:
         return [self.keys, self.is_original, self.daily_key, self.index_day]
@@ -71,7 +66,7 @@ class Placed:
     def with_entries(self, placement: Placement) -> Iterator[Placed]:
         yield self
         for rows, keys, at in placement.entries(self.rows):
-            extra = (None if a is None else a[at] for a in (self.daily_key, self.index_day))
+            extra = _taken(at, self.daily_key, self.index_day)
             yield Placed(rows, keys, np.zeros(len(at), bool), *extra)
 
     def ledger(self) -> Ledger:
@@ -103,13 +98,17 @@ class Router:
             subset = self.subsets.assign(follow.stratum, who)
         keys = subset if self.placement.split is self.subsets else self.placement.keys(follow, who)
         order, _ = group_by(keys)
-        extra = (None if a is None else a[order] for a in (chunk.daily_key, chunk.index_day))
+        extra = _taken(order, chunk.daily_key, chunk.index_day)
         rows = self.encoding.encode(chunk, order)
         placed = Placed(rows, keys[order], np.ones(len(chunk), bool), *extra)
         yield from placed.with_entries(self.placement)
         if self.warm_key is not None and len(at := np.flatnonzero(subset[order] == 0)):
             keys, copies = np.full(len(at), self.warm_key), np.zeros(len(at), bool)
             yield replace(placed.take(at), keys=keys, is_original=copies)
+
+
+def _taken(at: Ints | slice, *arrays: Any) -> list[Any]:
+    return [None if array is None else array[at] for array in arrays]
 
 
 def pieces(placed: Placed) -> Iterator[tuple[int, Piece]]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spark_daccox.core.arrays import Floats, group_by, offsets, quietly, run_starts
+from spark_daccox.core.arrays import Floats, offsets, quietly, run_starts, split_by
 from spark_daccox.core.curves import VARIANCE
 from spark_daccox.core.rows import FollowUp, Rows
 from spark_daccox.data.hashing import bucket, mix
@@ -90,8 +90,7 @@ def _each_a_subject(follow: FollowUp) -> Entered:
 
 def _by_subject(n_groups: int, follow: FollowUp) -> Iterator[tuple[int, FollowUp]]:
     assert follow.subject is not None
-    order, slices = group_by(bucket(mix(follow.subject), n_groups))
-    return ((key, follow.take(order[at])) for key, at in slices)
+    return ((key, follow.take(at)) for key, at in split_by(bucket(mix(follow.subject), n_groups)))
 
 
 def _until_first_event(_: int, pieces: list[FollowUp]) -> list[Entered]:
@@ -101,7 +100,7 @@ def _until_first_event(_: int, pieces: list[FollowUp]) -> list[Entered]:
     assert follow.subject is not None
     first = run_starts(follow.subject)
     entry = np.flatnonzero(first)[np.cumsum(first) - 1]
-    earlier = np.cumsum(follow.event) - follow.event
+    earlier = offsets(follow.event)[:-1]
     kept = np.flatnonzero(earlier == earlier[entry])
     at_entry = follow.take(entry[kept])
     rows = replace(follow.take(kept), offset=at_entry.offset, stratum=at_entry.stratum)
@@ -134,6 +133,7 @@ def _ranked(baseline: Baseline, time: float, cuts: Floats, entered: Entered) -> 
 
 def _tally(time: float, ranked: Entered) -> Floats:
     subjects = ranked[1]
+    assert subjects.offset is not None
     decile, weight = subjects.strata().astype(np.intp), subjects.weights()
     died, lasted = subjects.stop <= time * (1 + 1e-8), subjects.stop >= time * (1 - 1e-8)
     values = (None, subjects.event & died, weight, weight * subjects.offset, lasted)

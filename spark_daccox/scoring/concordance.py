@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spark_daccox.core.arrays import Floats, group_by
+from spark_daccox.core.arrays import Floats, split_by
 from spark_daccox.core.block import Block
 from spark_daccox.core.concordance import Contestants, across_ranges, contestants, scores
 from spark_daccox.fitting.blocks import Blocks
@@ -21,7 +21,7 @@ _SAMPLE_A_BLOCK = 200
 def concordance(blocks: Blocks, beta: Floats) -> float:
     """NaN if no pair can be compared."""
     found = blocks.total(partial(_within, beta), "concordance within blocks")
-    pairs = sum(counts for counts, _, _ in found)
+    pairs = np.sum([counts for counts, _, _ in found], axis=0)
     if blocks.slots is not None:
         n_spells = sum(n for _, n, _ in found)
         n_ranges = math.ceil(n_spells / RANGE_SPELLS)
@@ -45,8 +45,7 @@ def _within(beta: Floats, block: Block) -> list[tuple[Floats, int, Floats]]:
 
 def _by_range(beta: Floats, cuts: Floats, block: Block) -> Iterator[tuple[int, Contestants]]:
     shared = contestants(block, beta)[1].merged()
-    order, slices = group_by(np.searchsorted(cuts, shared.score))
-    return ((key, shared.take(order[at])) for key, at in slices)
+    return ((key, shared.take(at)) for key, at in split_by(np.searchsorted(cuts, shared.score)))
 
 
 def _range(n_slots: int, key: int, pieces: list[Contestants]) -> list[list[Any]]:

@@ -54,15 +54,13 @@ def evaluate(engine: Engine, result: Result, table: Any, run: ScoringOptions) ->
         is_robust = result.facts["robust"]
         scale = 1.0 if is_robust or not source.survey.whole_weights else study.encoding.mean_weight
         if is_robust:
-            warn(
-                "The test of proportional hazards and the calibration intervals are not robust ones."
-            )
+            warn("The proportional-hazards test and the calibration intervals are not robust.")
 
         if baseline is None:
             warn("There is no calibration, as this model keeps no baseline hazard.")
             deciles = pd.DataFrame(columns=calibration.COLUMNS)
         else:
-            shift = study.centre @ beta + study.encoding.mean_offset - baseline.reference
+            shift = float(study.centre @ beta) + study.encoding.mean_offset - baseline.reference
             deciles = calibration.calibration(study, rows, shift, baseline, times, scale)
         columns = packer.columns_given(blocks.contents.event_totals, ledger.events)
         infinite = (result.estimates["note"] == "infinite").to_numpy()[result.coef != 0]

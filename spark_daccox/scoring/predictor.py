@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from spark_daccox.core.arrays import Floats, Hashes, group_by, quietly, run_starts
+from spark_daccox.core.arrays import Floats, Hashes, quietly, run_starts, split_by
 from spark_daccox.core.rows import FollowUp
 from spark_daccox.core.times import Ties, day_of
 from spark_daccox.data.chunk import Chunk, Parsing, parse
@@ -178,6 +178,5 @@ class Predictor:
 def by_hash(
     hashes: Hashes, n_groups: int, rows: pd.DataFrame
 ) -> Iterator[tuple[int, pd.DataFrame]]:
-    order, slices = group_by(bucket(hashes, n_groups))
-    for key, at in slices:
-        yield key, rows.take(order[at])
+    for key, at in split_by(bucket(hashes, n_groups)):
+        yield key, rows.take(at)

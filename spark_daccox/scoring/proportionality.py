@@ -49,11 +49,9 @@ def proportionality(
         chisq[tested] = scale * first.score[tested] ** 2 / rest.diagonal()[tested]
         joint = Factor((rest + rest.T) / 2, 100 * second.gross, tested)
         df = len(joint.terms)
-        overall = scale * first.score @ joint.solve(first.score) if df else np.nan
+        overall = scale * float(first.score @ joint.solve(first.score)) if df else np.nan
         if not tested.all():
-            warn(
-                f"Not tested, as aliased or infinite on these data: {listed(names[~tested].tolist())}."
-            )
+            warn(f"Not tested, as aliased or infinite here: {listed(names[~tested].tolist())}.")
     table = pd.DataFrame(
         {
             "term": [*names, "GLOBAL"],

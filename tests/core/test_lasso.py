@@ -23,7 +23,8 @@ def test_terms_that_tie_enter_at_one_knot():
 
 def problem(seed, p):
     rng = np.random.default_rng(seed)
-    x = (rng.normal(size=(p + 3, p)) + 2 * rng.normal(size=(p + 3, 1))) * rng.lognormal(0, 1, p)
+    shared = rng.normal(size=(p + 3, 3)) @ rng.normal(size=(3, p))
+    x = (rng.normal(size=(p + 3, p)) + 3 * shared) * rng.lognormal(0, 0.3, p)
     return rng.normal(size=p), x.T @ x
 
 

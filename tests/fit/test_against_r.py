@@ -40,8 +40,9 @@ def test_converged_subsets_are_the_fit_stratified_by_subset():
 def test_the_papers_updates(iterations):
     frame = patients(1500).assign(part=lambda d: np.array([10, 9, 100])[d.id % 3])
     answer = in_r(
-        f"b <- coef(coxph({RIGHT}, d[d$part == 9, ], control = coxph.control(eps = 1e-12, toler.chol = 1e-13)));"
-        f"for (i in 1:{iterations}) {{ f <- coxph({RIGHT} + strata(part), d, init = b, iter.max = 0);"
+        f"b <- coef(coxph({RIGHT}, d[d$part == 9, ], eps = 1e-11));"
+        f"for (i in 1:{iterations}) {{"
+        f"f <- coxph({RIGHT} + strata(part), d, init = b, iter.max = 0);"
         "b <- b + vcov(f) %*% colSums(residuals(f, 'score')) };"
         f"g <- coxph({RIGHT} + strata(part), d, init = b, iter.max = 0);"
         "list(coef = b, se = sqrt(diag(vcov(f))), loglik = g$loglik[2])",

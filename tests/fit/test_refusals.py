@@ -117,7 +117,8 @@ def test_missing_days_are_counted(joining):
     frame, daily = with_exposures()
     absent = frame[frame.zip == "10001"]
     daily = daily[daily.zip != "10001"]
-    counts = f"{absent.time.sum():,.0f} of {frame.time.sum():,.0f} days at risk, with {absent.event.sum()} events"
+    counts = f"{absent.time.sum():,.0f} of {frame.time.sum():,.0f} days at risk"
+    counts += f", with {absent.event.sum()} events"
     with pytest.warns(DacCoxWarning, match=counts):
         assert fit(frame, daily=daily, **DAILY).n_dropped == len(absent)
     assert counts in refusal(frame, daily=daily, missing="error", **DAILY)

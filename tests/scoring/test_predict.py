@@ -19,7 +19,7 @@ def test_the_baseline_is_from_full_risk_sets_and_the_final_coefficients(sharing,
     model = fit(frame, ["age", "female", "rare", "noise"], risk_sets=risk_sets, **split, **options)
     frame["eta"] = frame[model.summary().index] @ model.summary().coef + frame.o
     answer = in_r(
-        "f <- coxph(Surv(time, event) ~ eta + strata(site), d, weights = w, init = 1, iter.max = 0);"
+        "f <- coxph(Surv(time, event) ~ eta + strata(site), d, weights = w, init = 1, iter.max=0);"
         "list(s = summary(survfit(f, newdata = d[1:9, ]), times = c(2.5, 7))$surv)",
         d=frame,
     )
