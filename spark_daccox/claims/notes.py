@@ -53,6 +53,12 @@ def on_claims(notes: Notes, found: Findings, study_end: datetime.date) -> None:
             "leading zeros: 0389 (sepsis) becomes 389 (hearing loss). Store them as text."
         )
     last = max(found.months)
+    years = {1970 + month // 12 for month in found.months}
+    if gaps := sorted(set(range(min(years), min(max(years), study_end.year + 1))) - years):
+        notes.warn(
+            f"No claim ends in {gaps[0]}, though some end before and after it. "
+            "Check that --claims has every year's files."
+        )
     if last < _month(study_end):
         notes.warn(
             f"The last claim ends in {np.datetime64(last, 'M')}, before --study-end {study_end}. "

@@ -16,6 +16,7 @@ COLUMNS = (
     *("id", "index_date", "time", "event", "outcome", "age", "sex", "race"),
     *("year", "month", "charlson", "phecodes", "zip", "dual"),
 )
+NO_RECORD = "No beneficiary record"
 
 
 def merge_stays(claims: DataFrame) -> DataFrame:
@@ -82,7 +83,7 @@ def exclusions(rules: Rules, enrolment: bool) -> dict[str, Column]:
     no_status = index["status"] == Status.UNKNOWN
     found = {
         "No stay with the index condition": index.isNull(),
-        "No beneficiary record": F.col("records").isNull(),
+        NO_RECORD: F.col("records").isNull(),
         "Died in the index stay": index["died"] | (no_status & (death <= date)),
         "Death date before discharge": death < date,
         "Index stay has no discharge date": index["status"] == Status.OPEN,

@@ -26,6 +26,7 @@ from spark_daccox.progress import Progress
 
 ROWS_PER_PARTITION = 500_000
 OLDEST = 120
+USUAL_UNLINKED = 0.05  # a larger share suggests a missing file or damaged ids
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +126,12 @@ def _attrition(everyone: DataFrame, reasons: list[str], said: notes.Notes) -> pd
         {"rule": ["Beneficiaries with a hospital claim", *reasons], "removed": [0, *removed]}
     )
     table["remaining"] = sum(row["n"] for row in groups) - table["removed"].cumsum()
+    unlinked, linked = table.set_index("rule").loc[steps.NO_RECORD]
+    if unlinked > USUAL_UNLINKED * (unlinked + linked):
+        said.warn(
+            f"{unlinked:,} of {unlinked + linked:,} patients have no beneficiary record. Check "
+            "that --beneficiaries has every file, and that ids keep their leading zeros in both."
+        )
     if kept := by_reason.get(None):
         said.facts.append(
             f"The cohort has {kept['n']:,} patients: {kept['readmission']:,} readmitted, "

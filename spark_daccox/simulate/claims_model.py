@@ -102,7 +102,7 @@ EFFECTS = {
     "year=2016": -0.15,
     "poverty": 1.0,
 }
-_BASELINE = 0.0009 * np.exp(-np.arange(WINDOW + 1) / 25)  # on days 0 to 30
+_BASELINE = 0.0017 * np.exp(-np.arange(WINDOW + 1) / 25)  # on days 0 to 30
 
 
 def truth() -> dict[str, float]:

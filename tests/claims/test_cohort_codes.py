@@ -62,7 +62,7 @@ def test_charlson_agrees_with_pycomorb(version):
         implementation="quan",
     )
 
-    theirs = theirs.set_index("id").sort_index().squeeze("columns").tolist()
+    theirs = theirs.set_index("id").sort_index()["Charlson Comorbidity Index"].tolist()
     differ = [s for s, score in zip(stays, theirs, strict=True) if index_of(s, version) != score]
     assert differ == []
 

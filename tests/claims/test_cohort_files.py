@@ -120,7 +120,7 @@ def test_yearly_files_in_different_layouts_become_one_cohort(spark, tmp_path):
 
 
 def test_desynpuf_frames_and_a_mapped_layout(spark):
-    claims = table(SYNPUF_CLAIMS).fillna("")
+    claims = table(SYNPUF_CLAIMS + "A,20070301,20070305,,4280,\n").fillna("")
     claims = spark.createDataFrame(claims.values.tolist(), list(claims))
     people = pd.DataFrame(
         {
@@ -144,8 +144,10 @@ def test_desynpuf_frames_and_a_mapped_layout(spark):
     assert not attrition["rule"].str.contains("fee-for-service").any()
     said = " ".join(str(warning.message) for warning in caught)
     assert "fee-for-service rule was not applied" in said
+    assert "No claim ends in 2008" in said
+    assert "1 of 2 patients have no beneficiary record" in said
     assert "The last claim ends in 2009-03" in said
-    assert any("Used 2 of 2 claims" in note for note in attrition.attrs["notes"])
+    assert any("Used 3 of 3 claims" in note for note in attrition.attrs["notes"])
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from spark_daccox import settings
+from spark_daccox import DacCox, settings
 from spark_daccox.claims.command import CohortOptions, run
 from spark_daccox.errors import DacCoxWarning
 from spark_daccox.simulate import claims, claims_model
@@ -62,3 +62,33 @@ def test_the_seed_decides_the_files(tmp_path):
 
     assert first.equals(simulate("b", 1))
     assert not first.equals(simulate("c", 2))
+
+
+def fit(folder, config, **keywords):
+    keywords |= settings.read_config(str(CONF / config))
+    return DacCox(engine="local", **keywords).fit(str(folder / "output")).summary()
+
+
+def test_the_daily_model_recovers_the_planted_effects(folder):
+    summary = fit(folder, "heart_failure_daily.toml", daily=str(folder / "exposures"))
+
+    planted = pd.read_csv(folder / "_truth.csv", index_col="term")["coef"]
+    assert set(planted.index) <= set(summary.index)
+    # Unpenalized estimates are normal about the truth, which is 0 for a term not planted.
+    z = (summary["coef_unpenalized"].sub(planted, fill_value=0)) / summary["se_unpenalized"]
+    assert z.notna().all()
+    assert z.abs().max() < 4
+    pm25 = summary.loc["pm25"]
+    assert 1 < pm25["lower"] < np.exp(10 * planted["pm25"]) < pm25["upper"]
+    clear = planted.abs() > 6 * summary["se_unpenalized"][planted.index]
+    assert clear.sum() >= 10
+    assert summary["selected"][planted.index[clear]].all()
+    assert summary["selected"].drop(planted.index).mean() < 0.1
+
+
+def test_the_static_model_takes_the_covariates_and_nothing_else(folder):
+    terms = fit(folder, "heart_failure.toml").index
+
+    areas = set(pd.read_parquet(folder / "areas")) - {"zip"}
+    own = {"age", "sex", "race", "year", "month", "charlson", "dual", "phecodes"}
+    assert {term.partition("=")[0] for term in terms} == own | areas
