@@ -17,6 +17,7 @@ Evaluate = Callable[[Floats, bool], CoxStats]  # at beta, with or without the in
 TOLERANCE = 1e-11  # of U'I⁻¹U: the last step is under 3e-6 standard errors
 MOST_STEPS = 80
 LONGEST_STEP = 5.0  # for an indicator: a rare code's first step can overshoot by hundreds
+LONGEST_PLAIN = 2.0  # the same, where no step can be taken back
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +112,7 @@ def plain_updates(
     search = _Search(evaluate, start, columns, zero)
     while True:
         step = search.factor.solve(search.stats.score)
+        step = np.where(columns.is_indicator, np.clip(step, -LONGEST_PLAIN, LONGEST_PLAIN), step)
         settled = search.is_fresh and step @ search.stats.score < TOLERANCE
         yield search.estimate(step, bool(settled))
         held = search.held

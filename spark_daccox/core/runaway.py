@@ -38,8 +38,7 @@ def propose(
 ) -> Jump | None:
     """Hold one term for each direction whose variance is growing, and move along them."""
     candidates = np.flatnonzero(steady)
-    picks = np.zeros((len(beta), len(candidates)))
-    picks[candidates, np.arange(len(candidates))] = 1
+    picks = _picks(len(beta), candidates)
     covariance = factor.solve(picks)
     now, then = covariance[candidates], before.solve(picks)[candidates]
     chosen = []
@@ -49,7 +48,11 @@ def propose(
             now, then = (m - np.outer(m[i], m[i]) / m[i, i] for m in (now, then))
     if not chosen:
         return None
-    held, columns = candidates[chosen], covariance[:, chosen]
+    # Hold the last of the terms that move together, whichever of them settled first.
+    pull = np.abs(covariance[:, chosen]) * span[:, None]
+    last = np.unique([np.flatnonzero(column > 0.4 * column.max())[-1] for column in pull.T])
+    held = last if len(last) == len(chosen) and step[last].all() else candidates[chosen]
+    columns = factor.solve(_picks(len(beta), held))
     # Rounded, so that the cap does not depend on the path taken to it.
     unit = np.sign(step[held]) * 2.0 ** np.round(np.log2(np.abs(step * span)[held])) / span[held]
     distance = CAP * np.ceil((beta[held] / unit + 8) / CAP) * unit - beta[held]
@@ -57,6 +60,10 @@ def propose(
     bound = 20 * np.abs(score) * np.exp(-distance / step[held])
     move = columns @ np.linalg.solve(columns[held], distance)
     return Jump(beta, held, move, step[held], bound)
+
+
+def _picks(p: int, terms: Ints) -> Floats:
+    return (np.arange(p)[:, None] == terms).astype(float)
 
 
 def companions(stats: CoxStats, factor: Factor, held: Bools, span: Floats) -> Bools:

@@ -43,7 +43,7 @@ def read(
 ) -> Input:
     parsing, roles = replace(parsing, sign=engine.is_remote), parsing.roles
     for is_last in (False, True):
-        batches = engine.scan(table, roles.columns(), roles.numeric())
+        batches = engine.scan(table, roles.columns() or table.columns[:1], roles.numeric())
         chunks = batches.map(partial(_parse, parsing))
         chunks = chunks.keep() if keep else chunks
         found: Survey | None = chunks.total(survey, f"reading {name}")

@@ -170,7 +170,9 @@ def test_times_that_differ_by_rounding_are_tied(sharing):
         }
     )
     options = {"start": "start", "id": "id"}
-    assert_same_fit(fit(noisy, subsets=4, risk_sets="full", **options), fit(frame, **options))
+    assert_same_fit(
+        fit(noisy, subsets=4, risk_sets="full", **options), fit(frame, subsets=1, **options)
+    )
 
 
 def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):

@@ -78,7 +78,9 @@ def test_daily_exposures_on_interval_rows(sharing):
     frame = intervals(days=30).merge(people[["id", "zip", "left"]])
     options = {"start": "start", "id": "id"}
     got = fit(frame, ["age", "dose"], daily=daily, subsets=3, risk_sets="full", **DAILY, **options)
-    assert_same_fit(got, fit(exploded(frame, daily), ["age", "dose", "pm", "temp"], **options))
+    assert_same_fit(
+        got, fit(exploded(frame, daily), ["age", "dose", "pm", "temp"], subsets=1, **options)
+    )
 
 
 def test_a_zip_code_that_lost_its_zero_still_joins():

@@ -20,8 +20,10 @@ def assert_as_in_r(evaluation, answer):
 def test_plain_rows(sharing, days, terms):
     frame = patients(700, days=days)
     formula = f"Surv(time, event) ~ {' + '.join(terms)}"
-    evaluation = fit(frame, terms, weights="w").evaluate(frame)
-    assert_as_in_r(evaluation, in_r(f"f <- coxph({formula}, d, weights = w); {CHECKS}", d=frame))
+    evaluation = fit(frame, terms, weights="w", subsets=1).evaluate(frame)
+    assert_as_in_r(
+        evaluation, in_r(f"f <- coxph({formula}, d, weights = w + 0); {CHECKS}", d=frame)
+    )
 
 
 @pytest.mark.parametrize("days", [None, 10])
@@ -37,7 +39,7 @@ def test_daily_exposures(sharing, days):
     frame, daily = with_exposures(days=days, holes=0.05)
     formula = "Surv(start, time, event) ~ age + female + rare + pm + temp"
     answer = in_r(f"f <- coxph({formula}, d); {CHECKS}", d=exploded(frame, daily))
-    assert_as_in_r(fit(frame, daily=daily, **DAILY).evaluate(frame), answer)
+    assert_as_in_r(fit(frame, daily=daily, subsets=1, **DAILY).evaluate(frame), answer)
 
 
 def test_calibration_is_kaplan_meier_by_decile(sharing):

@@ -109,7 +109,7 @@ def open_memory(table: pd.DataFrame | pa.Table) -> Source:
         schema = pa.schema(zip(names, _frame_types(frame), strict=True))
         rows = _FrameRows(frame, schema)
         objects = frame.columns[frame.dtypes == np.dtype(object)]
-        untyped = [name for name in objects if not _starts_with_text(frame[name].array)]
+        untyped = [name for name in objects if not isinstance(_first(frame[name].array), str)]
     else:
         raise DataError(
             f"Cannot read a {type(table).__name__}. "
@@ -155,13 +155,13 @@ def _type_of(cells: Any) -> pa.DataType:
     return pa.string() if isinstance(kind, pa.BaseExtensionType) else plain_type(kind)
 
 
-def _starts_with_text(cells: Any) -> bool:
-    return isinstance(next((cell for cell in cells if object_text(cell) is not None), ""), str)
+def _first(cells: Any) -> Any:
+    return next((cell for cell in cells if pd.isna(cell) is not True), "")
 
 
 def _object_type(cells: np.ndarray) -> pa.DataType:
     """Text can hold any mixture, so only a column that starts otherwise is looked through."""
-    first = next((cell for cell in cells if pd.isna(cell) is not True), "")
+    first = _first(cells)
     if isinstance(first, _SEQUENCES):
         return pa.list_(pa.string())
     if isinstance(first, str):

@@ -1,0 +1,123 @@
+"""The Spark engine gives the local engine's answers, and cleans up after itself."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from chispa import assert_df_equality
+from numpy.testing import assert_allclose
+from truth import DAILY, assert_same_fit, fit, intervals, patients, with_exposures
+
+from spark_daccox import DataError
+from spark_daccox.engines import spark_cells
+
+LASSO = {"penalty": "adaptive-lasso"}
+
+
+def cached(spark):
+    return spark.sparkContext._jsc.getPersistentRDDs().size()
+
+
+@pytest.mark.oldest
+def test_any_order_and_partitioning_give_the_local_fit(spark, tmp_path):
+    frame = intervals(600).rename(columns={"age": "âge.in years"})
+    terms = ["âge.in years", "race", "dose", "flare", "rare"]
+    options = {"start": "start", "id": "id", "subsets": 4, "cluster": "o", **LASSO}
+    want, before = fit(frame, terms, **options), cached(spark)
+    spark.sparkContext.setJobDescription("the user's own")
+
+    shuffled = spark.createDataFrame(frame.sample(frac=1, random_state=1)).repartition(3)
+    got = fit(shuffled, terms, **options)
+
+    assert_same_fit(got, want, 1e-9)
+    assert_allclose(got.baseline().hazard, want.baseline().hazard, rtol=1e-8)
+    assert cached(spark) == before
+    assert spark.sparkContext.getLocalProperty("spark.job.description") == "the user's own"
+    jobs = spark.sparkContext._jsc.sc().statusStore().jobsList(None)
+    names = {str(jobs.apply(i).description()) for i in range(min(jobs.size(), 60))}
+    assert {"Some(daccox: packing)", "Some(daccox: pass 1)"} <= names
+
+
+def test_slabs_and_results_added_on_the_executors(spark, tmp_path, monkeypatch):
+    frame = patients(600)
+    frame.to_parquet(tmp_path / "rows.parquet")
+    monkeypatch.setattr("spark_daccox.fitting.placement.SHARED_CELLS", 0)
+    monkeypatch.setattr("spark_daccox.engines.spark_dataset.DRIVER_BYTES", 250)
+    options = {"subsets": 3, "risk_sets": "full", "iterations": 1}
+    got = fit(tmp_path / "rows.parquet", engine="spark", **options)
+    assert_same_fit(got, fit(frame, **options), 1e-9)
+
+
+def test_wide_indicators_travel_as_bits_and_exceptions_survive(spark):
+    rng = np.random.default_rng(0)
+    wide = pd.DataFrame((rng.random((900, 70)) < 0.1).astype("int8")).add_prefix("dx")
+    wide = wide.astype({"dx0": bool, "dx1": float, "dx2": "int64", "dx69": "float32"})
+    wide.loc[800, "dx1"], wide.loc[801, "dx2"], wide.loc[802, "dx69"] = 0.5, -3, np.nan
+    frame, options = patients(900, days=5).join(wide), {"id": "id", "iterations": 1}
+    got = fit(spark.createDataFrame(frame).coalesce(1), ["age", "dx*"], **options)
+    assert got.n_dropped == 1
+    assert_same_fit(got, fit(frame, ["age", "dx*"], **options), 1e-9)
+
+
+def test_caches_are_released_after_an_error(spark):
+    before = cached(spark)
+    with pytest.raises(DataError, match="for example, 7"):
+        fit(spark.createDataFrame(patients().assign(id=lambda d: d.id.replace(8, 7))), id="id")
+    assert cached(spark) == before
+
+
+def test_routes_reach_every_partition_once(spark):
+    rows = spark.createDataFrame([(route,) for route in spark_cells.routes(13)], "route int")
+    places = rows.repartition(13, "route").selectExpr("route", "spark_partition_id()").collect()
+    assert dict(map(tuple, places)) == {route: i for i, route in enumerate(spark_cells.routes(13))}
+
+
+def assert_predicts_as_locally(spark, model, frame, **more):
+    want = spark.createDataFrame(model.predict(frame, [2, 7]))
+    got = model.predict(spark.createDataFrame(frame).repartition(2), [2, 7], **more)
+
+    def plain(table):  # Spark's null and pandas' NaN both mean unknown
+        new = [f"round(nanvl({name}, NULL), 9) AS {name}" for name in table.columns[-3:]]
+        return table.selectExpr(*(f"`{name}`" for name in table.columns[:-3]), *new)
+
+    assert_df_equality(
+        plain(got),
+        plain(want),
+        ignore_row_order=True,
+        ignore_nullable=True,
+        allow_nan_equality=True,
+    )
+
+
+@pytest.mark.oldest
+def test_predict_gives_spark_for_spark(spark):
+    frame = patients(100).assign(dx=lambda d: [["a", "b"][: i % 3] for i in d.id])
+    model = fit(frame, ["age", "race"], codes="dx", strata="site")
+    frame.loc[3, "age"] = np.nan
+    assert_predicts_as_locally(spark, model, frame)
+
+
+def test_predict_along_intervals(spark):
+    frame = intervals(80)
+    assert_predicts_as_locally(spark, fit(frame, ["age", "dose"], start="start", id="id"), frame)
+
+
+def test_a_large_exposure_table_is_shuffled(spark, monkeypatch):
+    frame, daily = with_exposures(holes=0.05)
+    options = {"id": "id", "subsets": 2, **DAILY}
+    want = fit(frame, daily=daily, **options)
+    monkeypatch.setattr("spark_daccox.fitting.daily.BROADCAST_BYTES", 0)
+    monkeypatch.setattr("spark_daccox.fitting.daily.GROUP_BYTES", 8000)
+    exposures = spark.createDataFrame(daily)
+    assert_same_fit(fit(spark.createDataFrame(frame), daily=exposures, **options), want, 1e-9)
+    assert_predicts_as_locally(spark, want, frame, daily=exposures)
+
+
+def test_evaluate_agrees_with_the_local_engine(spark, monkeypatch):
+    frame = patients(days=10)
+    model = fit(frame)
+    want = model.evaluate(frame)
+    monkeypatch.setattr("spark_daccox.data.subsets.SUBSET_SUBJECTS", 200)
+    got = model.evaluate(spark.createDataFrame(frame))
+    assert got.concordance == pytest.approx(want.concordance, rel=1e-12)
+    assert_allclose(got.calibration, want.calibration, rtol=1e-8)
+    assert_allclose(got.ph_test.chisq, want.ph_test.chisq, rtol=1e-6)
