@@ -53,7 +53,8 @@ class Bench:
     _runs: dict[str, Run] = field(default_factory=dict)
 
     def size(self, subjects: int) -> int:
-        return max(round(subjects * self.scale), 2_000)
+        # With fewer, the Medicare shape has hardly more events than terms.
+        return max(round(subjects * self.scale), 10_000)
 
     def folder(self, data: Data) -> Path:
         folder = self.work / f"{data.scenario}-{data.subjects}-{data.p}"
