@@ -42,7 +42,8 @@ def _started(command: FitCommand | ScoreCommand) -> Iterator[None]:
     """One Spark session serves the work and its output, which is checked before the work."""
     with spark_session() if command.engine == "spark" else nullcontext():
         if command.output is not None:
-            storage.check_output(command.output, command.overwrite)
+            inputs = (command.input, command.daily, getattr(command, "model", None))
+            storage.check_output(command.output, command.overwrite, inputs)
         yield
 
 

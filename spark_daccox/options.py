@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import MISSING, dataclass
 from typing import Any, Literal
 
-from spark_daccox.data.readers import ReadOptions
 from spark_daccox.errors import DataError
 from spark_daccox.settings import flag, option
 
@@ -24,9 +23,6 @@ class RunOptions:
     decimal: Literal["point", "comma"] | None = option(None, "the decimal mark, if unclear")
     date_order: Literal["mdy", "dmy"] | None = option(None, "how to read 03/04/2009")
     daily: Any = option(None, "a table of exposures by key and date", "PATH")
-
-    def reading(self) -> ReadOptions:
-        return ReadOptions(encoding=self.encoding, format=self.format)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,6 +16,7 @@ from spark_daccox.data.exposures import Exposures, Lookup
 from spark_daccox.data.findings import plural
 from spark_daccox.data.hashing import bucket, mix
 from spark_daccox.data.names import find_column
+from spark_daccox.data.readers import ReadOptions
 from spark_daccox.data.roles import Roles, expand, is_pattern
 from spark_daccox.engines.base import Dataset, Engine, Table
 from spark_daccox.errors import DataError
@@ -40,7 +41,7 @@ def open_daily(
         raise DataError("This model has daily exposures. Give their table with --daily.")
     expect = [options.daily_key, options.daily_date, *(n for n in names if not is_pattern(n))]
     # --format describes the main input only.
-    table = engine.open(run.daily, RunOptions(encoding=run.encoding).reading(), expect)
+    table = engine.open(run.daily, ReadOptions(run.encoding), expect)
     key = find_column(options.daily_key, table.columns, "--daily-key in the exposure table")
     date = find_column(options.daily_date, table.columns, "--daily-date")
     columns = tuple(expand(names, table.columns, "--daily-covariates", {key, date}))

@@ -14,6 +14,7 @@ import pandas as pd
 from spark_daccox.core.curves import HAZARD
 from spark_daccox.data import terms
 from spark_daccox.data.chunk import Parsing
+from spark_daccox.data.readers import ReadOptions
 from spark_daccox.data.roles import Roles, expected_names, find_roles
 from spark_daccox.data.survey import MOST_STRATA
 from spark_daccox.engines.base import Engine
@@ -30,7 +31,9 @@ from spark_daccox.fitting.result import Baseline, Knots, Result
 from spark_daccox.options import Options
 from spark_daccox.version import __version__
 
-MATCHED_SET = 12  # strata of at most this many subjects on average are matched sets
+# Matched sets are strata of at most this many subjects on average, or more strata than this with
+# two events or fewer each.
+MATCHED_SET = 12
 
 
 def fit(table: Any, options: Options) -> Result:
@@ -69,7 +72,9 @@ def fit(table: Any, options: Options) -> Result:
 
 
 def _prepare(engine: Engine, table: Any, options: Options) -> Study:
-    opened = engine.open(table, options.reading(), expected_names(options))
+    opened = engine.open(
+        table, ReadOptions(options.encoding, options.format), expected_names(options)
+    )
     roles = _with_pandas_categories(find_roles(options, opened.columns), table)
     # Open both tables before reading either, so that a wrong name is refused at once.
     exposures = (
@@ -133,7 +138,8 @@ def _splits_risk_sets(study: Study) -> bool:
 def _baseline(study: Study, blocks: Blocks, fitted: Coefficients, is_full: bool) -> Baseline | None:
     found, census = study.source.survey, study.census
     # Such a baseline is noise, and its strata and times would be the subjects' own.
-    if census.n_strata > 1 and census.n_subjects <= MATCHED_SET * census.n_strata:
+    small = census.n_strata > 1 and census.n_subjects <= MATCHED_SET * census.n_strata
+    if small or (census.n_strata > MATCHED_SET and found.n_events <= 2 * census.n_strata):
         return None
     if found.strata is None:
         warn(f"With over {MOST_STRATA:,} strata there is no baseline, and so no survival.")

@@ -9,11 +9,12 @@ import numpy as np
 from spark_daccox.core.arrays import Bools, Floats
 from spark_daccox.data import cells
 from spark_daccox.data.names import find_column, fold, match_columns
+from spark_daccox.data.readers import ReadOptions
 from spark_daccox.data.roles import is_pattern
 from spark_daccox.data.terms import Covariate, term_names
 from spark_daccox.engines.base import Batch, Engine
 from spark_daccox.errors import DataError, warn
-from spark_daccox.options import Options, RunOptions
+from spark_daccox.options import Options
 from spark_daccox.settings import suggestion
 
 
@@ -52,9 +53,7 @@ def units(options: Options, covariates: Sequence[Covariate]) -> Floats:
 def read_labels(engine: Engine, options: Options) -> dict[str, str]:
     if options.labels is None:
         return {}
-    table = engine.open(
-        options.labels, RunOptions(encoding=options.encoding).reading(), ["term", "label"]
-    )
+    table = engine.open(options.labels, ReadOptions(options.encoding), ["term", "label"])
     columns = [find_column(name, table.columns, "--labels") for name in ("term", "label")]
     return dict(engine.scan(table, columns).total(_pairs, "reading labels") or [])
 

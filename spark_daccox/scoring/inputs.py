@@ -11,6 +11,7 @@ from spark_daccox.core.arrays import Floats
 from spark_daccox.data.chunk import Parsing
 from spark_daccox.data.findings import listed, plural
 from spark_daccox.data.names import find_column
+from spark_daccox.data.readers import ReadOptions
 from spark_daccox.data.roles import Roles
 from spark_daccox.data.survey import Tally
 from spark_daccox.data.terms import Covariate, restricted
@@ -48,7 +49,7 @@ def read_for(
         if role != "strata" and getattr(options, role)
     }
     expect = [*named.values(), *(c.column for c in covariates if c.kind != "daily")]
-    opened = engine.open(table, run.reading(), expect)
+    opened = engine.open(table, ReadOptions(run.encoding, run.format), expect)
 
     def found(name: str, role: str) -> str:
         return find_column(name, opened.columns, f"the model's {role}")

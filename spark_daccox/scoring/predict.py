@@ -15,7 +15,7 @@ import pyarrow as pa
 from spark_daccox.data.exposures import Window
 from spark_daccox.data.findings import counted, plural
 from spark_daccox.data.names import fold
-from spark_daccox.data.readers import Source
+from spark_daccox.data.readers import ReadOptions, Source
 from spark_daccox.engines import spark_columns
 from spark_daccox.engines.base import Batch, Dataset, Engine
 from spark_daccox.engines.spark import SparkEngine
@@ -24,7 +24,7 @@ from spark_daccox.errors import DataError, warn
 from spark_daccox.fitting.census import take_census
 from spark_daccox.fitting.packing import ties_of
 from spark_daccox.fitting.result import Result
-from spark_daccox.options import RunOptions, ScoringOptions
+from spark_daccox.options import ScoringOptions
 from spark_daccox.scoring.inputs import Scored, read_for, unseen_strata
 from spark_daccox.scoring.predictor import TICKET, Predictor, by_hash
 
@@ -98,7 +98,7 @@ class Prediction:
         elif isinstance(self.engine, SparkEngine):
             frame = self.frame(in_order=True)
             for batch in self.engine.scan(
-                self.engine.open(frame, RunOptions().reading(), []), frame.columns
+                self.engine.open(frame, ReadOptions(), []), frame.columns
             ).stream():
                 yield batch.table
         else:
@@ -117,9 +117,7 @@ class Prediction:
         needed, names = source.parsing.roles.columns() or frame.columns[:1], self.predictor.names
         if not self._has_paths:
             return spark_columns.append(frame, needed, self.predictor.predict, names)
-        ticketed = engine.open(
-            spark_columns.ticketed(frame, needed, TICKET), RunOptions().reading(), []
-        )
+        ticketed = engine.open(spark_columns.ticketed(frame, needed, TICKET), ReadOptions(), [])
         rows = engine.scan(ticketed, ticketed.columns).map(partial(_ticketed, self.predictor))
         answers = self._answers(rows).map(partial(_only, [*TICKET, *names]))
         return spark_columns.joined(frame, needed, answers, TICKET, names, in_order)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import posixpath
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -21,14 +21,21 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 
-def check_output(path: str, overwrite: bool) -> None:
-    """Refuse now what writing would refuse after the work is done."""
+def check_output(path: str, overwrite: bool, inputs: Iterable[object] = ()) -> None:
+    """Refuse now what writing would refuse after the work is done, or what would lose an input."""
+    for source in inputs:
+        if isinstance(source, str) and f"{_plain(source)}/".startswith(f"{_plain(path)}/"):
+            raise DataError(f"The output {path} would replace {source}. Give another --output.")
     output = _locate(path)
     if isinstance(output, ServerOutput):
         output.check()
     else:
         output.check(overwrite)
         output.check_writable()
+
+
+def _plain(path: str) -> str:
+    return (paths.disk_path(path) or path).rstrip("/")
 
 
 def write_folder(path: str, files: Mapping[str, bytes], overwrite: bool) -> None:

@@ -105,7 +105,9 @@ def test_a_spelling_is_decided_by_the_whole_column(tmp_path):
     saved.loc[399, "cost"] += ",0"
     saved[:100].to_csv(tmp_path / "a.csv", index=False, sep=";")
     saved[100:].to_csv(tmp_path / "b.csv", index=False, sep=";")
-    got, want = (fit(table, ["cost", "ward"]).summary() for table in (tmp_path, frame))
+    got, want = (
+        fit(table, ["cost", "ward"], decimal="comma").summary() for table in (tmp_path, frame)
+    )
     assert list(got.index) == ["cost", "ward=A", "ward=B"]
     assert_allclose(got.coef, want.coef, rtol=1e-8)
 

@@ -97,6 +97,8 @@ def test_an_output_is_replaced_only_when_asked(rows, capsys):
     assert DacCoxModel.load("model").bic is not None
     assert main([*command, "--penalty", "none", "--overwrite"]) == 0
     assert DacCoxModel.load("model").bic is None
+    assert main(["evaluate", *rows, "--model", "model", "--output", "./model/", "--overwrite"]) == 2
+    assert "would replace model" in capsys.readouterr().err
 
 
 def test_a_formula_in_the_data_stays_text(rows):

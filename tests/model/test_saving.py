@@ -21,7 +21,7 @@ def frame():
 @pytest.fixture(scope="module")
 def model(frame):
     options = {"id": "id", "strata": "site", "unpenalized": "race", "penalty": "adaptive-lasso"}
-    return fit(frame, ["age", "female", "race", "noise", "same"], **options)
+    return fit(frame, ["age", "female", "race", "noise", "same"], reference="race=white", **options)
 
 
 @pytest.fixture
