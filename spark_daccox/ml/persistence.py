@@ -1,0 +1,38 @@
+"""A saved stage: Spark's own `metadata`, and beside it `model`, as `DacCoxModel.save` writes it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from pyspark.ml.util import DefaultParamsReader, DefaultParamsWriter
+from pyspark.sql import SparkSession
+
+from spark_daccox.model import DacCoxModel
+from spark_daccox.storage import paths
+from spark_daccox.storage.stores import Hadoop
+
+if TYPE_CHECKING:
+    from spark_daccox.ml import DacCoxRegressionModel
+
+
+class ModelWriter(DefaultParamsWriter):
+    instance: DacCoxRegressionModel
+
+    def saveImpl(self, path: str) -> None:
+        super().saveImpl(path)  # first, as it refuses a path that is taken
+        self.instance.dacCoxModel.save(_model_folder(self.sparkSession, path))
+
+
+class ModelReader(DefaultParamsReader[Any]):
+    def load(self, path: str) -> DacCoxRegressionModel:
+        stage = super().load(path)
+        stage._model = DacCoxModel.load(_model_folder(self.sparkSession, path))
+        return stage
+
+
+def _model_folder(spark: SparkSession, path: str) -> str:
+    """Spark must place it: its default file system and working folder need not be Python's."""
+    path = f"{path}/model"
+    if paths.is_connect(spark):
+        return path
+    return Hadoop(spark, path).location.removeprefix("file:")  # Hadoop does not escape a %
