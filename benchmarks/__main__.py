@@ -64,6 +64,10 @@ def _arguments() -> argparse.Namespace:
     add("--driver-memory", default="8g", help="Spark's heap (default: 8g)")
     add("--show", action="store_true", help="only print and draw the saved results")
     args = parser.parse_args()
+    if args.limit < 30:
+        parser.error(
+            "give a --limit of at least 30, or it could cut off the repeats of a quick peer"
+        )
     for name in args.names:
         if name not in EVERY:
             parser.error(f"there is no benchmark {name!r}; choose from {', '.join(EVERY)}")
