@@ -1,0 +1,101 @@
+"""Run each notebook, then check in its kernel what its text says of the results."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
+
+# As on Databricks, where the session comes first, and is not the notebook's to replace or stop.
+GIVEN_SESSION = """
+import os, sys
+from pyspark.sql import SparkSession
+os.environ["PYSPARK_PYTHON"] = sys.executable
+spark = given = SparkSession.builder.getOrCreate().newSession()
+"""
+
+QUICK_START = """
+assert spark is given and spark.range(1).count() == 1
+summary = model.summary()
+assert len(summary) == 43
+assert set(summary.index[summary["selected"]]) == {"age", "sex=male", *diagnoses[:4]}
+assert 1.85 < summary.loc["kidney_failure", "hazard_ratio"] < 2.15
+assert 0.62 < check.concordance < 0.64
+assert (check.calibration["predicted"] - check.calibration["observed"]).abs().max() < 0.04
+np.testing.assert_allclose(both["Spark"], both["pandas"], rtol=1e-6)
+"""
+
+TIME_DEPENDENT = """
+def covers(model, term, truth):
+    return model.summary().loc[term, "lower"] < truth < model.summary().loc[term, "upper"]
+
+assert naive.fit(patients).summary().loc["ever_treated", "upper"] < 0.5
+assert covers(drug, "on_drug", 1)
+assert covers(adjusted, "pm25", 1.1) and not covers(crude, "pm25", 1.1)
+assert 5 < 1000 * (risk["as observed"] - risk["capped"]) < 6
+"""
+
+CLAIMS_STUDY = """
+pm25 = model.summary().loc["pm25"]
+assert 1 < pm25["lower"] < 1.105 < pm25["upper"]
+assert 1.07 < pm25["hazard_ratio"] < 1.13
+assert found["selected"][found["planted"] != 0].all()
+assert not found["selected"][found["planted"] == 0].any()
+assert found.loc[["phecodes=584", "phecodes=N17"], "selected"].all()
+"""
+
+CASES = [
+    pytest.param("1_quick_start", GIVEN_SESSION, QUICK_START, 3, marks=pytest.mark.spark),
+    pytest.param("2_time_dependent", "", TIME_DEPENDENT, 1),
+    pytest.param("3_claims_study", "", CLAIMS_STUDY, 1, marks=pytest.mark.spark),
+]
+NAMES = [case.values[0] for case in CASES]
+
+
+@pytest.fixture
+def kernel(tmp_path_factory, monkeypatch):
+    """This interpreter's, whatever kernels and settings the user has."""
+    home = tmp_path_factory.mktemp("jupyter")
+    argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+    spec = home / "kernels" / "here" / "kernel.json"
+    spec.parent.mkdir(parents=True)
+    spec.write_text(json.dumps({"argv": argv, "display_name": "here", "language": "python"}))
+    monkeypatch.setenv("JUPYTER_PATH", str(home))
+    monkeypatch.setenv("IPYTHONDIR", str(home / "ipython"))
+    for name in ("PYSPARK_PYTHON", "MPLBACKEND"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv(
+        "PYSPARK_SUBMIT_ARGS", "--master local[2] -c spark.ui.enabled=false pyspark-shell"
+    )
+    return "here"
+
+
+def test_every_notebook_is_run_and_stored_without_outputs():
+    paths = sorted(NOTEBOOKS.glob("*.ipynb"))
+
+    assert [path.stem for path in paths] == NAMES
+    for path in paths:
+        notebook = nbformat.read(path, 4)
+        nbformat.validate(notebook)
+        assert not any(
+            cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells
+        )
+
+
+@pytest.mark.parametrize(("name", "before", "claims", "n_plots"), CASES, ids=NAMES)
+def test_a_notebook_runs_and_its_text_holds(name, before, claims, n_plots, kernel, tmp_path):
+    notebook = nbformat.read(NOTEBOOKS / f"{name}.ipynb", 4)
+    cell = nbformat.v4.new_code_cell
+    notebook.cells = [cell(before), *notebook.cells, cell(claims)]
+
+    NotebookClient(notebook, kernel_name=kernel).execute(cwd=str(tmp_path))
+
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == n_plots
+    assert not any("DacCoxWarning" in output.get("text", "") for output in outputs)
+    assert set(os.listdir(tmp_path)) <= {"out"}
