@@ -5,4 +5,6 @@ import sys
 from spark_daccox.cli import main
 
 if __name__ == "__main__":
-    sys.exit(main(["fit", "--engine", "spark", *sys.argv[1:]]))
+    status = main(["fit", "--engine", "spark", *sys.argv[1:]])
+    if status:  # Databricks takes any SystemExit for a failure
+        sys.exit(status)

@@ -8,4 +8,6 @@ import sys
 from spark_daccox.cli import main
 
 if __name__ == "__main__":
-    sys.exit(main(["study", "--engine", "spark", *sys.argv[1:]]))
+    status = main(["study", "--engine", "spark", *sys.argv[1:]])
+    if status:  # Databricks takes any SystemExit for a failure
+        sys.exit(status)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import shutil
+import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -41,14 +44,56 @@ def spark_session(name: str = "daccox") -> Iterator[SparkSession]:
     if running is not None:
         yield running
         return
-    started = _start(name)
+    if _has_context():
+        yield _start(name, is_ours=False)
+        return
+    handler = signal.getsignal(signal.SIGINT)
+    started = _start(name, is_ours=True)
+    _on_interrupt(handler)  # pyspark's would outlive the session
     try:
-        yield started
+        with plain_interrupts():
+            yield started
     finally:
         started.stop()
 
 
-def _start(name: str) -> SparkSession:
+@contextmanager
+def plain_interrupts() -> Iterator[None]:
+    """Make Ctrl-C a KeyboardInterrupt, with no traceback logged.
+
+    pyspark's handler calls the JVM on a connection that is in use. That cancels nothing, and on
+    Spark 3.5 raises an error of Py4J's instead.
+    """
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return not str(record.msg).startswith("KeyboardInterrupt while sending")
+
+    handler = signal.getsignal(signal.SIGINT)
+    is_pysparks = getattr(handler, "__module__", "").startswith("pyspark.")
+    logging.root.addFilter(is_news)
+    try:
+        if is_pysparks:
+            _on_interrupt(signal.default_int_handler)
+        yield
+    finally:
+        if is_pysparks:
+            _on_interrupt(handler)
+        logging.root.removeFilter(is_news)
+
+
+def _on_interrupt(handler: Any) -> None:
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, handler)
+
+
+def _has_context() -> bool:
+    """Spark may be running before it has a session. It is then the user's, or the platform's."""
+    context = getattr(sys.modules.get("pyspark"), "SparkContext", None)
+    on_databricks = "DATABRICKS_RUNTIME_VERSION" in os.environ
+    return on_databricks or getattr(context, "_active_spark_context", None) is not None
+
+
+def _start(name: str, is_ours: bool) -> SparkSession:
     try:
         from pyspark.sql import SparkSession
     except ImportError:
@@ -56,6 +101,8 @@ def _start(name: str) -> SparkSession:
             "This needs Spark, and pyspark is not installed. Install the package with its "
             "'spark' extra, or use --engine local where the command has it."
         ) from None
+    if not is_ours:
+        return SparkSession.builder.getOrCreate()
     submitted = any(os.environ.get(key) for key in ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE"))
     if not (submitted or os.environ.get("JAVA_HOME") or shutil.which("java")):
         raise DataError(

@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -19,7 +19,7 @@ from spark_daccox.data.readers import ReadOptions, Source, open_memory
 from spark_daccox.data.readers.source import BATCH_BYTES, BATCH_ROWS
 from spark_daccox.engines import spark_cells
 from spark_daccox.engines.base import Batch, Dataset, Engine, Table
-from spark_daccox.engines.session import is_spark_frame, spark_session
+from spark_daccox.engines.session import is_spark_frame, plain_interrupts, spark_session
 from spark_daccox.engines.shipping import ship_package
 from spark_daccox.engines.spark_arrow import to_bytes
 from spark_daccox.engines.spark_dataset import Branch, SparkDataset, partition
@@ -28,7 +28,8 @@ from spark_daccox.engines.spark_narrow import Narrowing
 from spark_daccox.engines.tables import batches, is_path, source_table
 from spark_daccox.errors import DataError, warn
 from spark_daccox.progress import Progress
-from spark_daccox.storage.paths import is_connect
+from spark_daccox.storage.paths import is_connect, literal
+from spark_daccox.storage.stores import first_line
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -43,6 +44,7 @@ def spark_engine(table: Any = None, staging: str | None = None) -> Iterator[Spar
     with ExitStack() as stack:
         spark = table.sparkSession if is_spark_frame(table) else None
         spark = spark or stack.enter_context(spark_session())
+        stack.enter_context(plain_interrupts())
         ship_package(spark)
         stack.enter_context(user_errors())
         yield SparkEngine(spark, staging, stack)
@@ -52,6 +54,7 @@ def spark_engine(table: Any = None, staging: str | None = None) -> Iterator[Spar
 class Kept:
     frame: DataFrame
     free: Callable[[], Any] | None
+    what: str = "Spark's cache of the rows"
 
     def release(self) -> None:
         free, self.free = self.free, None
@@ -59,7 +62,11 @@ class Kept:
             try:
                 free()
             except Exception as error:  # must not hide the error that ended the work
-                warn(f"Cached blocks could not be released: {error}")
+                warn(f"{self.what} could not be removed: {first_line(error)}.")
+
+
+def _removable(frame: DataFrame, path: str) -> Kept:
+    return Kept(frame, partial(storage.remove, path), f"{path}, which may hold patients' rows,")
 
 
 class SparkEngine(Engine):
@@ -120,23 +127,60 @@ class SparkEngine(Engine):
         """Cache the cells or, where caching is not allowed, write them to the staging path."""
         from pyspark.errors import PySparkException
 
-        if self._staging is None:
-            try:
-                kept = Kept(cells.persist(), partial(cells.unpersist, blocking=True))
-            except PySparkException as error:
-                raise DataError(
-                    "This Spark session does not allow caching. Give --staging PATH, a folder "
-                    f"that the cluster can write to. Spark said: {str(error)[:200]}"
-                ) from None
-            self._stack.callback(kept.release)
-            return kept
-        path = f"{self._staging.rstrip('/')}/daccox-{uuid.uuid4().hex}"
-        kept = Kept(cells, partial(storage.remove, path))
+        if self._staging is not None:
+            return self._stage(cells, n_partitions)
+        try:
+            kept = Kept(cells.persist(), partial(cells.unpersist, blocking=True))
+        except PySparkException as error:
+            raise DataError(
+                "This Spark session does not allow caching. Give --staging PATH, a folder that "
+                "the whole cluster can write to (on Databricks, one under /Volumes). "
+                f"Spark said: {first_line(error)}."
+            ) from None
         self._stack.callback(kept.release)
+        return kept
+
+    @cached_property
+    def _staging_folder(self) -> str:
+        """This run's own folder, made before any row is read."""
+        from py4j.protocol import Py4JJavaError
+        from pyspark.errors import PySparkException
+
+        assert self._staging is not None
+        folder = f"{os.path.expanduser(self._staging).rstrip('/')}/daccox-{uuid.uuid4().hex}"
+        nothing = self.spark.range(0, numPartitions=1)
+        made = _removable(nothing, folder)
+        self._stack.callback(made.release)
+        try:
+            with self.job("checking the staging path"):
+                nothing.write.parquet(folder)
+        except (Py4JJavaError, PySparkException) as error:
+            made.free = partial(_try, storage.remove, folder)  # it holds no rows
+            raise DataError(
+                f"Spark cannot write to --staging {self._staging}: {first_line(error)}. "
+                "Give a folder that the whole cluster can write to."
+            ) from None
+        return folder
+
+    def _stage(self, cells: DataFrame, n_partitions: int) -> Kept:
+        from pyspark import __version__ as version
+        from pyspark.sql import Observation, functions
+
+        path, written = f"{self._staging_folder}/{uuid.uuid4().hex}", Observation()
+        kept = _removable(cells, path)
+        can_count = self._context is not None or not version.startswith("3.")  # Connect 3 cannot
+        if can_count:
+            cells = cells.observe(written, functions.count(functions.lit(1)).alias("cells"))
         with self.job("staging"):
             cells.write.options(**_STAGED).parquet(path)
+            staged = self.spark.read.schema(spark_cells.SCHEMA).parquet(literal(path))
+            # Executors with disks of their own write there, and Spark reports success all the same.
+            if can_count and staged.count() < written.get.get("cells", 0):
+                raise DataError(
+                    f"Spark's executors do not share --staging {self._staging}, so rows would be "
+                    "lost. Give a folder on storage that the whole cluster shares."
+                )
         # Files are split anywhere, so an object's cells must be brought together again.
-        staged = self.spark.read.schema(spark_cells.SCHEMA).parquet(path)
         kept.frame = staged.repartition(n_partitions, "route").sortWithinPartitions(
             *spark_cells.ORDER
         )
@@ -154,8 +198,7 @@ class SparkEngine(Engine):
         try:
             yield lambda: pickle.loads(shared.value)
         finally:
-            with suppress(Exception):  # the session may be what failed
-                shared.destroy()
+            _try(shared.destroy)
 
     @contextmanager
     def job(self, name: str) -> Iterator[None]:
@@ -165,18 +208,25 @@ class SparkEngine(Engine):
         with ExitStack() as stack:
             if context is not None:
                 key = "spark.job.description"
-                stack.callback(context.setLocalProperty, key, context.getLocalProperty(key))
+                before = context.getLocalProperty(key)
+                stack.callback(_try, context.setLocalProperty, key, before)
                 context.setJobDescription(f"daccox: {name}")
                 context.addJobTag(tag)
-                stack.callback(context.removeJobTag, tag)
+                stack.callback(_try, context.removeJobTag, tag)
             else:
                 self.spark.addTag(tag)
                 stack.callback(self.spark.removeTag, tag)
             try:
                 yield
             except KeyboardInterrupt:
-                (context.cancelJobsWithTag if context else self.spark.interruptTag)(tag)
+                _try(context.cancelJobsWithTag if context else self.spark.interruptTag, tag)
                 raise
+
+
+def _try(tidy: Callable[..., Any], *arguments: Any) -> None:
+    """The session may be what failed: under spark-submit, Ctrl-C ends the JVM too."""
+    with suppress(Exception):
+        tidy(*arguments)
 
 
 class _InMemory(Source):

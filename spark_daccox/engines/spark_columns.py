@@ -34,7 +34,8 @@ def append(
         table = pa.concat_tables([t for piece in source.pieces for t in piece.read(needed)])
         return compute(table).set_axis(added, axis=1)
 
-    call = functions.pandas_udf(daccox, ", ".join(f"{name} double" for name in added))
+    pandas_udf: Any = functions.pandas_udf  # its stubs lack this form
+    call = pandas_udf(daccox, ", ".join(f"{name} double" for name in added))
     # pandas would turn a long that has nulls into a float, and lose an id's last digits.
     inputs = [
         f"cast({c} AS string)" if types[c] == "bigint" and len(used) < 32 else c for c in used
