@@ -34,7 +34,7 @@ def _heading(result: Result) -> list[str]:
         selection = (
             f"The adaptive LASSO kept {table['selected'].sum():,} of {_counted(len(table), 'term')}"
         )
-        selection += ", which were then refitted." if options.refit else "."
+        selection += ", and they were refitted." if options.refit else ", shrunk toward no effect."
     return [f"Cox model: {', '.join(counts)}", f"{', '.join(method)}. {selection}"]
 
 
@@ -43,18 +43,26 @@ def _counted(count: Any, noun: str) -> str:
 
 
 def _cells(result: Result) -> pd.DataFrame:
-    table = result.labelled()
+    table, per = result.labelled(), result.estimates["per"].to_numpy()
+    table = table.assign(coef=table["coef"] * per, se=table["se"] * per)  # as the label says
     table = table[table["selected"] | (table["note"] == "aliased")]
 
     def numbers(column: str, form: str) -> list[str]:
         return ["" if np.isnan(value) else format(value, form) for value in table[column]]
 
-    limits = zip(numbers("lower", "#.4g"), numbers("upper", "#.4g"), strict=True)
+    def ratios(column: str) -> list[str]:
+        return [
+            "" if np.isnan(v) else f"{v:#.{n}g}" for v, n in zip(table[column], digits, strict=True)
+        ]
+
+    # Enough digits to tell the limits apart.
+    digits = np.clip(1 - np.floor(np.log10(table["se"].fillna(1) + 1e-300)), 4, 9).astype(int)
+    limits = zip(ratios("lower"), ratios("upper"), strict=True)
     cells = {
         "term": [formats.one_line(label, 60) for label in table["label"]],
         "coef": np.where(table["note"] == "aliased", "", numbers("coef", "#.4g")),
         "se": numbers("se", "#.3g"),
-        "hazard ratio": numbers("hazard_ratio", "#.4g"),
+        "hazard ratio": ratios("hazard_ratio"),
         f"{100 * result.options.level:g}% interval": [a and f"{a} to {b}" for a, b in limits],
         "p": np.where(table["p_value"] < 1e-4, "<0.0001", numbers("p_value", ".4f")),
     }

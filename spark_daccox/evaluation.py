@@ -58,4 +58,9 @@ class Evaluation:
         return "".join([f"<p>Concordance: {self.concordance:.4f}</p>", *parts])
 
 
-_STYLE: dict[str, Any] = {"index": False, "na_rep": "", "float_format": "{:.4g}".format}
+_STYLE: dict[str, Any] = {
+    "index": False,
+    "na_rep": "",
+    "float_format": "{:.4f}".format,
+    "formatters": {"time": "{:g}".format},
+}

@@ -12,10 +12,10 @@ class Progress:
     """One line per step: it reads as well in a cluster's log as in a terminal."""
 
     def __init__(self) -> None:
-        self._started, self._shown = time.monotonic(), ""
+        self._started, self._shown, self._shown_at = time.monotonic(), "", 0.0
 
     def __call__(self, step: str) -> None:
-        elapsed = time.monotonic() - self._started
-        if elapsed > QUIET_SECONDS and step != self._shown:
-            self._shown = step
+        elapsed, kind = time.monotonic() - self._started, step.rstrip("0123456789")
+        if elapsed > QUIET_SECONDS + (self._shown_at if kind == self._shown else 0):
+            self._shown, self._shown_at = kind, elapsed
             print(f"[{elapsed:5.0f} s] {step}", file=sys.stderr, flush=True)

@@ -59,7 +59,7 @@ def files(result: Result) -> dict[str, bytes]:
             "strata": baseline.labels,
             "reference": baseline.reference,
             "last_time": baseline.last_time,
-            "span": baseline.curves.span,
+            "tolerance": baseline.curves.tolerance,
             "n_times": len(baseline.curves.time),
         }
     packed = io.BytesIO()
@@ -107,7 +107,7 @@ def _result(content: dict[str, Any], arrays: dict[str, Any]) -> Result:
     baseline = None
     if (about := content["baseline"]) is not None:
         parts = {name: arrays[f"baseline_{name}"] for name in _CURVES}
-        curves = Curves(**parts, span=about["span"] or np.inf)
+        curves = Curves(**parts, tolerance=about["tolerance"])
         baseline = Baseline(curves, about["strata"], about["reference"], about["last_time"])
     estimates = pd.DataFrame(content["estimates"])
     return Result(

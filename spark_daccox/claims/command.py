@@ -19,7 +19,8 @@ def run(options: CohortOptions) -> str:
     with spark_session("daccox cohort") as spark:
         from spark_daccox.claims.study import build
 
-        storage.check_output(options.output, options.overwrite)
+        inputs = (*options.claims, *options.beneficiaries, options.areas, *options.phecode_map)
+        storage.check_output(options.output, options.overwrite, inputs)
         study = build(
             spark,
             options.claims,

@@ -61,18 +61,18 @@ def build(
             raise DataError("--areas must be one table, with the same columns throughout.")
         area_variables = Areas(table, rules.decimal, said)
 
-    progress("Checking the claims")
+    progress("checking the claims")
     clean = partial(records.clean_claims, codebook=codebook)
     claim_rows, in_claims = clean_tables(claim_tables, clean, records.CLAIM, rules.date_order)
     notes.on_claims(said, in_claims, rules.study_end)
     notes.on_diagnoses(said, in_claims.codes, codebook)
-    progress("Checking the beneficiaries")
+    progress("checking the beneficiaries")
     people_rows, in_people = clean_tables(
         people_tables, records.clean_beneficiaries, records.BENEFICIARY, rules.date_order
     )
     notes.on_beneficiaries(said, in_people, in_claims, rules.study_end)
 
-    progress("Merging stays and applying the rules")
+    progress("merging stays and applying the rules")
     enrolment = in_people.counts["enrolment"] > 0
     # Every step groups or joins by id, so each table is shuffled once.
     n = 2 + (in_claims.counts["kept"] + in_people.counts["kept"]) // ROWS_PER_PARTITION

@@ -135,7 +135,7 @@ def _grid(
     if slots is not None and slab < 0:
         own = own & (find(slots.strata, strata) < 0)[stratum]
     group, time, _ = ties.distinct(stratum[own], follow.stop[own])
-    low, slot = time - ties.tolerance(time), np.full(len(time), -1)
+    low, slot = time - ties.tolerance, np.full(len(time), -1)
     if slots is None:
         return Grid(strata, group, time, slot, -1, 0), low, low
 

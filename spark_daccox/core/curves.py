@@ -10,8 +10,7 @@ import numpy as np
 from spark_daccox.core.arrays import Floats, Hashes, Ints, find, quietly, run_starts, search_within
 from spark_daccox.core.block import Block
 from spark_daccox.core.hazards import Hazards
-from spark_daccox.core.likelihood import Exchange, Risks
-from spark_daccox.core.times import Ties
+from spark_daccox.core.likelihood import Exchange, bands
 
 EVENTS, HAZARD, VARIANCE = range(3)
 
@@ -28,7 +27,7 @@ class Steps:
     @quietly
     def of(stratum: Hashes, time: Floats, hazards: Hazards, shift: float, product: bool) -> Steps:
         """With `product`, the hazard is -log of Kaplan-Meier's factor."""
-        sums, hazard = hazards.sums, hazards.hazard * np.exp(-shift)
+        sums, hazard = hazards.sums, np.exp(np.log(hazards.hazard) - shift)
         variance = np.zeros(len(time))
         if product:
             share = np.minimum(hazards.weight / sums.at_risk, 1 - 1e-15)
@@ -72,9 +71,11 @@ def own_steps(
     block: Block, beta: Floats, exchange: Exchange | None, product: bool, limits: tuple[int, int]
 ) -> list[Steps]:
     """The steps at the block's own times. `limits` are for whole strata and for a slab."""
-    risks, grid = Risks(block, beta, exchange), block.grid
-    _, hazards = risks.own_hazards(moments=False)
-    steps = Steps.of(grid.strata[grid.stratum], grid.time, hazards, risks.shift, product)
+    grid, parts = block.grid, []
+    for risks in bands(block, beta, exchange):
+        _, hazards = risks.own_hazards(moments=False)
+        parts.append(Steps.of(grid.strata[grid.stratum], grid.time, hazards, risks.shift, product))
+    steps = parts[0] if len(parts) == 1 else Steps.joined(parts)
     return [steps.thinned(limits[grid.slab >= 0])]
 
 
@@ -86,17 +87,19 @@ class Curves:
     stratum: Ints
     time: Floats
     totals: Floats  # (times, 3)
-    span: float  # of all times, which bounds their rounding error
+    tolerance: float  # within which two times are tied
 
     @staticmethod
-    def of(steps: Steps, strata: Hashes, span: float) -> Curves:
-        return Curves(strata, find(strata, steps.stratum), steps.time, steps.cumulative(), span)
+    def of(steps: Steps, strata: Hashes, tolerance: float) -> Curves:
+        return Curves(
+            strata, find(strata, steps.stratum), steps.time, steps.cumulative(), tolerance
+        )
 
     def at(
         self, strata: Hashes, time: Floats, column: int = HAZARD, before: bool = False
     ) -> Floats:
         """The total up to each time or, with `before`, up to just before it."""
-        stratum, tolerance = find(self.strata, strata), Ties(span=self.span).tolerance(time)
+        stratum, tolerance = find(self.strata, strata), self.tolerance
         edge = time - tolerance if before else time + tolerance
         at = search_within(self.stratum, self.time, stratum, edge, "left" if before else "right")
         values = np.r_[0.0, self.totals[:, column]]

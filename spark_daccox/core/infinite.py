@@ -13,31 +13,47 @@ from spark_daccox.core.runaway import CAP
 Solve = Callable[[Floats, Bools], Estimate]  # from a start, with some terms left out
 
 
-def restart(estimate: Estimate) -> Floats:
-    """A start for another fit. At its cap, an infinite term would be taken for an aliased one."""
-    return np.where(estimate.infinite, 0.0, estimate.beta)
-
-
 def without_weak_terms(
-    estimate: Estimate, solve: Solve, evaluate: Evaluate, columns: Columns, keep: Bools, cost: float
+    estimate: Estimate,
+    solve: Solve,
+    solve_roughly: Solve,
+    evaluate: Evaluate,
+    columns: Columns,
+    keep: Bools,
+    cost: float,
 ) -> tuple[Estimate, Bools]:
     """The fit without the infinite terms that gain at most `cost` in log likelihood, and those."""
-    doubtful, aliased = estimate.held & ~keep, estimate.aliased
-    zero = np.zeros(len(keep), bool)
-    if (eventless := doubtful & (columns.barren < 0)).any():
-        # Such a term gains at most the events expected of its carriers, so most need no refit.
-        # The second bound also sees the carriers that other such terms hide from the first.
-        alone = -evaluate(estimate.beta, False).score * np.exp(CAP)
-        together = -evaluate(np.where(eventless, 0.0, estimate.beta), False).score
-        zero = eventless & (np.maximum(alone, together) <= cost)
-        if zero.any():
-            estimate = solve(restart(estimate), zero | aliased)
-    decided = keep.copy()
-    while len(left := np.flatnonzero(estimate.held & ~decided)):
-        term = np.arange(len(keep)) == left[-1]
-        decided |= term
-        without = solve(restart(estimate), zero | term | aliased)
-        gain = evaluate(estimate.beta, False).loglik - evaluate(without.beta, False).loglik
-        if gain <= cost:
-            estimate, zero = without, zero | term
+    aliased, decided, zero = estimate.aliased, keep.copy(), np.zeros(len(keep), bool)
+    while (doubtful := estimate.held & ~decided).any():
+        decided |= doubtful
+        weak = _surely_weak(estimate.beta, doubtful & (columns.barren < 0), evaluate, cost)
+        if (doubtful & ~weak).any():
+            best = solve_roughly(_restart(estimate, estimate), aliased | zero | weak)
+            for term in np.flatnonzero(doubtful & ~weak)[::-1]:
+                fewer = weak | (np.arange(len(keep)) == term)
+                without = solve_roughly(_restart(best, estimate), aliased | zero | fewer)
+                if _peak(best) - _peak(without) <= cost:
+                    best, weak = without, fewer
+        if weak.any():
+            zero |= weak
+            estimate = solve(_restart(estimate, estimate), aliased | zero)
     return estimate, zero
+
+
+def _surely_weak(beta: Floats, eventless: Bools, evaluate: Evaluate, cost: float) -> Bools:
+    """A term that no event has gains at most the events expected of its carriers: no refit."""
+    if not eventless.any():
+        return eventless
+    alone = -evaluate(beta, False).score * np.exp(CAP)
+    # This also sees the carriers that other such terms hide.
+    together = -evaluate(np.where(eventless, 0.0, beta), False).score
+    return eventless & (np.maximum(alone, together) <= cost)
+
+
+def _peak(rough: Estimate) -> float:
+    return rough.stats.loglik + float(rough.step @ rough.stats.score) / 2
+
+
+def _restart(near: Estimate, exact: Estimate) -> Floats:
+    """At its cap, an infinite term would be taken for an aliased one."""
+    return np.where(exact.infinite, 0.0, near.beta)

@@ -70,7 +70,7 @@ def adaptive_lasso_path(
     p = len(estimate)
     scale = np.sqrt(information.diagonal())
     gram, target = information / np.outer(scale, scale), estimate * scale
-    penalty = 1 / (np.abs(estimate) ** gamma * scale)
+    penalty = np.minimum(1 / (np.abs(estimate) ** gamma * scale), 1e140)  # squares stay finite
     always = [] if unpenalized is None else np.flatnonzero(unpenalized).tolist()
     active = _ActiveSet(gram, target, always, [0.0] * len(always))
     lambdas, coefs, losses = [np.inf], [], []
@@ -90,7 +90,7 @@ def adaptive_lasso_path(
             coefs.append(np.zeros(p))
             coefs[-1][terms] = (fit - knot * slope) / scale[terms]
             lambdas.append(knot)
-            losses.append(max(active.loss + knot**2 * active.curvature, 0.0))
+            losses.append(max(active.loss + (knot * np.sqrt(active.curvature)) ** 2, 0.0))
         if entering >= leaving:
             j = int(enters.argmax())
             active.add(j, sign[j] * penalty[j])

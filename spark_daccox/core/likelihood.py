@@ -9,18 +9,20 @@ so there is no p × p work for any single row or event.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.core.arrays import Floats, Sums, offsets, quietly
+from spark_daccox.core.arrays import Bools, Floats, Sums, offsets, quietly
 from spark_daccox.core.block import Block
 from spark_daccox.core.hazards import Hazards, TimeSums
 
 LARGEST_LOG_RISK = 300.0  # risks are scaled down to this, far from overflow
+_FAINT = np.exp(-LARGEST_LOG_RISK)  # a risk set below this is left to a later band
+_MOST_BANDS = 32
 
 TimeWeight = Callable[[Floats], Floats]
 
@@ -66,22 +68,35 @@ class Exchange:
 
 
 class Risks:
-    """One block at one beta."""
+    """One block at one beta.
 
-    def __init__(self, block: Block, beta: Floats, exchange: Exchange | None = None) -> None:
+    An outlier's risk can be beyond the range of floats from the others'. The times are then taken
+    in bands: `after` is the band before, whose times and largest risks this one leaves out.
+    """
+
+    def __init__(
+        self,
+        block: Block,
+        beta: Floats,
+        exchange: Exchange | None = None,
+        after: Risks | None = None,
+    ) -> None:
         self.block, self.exchange = block, exchange
+        self.pending: Bools = block.grid.slot < 0 if after is None else after.faint
+        self.faint = self.pending  # until the sums are known
         self.design = block.design.opened()
         follow = block.follow
         eta = self.design.dot(beta)
         if follow.offset is not None:
             eta += block.per_spell(follow.offset)
         eta[block.idle] = -np.inf
-        if exchange is None:
-            self.shift = max(float(eta.max(initial=0)) - LARGEST_LOG_RISK, 0.0)
-        else:
-            self.shift = exchange.shift
+        death_eta = eta[block.deaths]
+        if after is not None:
+            eta[eta > after.shift - 0.8 * LARGEST_LOG_RISK] = -np.inf
+        top = float(eta.max(initial=-np.inf)) - LARGEST_LOG_RISK
+        self.shift = exchange.shift if exchange else top if after else max(top, 0.0)
         eta -= self.shift
-        self.death_eta = eta[block.deaths]
+        self.death_eta = death_eta - self.shift
         self.death_weight = block.death_weights()
         self.risk = np.exp(eta, out=eta)
         if follow.weight is not None:
@@ -123,7 +138,8 @@ class Risks:
             sums = replace(sums, at_risk=sums.at_risk + exchange.at_risk[grid.slab])
             if sums.at_risk_x is not None and exchange.at_risk_x is not None:
                 np.add(sums.at_risk_x, exchange.at_risk_x[grid.slab], out=sums.at_risk_x)
-        weight = sums.weight * (grid.slot < 0)
+        self.faint = self.pending & (sums.at_risk < _FAINT) & (exchange is None)
+        weight = sums.weight * (self.pending & ~self.faint)
         if time_weight is not None:
             weight *= time_weight(grid.time)
         return sums, Hazards(sums, weight)
@@ -133,6 +149,11 @@ class Risks:
         slot = self.block.grid.slot
         own[slot >= 0] = shared[slot[slot >= 0]]
         return own
+
+    def observed(self) -> Floats:
+        """The weights of the events, or zero for those of another band."""
+        counted = (self.pending & ~self.faint) | (self.block.grid.slot >= 0)
+        return self.death_weight * counted[self.block.death_time]
 
     def expected(self, hazards: Hazards) -> Floats:
         """wΛ: the events expected of each spell."""
@@ -145,7 +166,18 @@ class Risks:
         return np.multiply(cumulative, self.risk, out=cumulative)
 
 
-# A step that goes too far underflows a risk set. The result is not finite, and the step is halved.
+def bands(block: Block, beta: Floats, exchange: Exchange | None) -> Iterator[Risks]:
+    """Nearly always just one. Ask for each one's hazards before the next."""
+    risks = None
+    for _ in range(_MOST_BANDS):
+        risks = Risks(block, beta, exchange, risks)
+        yield risks
+        if not risks.faint.any():
+            return
+    raise FloatingPointError("The risks differ too widely to be added.")
+
+
+# A step that goes too far gives a result that is not finite, and is halved.
 @quietly
 def cox_stats(
     block: Block,
@@ -155,10 +187,20 @@ def cox_stats(
     time_weight: TimeWeight | None = None,
 ) -> CoxStats:
     """`time_weight` multiplies each event time's contribution. It must not be negative."""
-    risks = Risks(block, beta, exchange)
+    parts = []
+    try:
+        for risks in bands(block, beta, exchange):
+            parts.append(_band_stats(risks, information, time_weight))
+    except FloatingPointError:
+        return replace(parts[0], loglik=np.nan)
+    return replace(sum(parts[1:], parts[0]), n_rows=len(block.follow), n_events=len(block.deaths))
+
+
+def _band_stats(risks: Risks, information: bool, time_weight: TimeWeight | None) -> CoxStats:
+    block = risks.block
     has_own_times = bool((block.grid.slot < 0).any())
     _, hazards = risks.own_hazards(information and has_own_times, time_weight)
-    expected, observed = risks.expected(hazards), risks.death_weight
+    expected, observed = risks.expected(hazards), risks.observed()
     if time_weight is not None:
         observed = observed * time_weight(block.grid.time)[block.death_time]
     residual = -expected

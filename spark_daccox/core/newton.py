@@ -15,7 +15,7 @@ from spark_daccox.core.likelihood import CoxStats
 Evaluate = Callable[[Floats, bool], CoxStats]  # at beta, with or without the information
 
 TOLERANCE = 1e-11  # of U'I⁻¹U: the last step is under 3e-6 standard errors
-MOST_STEPS = 80
+MOST_STEPS = 300
 LONGEST_STEP = 5.0  # for an indicator: a rare code's first step can overshoot by hundreds
 LONGEST_PLAIN = 2.0  # the same, where no step can be taken back
 
@@ -65,7 +65,9 @@ class _Search:
         self.free = np.ones(len(start), bool) if zero is None else ~zero
         self.beta = np.where(self.free, start, 0.0)
         self.stats = evaluate(self.beta, True)
-        if not self.stats.is_finite():  # a start from one subset can be absurd for an outlier
+        # A start from one subset can be absurd for an outlier in another: far worse than zero.
+        floor = -self.stats.n_events * (np.log(self.stats.n_rows + 1) + 5)
+        if self.beta.any() and not (self.stats.is_finite() and self.stats.loglik > floor):
             self.beta = np.zeros(len(start))
             self.stats = evaluate(self.beta, True)
         if not self.stats.is_finite():
@@ -95,12 +97,9 @@ class _Search:
             self.refactor()
 
     def estimate(self, step: Floats, converged: bool) -> Estimate:
-        together = np.zeros((0, len(step)), bool)
-        if self.held.any():
-            together = runaway.companions(self.stats, self.factor, self.held, self.columns.span)
-            # A term that no event has is infinite by itself.
-            alone = self.columns.barren[self.held] < 0
-            together[alone] = np.flatnonzero(self.held)[alone, None] == np.arange(len(step))
+        together = np.flatnonzero(self.held)[:, None] == np.arange(len(step))
+        if self.is_fresh and self.held.any():
+            together |= runaway.companions(self.stats, self.factor, self.held, self.columns.span)
         state = (self.stats, self.factor, self.aliased, self.held, together)
         return Estimate(self.beta + step, *state, step, converged)
 
@@ -128,17 +127,26 @@ class _Newton(_Search):
     good progress. The score is always exact, and so is the information of the last pass.
     """
 
-    def run(self, reuse: bool, tolerance: float, rough: bool) -> Estimate:
+    def run(self, reuse: bool, rough: float = 0) -> Estimate:
+        """With `rough`, stop as soon as U'I⁻¹U is under that, whatever the information."""
         self._secants: list[tuple[Floats, Floats]] = []
-        self._jumps: list[tuple[runaway.Jump, Bools]] = []
+        self._jumps: list[runaway.Jump] = []
+        self._stalls = 0
         self._cleared = np.zeros(len(self.beta))  # how far each term is known to be finite
         last: tuple[Floats, Factor] | None = None
         before = np.inf
-        for _ in range(MOST_STEPS):
+        for moved in range(MOST_STEPS):  # the first stats may be from before the caps
             step = self._direction()
             decrement = float(step @ self.stats.score)
             steady = self._steady(step, last[0] if last and self.is_fresh else 0 * step)
-            if decrement < tolerance and (rough or (self.is_fresh and not steady.any())):
+            tolerance = self._tolerance(decrement, before)
+            if decrement < rough and moved:
+                return self.estimate(step, True)
+            if self.stats.n_events and self.stats.loglik > -1e-6 and self.beta.any():
+                self.held = self.free.copy()  # every event is foretold, so no term has a maximum
+                self.move(self.beta)
+                return self.estimate(0 * step, True)
+            if decrement < tolerance and self.is_fresh and not steady.any():
                 if not self._retreat():
                     return self.estimate(step, True)
                 last = None
@@ -147,10 +155,21 @@ class _Newton(_Search):
             else:
                 last = (step, self.factor) if self.is_fresh else None
                 slow = decrement > 0.2 * before or self._indicator_reach(step) > 0.5
-                final = decrement < 30 * tolerance and not rough
+                final = decrement < 30 * tolerance
                 self._advance(step, exact=not reuse or slow or final)
             before = decrement
         raise Diverged(step)
+
+    def _tolerance(self, decrement: float, before: float) -> float:
+        """The LASSO uses the last pass's information, which lags by the last step.
+
+        So that the route taken moves no coefficient by 1e-9, imprecise terms need a shorter one,
+        for as long as rounding error lets the steps shrink.
+        """
+        if decrement > 30 * TOLERANCE or decrement > 0.2 * before:
+            return TOLERANCE
+        lag = np.nanmax(self.factor.variances() * self.columns.span**2, initial=1e-9)
+        return min(TOLERANCE, 1e-19 / min(lag, 1.0) ** 2)
 
     def _indicator_reach(self, step: Floats) -> float:
         return float(np.abs(step[self.columns.is_indicator]).max(initial=0))
@@ -178,17 +197,22 @@ class _Newton(_Search):
                     self._secants.append((step, change))
                 self.move(self.beta + step, new)
                 return
-            # Risks have left the range of floats, and a term still pushes on: it orders the events.
-            lost = (np.abs(self.beta * self.columns.span) > 300) & (self.beta * step > 0)
-            if (
-                not new.is_finite()
-                and (lost := lost & (np.abs(step) > 0.05 * np.abs(self.beta))).any()
-            ):
-                self.held = self.held | lost
-                self.move(self.beta)
+            if not new.is_finite() and self._hold_what_orders_events(step):
                 return
             step = step / 2
         raise Diverged(step)
+
+    def _hold_what_orders_events(self, step: Floats) -> bool:
+        """Risks have left the range of floats, yet a larger coefficient would still gain much."""
+        far = (np.abs(self.beta * self.columns.span) > 300) & (self.beta * step > 0)
+        lost = far & (self.beta * self.stats.score > -0.1 * self.stats.loglik)
+        self._stalls += bool(far.any() and not lost.any())
+        if self._stalls > 30:
+            raise Diverged(step)
+        if lost.any():
+            self.held = self.held | lost
+            self.move(self.beta)
+        return bool(lost.any())
 
     def _steady(self, step: Floats, previous: Floats) -> Bools:
         """The terms that have taken the same long step outwards twice running."""
@@ -200,31 +224,28 @@ class _Newton(_Search):
 
     def _jump(self, step: Floats, steady: Bools, before: Factor) -> bool:
         steady = steady & (np.abs(self.beta) > self._cleared)
-        jump = runaway.propose(self.beta, step, self.columns.span, steady, self.factor, before)
-        if jump is None:
+        jumps = runaway.propose(self.beta, step, self.columns.span, steady, self.factor, before)
+        if not jumps:
             return False
-        stats = self.evaluate(self.beta + jump.move, True)
-        if not stats.is_finite():
-            self._cleared[jump.held] = np.abs(self.beta[jump.held] + 4 * jump.steps)
-            return False
-        self._jumps.append((jump, self.held))
-        self.held = self.held.copy()
-        self.held[jump.held] = True
-        self.move(self.beta + jump.move, stats)
-        return True
+        for jump in jumps:
+            self._cleared[jump.term] = abs(self.beta[jump.term] + 4 * jump.step)
+        beta = self.beta + np.sum([jump.move for jump in jumps], axis=0)
+        stats = self.evaluate(beta, True)
+        if stats.is_finite():
+            self._jumps += jumps
+            self.held = self.held | np.isin(np.arange(len(beta)), [jump.term for jump in jumps])
+            self.move(beta, stats)
+        return stats.is_finite()
 
     def _retreat(self) -> bool:
-        """Go back to before the first jump that took a finite term too far, if one did."""
-        for i, (jump, held) in enumerate(self._jumps):
-            wrong = np.isin(jump.held, jump.refuted(self.stats, self.factor))
-            if wrong.any():
-                self._cleared[jump.held[wrong]] = np.abs(jump.origin[jump.held] + 4 * jump.steps)[
-                    wrong
-                ]
-                self.held, self._jumps = held, self._jumps[:i]
-                self.move(jump.origin)
-                return True
-        return False
+        """Free the terms whose jump is not confirmed, and take back those that went too far."""
+        score = runaway.profile_score(self.stats, self.factor)
+        wrong = [jump for jump in self._jumps if abs(score[jump.term]) > jump.bound]
+        if wrong:
+            self._jumps = [jump for jump in self._jumps if jump not in wrong]
+            self.held = self.held & ~np.isin(np.arange(len(score)), [jump.term for jump in wrong])
+            self.move(self.beta - sum(j.move for j in wrong if score[j.term] * j.step < 0))
+        return bool(wrong)
 
 
 def maximize(
@@ -233,9 +254,10 @@ def maximize(
     columns: Columns,
     zero: Bools | None = None,
     reuse: bool = True,
+    rough: float = 0,
 ) -> Estimate:
     """The maximum, with the terms in `zero` left out."""
-    return _Newton(evaluate, start, columns, zero).run(reuse, TOLERANCE, rough=False)
+    return _Newton(evaluate, start, columns, zero).run(reuse, rough)
 
 
 def warm_start(evaluate: Evaluate, columns: Columns, exact: bool) -> Floats:
@@ -262,6 +284,6 @@ def warm_start(evaluate: Evaluate, columns: Columns, exact: bool) -> Floats:
 
     unbounded = Columns(columns.span, columns.is_indicator, np.zeros(p))
     try:
-        return _Newton(guarded, np.zeros(p), unbounded, None).run(True, 0.1 * p, rough=True).beta
+        return _Newton(guarded, np.zeros(p), unbounded, None).run(True, 0.1 * p).beta
     except Diverged:
         return np.zeros(p)

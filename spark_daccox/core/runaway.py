@@ -19,23 +19,25 @@ CAP = 20.0  # in steps; for an indicator, a hazard ratio of exp(20) or exp(-20)
 
 @dataclass(frozen=True, eq=False)
 class Jump:
-    """A trial move. It stands if, with the rest refitted, the score has shrunk as it should."""
+    """A trial move of one term. It stands if, with the rest refitted, the score has vanished."""
 
-    origin: Floats
-    held: Ints
-    move: Floats
-    steps: Floats  # one Newton step of each held term
-    bound: Floats  # the largest score that confirms each
+    term: int
+    move: Floats  # of all the terms
+    step: float  # the term's last Newton step
+    bound: float  # the largest score that confirms it
 
-    def refuted(self, stats: CoxStats, factor: Factor) -> Ints:
-        score = stats.score - stats.information @ factor.solve(stats.score)
-        noise = 1e-14 * np.sqrt(stats.n_events * stats.gross[self.held])
-        return self.held[np.abs(score[self.held]) > self.bound + noise]
+
+def profile_score(stats: CoxStats, factor: Factor) -> Floats:
+    """The held terms' scores once the others have adjusted, less rounding error."""
+    score = stats.score - stats.information @ factor.solve(stats.score)
+    return np.sign(score) * np.maximum(
+        np.abs(score) - 1e-14 * np.sqrt(stats.n_events * stats.gross), 0
+    )
 
 
 def propose(
     beta: Floats, step: Floats, span: Floats, steady: Bools, factor: Factor, before: Factor
-) -> Jump | None:
+) -> list[Jump]:
     """Hold one term for each direction whose variance is growing, and move along them."""
     candidates = np.flatnonzero(steady)
     picks = _picks(len(beta), candidates)
@@ -47,7 +49,7 @@ def propose(
             chosen.append(i)
             now, then = (m - np.outer(m[i], m[i]) / m[i, i] for m in (now, then))
     if not chosen:
-        return None
+        return []
     # Hold the last of the terms that move together, whichever of them settled first.
     pull = np.abs(covariance[:, chosen]) * span[:, None]
     last = np.unique([np.flatnonzero(column > 0.4 * column.max())[-1] for column in pull.T])
@@ -58,8 +60,8 @@ def propose(
     distance = CAP * np.ceil((beta[held] / unit + 8) / CAP) * unit - beta[held]
     score = np.linalg.solve(columns[held], step[held])
     bound = 20 * np.abs(score) * np.exp(-distance / step[held])
-    move = columns @ np.linalg.solve(columns[held], distance)
-    return Jump(beta, held, move, step[held], bound)
+    moves = columns @ np.linalg.inv(columns[held]) * distance
+    return [Jump(int(j), moves[:, i], step[j], bound[i]) for i, j in enumerate(held)]
 
 
 def _picks(p: int, terms: Ints) -> Floats:
@@ -69,6 +71,4 @@ def _picks(p: int, terms: Ints) -> Floats:
 def companions(stats: CoxStats, factor: Factor, held: Bools, span: Floats) -> Bools:
     """(held, p): the terms that move with each held one, as all levels do against an empty one."""
     response = np.abs(factor.solve(stats.information[:, held])).T
-    together = response * span > 0.1 * span[held, None]
-    together[np.arange(len(together)), np.flatnonzero(held)] = True
-    return together
+    return response * span > 0.1 * span[held, None]

@@ -34,7 +34,7 @@ class Slots:
     def at(strata: Hashes, stratum: Ints, cuts: Floats, ties: Ties, slabs: bool) -> Slots:
         """Points at the cuts, with or without slabs between them."""
         stratum, time, last = ties.distinct(stratum, cuts)
-        low, high = time - ties.tolerance(time), np.nextafter(last + ties.tolerance(last), np.inf)
+        low, high = time - ties.tolerance, np.nextafter(last + ties.tolerance, np.inf)
         inner = np.flatnonzero(stratum[1:] == stratum[:-1])
         high[inner] = np.minimum(high[inner], low[inner + 1])
         gaps = inner[high[inner] < low[inner + 1]] if slabs else inner[:0]

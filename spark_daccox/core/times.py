@@ -16,18 +16,19 @@ class Ties:
     """How ties are found and how they are handled."""
 
     efron: bool = True
-    # The range of all times caps the tolerance, or epoch seconds would tie across half a minute.
-    span: float = np.inf
+    tolerance: float = RELATIVE_TOLERANCE
 
-    def tolerance(self, time: Floats) -> Floats:
-        return RELATIVE_TOLERANCE * np.minimum(np.abs(time), self.span)
+    @staticmethod
+    def of(efron: bool, typical: float, span: float) -> Ties:
+        """R's rule, capped by the range of the times, or epoch seconds would tie across 24 s."""
+        return Ties(efron, RELATIVE_TOLERANCE * min(max(typical, 1.0), span or np.inf))
 
     def distinct(self, group: Ints, time: Floats) -> tuple[Ints, Floats, Floats]:
         """Each group's distinct times, in order, with the first and last spelling of each."""
         order = np.lexsort((time, group)) if group.any() else np.argsort(time)
         group, time = group[order], time[order]
         first = run_starts(group)
-        first[1:] |= time[1:] - self.tolerance(time[1:]) > time[:-1]
+        first[1:] |= time[1:] - self.tolerance > time[:-1]
         return group[first], time[first], time[np.roll(first, -1)]
 
 

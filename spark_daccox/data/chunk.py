@@ -218,6 +218,10 @@ class _Reader:
         if pa.types.is_float64(column.type):
             return _compact(self._checked(name, plain_array(column).to_numpy(zero_copy_only=False)))
         values, evidence = self._parsed(name)
+        if evidence.n_bad and self.parsing.numbers_only:  # a boolean column, saved as text
+            flags, as_flags = cells.parse_flags(column)
+            if not as_flags.n_bad:
+                values, self.findings.evidence[name] = flags, cells.Evidence(as_flags.n)
         if pa.types.is_string(column.type) and not self.parsing.numbers_only:
             if evidence.n_bad:
                 return self.labels(name)

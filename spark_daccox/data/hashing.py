@@ -36,10 +36,11 @@ def hash_cells(values: Values, ignore_zeros: bool = False) -> tuple[Hashes, Bool
     cells, places = distinct(values)
     missing = as_mask(cells.is_null())
     cells = cells.fill_null("")
+    cells = pc.if_else(pa.array(matches(cells, "(?i)true|false")), pc.utf8_lower(cells), cells)
     whole = matches(cells, rf"-?{'0*' if ignore_zeros else ''}(0|[1-9]\d{{0,17}})(\.0+)?")
     hashes = np.empty(len(cells), np.uint64)
-    digits = pc.replace_substring_regex(cells.filter(whole), r"\.0+$", "")
+    digits = pc.replace_substring_regex(cells.filter(pa.array(whole)), r"\.0+$", "")
     hashes[whole] = mix(digits.cast(pa.int64()).to_numpy())
-    text = cells.filter(~whole).to_numpy(zero_copy_only=False)
+    text = cells.filter(pa.array(~whole)).to_numpy(zero_copy_only=False)
     hashes[~whole] = pd.util.hash_array(text, categorize=False)
     return hashes[places], missing[places]

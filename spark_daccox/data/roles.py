@@ -67,6 +67,11 @@ def find_roles(options: Options, columns: Sequence[str]) -> Roles:
         if single.get(role) == single["time"]:
             raise DataError(f"--time and {flag(role)} are both {single['time']!r}. Correct one.")
     strata = tuple(dict.fromkeys(find_column(name, columns, "--strata") for name in options.strata))
+    for role in ("subset_column", "weights", "offset", "strata"):
+        for name in {single["time"], single["event"]} & {
+            *(strata if role == "strata" else [single.get(role)])
+        }:
+            raise DataError(f"Column {name!r} is the outcome, so it cannot be {flag(role)} too.")
     taken = {*single.values(), *strata}
     excluded = set(expand(options.exclude, columns, "--exclude"))
     chosen = expand(options.covariates, columns, "--covariates", taken)
@@ -108,7 +113,7 @@ def expand(
             found.append(find_column(name, columns, role))
         elif matches := [c for c in match_columns(name, columns) if c not in (taken or ())]:
             found += matches
-        else:
+        elif role != "--exclude":  # one config may serve tables with and without a column
             warn(f"The pattern {name!r} in {role} matches nothing.")
     return list(dict.fromkeys(found))
 

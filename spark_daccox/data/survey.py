@@ -76,6 +76,7 @@ class Survey:
     weight: float = _merged_by(add)
     whole_weights: bool = _merged_by(and_)
     offset: float = _merged_by(add)
+    event_time: float = _merged_by(add)
     follow_up: float = _merged_by(add)
     first_time: float = _merged_by(min)
     last_time: float = _merged_by(max)
@@ -119,6 +120,7 @@ def survey(chunk: Chunk) -> Survey:
         weight=float(weights.sum()),
         whole_weights=follow.weight is None or bool((weights == np.round(weights)).all()),
         offset=0.0 if follow.offset is None else float(follow.offset.sum()),
+        event_time=float(np.abs(events).sum()),
         follow_up=follow_up,
         first_time=float((follow.stop if follow.start is None else entry).min(initial=np.inf)),
         last_time=float(follow.stop.max(initial=-np.inf)),

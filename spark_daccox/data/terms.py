@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,6 +20,8 @@ from spark_daccox.data.roles import MOST_TERMS, Roles, check_term_count
 from spark_daccox.data.survey import LONGEST_LABEL, MOST_CODES, Survey, Tally
 from spark_daccox.errors import DataError, warn
 from spark_daccox.settings import suggestion
+
+_AMOUNT = re.compile(r"[$€£]\s?[\d.,]+|[\d.,]+\s?%|\d+([-/])\d+\1\d+")  # money, shares, dates
 
 
 @dataclass(frozen=True)
@@ -113,9 +116,12 @@ def _categorical(name: str, tally: Tally, asked: bool, wanted: Any, n_subjects: 
             f"or make it --strata or --cluster.{more}"
         )
     _check_lengths(name, levels)
-    by_fold = Counter(level.casefold() for level in levels)
-    if twins := [level for level in levels if by_fold[level.casefold()] > 1]:
-        warn(f"Column {name!r} has levels that differ only in case, kept apart: {listed(twins)}.")
+    keys = _loosely([level.casefold() for level in levels])
+    uses = Counter(keys)
+    if twins := [level for level, key in zip(levels, keys, strict=True) if uses[key] > 1]:
+        warn(f"Column {name!r} has levels that look alike, and are kept apart: {listed(twins)}.")
+    if not asked and all(_AMOUNT.fullmatch(level) for level in levels):
+        warn(f"Column {name!r} has values such as {levels[0]!r}, which were taken as categories.")
     reference = levels[0]
     if wanted is not None:
         text = (object_text(wanted) or "").strip()

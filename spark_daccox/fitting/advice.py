@@ -23,7 +23,7 @@ def advise_on_size(study: Study, n_events: int, splits_risk_sets: bool) -> None:
     if n_events < EVENTS_A_TERM * n_terms:
         remedy = "Raise --min-prevalence" if study.options.codes else "Use fewer covariates"
         warn(
-            f"There are {plural(n_events, 'event')} for {plural(n_terms, 'term')}. The method "
+            f"The fit has {plural(n_events, 'event')} for {plural(n_terms, 'term')}. The method "
             f"needs at least {EVENTS_A_TERM} for each, or its selection and intervals are "
             f"unreliable. {remedy}."
         )
@@ -41,7 +41,7 @@ def advise_on_fit(study: Study, columns: Columns, fit: Coefficients) -> None:
     names = np.array(term_names(study.covariates), object)
 
     def those(terms: Bools) -> str:
-        return listed(names[terms].tolist(), 30)
+        return listed(names[terms].tolist(), 20)
 
     if fit.aliased.any():
         warn(
@@ -54,10 +54,21 @@ def advise_on_fit(study: Study, columns: Columns, fit: Coefficients) -> None:
             "events. The value shown is a cap, not an estimate. Merge rare levels, or choose a "
             "--reference that has events."
         )
-    if (dropped := fit.infinite & ~fit.selected).any():
+    if (dropped := fit.infinite & ~fit.selected & ~fit.merged).any():
         warn(
             f"The coefficient is infinite for {those(dropped)}, on too little evidence to keep. "
             "The other terms were fitted without these."
+        )
+    if fit.merged.any():
+        warn(
+            f"The coefficients of {those(fit.merged)} are infinite together, as when a reference "
+            f"level has no events. {those(fit.merged & fit.infinite & ~fit.selected)} was left "
+            "out, so it is now part of the reference. Choose a --reference that has events."
+        )
+    if (understated := fit.understated & fit.selected).any():
+        warn(
+            f"The robust error is under half the model's for {those(understated)}. If only a few "
+            "clusters or subjects have such a term, its interval is far too narrow."
         )
     if not fit.converged:
         finite = ~np.isnan(fit.se_unpenalized)

@@ -110,7 +110,7 @@ def _count_subjects(
     else:
         order = np.lexsort((follow.start, follow.subject))
         subject, start, stop = follow.subject[order], follow.start[order], follow.stop[order]
-        early = start[1:] < stop[:-1] - ties.tolerance(stop[:-1])
+        early = start[1:] < stop[:-1] - ties.tolerance
         clashes = subject[1:][early & (subject[1:] == subject[:-1])]
     codes = np.zeros(n_codes, np.int64)
     if pairs := [pair for _, pair in pieces if pair is not None]:

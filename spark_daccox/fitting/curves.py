@@ -46,7 +46,7 @@ def curves(rows: Dataset[Rows], timeline: Timeline, name: str, product: bool) ->
         total = partial(rows.map(partial(_pack, ties, slots)).total, name=name)
         steps = _shared_steps(Sharing(total, slots, ties.efron), beta, product)[1]
         return Curves.of(
-            steps.thinned(time_limit(len(timeline.strata))), timeline.strata, ties.span
+            steps.thinned(time_limit(len(timeline.strata))), timeline.strata, ties.tolerance
         )
     n_bytes = 60 * found.n_rows + 12 * found.follow_up * timeline.is_daily
     n_blocks = default_count(timeline.n_subjects, 4 * n_bytes)
@@ -74,7 +74,7 @@ def _from_blocks(
         limits = (limit, limit)
     ask = partial(own_steps, beta=beta, exchange=exchange, product=product, limits=limits)
     steps = Steps.joined(parts + blocks.total(ask, name))
-    return Curves.of(steps.thinned(limit), timeline.strata, timeline.ties.span)
+    return Curves.of(steps.thinned(limit), timeline.strata, timeline.ties.tolerance)
 
 
 def _shared_steps(sharing: Sharing, beta: Floats, product: bool) -> tuple[Exchange, Steps]:

@@ -25,6 +25,7 @@ from spark_daccox.options import Options, RunOptions
 
 BROADCAST_BYTES = 16 << 20  # a larger table is shuffled to meet the rows
 GROUP_BYTES = 64 << 20
+FILL_VALUE = 1e15
 NAME = "the exposure table"
 _SALT = -11
 
@@ -59,6 +60,12 @@ class Daily:
         # Reading it again costs less than caching it: it can be ten times the size of the cohort.
         source = read(engine, table, Parsing(roles, numbers_only=True), run, NAME, keep=False)
         account_for_drops(source, missing, NAME)
+        largest = np.maximum(source.survey.high, -source.survey.low)
+        if largest.max() > FILL_VALUE:  # even in a row that nobody uses, it would ruin the centring
+            raise DataError(
+                f"Column {roles.covariates[largest.argmax()]!r} of {NAME} has values as large as "
+                f"{largest.max():g}, which look like a code for missing. Leave those cells empty."
+            )
         return Daily(source)
 
     @property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from spark_daccox.errors import ConvergenceError, DataError
 from spark_daccox.fitting.blocks import Blocks
 from spark_daccox.fitting.packing import Study
 from spark_daccox.fitting.robust import Meat, meat
+
+_ROUGH = 0.01  # twice the log likelihood that is left to extrapolation in a trial fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,8 @@ class Coefficients:
     converged: bool
     last_step: Floats
     n_clusters: int | None
+    understated: Bools  # robust errors far below the model's
+    merged: Bools  # infinite together until one of them was left out
 
 
 class Estimation:
@@ -56,7 +61,13 @@ class Estimation:
         if penalized and first.held.any():
             cost = np.log(self.n_events) / 2 / self.scale
             estimate, left_out = without_weak_terms(
-                first, self.solve, self.blocks.stats, self.columns, keep, cost
+                first,
+                self.solve,
+                partial(self.converge, rough=_ROUGH),
+                self.blocks.stats,
+                self.columns,
+                keep,
+                cost,
             )
         free = np.isin(np.arange(len(keep)), estimate.factor.terms)
         squares = self._meat(estimate)
@@ -75,13 +86,15 @@ class Estimation:
                 refit = self.converge(np.where(infinite, 0.0, coef), ~selected)
                 coef, infinite = refit.beta, refit.infinite
                 se = self._errors(refit, selected & ~refit.held & ~refit.aliased, self._meat(refit))
+        groups = first.together[left_out[first.held]]
+        merged = groups[groups.sum(axis=1) > 1].sum(axis=0) > 0
+        unpenalized = np.where(left_out & first.held, first.beta, estimate.beta)
+        unpenalized[first.aliased | (left_out & merged)] = np.nan
         return Coefficients(
             coef=coef,
             se=se,
             selected=selected,
-            unpenalized=np.where(
-                first.aliased, np.nan, np.where(left_out & first.held, first.beta, estimate.beta)
-            ),
+            unpenalized=unpenalized,
             se_unpenalized=se_unpenalized,
             aliased=first.aliased | estimate.aliased,
             infinite=infinite | left_out,
@@ -92,6 +105,8 @@ class Estimation:
             converged=estimate.converged,
             last_step=estimate.step,
             n_clusters=squares.n_clusters if squares else None,
+            understated=se_unpenalized < 0.5 * np.sqrt(estimate.factor.variances() / self.scale),
+            merged=merged,
         )
 
     def solve(self, start: Floats, zero: Bools) -> Estimate:
@@ -107,16 +122,16 @@ class Estimation:
                 failure, "Leave out --iterations, so that steps can be halved"
             ) from None
 
-    def converge(self, start: Floats, zero: Bools) -> Estimate:
+    def converge(self, start: Floats, zero: Bools, rough: float = 0) -> Estimate:
         # On Spark a pass costs mostly transport, so the information comes almost free.
         reuse = not self.study.source.engine.is_remote
         try:
-            return newton.maximize(self.blocks.stats, start, self.columns, zero, reuse)
+            return newton.maximize(self.blocks.stats, start, self.columns, zero, reuse, rough)
         except Diverged as failure:
             raise self._failure(
                 failure,
-                "Look for outliers in those columns, merge rare levels, raise --min-prevalence, "
-                "or leave the terms out",
+                "Look for extreme values in those columns. If events are few, merge rare levels, "
+                "raise --min-prevalence or leave terms out",
             ) from None
 
     def _failure(self, failure: Diverged, remedy: str) -> ConvergenceError:

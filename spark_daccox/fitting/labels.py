@@ -45,8 +45,12 @@ def unpenalized(options: Options, covariates: Sequence[Covariate]) -> Bools:
 
 def units(options: Options, covariates: Sequence[Covariate]) -> Floats:
     per = np.ones(len(term_names(covariates)))
+    is_amount = np.array([not c.levels for c in covariates for _ in c.names])
     for name, amount in options.per.items():
-        per[matching(name, covariates, "--per")] = amount
+        terms = matching(name, covariates, "--per")
+        if (terms & ~is_amount).any():
+            raise DataError(f"--per {name!r} names categories, which have no units. Leave it out.")
+        per[terms] = amount
     return per
 
 

@@ -32,7 +32,8 @@ from spark_daccox.options import MOST_SUBSETS, Options
 
 
 def ties_of(options: Options, found: Survey) -> Ties:
-    return Ties(options.ties == "efron", found.last_time - found.first_time or np.inf)
+    typical = found.event_time / max(found.n_events, 1)
+    return Ties.of(options.ties == "efron", typical, found.last_time - found.first_time)
 
 
 @dataclass(frozen=True, eq=False)

@@ -130,11 +130,28 @@ class Prediction:
             rows = rows.map(predictor.hazards)
         else:
             rows = daily.join(rows, partial(predictor.daily_hazards, self.window), n_bytes)
+            # Spark's result outlives this engine's caches, so there the join is made twice.
+            rows = rows if self.engine.is_remote else rows.keep()
+            self._account_for_gaps(rows.total(partial(_gaps, predictor.names), "finding exposures"))
         if not predictor.parsing.roles.id:
             return rows.map(predictor.alone)
         n_groups = math.ceil(n_rows / _GROUP_ROWS)
         pieces = rows.flat_map(partial(_by_subject, n_groups))
         return pieces.regroup(predictor.by_subject, n_groups, n_bytes)
+
+    def _account_for_gaps(self, counts: np.ndarray) -> None:
+        usable, some, every = counts
+        gaps = f"The exposure table lacks days that {some:,} of {plural(usable, 'row')} need"
+        if usable and every == usable:
+            raise DataError(f"{gaps}. Give --daily a table that covers their keys and dates.")
+        if some:
+            warn(f"{gaps}, so their predictions are empty from the first such day.")
+
+
+def _gaps(names: list[str], rows: pd.DataFrame) -> np.ndarray:
+    """The usable rows, those with some prediction empty, and those with all empty."""
+    empty = rows.loc[rows["eta"].notna(), names].isna()
+    return np.array([len(empty), empty.any(axis=1).sum(), empty.all(axis=1).sum()])
 
 
 def _predict(predictor: Predictor, batch: Batch) -> pd.DataFrame:

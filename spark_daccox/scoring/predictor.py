@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from spark_daccox.core.arrays import Floats, Hashes, quietly, run_starts, split_by
 from spark_daccox.core.rows import FollowUp
-from spark_daccox.core.times import Ties, day_of
+from spark_daccox.core.times import day_of
 from spark_daccox.data.chunk import Chunk, Parsing, parse
 from spark_daccox.data.encoding import linear_predictor
 from spark_daccox.data.exposures import Lookup, Window
@@ -160,14 +160,11 @@ class Predictor:
         added, subject = {}, np.cumsum(first) - 1
         for time, name in zip(self.times, self.names[1:], strict=True):
             assert self.baseline is not None
-            ties, hazard = Ties(span=self.baseline.curves.span), rows[name].to_numpy()
-            slack = ties.tolerance(np.array(time))
+            slack, hazard = self.baseline.curves.tolerance, rows[name].to_numpy()
             if "start" in rows:
                 start, stop = rows["start"].to_numpy(), rows["stop"].to_numpy()
                 counts = first | ~(start >= time - slack)
-                gap = np.where(
-                    first, start > time + slack, start > np.roll(stop + ties.tolerance(stop), 1)
-                )
+                gap = np.where(first, start > time + slack, start > np.roll(stop + slack, 1))
                 hazard = np.where(counts, np.where(gap | np.isnan(start), np.nan, hazard), 0.0)
                 reaches = np.bincount(subject, counts & (stop >= time - slack)) > 0
                 hazard = np.where(reaches, np.bincount(subject, hazard), np.nan)[subject]

@@ -186,3 +186,56 @@ def test_small_subsets_and_few_events_are_warned_of():
     assert any("subsets are small" in w for w in fit(patients(), subsets=8).warnings)
     assert any("--min-prevalence" in w for w in fit(frame, codes="dx").warnings)
     assert fit(patients()).warnings == []
+
+
+def test_an_outlier_beyond_the_range_of_floats_is_not_taken_for_separation():
+    # It dies first, certainly at any sensible beta, and so adds nothing.
+    frame = patients(1500)
+    first = frame.time.idxmin()
+    frame.loc[first, ["age", "event"]] = 99_999, 1
+    for robust in (False, True):
+        model, want = fit(frame, robust=robust), fit(frame.drop(index=first), robust=robust)
+        assert_same_fit(model, want, 1e-7)
+    assert_allclose(model.predict(frame[-5:], 9).survival_9, want.predict(frame[-5:], 9).survival_9)
+
+
+def test_an_outlier_outside_the_first_subset_does_not_spoil_the_start():
+    frame = patients(900, days=30).assign(part=lambda d: d.id % 3)
+    frame.loc[frame[(frame.part > 0) & (frame.time == 30)].index[:9], ["age", "event"]] = 3000, 0
+    answer = coxph(frame, "Surv(time, event) ~ age + female + rare + strata(part)")
+    assert_equals_r(fit(frame, subset_column="part"), answer)
+
+
+def test_the_cap_is_not_taken_for_data():
+    # Without the carriers of f, the one event has the highest age: age is infinite too.
+    rows = {"time": [1, 2, 2, 2, 2], "event": [1, 0, 0, 0, 0], "f": [0, 1, 1, 0, 0]}
+    summary = fit(pd.DataFrame(rows).assign(age=[80, 95, 60, 79, 65]), ["age", "f"]).summary()
+    assert list(summary.note) == ["infinite", "infinite"]
+
+
+def test_rare_codes_in_matched_pairs():
+    rng, n = np.random.default_rng(2), 600
+    frame = pd.DataFrame(rng.random((n, 25)) < 0.008).add_prefix("x")
+    frame = frame.assign(a=rng.normal(size=n), pair=np.arange(n) // 2, time=rng.random(n))
+    frame["event"] = (rng.random(n) < 0.5) * 1
+    model = fit(frame, ["a", "x*"], strata="pair")
+    terms = " + ".join(model.summary().index)
+    answer = coxph(frame.astype(float), f"Surv(time, event) ~ {terms} + strata(pair)")
+    assert_allclose(
+        [model.summary().coef["a"], model.loglik],
+        [answer["coef"][0], answer["loglik"][0]],
+        rtol=1e-5,
+    )
+
+
+def test_times_near_zero_are_tied_too():
+    frame = patients(days=30).assign(time=lambda d: (d.time - 1) / 10)
+    assert_same_fit(
+        fit(frame.assign(time=frame.time + frame.id % 2 * (0.1 + 0.2 - 0.3))), fit(frame)
+    )
+
+
+def test_a_robust_error_that_rests_on_one_cluster_is_warned_of():
+    frame = patients(600).assign(ward=lambda d: d.id % 40, one=lambda d: (d.id % 40 == 0) * 1)
+    with pytest.warns(DacCoxWarning, match="under half the model's for 'one'"):
+        fit(frame, ["age", "one"], cluster="ward")

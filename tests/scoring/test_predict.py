@@ -142,3 +142,21 @@ def test_a_model_with_no_term_selected_predicts_the_baseline():
     nelson_aalen = sum(1 / (frame.time >= time).sum() for time in times)
     assert_allclose(model.predict(frame, 7).survival_7, np.exp(-nelson_aalen))
     assert model.evaluate(frame).concordance == 0.5
+
+
+def test_days_that_the_exposure_table_lacks_are_counted():
+    frame, daily = with_exposures()
+    model = fit(frame, daily=daily, **DAILY)
+    with pytest.warns(DacCoxWarning, match=f"{(frame.zip == '10001').sum()} of 300 rows"):
+        model.predict(frame, 7, daily=daily[daily.zip != "10001"])
+    with pytest.raises(DataError, match="300 of 300 rows"):
+        model.predict(frame.assign(left=frame.left + pd.Timedelta(days=900)), 7)
+
+
+def test_booleans_saved_as_text(tmp_path):
+    frame = patients().astype({"female": bool, "rare": bool})
+    frame.to_csv(tmp_path / "rows.csv", index=False)
+    model = fit(frame, ["age", "female"], strata="rare")
+    assert_allclose(
+        model.predict(tmp_path / "rows.csv", 7).survival_7, model.predict(frame, 7).survival_7
+    )
