@@ -168,6 +168,14 @@ def test_hundreds_of_sparse_features_with_missing_vectors(spark):
     assert_allclose(got, plain.predict(table)["linear_predictor"], atol=1e-6)
 
 
+def test_a_vector_is_unpacked_once_and_not_for_each_term(spark, capsys):
+    frame = vectors(spark, Vectors.sparse(50, {}))
+
+    Features.of(frame, "features").spread({i: f"x{i}" for i in range(50)}, frame.columns).explain()
+
+    assert capsys.readouterr().out.count("CASE WHEN") == 1
+
+
 def test_intervals_after_an_assembler(spark, patients):
     first = patients.assign(start=0.0, days=0.5, died=0, age=-patients["age"])
     table = pd.concat([first, patients.assign(start=0.5)], ignore_index=True)
