@@ -231,11 +231,13 @@ class _Newton(_Search):
             self._cleared[jump.term] = abs(self.beta[jump.term] + 4 * jump.step)
         beta = self.beta + np.sum([jump.move for jump in jumps], axis=0)
         stats = self.evaluate(beta, True)
-        if stats.is_finite():
+        # The others have yet to adjust, so a small loss says nothing.
+        stands = stats.is_finite() and stats.loglik > 1.01 * self.stats.loglik - 1
+        if stands:
             self._jumps += jumps
             self.held = self.held | np.isin(np.arange(len(beta)), [jump.term for jump in jumps])
             self.move(beta, stats)
-        return stats.is_finite()
+        return stands
 
     def _retreat(self) -> bool:
         """Free the terms whose jump is not confirmed, and take back those that went too far."""
