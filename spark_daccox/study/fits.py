@@ -83,13 +83,13 @@ def _summed(blocks: Sequence[Block]) -> newton.Evaluate:
 
 
 class _Clock:
-    """Seconds since it was made, on top of those spent on the steps that led here."""
+    """Processor seconds since it was made, on top of those spent on the steps that led here."""
 
     def __init__(self, spent: float = 0.0) -> None:
-        self._zero = time.perf_counter() - spent
+        self._zero = time.thread_time() - spent
 
     def __call__(self) -> float:
-        return time.perf_counter() - self._zero
+        return time.thread_time() - self._zero
 
     def fit(self, coef: Floats, information: Floats | None = None) -> Fit:
         if information is None:
