@@ -1,0 +1,74 @@
+"""One cluster for all these tests. Its driver is also the Spark Connect server."""
+
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+
+import pytest
+
+from cluster import client as on_client
+from cluster import driver as on_driver
+from cluster import sample
+from cluster.standalone import PATIENCE, end, free_port, standalone
+from spark_daccox import DacCox
+
+
+@contextmanager
+def another_process():
+    """`call(function, *arguments)`, run there. A process can have only one Spark."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+
+        def call(function, *arguments, **keywords):
+            return pool.submit(function, *arguments, **keywords).result(PATIENCE)
+
+        pid = call(os.getpid)
+        try:
+            yield call
+        finally:
+            end(pid)
+
+
+@pytest.fixture(scope="package")
+def cluster(tmp_path_factory):
+    with standalone(tmp_path_factory.mktemp("cluster")) as started:
+        yield started
+
+
+@pytest.fixture(scope="package")
+def data(cluster):
+    return sample.write(cluster.mounted / "rows")
+
+
+@pytest.fixture(scope="package")
+def local(data):
+    return DacCox(**sample.MODEL).fit(data)
+
+
+@pytest.fixture(scope="package")
+def connect_port():
+    import pyspark
+
+    return None if pyspark.__version__.startswith("3.") else free_port()
+
+
+@pytest.fixture(scope="package")
+def driver(cluster, connect_port):
+    with another_process() as call:
+        assert call(on_driver.start, cluster, connect_port) == {"scipy"}
+        yield call
+
+
+@pytest.fixture(scope="package")
+def connect_url(connect_port, request):
+    if connect_port is None:
+        pytest.skip("pyspark 3 ships no Connect server")
+    request.getfixturevalue("driver")
+    return f"sc://127.0.0.1:{connect_port}"
+
+
+@pytest.fixture(scope="package")
+def client(connect_url):
+    with another_process() as call:
+        assert call(on_client.start, connect_url) == {"scipy"}
+        yield call

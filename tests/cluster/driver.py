@@ -1,0 +1,208 @@
+"""What the tests run in the cluster's driver, which is a process of its own."""
+
+import json
+import os
+import signal
+from collections import defaultdict
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from unittest import mock
+
+import psutil
+
+from cluster import faults, sample
+from cluster.standalone import is_alive, wait_for
+from spark_daccox import DacCox, DataError
+from spark_daccox.cli import main
+from spark_daccox.engines.session import running_session, spark_session
+
+NEVER = "1000000"
+
+
+def start(cluster, connect_port):
+    from pyspark import SparkConf, SparkContext
+
+    os.environ.update(cluster.environment)
+    os.chdir(cluster.folder)
+    Path("events").mkdir()
+    settings = cluster.settings | {
+        "spark.eventLog.enabled": "true",
+        "spark.eventLog.dir": (cluster.folder / "events").as_uri(),
+        "spark.eventLog.compress": "false",
+        "spark.eventLog.rolling.enabled": "false",
+        "spark.speculation": "true",
+        "spark.speculation.efficiency.enabled": "false",
+        "spark.speculation.quantile": "0.5",
+        "spark.speculation.multiplier": NEVER,
+    }
+    if connect_port:
+        settings |= {
+            "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
+            "spark.connect.grpc.binding.address": "127.0.0.1",
+            "spark.connect.grpc.binding.port": str(connect_port),
+        }
+    context = SparkContext(appName="tests", conf=SparkConf().setAll(list(settings.items())))
+    context.setLogLevel("OFF")
+    with spark_session() as spark:  # Every test relies on its leaving a user's context running.
+        return importable(spark)
+
+
+def importable(spark):
+    """Which of the package and the libraries that only a driver needs the executors have."""
+
+    def look(frames):
+        from importlib.util import find_spec
+
+        import pandas as pd
+
+        names = ["spark_daccox", "jinja2", "matplotlib", "threadpoolctl", "scipy"]
+        yield pd.DataFrame({"name": [name for name in names if find_spec(name)]})
+
+    found = spark.range(2, numPartitions=2).mapInPandas(look, "name string").collect()
+    return {row.name for row in found}
+
+
+def _context():
+    return running_session().sparkContext._jsc.sc()
+
+
+def _events():
+    _context().listenerBus().waitUntilEmpty()
+    (log,) = Path("events").glob("app-*")
+    return log.read_text().split("\n")[:-1]
+
+
+@contextmanager
+def _recorded():
+    """From Spark's own event log: the tasks that ended meanwhile, by their job's description."""
+    tasks, jobs, seen = defaultdict(list), {}, len(_events())
+    yield tasks
+    for event in map(json.loads, _events()[seen:]):
+        if event["Event"] == "SparkListenerStageSubmitted":
+            jobs[event["Stage Info"]["Stage ID"]] = event["Properties"].get("spark.job.description")
+        elif event["Event"] == "SparkListenerTaskEnd":
+            task = {
+                "end": event["Task End Reason"]["Reason"],
+                "kind": event["Task Type"],
+                "host": event["Task Info"]["Host"],
+                "speculative": event["Task Info"]["Speculative"],
+            }
+            tasks[jobs.get(event["Stage ID"])].append(task)
+
+
+def fit(table, **keywords):
+    """The estimates or the refusal, and the tasks."""
+    with _recorded() as tasks:
+        try:
+            model = DacCox(**sample.MODEL, engine="spark", **keywords).fit(table)
+            outcome = sample.numbers(model.summary())
+        except DataError as error:
+            outcome = error
+    assert not n_cached()
+    return outcome, tasks
+
+
+def n_cached():
+    return _context().getPersistentRDDs().size()
+
+
+def command(*arguments):
+    return main(list(map(str, arguments)))
+
+
+def fit_and_kill(path, step, folder, workers):
+    def kill(pid):
+        parents = psutil.Process(pid).parents()
+        (executor,) = [process for process in parents if process.ppid() in workers]
+        executor.kill()
+
+    with faults.stalled(step, folder, kill):
+        return fit(path)
+
+
+def fit_with_stragglers(path, steps, folder):
+    settings = _context().conf()  # read anew for each stage
+    with ExitStack() as stack:
+        for step in steps:
+            stack.enter_context(faults.stalled(step, folder))
+        stack.callback(settings.set, "spark.speculation.multiplier", NEVER)
+        settings.set("spark.speculation.multiplier", "2")
+        return fit(path)
+
+
+def _lose_everything():
+    """Cached blocks and shuffle files, as when every executor has been replaced."""
+    cached = list(running_session().sparkContext._jsc.getPersistentRDDs())
+    assert cached
+    for number in cached:
+        _context().unpersistRDD(number, True)  # behind the back of the DataFrame that holds it
+    for file in list(Path("scratch").rglob("shuffle_*")):
+        file.unlink(missing_ok=True)
+
+
+def fit_and_lose_blocks(path, step):
+    with faults.before(step, _lose_everything):
+        return fit(path)
+
+
+def fit_and_rewrite(path, step):
+    def rewrite():
+        sample.rows(seed=1)[:450].to_parquet(f"{path}/b.parquet", index=False)
+        _lose_everything()
+
+    with faults.before(step, rewrite):
+        return fit(path)
+
+
+def fit_a_frame_that_changes(step, folder):
+    """One covariate changes in one partition. The rows, times and events stay as they were."""
+    marker, rows = str(folder / "changed"), sample.rows()
+
+    def make(frames):
+        for frame in frames:
+            part = rows.iloc[frame["id"]]
+            has_changed = os.path.exists(marker) and frame["id"][0] > 0
+            yield part.assign(x1=-part["x1"]) if has_changed else part
+
+    def change():
+        Path(marker).touch()
+        _lose_everything()
+
+    schema = "time double, event long, x1 double, x2 double, x3 double"
+    table = running_session().range(len(rows), numPartitions=2).mapInPandas(make, schema)
+    with faults.before(step, change):
+        return fit(table)
+
+
+def fit_on_a_disk_that_is_not_shared(path, staging):
+    """Spark sees just this when a task commits its file to another machine's disk."""
+    from pyspark.sql import DataFrameWriter
+
+    write = DataFrameWriter.parquet
+
+    def write_and_lose(self, place):
+        write(self, place)
+        for part in sorted(Path(place).glob("part-*"))[1:]:
+            part.unlink()
+
+    with mock.patch.object(DataFrameWriter, "parquet", write_and_lose):
+        return fit(path, staging=staging)
+
+
+def interrupt(step, folder, *arguments):
+    """The command's exit status, once the task that hung in this step has been ended."""
+    hung = []
+
+    def press_ctrl_c(pid):
+        hung.append(psutil.Process(pid))
+        os.kill(os.getpid(), signal.SIGINT)
+
+    with faults.stalled(step, folder, press_ctrl_c):
+        status = command(*arguments)
+    wait_for(lambda: not is_alive(hung[0]), "the task to end")
+    return status
+
+
+def active_jobs():
+    _context().listenerBus().waitUntilEmpty()
+    return running_session().sparkContext.statusTracker().getActiveJobsIds()

@@ -1,0 +1,76 @@
+"""The commands as a user starts and stops them."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+from numpy.testing import assert_allclose
+
+from cluster import sample
+from cluster.standalone import PATIENCE, is_alive, python_with, running, wait_for
+
+ROOT = Path(__file__).parents[2]
+FOUR = ("numpy", "scipy", "pandas", "pyarrow")
+# `daccox`, with progress from the start, and a Ctrl-C that works even if pytest ignores it.
+DACCOX = """
+import signal, sys
+from spark_daccox import cli, progress
+signal.signal(signal.SIGINT, signal.default_int_handler)
+progress.QUIET_SECONDS = -1
+sys.exit(cli.main())
+"""
+
+
+@pytest.mark.spark
+def test_spark_submit_with_the_zip_and_nothing_installed(cluster, data, local, tmp_path):
+    # As scripts/bundle.sh does: the zip is the wheel.
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    shutil.copy(next(tmp_path.glob("*.whl")), tmp_path / "spark_daccox.zip")
+    python = python_with(tmp_path / "python", *FOUR, "jinja2", "matplotlib", "threadpoolctl")
+
+    command = [Path(cluster.environment["SPARK_HOME"], "bin", "spark-submit")]
+    for key, value in cluster.settings.items():
+        command += ["--conf", f"{key}={value}"]
+    command += ["--py-files", "spark_daccox.zip", ROOT / "jobs" / "fit_dac_cox.py"]
+    command += ["--input", data, "--output", "fit", *sample.FLAGS]
+    environment = os.environ | cluster.environment | {"PYSPARK_DRIVER_PYTHON": python}
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with running(command, cwd=tmp_path, env=environment, **output) as job:
+        log, _ = job.communicate(timeout=PATIENCE)
+    assert job.returncode == 0, log[-5000:]
+
+    saved = pd.read_csv(tmp_path / "fit" / "coefficients.csv")
+    assert_allclose(sample.numbers(saved), sample.numbers(local.summary()), rtol=sample.ENGINES)
+    assert (tmp_path / "fit" / "report.html").exists()
+    assert "Connected to Spark cluster" in log
+
+
+@pytest.mark.parametrize("name", ["local", pytest.param("spark", marks=pytest.mark.spark)])
+def test_ctrl_c_leaves_no_process_and_no_output(name, tmp_path):
+    flags = ["--input", sample.write(tmp_path / "rows"), "--output", "fit", *sample.FLAGS]
+    command = [sys.executable, "-c", DACCOX, "fit", "--engine", name, *flags]
+    how = {
+        "env": os.environ | {"SPARK_LOCAL_IP": "127.0.0.1"},
+        "cwd": tmp_path,
+        "stderr": subprocess.PIPE,
+        "text": True,
+        "start_new_session": True,
+    }
+    with running([*command, "--iterations", 10**6], **how) as fit:
+        assert any(line.endswith("] pass 1\n") for line in fit.stderr)
+        started = psutil.Process(fit.pid).children(recursive=True)
+        os.killpg(fit.pid, signal.SIGINT)  # as a terminal does
+        said = fit.stderr.read()
+        assert fit.wait(PATIENCE) == 130, said
+    assert "Interrupted." in said
+    assert "Traceback" not in said
+    assert bool(started) == (name == "spark")
+    wait_for(lambda: not any(map(is_alive, started)), "Spark to end")
+    assert [path.name for path in tmp_path.iterdir()] == ["rows"]

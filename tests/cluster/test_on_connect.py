@@ -1,0 +1,92 @@
+"""Spark Connect: a client with no JVM, and a real server in front of the cluster."""
+
+import os
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from cluster import client as on_client
+from cluster import driver as on_driver
+from cluster import sample
+from cluster.standalone import MOUNT, PATIENCE
+from spark_daccox import DacCoxModel, DataError
+
+pytestmark = pytest.mark.spark
+
+
+def holds_rows(folder):
+    return any(folder.rglob("part-*"))
+
+
+def test_fit_save_load_predict_and_evaluate(client, driver, cluster, data, local):
+    estimates, predicted, evaluation = client(
+        on_client.fit_save_load_and_score, f"{MOUNT}/rows/[ab].parquet", f"{MOUNT}/model"
+    )
+    model = DacCoxModel.load(cluster.mounted / "model")
+    assert_allclose(sample.numbers(model.summary()), estimates, rtol=0)
+    assert_allclose(estimates, sample.numbers(local.summary()), rtol=sample.ENGINES)
+    pd.testing.assert_frame_equal(
+        predicted, local.predict(sample.rows(), [10]), rtol=sample.ENGINES
+    )
+    expected = local.evaluate(data, [10])
+    assert evaluation.concordance == pytest.approx(expected.concordance, rel=sample.ENGINES)
+    pd.testing.assert_frame_equal(evaluation.calibration, expected.calibration, rtol=sample.ENGINES)
+    pd.testing.assert_frame_equal(evaluation.ph_test, expected.ph_test, rtol=sample.ENGINES)
+    assert not driver(on_driver.n_cached)
+
+
+def test_a_session_that_cannot_cache_asks_for_staging(client):
+    with pytest.raises(DataError, match=r"not allow caching\. Give --staging .* not supported"):
+        client(on_client.fit_without_caching, sample.rows())
+
+
+def test_staging_takes_the_place_of_caching(client, cluster, data, local):
+    behind = cluster.mounted / "staging"
+    estimates, staged = client(on_client.fit_without_caching, data, f"{MOUNT}/staging", behind)
+    assert_allclose(estimates, sample.numbers(local.summary()), rtol=sample.ENGINES)
+    assert len(staged) > 1
+    assert not holds_rows(behind)
+
+
+def test_staging_is_removed_after_a_refusal(client, tmp_path):
+    with pytest.raises(DataError, match="no event to fit"):
+        client(on_client.fit_without_caching, sample.rows().assign(event=0), str(tmp_path))
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_ctrl_c_cancels_the_servers_job_and_removes_staging(client, driver, data, tmp_path):
+    flags = ["--engine", "spark", "--input", data, "--output", tmp_path / "fit", *sample.FLAGS]
+    flags += ["--staging", tmp_path / "staging"]
+    assert client(on_driver.interrupt, "reading the input", tmp_path, "fit", *flags) == 130
+    assert not driver(on_driver.active_jobs)
+    assert {path.name for path in tmp_path.rglob("*")} == {"reading the input", "staging"}
+
+
+def test_the_cohort_command_finds_the_server_by_spark_remote(connect_url, cluster):
+    folder, uri = cluster.mounted / "claims", f"{MOUNT}/claims"
+    folder.mkdir()
+    # A returns 10 days after discharge. B never does. C has no heart failure.
+    (folder / "claims.csv").write_text(
+        "BENE_ID,CLM_ADMSN_DT,NCH_BENE_DSCHRG_DT,ICD_DGNS_CD1\n"
+        "A,2010-03-01,2010-03-05,4280\nA,2010-03-15,2010-03-18,4280\n"
+        "B,2010-06-01,2010-06-03,4280\nC,2010-06-01,2010-06-03,486\n"
+    )
+    (folder / "people.csv").write_text(
+        "BENE_ID,BENE_BIRTH_DT,BENE_DEATH_DT,SEX_IDENT_CD,BENE_RACE_CD\n"
+        + "".join(f"{name},1935-01-01,,1,1\n" for name in "ABC")
+    )
+    flags = ["--claims", f"{uri}/claims.csv", "--beneficiaries", f"{uri}/people.csv"]
+    flags += ["--study-end", "2010-12-31", "--output", f"{uri}/cohort"]
+    done = subprocess.run(
+        [sys.executable, "-m", "spark_daccox", "cohort", *flags],
+        env=os.environ | {"SPARK_REMOTE": connect_url},
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE,
+    )
+    assert done.returncode == 0, done.stderr
+    cohort = pd.read_parquet(folder / "cohort")
+    assert cohort[["id", "time", "event"]].to_numpy().tolist() == [["A", 10, 1], ["B", 30, 0]]
