@@ -23,7 +23,7 @@ _WHOLE = ("boolean", "tinyint", "smallint", "int", "bigint")
 class Narrowing:
     """Columns go by position (c0, c1, ...): Spark parses dots in names, and ignores case.
 
-    Each word comes with a spill: null, unless the row has a cell that is not 0 or 1 after all.
+    Each word comes with a spill: empty, unless the row has a cell that is not 0 or 1 after all.
     """
 
     names: list[str]
@@ -61,11 +61,10 @@ class Narrowing:
             octets = np.ascontiguousarray(bits.astype("<i8").view(np.uint8).reshape(-1, 8).T)
             cells = np.array([(octets[i // 8] >> (i % 8)) & 1 for i in range(len(word))])
             spill = table[f"s{number}"]
-            if spill.null_count < len(spill):
+            if len(values := pc.list_flatten(spill)):
                 cells = cells.astype(np.float64)
-                spilt = spill.is_valid().to_numpy()
-                values = pc.list_flatten(spill).to_numpy()
-                cells[:, spilt] = values.reshape(-1, len(word)).T
+                spilt = pc.list_value_length(spill).to_numpy() > 0
+                cells[:, spilt] = values.to_numpy().reshape(-1, len(word)).T
             columns.update(zip(word, map(pa.array, cells), strict=True))
         return pa.table([columns[at] for at in range(len(self.names))], names=self.names)
 
@@ -74,10 +73,13 @@ def _pack(word: list[int], types: list[str]) -> tuple[str, str]:
     # try_cast, since ANSI mode raises on NaN.
     longs = [f"{'' if types[at] in _WHOLE else 'try_'}cast(c{at} AS long)" for at in word]
     bits = _joined([f"shiftleft({cell}, {i})" for i, cell in enumerate(longs)], "|")
-    checks = [f"shiftright({_joined(longs, '|')}, 1) = 0"]
-    checks += [f"c{at} = {cell}" for at, cell in zip(word, longs, strict=True) if "try" in cell]
+    whole = [f"c{at}" for at in word if types[at] in _WHOLE[1:]]
+    checks = [f"{_joined(whole, '|')} IN (0, 1)"] if whole else []
+    checks += [f"c{at} IS NOT NULL" for at in word if types[at] == "boolean"]
+    checks += [f"c{at} IN (0, 1)" for at in word if types[at] not in _WHOLE]
     doubles = ", ".join(f"cast(c{at} AS double)" for at in word)
-    return bits, f"CASE WHEN {_joined(checks, 'AND')} THEN NULL ELSE array({doubles}) END"
+    # Not NULL: Spark 4 takes quadratic time to send a run of null lists.
+    return bits, f"CASE WHEN {_joined(checks, 'AND')} THEN array() ELSE array({doubles}) END"
 
 
 def _joined(terms: list[str], operator: str) -> str:
