@@ -10,7 +10,6 @@ import pandas as pd
 
 from spark_daccox import display, saving, settings, storage
 from spark_daccox.engines.choice import open_engine
-from spark_daccox.engines.session import is_spark_frame
 from spark_daccox.errors import warn
 from spark_daccox.evaluation import Evaluation
 from spark_daccox.fitting.result import Result
@@ -18,6 +17,7 @@ from spark_daccox.options import ScoringOptions
 from spark_daccox.scoring import delivery
 from spark_daccox.scoring.evaluate import evaluate
 from spark_daccox.scoring.predict import Prediction
+from spark_daccox.session import is_spark_frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

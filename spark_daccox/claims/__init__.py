@@ -25,7 +25,7 @@ def build_cohort(
     with underscores; `study_end` is required. `attrition.attrs["notes"]` counts the claims set
     aside and holds every warning.
     """
-    from spark_daccox.engines.session import is_spark_frame, running_session
+    from spark_daccox.session import is_spark_frame, running_session
 
     areas, phecode_map = keywords.pop("areas", None), keywords.pop("phecode_map", None)
     rules = settings.build(Rules, keywords)

@@ -6,8 +6,8 @@ import pandas as pd
 
 from spark_daccox import storage
 from spark_daccox.claims.options import CohortOptions
-from spark_daccox.engines.session import spark_session
 from spark_daccox.errors import DataError
+from spark_daccox.session import spark_session
 
 __all__ = ["CohortOptions", "run"]
 

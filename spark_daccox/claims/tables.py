@@ -22,10 +22,10 @@ from spark_daccox.data.names import fold
 from spark_daccox.data.readers import ReadOptions, Source, open_memory
 from spark_daccox.data.readers.combine import FilePiece
 from spark_daccox.engines import spark_arrow
-from spark_daccox.engines.session import is_spark_frame
 from spark_daccox.engines.shipping import ship_package
 from spark_daccox.engines.spark_input import as_frame, open_on_spark
 from spark_daccox.errors import DataError
+from spark_daccox.session import is_spark_frame
 from spark_daccox.settings import flag
 
 _BYTES = pa.schema({"bytes": pa.binary()})

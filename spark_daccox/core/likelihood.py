@@ -18,7 +18,10 @@ from scipy import sparse
 
 from spark_daccox.core.arrays import Bools, Floats, Sums, offsets, quietly
 from spark_daccox.core.block import Block
+from spark_daccox.core.cover import Nested
+from spark_daccox.core.design import weighted_gram
 from spark_daccox.core.hazards import Hazards, TimeSums
+from spark_daccox.core.welford import nested_information
 
 LARGEST_LOG_RISK = 300.0  # risks are scaled down to this, far from overflow
 _FAINT = np.exp(-LARGEST_LOG_RISK)  # a risk set below this is left to a later band
@@ -118,16 +121,17 @@ class Risks:
         if not moments:
             return sums
         by_group = self.design.group_sums(cover.group, cover.n_groups, self.risk)
-        chosen = is_tied[block.death_time]
-        adder = sparse.csr_matrix(
-            (dying[chosen], block.deaths[chosen], offsets(count[is_tied])),
-            (len(sums.tied), len(self.risk)),
-        )
         return replace(
             sums,
             at_risk_x=self.design.side_by_side([cover.risk_sums(part) for part in by_group], n),
-            dying_x=self.design.chosen_sums(adder),
+            dying_x=self.dying_sums(sums),
         )
+
+    def dying_sums(self, sums: TimeSums) -> Floats:
+        """wx over the events at each tied time."""
+        deaths = self.block.deaths[np.isin(self.block.death_time, sums.tied)]
+        cells = (self.risk[deaths], deaths, offsets(sums.count[sums.tied]))
+        return self.design.chosen_sums(sparse.csr_matrix(cells, (len(sums.tied), len(self.risk))))
 
     def own_hazards(
         self, moments: bool, time_weight: TimeWeight | None = None
@@ -199,16 +203,20 @@ def cox_stats(
 def _band_stats(risks: Risks, information: bool, time_weight: TimeWeight | None) -> CoxStats:
     block = risks.block
     has_own_times = bool((block.grid.slot < 0).any())
-    _, hazards = risks.own_hazards(information and has_own_times, time_weight)
+    in_one_update = information and _suits_one_update(block)
+    _, hazards = risks.own_hazards(information and has_own_times and not in_one_update, time_weight)
     expected, observed = risks.expected(hazards), risks.observed()
     if time_weight is not None:
         observed = observed * time_weight(block.grid.time)[block.death_time]
     residual = -expected
     residual[block.deaths] += observed
-    matrix = risks.design.gram(expected) if information else np.zeros((0, 0))
-    gross = matrix.diagonal().copy()
-    if information and has_own_times:
-        matrix -= hazards.outer()
+    if in_one_update:
+        matrix, gross = _one_update(risks, hazards, expected)
+    else:
+        matrix = risks.design.gram(expected) if information else np.zeros((0, 0))
+        gross = matrix.diagonal().copy()
+        if information and has_own_times:
+            matrix -= hazards.outer()
     return CoxStats(
         loglik=float(observed @ risks.death_eta) + hazards.loglik,
         score=risks.design.transposed_dot(residual),
@@ -217,3 +225,36 @@ def _band_stats(risks: Risks, information: bool, time_weight: TimeWeight | None)
         n_rows=len(block.follow),
         n_events=len(block.deaths),
     )
+
+
+def _suits_one_update(block: Block) -> bool:
+    """Dense rows in order of time, whose own risk sets are nested, and few of whose events tie."""
+    parts, group = block.design.parts, block.cover.group
+    return (
+        len(block.grid) > max(0.9 * len(block.deaths), len(group) / 20)
+        and isinstance(block.cover, Nested)
+        and block.design.n_terms >= 80  # with fewer, the second update is cheap
+        and not block.grid.n_slots
+        and len(parts) == 1
+        and not (parts[0].per_unit or sparse.issparse(parts[0].matrix))
+        and bool((np.diff(parts[0].terms) > 0).all() and (group[1:] >= group[:-1]).all())
+    )
+
+
+def _one_update(risks: Risks, hazards: Hazards, expected: Floats) -> tuple[Floats, Floats]:
+    block, sums, x = risks.block, hazards.sums, risks.design.parts[0].matrix
+    tied, relieved = sums.tied, risks.risk[block.deaths] * hazards.relief[block.death_time]
+    expected[block.deaths] += relieved
+    matrix, gross = nested_information(x, risks.risk, expected)
+    if len(tied):  # trade Breslow's terms at these times for Efron's
+        coarse = Nested(np.searchsorted(tied, block.cover.group), len(tied))
+        (by_group,) = risks.design.group_sums(coarse.group, coarse.n_groups, risks.risk)
+        at_tied = (values[tied] for values in (sums.count, sums.weight, sums.at_risk, sums.dying))
+        count, weight, at_risk, dying = at_tied
+        moments = coarse.risk_sums(by_group), risks.dying_sums(sums)
+        only = TimeSums(count, weight, at_risk, dying, np.arange(len(tied)), *moments)
+        at_risk = np.maximum(at_risk, _FAINT)
+        matrix += weighted_gram(moments[0] / at_risk[:, None], hazards.hazard[tied] * at_risk)
+        matrix -= weighted_gram(x[block.deaths[relieved > 0]], relieved[relieved > 0])
+        matrix -= Hazards(only, hazards.weight[tied]).outer()
+    return matrix, gross

@@ -19,7 +19,6 @@ from spark_daccox.data.readers import ReadOptions, Source, open_memory
 from spark_daccox.data.readers.source import BATCH_BYTES, BATCH_ROWS
 from spark_daccox.engines import spark_cells
 from spark_daccox.engines.base import Batch, Dataset, Engine, Table
-from spark_daccox.engines.session import is_spark_frame, plain_interrupts, spark_session
 from spark_daccox.engines.shipping import ship_package
 from spark_daccox.engines.spark_arrow import to_bytes
 from spark_daccox.engines.spark_dataset import Branch, SparkDataset, partition
@@ -28,6 +27,7 @@ from spark_daccox.engines.spark_narrow import Narrowing
 from spark_daccox.engines.tables import batches, is_path, source_table
 from spark_daccox.errors import DataError, warn
 from spark_daccox.progress import Progress
+from spark_daccox.session import is_spark_frame, plain_interrupts, spark_session
 from spark_daccox.storage.paths import is_connect, literal
 from spark_daccox.storage.stores import first_line
 

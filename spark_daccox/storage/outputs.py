@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from spark_daccox.engines.session import running_session
 from spark_daccox.errors import DataError
+from spark_daccox.session import running_session
 from spark_daccox.storage import paths
 from spark_daccox.storage.connect import PARTITION, ServerOutput, server_sees
 from spark_daccox.storage.publishing import Output

@@ -16,9 +16,9 @@ import pandas as pd
 
 from spark_daccox import storage
 from spark_daccox.engines import machine
-from spark_daccox.engines.session import spark_session
 from spark_daccox.errors import DataError
 from spark_daccox.progress import Progress
+from spark_daccox.session import spark_session
 from spark_daccox.settings import flag, option
 from spark_daccox.simulate.scenarios import Scenario, scenario
 from spark_daccox.study import measures, tables

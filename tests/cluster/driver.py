@@ -14,7 +14,7 @@ from cluster import faults, sample
 from cluster.standalone import is_alive, wait_for
 from spark_daccox import DacCox, DataError
 from spark_daccox.cli import main
-from spark_daccox.engines.session import running_session, spark_session
+from spark_daccox.session import running_session, spark_session
 
 NEVER = "1000000"
 

@@ -68,6 +68,17 @@ def test_equals_the_definition(seed, n, efron, tied, late, strata, weights, indi
         assert_allclose(mine, theirs, rtol=1e-10, atol=1e-10)
 
 
+@given(st.integers(0, 10**6), st.integers(20, 700), st.integers(80, 130), st.booleans())
+def test_the_single_update_equals_the_definition(seed, n, p, efron):
+    rng = np.random.default_rng(seed)
+    x, stop, event = rng.normal(size=(n, p)), rng.random(n), rng.random(n) < 0.3
+    stop[: n // 15] = rng.choice(stop[:2], n // 15)  # a few ties
+    weight, beta = rng.uniform(0.2, 3, n), rng.normal(0, 0.3, p)
+    got = cox_stats(block(x, stop, event, efron, weight=weight), beta)
+    want = slow_stats(x, beta, stop, event, weight=weight, efron=efron)
+    assert_allclose(got.information, want[2], rtol=1e-9, atol=1e-9)
+
+
 def test_score_and_information_are_the_derivatives():
     rng = np.random.default_rng(1)
     rows = block(rng.normal(size=(200, 3)), rng.integers(1, 9, 200), rng.random(200) < 0.5)
