@@ -16,7 +16,7 @@ import pyarrow.dataset
 
 from spark_daccox import settings
 from spark_daccox.claims import command
-from spark_daccox.engines.session import spark_session
+from spark_daccox.session import spark_session
 from spark_daccox.simulate.claims import write_claims
 
 CONFIG = Path(__file__).parents[1] / "conf" / "simulated_cohort.toml"
