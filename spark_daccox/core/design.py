@@ -36,11 +36,11 @@ class Design:
     def of(rows: Rows, terms: Ints | None = None) -> Design:
         """`terms` gives each column's place among the coefficients. Rows are in subject order."""
         days, follow = rows.days, rows.follow
-        matrices = [rows.dense, rows.indicators, None if days is None else days.values]
+        matrices = [rows.dense, rows.indicators, None if days is None else days.values, rows.flags]
         edges = offsets(np.array([0 if m is None else m.shape[1] for m in matrices]))
         terms = np.arange(edges[-1]) if terms is None else terms
-        columns = [terms[edges[i] : edges[i + 1]] for i in range(3)]
-        parts = [Part(matrices[i], columns[i], days is not None) for i in range(2)]
+        columns = [terms[edges[i] : edges[i + 1]] for i in range(4)]
+        parts = [Part(matrices[i], columns[i], days is not None) for i in (0, 3, 1)]
         n_spells, per_unit = len(rows), None
         if days is not None:
             parts.append(Part(days.values, columns[2], centre=days.centre))
@@ -54,12 +54,13 @@ class Design:
 
     def opened(self) -> Design:
         """Ready for arithmetic: every part centred, in float64."""
-        parts = [
-            part
-            if part.centre is None
-            else replace(part, matrix=part.matrix - part.centre, centre=None)
-            for part in self.parts
-        ]
+        parts = []
+        for part in self.parts:
+            if part.centre is not None:
+                part = replace(part, matrix=part.matrix - part.centre, centre=None)
+            elif part.matrix.dtype == np.uint8:
+                part = replace(part, matrix=part.matrix.astype(np.float64))
+            parts.append(part)
         return replace(self, parts=parts)
 
     def to_spells(self, by_unit: Floats) -> Floats:
@@ -171,7 +172,9 @@ def _scale_rows(matrix: Matrix, weight: Floats) -> Matrix:
 
 
 def _cross(left: Matrix, right: Matrix, weight: Floats) -> Floats:
-    """left' diag(w) right, where one of the two is sparse."""
+    """left' diag(w) right."""
+    if not (sparse.issparse(left) or sparse.issparse(right)):
+        return left.T @ (right * weight[:, None])
     if sparse.issparse(left):
         return to_dense(_scale_rows(left, weight).T @ right)
     return _cross(right, left, weight).T

@@ -71,12 +71,13 @@ class Days:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Follow-up with covariates. Their columns run: dense, then indicators, then daily."""
+    """Follow-up with covariates. Their columns run in the order of these fields."""
 
     follow: FollowUp
     dense: Floats  # (rows, terms), centred, in any memory order
     indicators: Matrix | None = None  # CSR of ones
     days: Days | None = None
+    flags: Matrix | None = None  # common indicators, a byte each, so that they travel light
 
     def __len__(self) -> int:
         return len(self.follow)
@@ -87,6 +88,7 @@ class Rows:
             self.dense[rows],
             None if self.indicators is None else self.indicators[rows],
             None if self.days is None else self.days.take(rows),
+            None if self.flags is None else self.flags[rows],
         )
 
     @staticmethod
@@ -94,14 +96,21 @@ class Rows:
         """The pieces end to end, then reordered. The dense cells are copied only once."""
         position = np.empty(len(order), np.intp)
         position[order] = np.arange(len(order))
-        dense = np.empty((len(order), pieces[0].dense.shape[1]))
-        for piece, first in zip(pieces, offsets(np.array([len(p) for p in pieces])), strict=False):
-            dense[position[first : first + len(piece)]] = piece.dense
+
+        def placed(matrices: list[Any]) -> Any:
+            whole, first = np.empty((len(order), matrices[0].shape[1]), matrices[0].dtype), 0
+            for matrix in matrices:
+                whole[position[first : first + len(matrix)]] = matrix
+                first += len(matrix)
+            return whole
+
+        flags = [piece.flags for piece in pieces if piece.flags is not None]
         indicators: list[Any] = [p.indicators for p in pieces if p.indicators is not None]
         days = [piece.days for piece in pieces if piece.days is not None]
         return Rows(
             FollowUp.concat([piece.follow for piece in pieces]).take(order),
-            dense,
+            placed([piece.dense for piece in pieces]),
             sparse.vstack(indicators, format="csr")[order] if indicators else None,
             Days.concat(days).take(order) if days else None,
+            placed(flags) if flags else None,
         )

@@ -17,6 +17,7 @@ from spark_daccox.data.terms import Covariate
 from spark_daccox.errors import DataError
 
 SPARSE_BELOW = 0.15  # a commoner indicator costs less as a dense column
+FEWEST_FLAGS = 8  # common indicators that are worth a matrix of their own
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,23 +66,33 @@ class Encoding:
         return self.is_indicator & (self.mean < SPARSE_BELOW)
 
     @property
-    def centre(self) -> Floats:
-        return np.where(self.is_sparse, 0.0, self.mean)
+    def is_flag(self) -> Bools:
+        common = self.is_indicator & ~self.is_sparse & (self.mean < 0.9)
+        return common & (common.sum() >= FEWEST_FLAGS)
 
     @property
-    def terms(self) -> Ints:
+    def centre(self) -> Floats:
+        return np.where(self.is_sparse | self.is_flag, 0.0, self.mean)
+
+    def terms(self, n_daily: int) -> Ints:
         """The term of each column of the rows."""
-        return np.argsort(self.is_sparse, kind="stable")
+        return np.argsort(
+            np.r_[self.is_sparse + 3 * self.is_flag, np.full(n_daily, 2)], kind="stable"
+        )
 
     @property
     def row_bytes(self) -> float:
-        return float(40 + 8 * (~self.is_sparse).sum() + 5 * self.mean[self.is_sparse].sum())
+        cell = np.where(self.is_sparse, 5 * self.mean, np.where(self.is_flag, 1, 8))
+        return float(40 + cell.sum())
 
     def encode(self, chunk: Chunk, order: Ints | None = None) -> Rows:
         """The chunk's rows in this order. Weights are scaled to mean 1, and the offset centred."""
-        n, is_sparse, centre = len(chunk), self.is_sparse, self.centre
-        column = np.where(is_sparse, np.cumsum(is_sparse), np.cumsum(~is_sparse)) - 1
-        dense = np.empty(((~is_sparse).sum(), n))  # by column: each is gathered within the cache
+        n, is_sparse, is_flag, centre = len(chunk), self.is_sparse, self.is_flag, self.centre
+        is_dense = ~(is_sparse | is_flag)
+        kinds = [is_dense, is_flag, is_sparse]
+        column = np.select(kinds, [np.cumsum(kind) - 1 for kind in kinds]).astype(np.int32)
+        dense = np.empty((is_dense.sum(), n))  # by column: each is gathered within the cache
+        flags, filled = np.zeros((is_flag.sum(), n), np.uint8), np.zeros(len(centre), bool)
         one_rows: list[Ints] = [np.zeros(0, np.int32)]
         one_terms: list[Ints] = [np.zeros(0, np.int16)]
         for covariate, first, cells in _cells(chunk, self.covariates):
@@ -94,23 +105,26 @@ class Encoding:
                 one_terms.append(np.full(len(one_rows[-1]), first, np.int16))
             else:
                 values = cells if order is None else cells.take(order, mode="clip")
-                np.subtract(values, centre[first], out=dense[column[first]], dtype=np.float64)
-                column[first] = -1
+                if is_flag[first]:
+                    flags[column[first]] = values
+                else:
+                    np.subtract(values, centre[first], out=dense[column[first]], dtype=np.float64)
+                filled[first] = True
 
         rows, terms = np.concatenate(one_rows), np.concatenate(one_terms)
         if order is not None:
             place = np.empty(n, np.int32)
             place[order] = np.arange(n, dtype=np.int32)
             rows = place[rows]
-        unfilled = ~is_sparse & (column >= 0)
-        if unfilled.any():
-            dense[column[unfilled]] = -centre[unfilled, None]
-            common = unfilled[terms]
-            dense[column[terms[common]], rows[common]] += 1
-            rows, terms = rows[~common], terms[~common]
+        dense[column[is_dense & ~filled]] = -centre[is_dense & ~filled, None]
+        for kind, matrix in ((is_dense & ~filled, dense), (is_flag & ~filled, flags)):
+            if kind.any():
+                these = kind[terms]
+                matrix[column[terms[these]], rows[these]] += 1
+                rows, terms = rows[~these], terms[~these]
         indicators = None
         if is_sparse.any():
-            ones = (np.ones(len(rows), np.int8), (rows, column.astype(np.int32)[terms]))
+            ones = (np.ones(len(rows), np.int8), (rows, column[terms]))
             indicators = sparse.csr_matrix(ones, (n, int(is_sparse.sum())))
 
         follow = chunk.follow if order is None else chunk.follow.take(order)
@@ -118,7 +132,7 @@ class Encoding:
             follow = replace(follow, weight=follow.weight / self.mean_weight)
         if follow.offset is not None:
             follow = replace(follow, offset=follow.offset - self.mean_offset)
-        return Rows(follow, dense.T, indicators)
+        return Rows(follow, dense.T, indicators, flags=flags.T if len(flags) else None)
 
 
 def linear_predictor(chunk: Chunk, covariates: Sequence[Covariate], beta: Floats) -> Floats:

@@ -106,7 +106,8 @@ class SparkEngine(Engine):
         if isinstance(source, Source):
             pieces = list(source.pieces)
             # Neighbouring pieces share a task when they are small.
-            n = min(len(pieces), max(2 * self.n_workers, source.n_bytes // (2 * BATCH_BYTES))) or 1
+            rounds = 1 + source.n_bytes // (4 * BATCH_BYTES * self.n_workers)
+            n = min(len(pieces), rounds * self.n_workers) or 1
             numbers = self.spark.range(len(pieces), numPartitions=n)
             return SparkDataset(self, [Branch(numbers, partial(_read, pieces, columns), n)])
         frame, narrowing = Narrowing.of(as_frame(self.spark, source, columns), numeric)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
     from spark_daccox.engines.spark import SparkEngine
 
-PARTITION_BYTES = 96 << 20
+PARTITION_BYTES = 136 << 20
 DRIVER_BYTES = 64 << 20  # of results; beyond it they are first added on the executors
 
 Items = Callable[[Iterator[Any]], Iterable[Any]]  # from a partition's batches to its objects

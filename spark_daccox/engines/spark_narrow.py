@@ -41,7 +41,8 @@ class Narrowing:
         frame = frame.toDF(*(f"c{at}" for at in range(len(names))))
         kinds = (*_WHOLE, "float", "double")
         able = [at for at, name in enumerate(names) if name in wanted and types[at] in kinds]
-        if len(able) >= _FEWEST:
+        # Bytes spill cheaply, so they are not worth a job to look at them first.
+        if len(able) >= _FEWEST and any(types[at] not in _WHOLE[:2] for at in able):
             # Only a guess, from covariates alone: the spill keeps the result exact.
             rows = frame.selectExpr(*(f"c{at}" for at in able)).take(_SAMPLE_ROWS)
             cells = zip(able, zip(*rows, strict=True), strict=False)
@@ -62,9 +63,10 @@ class Narrowing:
             cells = np.array([(octets[i // 8] >> (i % 8)) & 1 for i in range(len(word))])
             spill = table[f"s{number}"]
             if len(values := pc.list_flatten(spill)):
-                cells = cells.astype(np.float64)
+                values = values.to_numpy(zero_copy_only=False)
+                cells = cells.astype(values.dtype)
                 spilt = pc.list_value_length(spill).to_numpy() > 0
-                cells[:, spilt] = values.to_numpy().reshape(-1, len(word)).T
+                cells[:, spilt] = values.reshape(-1, len(word)).T
             columns.update(zip(word, map(pa.array, cells), strict=True))
         return pa.table([columns[at] for at in range(len(self.names))], names=self.names)
 
@@ -77,9 +79,10 @@ def _pack(word: list[int], types: list[str]) -> tuple[str, str]:
     checks = [f"{_joined(whole, '|')} IN (0, 1)"] if whole else []
     checks += [f"c{at} IS NOT NULL" for at in word if types[at] == "boolean"]
     checks += [f"c{at} IN (0, 1)" for at in word if types[at] not in _WHOLE]
-    doubles = ", ".join(f"cast(c{at} AS double)" for at in word)
+    kind = "tinyint" if all(types[at] in _WHOLE[:2] for at in word) else "double"
+    cells = ", ".join(f"cast(c{at} AS {kind})" for at in word)
     # Not NULL: Spark 4 takes quadratic time to send a run of null lists.
-    return bits, f"CASE WHEN {_joined(checks, 'AND')} THEN array() ELSE array({doubles}) END"
+    return bits, f"CASE WHEN {_joined(checks, 'AND')} THEN array() ELSE array({cells}) END"
 
 
 def _joined(terms: list[str], operator: str) -> str:

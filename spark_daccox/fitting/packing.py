@@ -158,7 +158,7 @@ class Study:
             self._with_daily(encoding.is_indicator, indicator),
             np.zeros(len(self.mean)),
         )
-        terms = np.r_[encoding.terms, len(encoding.terms) : len(self.mean)].astype(np.intp)
+        terms = encoding.terms(len(self.mean) - len(encoding.mean))
         exactly = self.options.iterations is not None
         return Packer(placement, self.timeline.ties, terms, columns, self.centre, warm_key, exactly)
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import lfilter
 
 from spark_daccox.claims import charlson
 
@@ -128,6 +127,8 @@ def draw_places(rng: np.random.Generator) -> Places:
 
     def weather(sd: float) -> Floats:
         """Noise that lasts a few days."""
+        from scipy.signal import lfilter  # slow to import, and every command would pay
+
         return lfilter([0.8 * sd], [1, -0.6], rng.standard_normal((n, len(days))))
 
     season = -np.cos(2 * np.pi * (days - 15) / 365.25)

@@ -73,6 +73,20 @@ def test_sparse_folded_and_daily_paths_equal_the_dense_exploded_fit(monkeypatch,
     assert_same_fit(never_exploded, dense)
 
 
+@pytest.mark.parametrize("daily_too", [False, True])
+def test_common_indicators_as_bytes_change_nothing(monkeypatch, daily_too):
+    frame, daily = with_exposures(600)
+    options = {"daily": daily, **DAILY} if daily_too else {"start": "start", "id": "id"}
+    frame = frame if daily_too else intervals()
+    frame["often"] = (np.arange(len(frame)) % 5 == 0) * 1
+    terms, options = ["female", "age", "race", "often", "rare"], options | {"cluster": "id"}
+    want = fit(frame, terms, **options)
+    monkeypatch.setattr("spark_daccox.data.encoding.FEWEST_FLAGS", 1)
+    got = fit(frame, terms, **options)
+    assert_same_fit(got, want)
+    assert_allclose(got.baseline().hazard, want.baseline().hazard, rtol=1e-8)
+
+
 def test_daily_exposures_on_interval_rows(sharing):
     people, daily = with_exposures()
     frame = intervals(days=30).merge(people[["id", "zip", "left"]])

@@ -52,6 +52,7 @@ def test_wide_indicators_travel_as_bits_and_exceptions_survive(spark):
     wide = pd.DataFrame((rng.random((900, 70)) < 0.1).astype("int8")).add_prefix("dx")
     wide = wide.astype({"dx0": bool, "dx1": float, "dx2": "int64", "dx69": "float32"})
     wide.loc[800, "dx1"], wide.loc[801, "dx2"], wide.loc[802, "dx69"] = 0.5, -3, np.nan
+    wide.loc[803, "dx68"] = 7
     frame, options = patients(900, days=5).join(wide), {"id": "id", "iterations": 1}
     got = fit(spark.createDataFrame(frame).coalesce(1), ["age", "dx*"], **options)
     assert got.n_dropped == 1

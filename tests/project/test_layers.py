@@ -52,5 +52,7 @@ def test_core_needs_only_numpy_and_scipy():
 
 def test_the_command_line_starts_without_the_heavy_libraries():
     code = "import sys, spark_daccox.cli; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
     assert not {"pyspark", "matplotlib", "jinja2", "scipy.signal"} & set(loaded.stdout.split())
