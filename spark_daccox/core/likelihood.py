@@ -77,6 +77,9 @@ class Risks:
     in bands: `after` is the band before, whose times and largest risks this one leaves out.
     """
 
+    shift: float  # risks are divided by exp(shift)
+    faint: Bools  # the times left to a later band
+
     def __init__(
         self,
         block: Block,
