@@ -158,7 +158,10 @@ def weighted_gram(matrix: Matrix, weight: Floats) -> Floats:
         return to_dense(_scale_rows(matrix, weight).T.tocsr() @ matrix)
     n, p = matrix.shape
     root, step = np.sqrt(weight)[:, None], max(_GRAM_CELLS // max(p, 1), 4 * p)
-    total, buffer = np.zeros((p, p)), np.empty((min(step, n), p))
+    if n <= step:  # spares a wide model one p × p matrix
+        scaled = matrix * root
+        return scaled.T @ scaled
+    total, buffer = np.zeros((p, p)), np.empty((step, p))
     for first in range(0, n, step):
         rows = matrix[first : first + step]
         scaled = np.multiply(rows, root[first : first + step], out=buffer[: len(rows)])

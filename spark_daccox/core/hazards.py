@@ -60,7 +60,9 @@ class Hazards:
         slope = self._second_f / np.maximum(self._second[tied], 1e-300)
         mean[tied] -= slope[:, None] * dying
         rest = np.maximum(self._second_ff - slope * self._second_f, 0)
-        return weighted_gram(mean, self._second) + weighted_gram(dying, rest)
+        if len(tied):
+            return weighted_gram(np.vstack([mean, dying]), np.r_[self._second, rest])
+        return weighted_gram(mean, self._second)
 
     def residual_terms(self) -> Floats:
         """(3, times, terms): m times the hazard, m times the relief, and the events' average m."""

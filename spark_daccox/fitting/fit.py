@@ -34,6 +34,7 @@ from spark_daccox.version import __version__
 # Matched sets are strata of at most this many subjects on average, or more strata than this with
 # two events or fewer each.
 MATCHED_SET = 12
+WIDE = 2048  # terms
 
 
 def fit(table: Any, options: Options) -> Result:
@@ -48,8 +49,8 @@ def fit(table: Any, options: Options) -> Result:
 
         placement = study.placement(full=options.risk_sets == "full")
         warm_key: int | None = 0 if placement.slots is None else placement.n_blocks
-        if options.iterations is None and study.n_subsets <= 2:
-            warm_key = None  # it would cost as much as it saves
+        if options.iterations is None and (study.n_subsets <= 2 or len(keep) > WIDE):
+            warm_key = None  # it would cost as much time as it saves, or too much of a task's memory
         packer = study.packer(placement, warm_key)
         blocks = study.pack(packer)
         ledger, splits = blocks.contents.ledger, _splits_risk_sets(study)
