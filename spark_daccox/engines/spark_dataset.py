@@ -12,6 +12,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
+
 from spark_daccox.engines import spark_cells
 from spark_daccox.engines.base import Dataset, T, U, add_up
 
@@ -33,6 +35,16 @@ class Branch:
     items: Items
     n_partitions: int
     is_arrow: bool = False  # the user's own columns, which pandas would convert
+
+    def apply(self, frames: Items, schema: str) -> DataFrame:
+        """`frames` turns a partition's batches into pandas frames of the schema."""
+        is_arrow = self.is_arrow
+
+        def daccox(batches: Any) -> Iterator[Any]:  # the name that Spark's plans show
+            for frame in frames(batches):
+                yield pa.RecordBatch.from_pandas(frame, preserve_index=False) if is_arrow else frame
+
+        return (self.frame.mapInArrow if is_arrow else self.frame.mapInPandas)(daccox, schema)
 
 
 class SparkDataset(Dataset[T]):
@@ -92,22 +104,14 @@ class SparkDataset(Dataset[T]):
     def to_frame(self: SparkDataset[Any], schema: str) -> DataFrame:
         """A DataFrame of items that are pandas frames."""
         (branch,) = self._branches
-        return branch.frame.mapInPandas(_function(branch.items), schema)
+        return branch.apply(branch.items, schema)
 
     def _cells(self, label: Label) -> DataFrame:
-        frames = []
-        for number, branch in enumerate(self._branches):
-            run = _function(partial(_run, branch.items, label, number, branch.is_arrow))
-            apply = branch.frame.mapInArrow if branch.is_arrow else branch.frame.mapInPandas
-            frames.append(apply(run, spark_cells.SCHEMA))
+        frames = [
+            branch.apply(partial(_run, branch.items, label, number), spark_cells.SCHEMA)
+            for number, branch in enumerate(self._branches)
+        ]
         return frames[0] if len(frames) == 1 else frames[0].unionAll(*frames[1:])
-
-
-def _function(call: Callable[[Any], Iterable[Any]]) -> Callable[[Any], Iterator[Any]]:
-    def daccox(batches: Any) -> Iterator[Any]:  # the name that Spark's plans show
-        yield from call(batches)
-
-    return daccox
 
 
 def partition() -> int:
@@ -117,11 +121,8 @@ def partition() -> int:
     return context.partitionId() if context else 0
 
 
-def _run(items: Items, label: Label, branch: int, is_arrow: bool, batches: Any) -> Iterator[Any]:
-    import pyarrow as pa
-
-    for frame in spark_cells.to_cells(label(items(batches)), (branch << 32) + partition()):
-        yield pa.RecordBatch.from_pandas(frame, preserve_index=False) if is_arrow else frame
+def _run(items: Items, label: Label, branch: int, batches: Any) -> Iterator[Any]:
+    return spark_cells.to_cells(label(items(batches)), (branch << 32) + partition())
 
 
 def _name(named: tuple[Any, Any]) -> Any:
