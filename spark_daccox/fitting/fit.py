@@ -50,9 +50,7 @@ def fit(table: Any, options: Options) -> Result:
         placement = study.placement(full=options.risk_sets == "full")
         warm_key: int | None = 0 if placement.slots is None else placement.n_blocks
         if options.iterations is None and (study.n_subsets <= 2 or len(keep) > WIDE):
-            warm_key = (
-                None  # it would save no time, or take too much of a task's memory
-            )
+            warm_key = None  # it would save no time, or take too much of a task's memory
         packer = study.packer(placement, warm_key)
         blocks = study.pack(packer)
         ledger, splits = blocks.contents.ledger, _splits_risk_sets(study)
