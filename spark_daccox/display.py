@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import html
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from spark_daccox.data.findings import plural
 from spark_daccox.fitting.result import Result
 from spark_daccox.report import formats, small_counts
 
@@ -22,24 +22,20 @@ def _heading(result: Result) -> list[str]:
     if facts["n_dropped"]:
         counts.append(f"{count['n_dropped']} rows dropped")
     method = [
-        "full risk sets" if options.risk_sets == "full" else _counted(facts["n_subsets"], "subset"),
+        "full risk sets" if options.risk_sets == "full" else plural(facts["n_subsets"], "subset"),
         f"{options.ties.capitalize()} ties",
         "converged"
         if facts["converged"]
-        else f"stopped after {_counted(options.iterations, 'update')}",
+        else f"stopped after {plural(options.iterations or 0, 'update')}",
     ]
     method += ["robust errors"] * facts["robust"]
     selection = "No penalty."
     if options.penalty != "none":
         selection = (
-            f"The adaptive LASSO kept {table['selected'].sum():,} of {_counted(len(table), 'term')}"
+            f"The adaptive LASSO kept {table['selected'].sum():,} of {plural(len(table), 'term')}"
         )
         selection += ", and they were refitted." if options.refit else ", shrunk toward no effect."
     return [f"Cox model: {', '.join(counts)}", f"{', '.join(method)}. {selection}"]
-
-
-def _counted(count: Any, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _cells(result: Result) -> pd.DataFrame:

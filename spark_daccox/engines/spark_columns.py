@@ -63,7 +63,7 @@ def joined(
     names: Sequence[str],
     in_order: bool,
 ) -> "DataFrame":
-    """`answers` have the tickets, then the names. Rows with equal content have equal answers."""
+    """`answers` have the tickets and the names. Rows with equal content have equal answers."""
     assert isinstance(answers, SparkDataset)
     added = [f"n{i}" for i in range(len(names))]
     schema = ", ".join(["h0 long", "h1 long", *(f"{name} double" for name in added)])

@@ -119,7 +119,7 @@ class Prediction:
             return spark_columns.append(frame, needed, self.predictor.predict, names)
         ticketed = engine.open(spark_columns.ticketed(frame, needed, TICKET), ReadOptions(), [])
         rows = engine.scan(ticketed, ticketed.columns).map(partial(_ticketed, self.predictor))
-        answers = self._answers(rows).map(partial(_only, [*TICKET, *names]))
+        answers = self._answers(rows)
         return spark_columns.joined(frame, needed, answers, TICKET, names, in_order)
 
     def _answers(self, rows: Dataset[pd.DataFrame]) -> Dataset[pd.DataFrame]:
@@ -177,10 +177,6 @@ def _numbered(predictor: Predictor, batch: Batch) -> pd.DataFrame:
 def _ticketed(predictor: Predictor, batch: Batch) -> pd.DataFrame:
     tickets = {name: batch.table[name].to_numpy() for name in TICKET}
     return predictor.rows(batch.table).assign(**tickets)
-
-
-def _only(names: list[str], rows: pd.DataFrame) -> pd.DataFrame:
-    return rows[names]
 
 
 def _by_subject(n_groups: int, rows: pd.DataFrame) -> Iterator[tuple[int, pd.DataFrame]]:
