@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import shutil
 import signal
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from spark_daccox.errors import DataError
+from spark_daccox.interrupts import insist, on_interrupt, plain_interrupts
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -49,41 +48,12 @@ def spark_session(name: str = "daccox") -> Iterator[SparkSession]:
         return
     handler = signal.getsignal(signal.SIGINT)
     started = _start(name, is_ours=True)
-    _on_interrupt(handler)  # pyspark's would outlive the session
+    on_interrupt(handler)  # pyspark's would outlive the session
     try:
         with plain_interrupts():
             yield started
     finally:
-        started.stop()
-
-
-@contextmanager
-def plain_interrupts() -> Iterator[None]:
-    """Make Ctrl-C a KeyboardInterrupt, with no traceback logged.
-
-    pyspark's handler calls the JVM on a connection that is in use. That cancels nothing, and on
-    Spark 3.5 raises an error of Py4J's instead.
-    """
-
-    def is_news(record: logging.LogRecord) -> bool:
-        return not str(record.msg).startswith("KeyboardInterrupt while sending")
-
-    handler = signal.getsignal(signal.SIGINT)
-    is_pysparks = getattr(handler, "__module__", "").startswith("pyspark.")
-    logging.root.addFilter(is_news)
-    try:
-        if is_pysparks:
-            _on_interrupt(signal.default_int_handler)
-        yield
-    finally:
-        if is_pysparks:
-            _on_interrupt(handler)
-        logging.root.removeFilter(is_news)
-
-
-def _on_interrupt(handler: Any) -> None:
-    if handler is not None and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGINT, handler)
+        insist(started.stop)
 
 
 def _has_context() -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -21,7 +21,9 @@ from spark_daccox.claims.options import Rules
 from spark_daccox.claims.tables import clean_tables, open_tables
 from spark_daccox.data.readers import ReadOptions
 from spark_daccox.engines.spark_input import user_errors
+from spark_daccox.engines.spark_jobs import named_jobs
 from spark_daccox.errors import DataError
+from spark_daccox.interrupts import attempt, plain_interrupts
 from spark_daccox.progress import Progress
 
 ROWS_PER_PARTITION = 500_000
@@ -37,10 +39,25 @@ class Study:
     release: Callable[[], None]  # frees the cache behind `cohort`
 
 
-@user_errors()
 def build(
     spark: SparkSession, claims: Any, beneficiaries: Any, areas: Any, phecode_map: Any, rules: Rules
 ) -> Study:
+    with plain_interrupts(), user_errors(), ExitStack() as held, named_jobs(spark, "the cohort"):
+        cohort, attrition, said = _build(
+            spark, claims, beneficiaries, areas, phecode_map, rules, held
+        )
+        return Study(cohort, attrition, said, held.pop_all().close)
+
+
+def _build(
+    spark: SparkSession,
+    claims: Any,
+    beneficiaries: Any,
+    areas: Any,
+    phecode_map: Any,
+    rules: Rules,
+    held: ExitStack,
+) -> tuple[DataFrame, pd.DataFrame, notes.Notes]:
     progress, said = Progress(), notes.Notes()
     large, small = ReadOptions(rules.encoding, rules.format), ReadOptions(rules.encoding)
     claim_tables = open_tables(spark, claims, layouts.CLAIMS, rules.claim_columns, large)
@@ -82,11 +99,7 @@ def build(
     present = {"zip": has_zip, "dual": in_people.counts["dual"] > 0}
     everyone = everyone.drop(*(name for name in present if not present[name]))
     with suppress(PySparkException):  # Serverless Spark has no cache, and computes it again.
-        everyone.persist()
-
-    def release() -> None:
-        with suppress(PySparkException):
-            everyone.unpersist()
+        held.callback(attempt, everyone.persist().unpersist)
 
     attrition = _attrition(everyone, list(steps.exclusions(rules, enrolment)), said)
     cohort = everyone.where(F.col("excluded").isNull()).drop("excluded")
@@ -97,7 +110,7 @@ def build(
                 "area table. Their area variables are empty, and a fit that uses them drops them."
             )
         cohort = area_variables.join(cohort)
-    return Study(cohort, attrition, said, release)
+    return cohort, attrition, said
 
 
 def _codebook(spark: SparkSession, phecode_map: Any, rules: Rules, how: ReadOptions) -> Codebook:

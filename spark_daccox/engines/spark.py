@@ -6,7 +6,7 @@ import os
 import pickle
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -23,11 +23,13 @@ from spark_daccox.engines.shipping import ship_package
 from spark_daccox.engines.spark_arrow import to_bytes
 from spark_daccox.engines.spark_dataset import Branch, SparkDataset, partition
 from spark_daccox.engines.spark_input import as_frame, open_on_spark, user_errors
+from spark_daccox.engines.spark_jobs import named_jobs
 from spark_daccox.engines.spark_narrow import Narrowing
 from spark_daccox.engines.tables import batches, is_path, source_table
 from spark_daccox.errors import DataError, warn
+from spark_daccox.interrupts import attempt, insist, plain_interrupts
 from spark_daccox.progress import Progress
-from spark_daccox.session import is_spark_frame, plain_interrupts, spark_session
+from spark_daccox.session import is_spark_frame, spark_session
 from spark_daccox.storage.paths import is_connect, literal
 from spark_daccox.storage.stores import first_line
 
@@ -60,7 +62,7 @@ class Kept:
         free, self.free = self.free, None
         if free is not None:
             try:
-                free()
+                insist(free)
             except Exception as error:  # must not hide the error that ended the work
                 warn(f"{self.what} could not be removed: {first_line(error)}.")
 
@@ -156,7 +158,7 @@ class SparkEngine(Engine):
             with self.job("checking the staging path"):
                 nothing.write.parquet(folder)
         except (Py4JJavaError, PySparkException) as error:
-            made.free = partial(_try, storage.remove, folder)  # it holds no rows
+            made.free = partial(attempt, storage.remove, folder)  # it holds no rows
             raise DataError(
                 f"Spark cannot write to --staging {self._staging}: {first_line(error)}. "
                 "Give a folder that the whole cluster can write to."
@@ -199,35 +201,11 @@ class SparkEngine(Engine):
         try:
             yield lambda: pickle.loads(shared.value)
         finally:
-            _try(shared.destroy)
+            attempt(shared.destroy)
 
-    @contextmanager
-    def job(self, name: str) -> Iterator[None]:
-        """Name the jobs for Spark's UI, and cancel them if the driver is interrupted."""
+    def job(self, name: str) -> AbstractContextManager[None]:
         self._progress(name)
-        tag, context = f"daccox-{uuid.uuid4().hex}", self._context
-        with ExitStack() as stack:
-            if context is not None:
-                key = "spark.job.description"
-                before = context.getLocalProperty(key)
-                stack.callback(_try, context.setLocalProperty, key, before)
-                context.setJobDescription(f"daccox: {name}")
-                context.addJobTag(tag)
-                stack.callback(_try, context.removeJobTag, tag)
-            else:
-                self.spark.addTag(tag)
-                stack.callback(self.spark.removeTag, tag)
-            try:
-                yield
-            except KeyboardInterrupt:
-                _try(context.cancelJobsWithTag if context else self.spark.interruptTag, tag)
-                raise
-
-
-def _try(tidy: Callable[..., Any], *arguments: Any) -> None:
-    """The session may be what failed: under spark-submit, Ctrl-C ends the JVM too."""
-    with suppress(Exception):
-        tidy(*arguments)
+        return named_jobs(self.spark, name)
 
 
 class _InMemory(Source):

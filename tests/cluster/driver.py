@@ -3,6 +3,8 @@
 import json
 import os
 import signal
+import socket
+import sys
 from collections import defaultdict
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -200,6 +202,23 @@ def interrupt(step, folder, *arguments):
     with faults.stalled(step, folder, press_ctrl_c):
         status = command(*arguments)
     wait_for(lambda: not is_alive(hung[0]), "the task to end")
+    return status
+
+
+def interrupt_and_lose_connections(*arguments):
+    """After Ctrl-C, Py4J's JVM closes every connection. Here it is late, and hits two new ones."""
+    from py4j.clientserver import ClientServerConnection as Connection
+
+    greet, doomed = Connection._authenticate_connection, [True, True]
+
+    def greet_or_lose(connection):
+        if sys.exc_info()[1] and doomed and doomed.pop():
+            connection.socket.shutdown(socket.SHUT_RDWR)
+        greet(connection)
+
+    with mock.patch.object(Connection, "_authenticate_connection", greet_or_lose):
+        status = interrupt(*arguments)
+    assert not doomed
     return status
 
 

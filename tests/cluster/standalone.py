@@ -18,7 +18,7 @@ MOUNT = "viewfs://test/data"
 # Two names for one address: Spark starts a speculative task only on another host.
 HOSTS = ("127.0.0.1", "localhost")
 SMALL_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Djava.net.preferIPv4Stack=true"
-PATIENCE = 600
+PATIENCE = 180
 # Each failed task costs a Python worker. Forked from this, a new one has little left to import.
 WARM_DAEMON = """
 import pandas, pyarrow, pyspark.daemon, pyspark.worker, scipy.linalg, scipy.sparse, scipy.special

@@ -8,7 +8,7 @@ from pathlib import Path
 import spark_daccox
 
 LAYERS = [
-    "errors version core",
+    "errors version interrupts core",
     "settings progress session",
     "options storage report",
     "data",

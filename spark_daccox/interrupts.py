@@ -1,0 +1,71 @@
+"""Ctrl-C while Python waits for Spark's JVM.
+
+Py4J answers it by asking the JVM to close the interrupted connection. The JVM closes every
+connection, a moment later, so the calls that tidy up can fail too.
+"""
+
+from __future__ import annotations
+
+import logging
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+_ATTEMPTS = 5
+
+
+def follows_interrupt(error: BaseException | None) -> bool:
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__context__
+    return error is not None
+
+
+def insist(tidy: Callable[..., Any], *arguments: Any) -> None:
+    """Call it, and again if Ctrl-C has cost it its connection."""
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        try:
+            tidy(*arguments)
+            return
+        except Exception as error:
+            if not (attempts_left and follows_interrupt(error)):
+                raise
+
+
+def attempt(tidy: Callable[..., Any], *arguments: Any) -> None:
+    """The session may be what failed: under spark-submit, Ctrl-C ends the JVM too."""
+    with suppress(Exception):
+        insist(tidy, *arguments)
+
+
+@contextmanager
+def plain_interrupts() -> Iterator[None]:
+    """Make Ctrl-C a KeyboardInterrupt, whatever fails after it, with no traceback logged.
+
+    pyspark's handler calls the JVM on a connection that is in use. That cancels nothing, and on
+    Spark 3.5 raises an error of Py4J's instead.
+    """
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return not (record.exc_info and follows_interrupt(record.exc_info[1]))
+
+    with ExitStack() as stack:
+        for logger in (logging.root, logging.getLogger("py4j.clientserver")):
+            logger.addFilter(is_news)
+            stack.callback(logger.removeFilter, is_news)
+        handler = signal.getsignal(signal.SIGINT)
+        if getattr(handler, "__module__", "").startswith("pyspark."):
+            stack.callback(on_interrupt, handler)
+            on_interrupt(signal.default_int_handler)
+        try:
+            yield
+        except Exception as error:
+            if follows_interrupt(error):
+                raise KeyboardInterrupt from None
+            raise
+
+
+def on_interrupt(handler: Any) -> None:
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, handler)
