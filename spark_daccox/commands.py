@@ -8,12 +8,12 @@ from dataclasses import MISSING, dataclass
 from typing import Any
 
 from spark_daccox import saving, settings, storage
-from spark_daccox.data.findings import plural
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import DataError
 from spark_daccox.estimator import DacCox
 from spark_daccox.model import DacCoxModel
 from spark_daccox.options import Options, ScoringOptions
+from spark_daccox.phrases import plural
 from spark_daccox.scoring import delivery
 from spark_daccox.scoring.predict import Prediction
 from spark_daccox.session import spark_session

@@ -7,8 +7,8 @@ import html
 import numpy as np
 import pandas as pd
 
-from spark_daccox.data.findings import plural
 from spark_daccox.fitting.result import Result
+from spark_daccox.phrases import plural
 from spark_daccox.report import formats, small_counts
 
 

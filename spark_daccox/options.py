@@ -32,6 +32,7 @@ class ScoringOptions(RunOptions):
     def __post_init__(self) -> None:
         if min(self.times, default=0) < 0:
             raise DataError(f"--times must not be negative, as {min(self.times):g} is. Correct it.")
+        object.__setattr__(self, "times", tuple(dict.fromkeys(self.times)))
 
 
 @dataclass(frozen=True, kw_only=True)

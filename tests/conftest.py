@@ -63,4 +63,4 @@ def joining(request, monkeypatch):
     """Each way of joining the exposure table."""
     if request.param == "shuffle":
         monkeypatch.setattr("spark_daccox.fitting.daily.BROADCAST_BYTES", 0)
-        monkeypatch.setattr("spark_daccox.fitting.daily.GROUP_BYTES", 8000)
+        monkeypatch.setattr("spark_daccox.data.groups._BYTES", 8000)

@@ -10,13 +10,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from spark_daccox.claims.layouts import Columns
+from spark_daccox.core.arrays import Bools, Floats, Ints
+from spark_daccox.data import cell_text
 from spark_daccox.data.cells import Evidence, clean_text, parse_dates
 
-Ints = NDArray[np.int64]
-Floats = NDArray[np.float64]
 Meaning = Callable[[str], int | None]
 MISSING = -1
 
@@ -88,7 +87,7 @@ class Batch:
             found = np.where(found == MISSING, values[which], found)
         return found
 
-    def count(self, what: str, rows: NDArray[np.bool_]) -> None:
+    def count(self, what: str, rows: Bools) -> None:
         self.findings.counts[what] += int(rows.sum())
 
 
@@ -116,13 +115,8 @@ def survey_all(
 
 def distinct(values: pa.Array | pa.ChunkedArray) -> tuple[Ints, list[str | None]]:
     """Each cell's place in a short list of clean values, so that each is interpreted once."""
-    if values.type != pa.string():
-        values = clean_text(values)
-    if isinstance(values, pa.ChunkedArray):
-        values = pa.concat_arrays(values.chunks or [pa.array([], pa.string())])
-    encoded = values.dictionary_encode()
-    words = [*clean_text(encoded.dictionary).to_pylist(), None]
-    return encoded.indices.fill_null(len(words) - 1).to_numpy().astype(np.int64), words
+    cells, places = cell_text.distinct(cell_text.plain_array(values))
+    return places, cells.to_pylist()
 
 
 def as_ints(values: Ints) -> pa.Array:

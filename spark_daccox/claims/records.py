@@ -6,13 +6,11 @@ import re
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from spark_daccox.claims import charlson
 from spark_daccox.claims.batch import (
     MISSING,
     Batch,
-    Ints,
     Meaning,
     as_dates,
     as_ints,
@@ -20,6 +18,7 @@ from spark_daccox.claims.batch import (
     distinct,
 )
 from spark_daccox.claims.codes import Codebook, evident_version, undotted
+from spark_daccox.core.arrays import Bools, Ints
 from spark_daccox.data.cells import split_codes
 
 ICD10_START = np.datetime64("2015-10-01").astype(np.int64)
@@ -156,9 +155,7 @@ def five_digits(code: str) -> str:
     return number[1].zfill(5 if len(number[1]) <= 5 else 9)[:5] if number else code
 
 
-def _diagnoses(
-    batch: Batch, codebook: Codebook, keep: NDArray[np.bool_], late: NDArray[np.bool_]
-) -> list[pa.Array]:
+def _diagnoses(batch: Batch, codebook: Codebook, keep: Bools, late: Bools) -> list[pa.Array]:
     """For each claim: whether it has the condition, its Charlson diseases, its comorbidities."""
     n = len(keep)
     rows, which, codes = _listed_codes(batch, keep)
@@ -186,7 +183,7 @@ def _diagnoses(
     return [pa.array(condition), pa.array(diseases), pa.ListArray.from_arrays(offsets, listed)]
 
 
-def _listed_codes(batch: Batch, keep: NDArray[np.bool_]) -> tuple[Ints, Ints, list[str]]:
+def _listed_codes(batch: Batch, keep: Bools) -> tuple[Ints, Ints, list[str]]:
     """Every diagnosis of the kept rows, in order of row: its row, and its place in a list."""
     places: dict[str, int] = {}
     all_rows, all_places = [], []
@@ -199,9 +196,8 @@ def _listed_codes(batch: Batch, keep: NDArray[np.bool_]) -> tuple[Ints, Ints, li
             rows, values = split_codes(values)
         which, words = distinct(values)
         codes = [undotted(word or "") for word in words]
-        place = np.array([places.setdefault(c, len(places)) if c else MISSING for c in codes])[
-            which
-        ]
+        found = [places.setdefault(code, len(places)) if code else MISSING for code in codes]
+        place = np.array(found, np.int64)[which]
         wanted = (place != MISSING) & keep[rows]
         all_rows.append(rows[wanted])
         all_places.append(place[wanted])
@@ -210,7 +206,7 @@ def _listed_codes(batch: Batch, keep: NDArray[np.bool_]) -> tuple[Ints, Ints, li
     return rows[order], np.concatenate(all_places)[order], list(places)
 
 
-def _set_aside(batch: Batch, reasons: dict[str, NDArray[np.bool_]]) -> NDArray[np.bool_]:
+def _set_aside(batch: Batch, reasons: dict[str, Bools]) -> Bools:
     """The rows to keep. Each other row is counted under its first reason."""
     keep = np.ones(len(batch.table), bool)
     batch.count("rows", keep)
@@ -221,7 +217,7 @@ def _set_aside(batch: Batch, reasons: dict[str, NDArray[np.bool_]]) -> NDArray[n
     return keep
 
 
-def _is_null(values: pa.Array) -> NDArray[np.bool_]:
+def _is_null(values: pa.Array) -> Bools:
     return values.is_null().to_numpy(zero_copy_only=False)
 
 
@@ -229,11 +225,11 @@ def _monthly(batch: Batch, name: str, meaning: Meaning) -> Ints:
     return np.array([batch.coded(name, meaning, month) for month in range(12)])
 
 
-def _bits(months: NDArray[np.bool_]) -> Ints:
+def _bits(months: Bools) -> Ints:
     return (1 << np.arange(12)) @ months
 
 
-def _has(flags: Ints, bit: int) -> NDArray[np.bool_]:
+def _has(flags: Ints, bit: int) -> Bools:
     return (flags != MISSING) & (flags & bit > 0)
 
 

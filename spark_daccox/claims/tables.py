@@ -24,6 +24,7 @@ from spark_daccox.data.readers.combine import FilePiece
 from spark_daccox.engines import spark_arrow
 from spark_daccox.engines.shipping import ship_package
 from spark_daccox.engines.spark_input import as_frame, open_on_spark
+from spark_daccox.engines.spark_names import numbered
 from spark_daccox.errors import DataError
 from spark_daccox.session import is_spark_frame
 from spark_daccox.settings import flag
@@ -74,7 +75,7 @@ class Table:
             for table in work(pa.table(batch.columns, names=names) for batch in batches):
                 yield from table.to_batches()
 
-        frame = as_frame(self.spark, self.rows, names).toDF(*(f"c{i}" for i in range(len(names))))
+        frame = numbered(as_frame(self.spark, self.rows, names))
         return frame.mapInArrow(run, from_arrow_schema(schema))
 
     def on_driver(self) -> pa.Table | None:

@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from spark_daccox.core.arrays import Bools, Floats, Ints
 from spark_daccox.data.cell_evidence import Evidence
 from spark_daccox.data.cell_numbers import choose_reading
 from spark_daccox.data.cell_text import (
     SECONDS_A_DAY,
-    Floats,
     Values,
     as_mask,
     distinct,
@@ -19,8 +19,6 @@ from spark_daccox.data.cell_text import (
     local_seconds,
     plain_array,
 )
-
-Integers = NDArray[np.int64]
 
 _MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june", "july"),
@@ -75,7 +73,7 @@ def _readings(cells: pa.Array) -> tuple[Floats, Floats]:
     return mdy, dmy
 
 
-def _extract(cells: pa.Array, pattern: str) -> tuple[NDArray[np.bool_], dict[str, Integers]]:
+def _extract(cells: pa.Array, pattern: str) -> tuple[Bools, dict[str, Ints]]:
     found = pc.extract_regex(cells, pattern=f"^{pattern}{_TIME_OF_DAY}$")
     rows = as_mask(found.is_valid())
     parts = {}
@@ -88,13 +86,13 @@ def _extract(cells: pa.Array, pattern: str) -> tuple[NDArray[np.bool_], dict[str
     return rows, parts
 
 
-def _days(year: Integers, month: Integers, day: Integers) -> Floats:
+def _days(year: Ints, month: Ints, day: Ints) -> Floats:
     days = _day_within(((year - 1970) * 12 + month - 1).astype("M8[M]"), day)
     # A year such as 0009 is a two-digit year that some program padded.
     return np.where((year >= 1000) & (month >= 1) & (month <= 12), days, np.nan)
 
 
-def _day_within(period: NDArray[np.datetime64], day: Integers) -> Floats:
+def _day_within(period: NDArray[np.datetime64], day: Ints) -> Floats:
     """The given day of each month or year, if it has so many."""
     following = (period.view(np.int64) + 1).view(period.dtype)
     days = period.astype("M8[D]").view(np.int64) + day - 1

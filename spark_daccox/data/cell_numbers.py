@@ -6,10 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spark_daccox.core.arrays import Bools, Floats
 from spark_daccox.data.cell_evidence import Evidence
 from spark_daccox.data.cell_text import (
-    Floats,
-    Mask,
     Values,
     as_mask,
     clean_text,
@@ -93,7 +92,7 @@ def choose_reading(
     return chosen[places], _tally(kind, cells, places, ~np.isnan(either)) + spelling
 
 
-def _tally(kind: str, cells: pa.Array, places: np.ndarray, readable: Mask) -> Evidence:
+def _tally(kind: str, cells: pa.Array, places: np.ndarray, readable: Bools) -> Evidence:
     present = as_mask(cells.is_valid())
     bad = present & ~readable
     counts = np.bincount(places, minlength=len(cells))

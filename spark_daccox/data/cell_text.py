@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from spark_daccox.core.arrays import Bools, Floats, Ints
+
 Values: TypeAlias = "pa.Array | pa.ChunkedArray"
-Floats = NDArray[np.float64]
-Mask = NDArray[np.bool_]
 
 SECONDS_A_DAY = 86_400
 TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -45,7 +45,7 @@ def clean_text(values: Values) -> pa.StringArray:
     return pc.if_else(missing, _NO_TEXT, text) if pc.any(missing).as_py() else text
 
 
-def split_codes(values: Values) -> tuple[NDArray[np.int64], pa.StringArray]:
+def split_codes(values: Values) -> tuple[Ints, pa.StringArray]:
     """The row of each code, and the code, from lists or from text split at spaces, ; or |."""
     values = plain_array(values)
     if not is_list(values.type):
@@ -96,11 +96,11 @@ def plain_array(values: Values) -> pa.Array:
     return values.cast(kind)
 
 
-def as_mask(flags: pa.Array) -> Mask:
+def as_mask(flags: pa.Array) -> Bools:
     return (flags.fill_null(False) if flags.null_count else flags).to_numpy(zero_copy_only=False)
 
 
-def matches(text: pa.Array, pattern: str) -> Mask:
+def matches(text: pa.Array, pattern: str) -> Bools:
     """Which cells the pattern matches from end to end."""
     return as_mask(pc.match_substring_regex(text, f"^(?:{pattern})$"))
 
@@ -113,12 +113,12 @@ def distinct(values: pa.Array) -> tuple[pa.StringArray, NDArray[np.int32]]:
     return clean_text(encoded.dictionary), encoded.indices.to_numpy()
 
 
-def first_cells(cells: pa.Array, **masks: Mask) -> dict[str, str]:
+def first_cells(cells: pa.Array, **masks: Bools) -> dict[str, str]:
     """The first cell under each mask that has one."""
     return {key: cells[int(mask.argmax())].as_py() for key, mask in masks.items() if mask.any()}
 
 
-def local_seconds(values: pa.Array) -> NDArray[np.int64]:
+def local_seconds(values: pa.Array) -> Ints:
     """Dates or timestamps as seconds since 1970 on their own zone's clock; 0 for null."""
     kind = values.type
     if pa.types.is_date32(kind):

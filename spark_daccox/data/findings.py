@@ -78,18 +78,3 @@ class Findings:
                     f"Column {name!r} {problem} in {count:,} of {self.n_read:,} rows "
                     f"(for example, {example}). {remedy}"
                 )
-
-
-def counted(counts: Counter[str], most: int = 12) -> str:
-    """Such as "age (3 rows), cci (1 row)"."""
-    shown = [f"{name} ({plural(count, 'row')})" for name, count in counts.most_common(most)]
-    return ", ".join(shown) + (f" and {len(counts) - most:,} more" if len(counts) > most else "")
-
-
-def plural(count: float, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
-
-
-def listed(names: Collection[str], most: int = 12) -> str:
-    shown = ", ".join(repr(name) for name in list(names)[:most])
-    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")

@@ -7,9 +7,8 @@ import unicodedata
 from collections.abc import Iterable
 
 from spark_daccox.errors import DataError
+from spark_daccox.phrases import listed
 from spark_daccox.settings import suggestion
-
-_NAMES_SHOWN = 12
 
 
 def fold(name: str) -> str:
@@ -27,10 +26,10 @@ def find_column(name: str, columns: Iterable[str], role: str) -> str:
     if len(found) == 1:
         return found[0]
     if found:
-        raise DataError(f"{role} {name!r} could mean any of {_listed(found)}. Spell it exactly.")
+        raise DataError(f"{role} {name!r} could mean any of {listed(found)}. Spell it exactly.")
     raise DataError(
         f"There is no column {name!r} for {role}.{suggestion(name, columns)} "
-        f"The columns are: {_listed(columns)}."
+        f"The columns are: {listed(columns)}."
     )
 
 
@@ -38,9 +37,3 @@ def match_columns(pattern: str, columns: Iterable[str]) -> list[str]:
     """The columns that a glob such as `dx_*` matches, in the table's order."""
     wanted = fold(pattern)
     return [column for column in columns if fnmatch.fnmatchcase(fold(column), wanted)]
-
-
-def _listed(names: list[str]) -> str:
-    shown = ", ".join(repr(name[:60]) for name in names[:_NAMES_SHOWN])
-    more = len(names) - _NAMES_SHOWN
-    return f"{shown} and {more:,} more" if more > 0 else shown

@@ -14,11 +14,11 @@ import pyarrow as pa
 from spark_daccox.core.arrays import Bools, Floats, Ints
 from spark_daccox.data import cells
 from spark_daccox.data.cell_text import object_text
-from spark_daccox.data.findings import listed, plural
 from spark_daccox.data.names import find_column
 from spark_daccox.data.roles import MOST_TERMS, Roles, check_term_count
 from spark_daccox.data.survey import LONGEST_LABEL, MOST_CODES, Survey, Tally
 from spark_daccox.errors import DataError, warn
+from spark_daccox.phrases import listed, plural
 from spark_daccox.settings import suggestion
 
 _AMOUNT = re.compile(r"[$€£]\s?[\d.,]+|[\d.,]+\s?%|\d+([-/])\d+\1\d+")  # money, shares, dates

@@ -1,7 +1,4 @@
-"""Add computed columns to a DataFrame, leaving its own columns in the JVM, as they are.
-
-Columns go by position throughout: Spark parses dots in names, and ignores case.
-"""
+"""Add computed columns to a DataFrame, leaving its own columns in the JVM, as they are."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -12,6 +9,7 @@ import pyarrow as pa
 from spark_daccox.data.readers import open_memory
 from spark_daccox.engines.base import Dataset
 from spark_daccox.engines.spark_dataset import SparkDataset
+from spark_daccox.engines.spark_names import numbered, numbers_of
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -26,8 +24,8 @@ def append(
     """`compute` gets the needed columns, and gives a column of doubles for each name."""
     from pyspark.sql import functions
 
-    numbered, own, used = _numbered(frame, needed)
-    added, needed, types = [f"n{i}" for i in range(len(names))], list(needed), dict(numbered.dtypes)
+    rows, used = numbered(frame), numbers_of(frame, needed)
+    added, needed, types = [f"n{i}" for i in range(len(names))], list(needed), dict(rows.dtypes)
 
     def daccox(*columns: pd.Series) -> pd.DataFrame:
         source = open_memory(pd.DataFrame(dict(zip(needed, columns, strict=True))))
@@ -40,8 +38,8 @@ def append(
     inputs = [
         f"cast({c} AS string)" if types[c] == "bigint" and len(used) < 32 else c for c in used
     ]
-    result = numbered.withColumn("added", call(*map(functions.expr, inputs)))
-    return result.selectExpr(*own, *(f"added.{name}" for name in added)).toDF(
+    result = rows.withColumn("added", call(*map(functions.expr, inputs)))
+    return result.selectExpr(*rows.columns, *(f"added.{name}" for name in added)).toDF(
         *frame.columns, *names
     )
 
@@ -51,8 +49,8 @@ def ticketed(frame: "DataFrame", needed: Sequence[str], tickets: Sequence[str]) 
 
     Content is safer than position: a DataFrame need not give its rows in the same order twice.
     """
-    numbered, _, used = _numbered(frame, needed)
-    return numbered.selectExpr(*used, *_hashes(used)).toDF(*needed, *tickets)
+    used = numbers_of(frame, needed)
+    return numbered(frame).selectExpr(*used, *_hashes(used)).toDF(*needed, *tickets)
 
 
 def joined(
@@ -72,19 +70,11 @@ def joined(
         return rows[[*tickets, *names]].set_axis(["h0", "h1", *added], axis=1)
 
     found = answers.map(renamed).to_frame(schema).dropDuplicates(["h0", "h1"])  # type: ignore[attr-defined]
-    numbered, own, used = _numbered(frame, needed)
-    rows = numbered.selectExpr(*own, *_hashes(used), "monotonically_increasing_id() AS place")
+    own, used = numbered(frame), numbers_of(frame, needed)
+    rows = own.selectExpr("*", *_hashes(used), "monotonically_increasing_id() AS place")
     result = rows.join(found, ["h0", "h1"], "left")
     result = result.orderBy("place") if in_order else result
-    return result.select(*own, *added).toDF(*frame.columns, *names)
-
-
-def _numbered(
-    frame: "DataFrame", needed: Sequence[str]
-) -> tuple["DataFrame", list[str], list[str]]:
-    own = [f"c{i}" for i in range(len(frame.columns))]
-    position = dict(zip(frame.columns, own, strict=True))
-    return frame.toDF(*own), own, [position[name] for name in needed]
+    return result.select(*own.columns, *added).toDF(*frame.columns, *names)
 
 
 def _hashes(columns: Sequence[str]) -> list[str]:

@@ -13,6 +13,7 @@ from spark_daccox.data.readers import NeedsSpark, Piece, ReadOptions, Source, op
 from spark_daccox.data.readers.source import check_distinct
 from spark_daccox.engines import spark_arrow, spark_files
 from spark_daccox.engines.shipping import ship_package
+from spark_daccox.engines.spark_names import numbered, numbers_of
 from spark_daccox.engines.worker_errors import user_errors
 from spark_daccox.errors import DataError
 from spark_daccox.storage import paths
@@ -63,12 +64,9 @@ def as_frame(spark: SparkSession, table: Source | DataFrame, columns: Sequence[s
     """These columns, under their own names. Run actions on it inside `user_errors`."""
     columns = list(columns)
     if not isinstance(table, Source):
-        # By position: Spark parses dots in a name, and ignores its case.
         wanted = set(columns)
         check_distinct([name for name in table.columns if name in wanted], "The DataFrame")
-        position = {name: f"c{i}" for i, name in enumerate(table.columns)}
-        numbered = table.toDF(*(f"c{i}" for i in range(len(table.columns))))
-        return numbered.selectExpr(*(position[name] for name in columns)).toDF(*columns)
+        return numbered(table).selectExpr(*numbers_of(table, columns)).toDF(*columns)
 
     ship_package(spark)
     pieces = list(table.pieces)

@@ -10,6 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spark_daccox.engines.spark_names import numbered
+
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
@@ -21,10 +23,7 @@ _WHOLE = ("boolean", "tinyint", "smallint", "int", "bigint")
 
 @dataclass(frozen=True)
 class Narrowing:
-    """Columns go by position (c0, c1, ...): Spark parses dots in names, and ignores case.
-
-    Each word comes with a spill: empty, unless the row has a cell that is not 0 or 1 after all.
-    """
+    """Each word comes with a spill: empty, unless the row has a cell that is not 0 or 1."""
 
     names: list[str]
     words: list[list[int]]
@@ -38,7 +37,7 @@ class Narrowing:
     def of(frame: DataFrame, numeric: Sequence[str]) -> tuple[DataFrame, Narrowing]:
         names, wanted = frame.columns, set(numeric)
         types = [kind for _, kind in frame.dtypes]
-        frame = frame.toDF(*(f"c{at}" for at in range(len(names))))
+        frame = numbered(frame)
         kinds = (*_WHOLE, "float", "double")
         able = [at for at, name in enumerate(names) if name in wanted and types[at] in kinds]
         # Bytes spill cheaply, so they are not worth a job to look at them first.

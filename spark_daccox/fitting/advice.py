@@ -6,12 +6,12 @@ import numpy as np
 
 from spark_daccox.core.arrays import Bools
 from spark_daccox.core.newton import Columns
-from spark_daccox.data.findings import listed, plural
 from spark_daccox.data.subsets import SMALLEST_PIECE
 from spark_daccox.data.terms import term_names
 from spark_daccox.errors import warn
 from spark_daccox.fitting.estimation import Coefficients
 from spark_daccox.fitting.packing import Study
+from spark_daccox.phrases import listed, plural
 
 EVENTS_A_TERM = 10
 EVENTS_A_SUBSET = 50

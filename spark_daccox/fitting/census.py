@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,18 +11,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spark_daccox.core.arrays import Hashes, Ints, Sums, run_starts, split_by
+from spark_daccox.core.arrays import Hashes, Ints, Sums, run_starts
 from spark_daccox.core.rows import FollowUp
 from spark_daccox.core.times import Ties
+from spark_daccox.data import groups
 from spark_daccox.data.chunk import Chunk
-from spark_daccox.data.findings import plural
-from spark_daccox.data.hashing import bucket, mix
+from spark_daccox.data.hashing import mix
 from spark_daccox.data.subsets import SMALLEST_PIECE
 from spark_daccox.errors import DataError
 from spark_daccox.fitting.reading import Input
-
-_GROUP_ROWS = 500_000
-_SALT = -7  # these groups must not follow the subsets
+from spark_daccox.phrases import plural
 
 Sizes = tuple[Hashes, Ints]  # strata, and the subjects in each
 
@@ -45,7 +42,7 @@ class Census(Sums):
 def take_census(source: Input, ties: Ties, vocabulary: Sequence[str] = ()) -> Census:
     """`vocabulary` lists the codes whose subjects are to be counted, for interval rows."""
     roles, n_rows = source.parsing.roles, source.survey.n_rows
-    n_groups, n_bytes = math.ceil(n_rows / _GROUP_ROWS), 100 * n_rows
+    n_groups, n_bytes = groups.count_for_rows(n_rows), 100 * n_rows
     if roles.id:
         split = partial(_by_subject, n_groups, pa.array(vocabulary, pa.string()))
         count = partial(_count_subjects, ties, len(vocabulary))
@@ -77,20 +74,16 @@ def take_census(source: Input, ties: Ties, vocabulary: Sequence[str] = ()) -> Ce
 def _by_subject(n_groups: int, vocabulary: pa.Array, chunk: Chunk) -> Iterator[tuple[int, Any]]:
     follow = chunk.follow
     assert follow.subject is not None
-    group = bucket(mix(follow.subject, _SALT), n_groups)
     pairs: dict[int, Any] = {}
     if len(vocabulary) and chunk.codes is not None:
         known = pc.index_in(chunk.codes.dictionary, value_set=vocabulary).fill_null(0).to_numpy()
         rows = chunk.codes.rows
         subject, code = _distinct(follow.subject[rows], known[chunk.codes.codes])
-        pairs = {
-            key: (subject[at], code[at])
-            for key, at in split_by(bucket(mix(subject, _SALT), n_groups))
-        }
+        pairs = {key: (subject[at], code[at]) for key, at in groups.split(subject, n_groups)}
     light = FollowUp(
         follow.stop, follow.event, follow.start, stratum=follow.stratum, subject=follow.subject
     )
-    for key, at in split_by(group):
+    for key, at in groups.split(follow.subject, n_groups):
         yield key, (light.take(at), pairs.get(key))
 
 
@@ -131,7 +124,7 @@ def _count_rows(chunk: Chunk) -> tuple[Census, Sizes]:
 def _by_stratum(n_groups: int, counted: tuple[Census, Sizes]) -> Iterator[tuple[int, Any]]:
     census, (strata, sizes) = counted
     yield 0, (census, (strata[:0], sizes[:0]))
-    for key, at in split_by(bucket(strata, n_groups)):
+    for key, at in groups.split(strata, n_groups):
         yield key, (Census(), (strata[at], sizes[at]))
 
 

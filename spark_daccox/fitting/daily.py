@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from spark_daccox.core.arrays import Floats, split_by
+from spark_daccox.data import groups
 from spark_daccox.data.chunk import Parsing
 from spark_daccox.data.exposures import Exposures, Lookup
-from spark_daccox.data.findings import plural
-from spark_daccox.data.hashing import bucket, mix
 from spark_daccox.data.names import find_column
 from spark_daccox.data.readers import ReadOptions
 from spark_daccox.data.roles import Roles, expand, is_pattern
@@ -22,12 +20,11 @@ from spark_daccox.engines.base import Dataset, Engine, Table
 from spark_daccox.errors import DataError
 from spark_daccox.fitting.reading import Input, account_for_drops, read
 from spark_daccox.options import Options, RunOptions
+from spark_daccox.phrases import plural
 
 BROADCAST_BYTES = 16 << 20  # a larger table is shuffled to meet the rows
-GROUP_BYTES = 64 << 20
 FILL_VALUE = 1e15
 NAME = "the exposure table"
-_SALT = -11
 
 Use = Callable[[list[Any], Lookup], Iterable[Any]]
 
@@ -92,7 +89,7 @@ class Daily:
             lookup = Lookup(parts.total(_listed, f"collecting {NAME}"), self.centre)
             self.refuse_repeats([lookup.repeats()])
             return items.flat_map(partial(_use_whole, use, lookup))
-        n_groups = math.ceil((size + n_bytes) / GROUP_BYTES)
+        n_groups = groups.count_for_bytes(size + n_bytes)
         pieces = parts.flat_map(partial(_by_key, n_groups)).union(
             items.flat_map(partial(_by_key, n_groups))
         )
@@ -121,9 +118,9 @@ def _use_whole(use: Use, lookup: Lookup, item: Any) -> Iterable[Any]:
 
 def _by_key(n_groups: int, item: Any) -> Iterator[tuple[int, Any]]:
     if isinstance(item, Exposures):
-        group = bucket(mix(item.keys, _SALT), n_groups)[item.place]
+        group = groups.group_of(item.keys, n_groups)[item.place]
     else:
-        group = bucket(mix(np.asarray(item.daily_key), _SALT), n_groups)
+        group = groups.group_of(np.asarray(item.daily_key), n_groups)
     for key, at in split_by(group):
         yield key, item.take(at)
 

@@ -14,12 +14,12 @@ from spark_daccox.core.factor import inverse
 from spark_daccox.core.infinite import without_weak_terms
 from spark_daccox.core.lasso import Path, adaptive_lasso_path
 from spark_daccox.core.newton import Columns, Diverged, Estimate
-from spark_daccox.data.findings import listed
 from spark_daccox.data.terms import term_names
 from spark_daccox.errors import ConvergenceError, DataError
 from spark_daccox.fitting.blocks import Blocks
 from spark_daccox.fitting.packing import Study
 from spark_daccox.fitting.robust import Meat, meat
+from spark_daccox.phrases import listed
 
 _ROUGH = 0.01  # twice the log likelihood that is left to extrapolation in a trial fit
 

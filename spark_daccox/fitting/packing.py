@@ -16,7 +16,6 @@ from spark_daccox.core.newton import Columns
 from spark_daccox.core.times import Ties, day_of
 from spark_daccox.data.encoding import Encoding, changed_input
 from spark_daccox.data.exposures import MOST_DAYS, Window
-from spark_daccox.data.findings import plural
 from spark_daccox.data.subsets import SUBSET_SUBJECTS, Split, default_count, pieces_of
 from spark_daccox.data.survey import Survey
 from spark_daccox.data.terms import Covariate, sorted_levels
@@ -29,6 +28,7 @@ from spark_daccox.fitting.daily import Daily
 from spark_daccox.fitting.placement import Placement, Timeline, full_placement
 from spark_daccox.fitting.reading import Input
 from spark_daccox.options import MOST_SUBSETS, Options
+from spark_daccox.phrases import plural
 
 
 def ties_of(options: Options, found: Survey) -> Ties:

@@ -10,12 +10,12 @@ import numpy as np
 from spark_daccox.data import cells
 from spark_daccox.data.chunk import ZERO_WEIGHT, Chunk, Parsing, parse
 from spark_daccox.data.encoding import changed_input
-from spark_daccox.data.findings import counted, listed, plural
 from spark_daccox.data.hashing import hash_cells
 from spark_daccox.data.survey import Survey, survey
 from spark_daccox.engines.base import Batch, Dataset, Engine, Table
 from spark_daccox.errors import DataError, warn
 from spark_daccox.options import RunOptions
+from spark_daccox.phrases import counted, listed, plural
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,9 @@ class Baseline:
     reference: float  # that of the average subject
     last_time: float  # of follow-up
 
+    def reaches(self, time: float) -> bool:
+        return time <= self.last_time + self.curves.tolerance
+
 
 @dataclass(frozen=True, eq=False)
 class Knots:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -11,17 +10,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.core.arrays import Floats, Hashes, Sums, split_by
+from spark_daccox.core.arrays import Floats, Hashes, Sums
 from spark_daccox.core.block import Block
 from spark_daccox.core.likelihood import Exchange
 from spark_daccox.core.residuals import cluster_residuals
-from spark_daccox.data.hashing import bucket, mix
+from spark_daccox.data import groups
 from spark_daccox.engines.base import add_up
 from spark_daccox.fitting.blocks import Blocks
 from spark_daccox.fitting.packing import Study
 
-_GROUP_BYTES = 64 << 20
-_SALT = -13
 _NAME = "robust errors"
 
 
@@ -38,7 +35,7 @@ def meat(study: Study, blocks: Blocks, beta: Floats) -> Meat:
         return blocks.total(partial(_within, beta, exchange), _NAME, size)
     # At most one residual for each row, and far fewer when clusters are large.
     n_bytes = 8 * len(beta) * study.census.n_subjects
-    n_groups = math.ceil(n_bytes / _GROUP_BYTES)
+    n_groups = groups.count_for_bytes(n_bytes)
     pieces = blocks.dataset.flat_map(partial(_by_cluster, beta, exchange, n_groups))
     likely = (
         n_bytes / 100 if study.options.cluster and not study.source.engine.is_remote else n_bytes
@@ -65,7 +62,7 @@ def _by_cluster(
     beta: Floats, exchange: Exchange | None, n_groups: int, block: Block
 ) -> Iterator[tuple[int, tuple[Hashes, Floats]]]:
     for clusters, sums in cluster_residuals(block, beta, exchange):
-        for key, at in split_by(bucket(mix(clusters, _SALT), n_groups)):
+        for key, at in groups.split(clusters, n_groups):
             yield key, (clusters[at], sums[at])
 
 

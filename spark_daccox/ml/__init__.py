@@ -13,6 +13,7 @@ from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
 from pyspark.sql import DataFrame
 
 from spark_daccox.data.names import find_column, fold
+from spark_daccox.engines.spark_names import numbered
 from spark_daccox.errors import DataError
 from spark_daccox.estimator import DacCox
 from spark_daccox.evaluation import Evaluation
@@ -132,9 +133,9 @@ class DacCoxRegressionModel(
         table = self._spread(dataset)
         predicted = self.dacCoxModel.predict(table, **self._run())
         survival = predicted.columns[len(table.columns) + 1 :]
-        places = [f"c{at}" for at in range(len(predicted.columns))]
-        kept = places[len(table.columns) - len(dataset.columns) :]
-        return predicted.toDF(*places).select(*kept).toDF(*dataset.columns, name, *survival)
+        predicted = numbered(predicted)
+        kept = predicted.columns[len(table.columns) - len(dataset.columns) :]
+        return predicted.select(*kept).toDF(*dataset.columns, name, *survival)
 
     def _spread(self, dataset: DataFrame) -> DataFrame:
         coef = self.dacCoxModel.summary()["coef"]

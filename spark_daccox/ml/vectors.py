@@ -11,15 +11,16 @@ from pyspark.ml.functions import vector_to_array
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import DataFrame, functions
 
-from spark_daccox.data.findings import listed, plural
 from spark_daccox.data.names import find_column, fold
 from spark_daccox.data.roles import MOST_TERMS
+from spark_daccox.engines.spark_names import numbered, numbers_of
 from spark_daccox.errors import DataError, warn
+from spark_daccox.phrases import listed, plural
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """A DataFrame's vector column. Columns go by position: Spark parses dots in names."""
+    """A DataFrame's vector column."""
 
     frame: DataFrame
     column: str
@@ -80,11 +81,10 @@ class Features:
         return arrays.selectExpr(*cells, *arrays.columns[:-1]).toDF(*terms.values(), *own)
 
     def _arrays(self) -> DataFrame:
-        columns = self.frame.columns
-        vector = functions.col(f"c{columns.index(self.column)}")
+        vector = functions.col(*numbers_of(self.frame, [self.column]))
         # vector_to_array raises on a null, which should count as a missing value.
         cells = functions.when(vector.isNotNull(), vector_to_array(vector))
-        return self.frame.toDF(*(f"c{at}" for at in range(len(columns)))).withColumn("cells", cells)
+        return numbered(self.frame).withColumn("cells", cells)
 
     def _sizes(self) -> Counter[int]:
         """The rows with each size of vector. The metadata may be wrong, as after a union."""

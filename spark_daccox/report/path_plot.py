@@ -12,13 +12,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
-from numpy.typing import NDArray
 
+from spark_daccox.core.arrays import Bools, Floats, Ints
 from spark_daccox.errors import DataError
+from spark_daccox.phrases import plural
 from spark_daccox.report import figure as base
 from spark_daccox.report.figure import BLUE, GREY, INK, SIZE
-
-Floats = NDArray[np.float64]
 
 _NAMED = 6  # terms with a colour and a name of their own
 _POINTS = 150  # along a curve, however many knots there are
@@ -89,9 +88,7 @@ def _coefficients(path: pd.DataFrame, knots: pd.DataFrame, at: Floats) -> tuple[
     return pd.Index(list(terms)), (1 - share) * first + share * second
 
 
-def _draw_curves(
-    axes: Axes, x: Floats, coefs: Floats, kept: NDArray[np.bool_], names: list[str]
-) -> None:
+def _draw_curves(axes: Axes, x: Floats, coefs: Floats, kept: Bools, names: list[str]) -> None:
     # The terms that enter first carry the most evidence, whatever their units.
     entry = (coefs != 0).argmax(axis=0)
     named = [j for j in np.argsort(entry, kind="stable") if kept[j] or not kept.any()][:_NAMED]
@@ -140,7 +137,7 @@ def _draw_bic(axes: Axes, x: Floats, bic: Floats, chosen: int | None, knots: pd.
     if chosen is not None:
         dot = axes.plot(x[chosen], excess[chosen], "o", color=INK, markersize=5, zorder=5)
         df, penalty = int(knots["df"].iloc[chosen]), knots["lambda"].iloc[chosen]
-        text = f"Chosen: {df:,} term{'' if df == 1 else 's'}"
+        text = f"Chosen: {plural(df, 'term')}"
         base.legend(axes, [*dot, Line2D([], [], linestyle="none")], [text, f"λ = {penalty:.3g}"])
 
 
@@ -158,7 +155,7 @@ def _draw_penalties(axes: Axes, start: float, last: float, zero: float | None) -
     axes.xaxis.set_minor_locator(NullLocator())
 
 
-def _draw_sizes(axes: Axes, x: Floats, sizes: NDArray[np.int64]) -> None:
+def _draw_sizes(axes: Axes, x: Floats, sizes: Ints) -> None:
     """The number of nonzero terms along the top, at knots far enough apart to read."""
     room = math.log(x[0] / x[-1]) / 9
     shown = [0]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -11,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spark_daccox.core.arrays import Floats, offsets, quietly, run_starts, split_by
+from spark_daccox.core.arrays import Floats, offsets, quietly, run_starts
 from spark_daccox.core.curves import VARIANCE
 from spark_daccox.core.rows import FollowUp, Rows
-from spark_daccox.data.hashing import bucket, mix
+from spark_daccox.data import groups
 from spark_daccox.engines.base import Dataset
 from spark_daccox.fitting.curves import curves
 from spark_daccox.fitting.packing import Study
@@ -23,7 +22,6 @@ from spark_daccox.fitting.result import Baseline
 COLUMNS = ["time", "decile", "n", "events", "predicted", "observed", "lower", "upper"]
 GROUPS = 10
 _SAMPLE = 200_000
-_GROUP_ROWS = 500_000
 
 
 def calibration(
@@ -38,7 +36,7 @@ def calibration(
     follow = scored.map(partial(_at_entry, shift))
     if study.options.id and study.options.start:
         n_rows = study.source.survey.n_rows
-        n_groups = math.ceil(n_rows / _GROUP_ROWS)
+        n_groups = groups.count_for_rows(n_rows)
         pieces = follow.flat_map(partial(_by_subject, n_groups))
         entered = pieces.regroup(_until_first_event, n_groups, 60 * n_rows).keep()
     else:
@@ -90,7 +88,7 @@ def _each_a_subject(follow: FollowUp) -> Entered:
 
 def _by_subject(n_groups: int, follow: FollowUp) -> Iterator[tuple[int, FollowUp]]:
     assert follow.subject is not None
-    return ((key, follow.take(at)) for key, at in split_by(bucket(mix(follow.subject), n_groups)))
+    return ((key, follow.take(at)) for key, at in groups.split(follow.subject, n_groups))
 
 
 def _until_first_event(_: int, pieces: list[FollowUp]) -> list[Entered]:

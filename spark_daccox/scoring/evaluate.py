@@ -30,8 +30,8 @@ class Diagnostics:
 
 
 def evaluate(engine: Engine, result: Result, table: Any, run: ScoringOptions) -> Diagnostics:
-    options, baseline, times = result.options, result.baseline, tuple(dict.fromkeys(run.times))
-    if baseline and max(times, default=0) > baseline.last_time * (1 + 1e-8):
+    options, baseline, times = result.options, result.baseline, run.times
+    if baseline and not all(map(baseline.reaches, times)):
         raise DataError(f"--times must not pass {baseline.last_time:g}, the end of the follow-up.")
     with recording() as warnings:
         roles = ["time", "event", "start", "weights", "strata"] + ["id"] * bool(options.start)

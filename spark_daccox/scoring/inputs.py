@@ -9,7 +9,6 @@ import numpy as np
 
 from spark_daccox.core.arrays import Floats
 from spark_daccox.data.chunk import Parsing
-from spark_daccox.data.findings import listed, plural
 from spark_daccox.data.names import find_column
 from spark_daccox.data.readers import ReadOptions
 from spark_daccox.data.roles import Roles
@@ -22,6 +21,7 @@ from spark_daccox.fitting.daily import Daily, open_daily
 from spark_daccox.fitting.reading import Input
 from spark_daccox.fitting.result import Result
 from spark_daccox.options import RunOptions
+from spark_daccox.phrases import listed, plural
 from spark_daccox.settings import flag
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -12,8 +11,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from spark_daccox.data import groups
 from spark_daccox.data.exposures import Window
-from spark_daccox.data.findings import counted, plural
 from spark_daccox.data.names import fold
 from spark_daccox.data.readers import ReadOptions, Source
 from spark_daccox.engines import spark_columns
@@ -25,13 +24,12 @@ from spark_daccox.fitting.census import take_census
 from spark_daccox.fitting.packing import ties_of
 from spark_daccox.fitting.result import Result
 from spark_daccox.options import ScoringOptions
+from spark_daccox.phrases import counted, plural
 from spark_daccox.scoring.inputs import Scored, read_for, unseen_strata
-from spark_daccox.scoring.predictor import TICKET, Predictor, by_hash
+from spark_daccox.scoring.predictor import TICKET, Predictor
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
-
-_GROUP_ROWS = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +43,7 @@ class Prediction:
 
     @staticmethod
     def of(engine: Engine, result: Result, table: Any, run: ScoringOptions) -> Prediction:
-        options, baseline, times = result.options, result.baseline, tuple(dict.fromkeys(run.times))
+        options, baseline, times = result.options, result.baseline, run.times
         if times and baseline is None:
             raise DataError(
                 "This model keeps no baseline hazard, as its strata are matched sets or too many. "
@@ -69,7 +67,7 @@ class Prediction:
                 f"{plural(found.findings.n_read, 'row')} with missing values: "
                 f"{counted(found.findings.dropped)}."
             )
-        if baseline and max(times, default=0) > baseline.last_time * (1 + 1e-8):
+        if baseline and not all(map(baseline.reaches, times)):
             warn(f"Survival is empty after time {baseline.last_time:g}, the end of the follow-up.")
         return Prediction(engine, scored, predictor, result.window)
 
@@ -135,7 +133,7 @@ class Prediction:
             self._account_for_gaps(rows.total(partial(_gaps, predictor.names), "finding exposures"))
         if not predictor.parsing.roles.id:
             return rows.map(predictor.alone)
-        n_groups = math.ceil(n_rows / _GROUP_ROWS)
+        n_groups = groups.count_for_rows(n_rows)
         pieces = rows.flat_map(partial(_by_subject, n_groups))
         return pieces.regroup(predictor.by_subject, n_groups, n_bytes)
 
@@ -180,4 +178,4 @@ def _ticketed(predictor: Predictor, batch: Batch) -> pd.DataFrame:
 
 
 def _by_subject(n_groups: int, rows: pd.DataFrame) -> Iterator[tuple[int, pd.DataFrame]]:
-    return by_hash(rows["subject"].to_numpy(), n_groups, rows)
+    return ((key, rows.take(at)) for key, at in groups.split(rows["subject"].to_numpy(), n_groups))

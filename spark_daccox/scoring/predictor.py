@@ -10,18 +10,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from spark_daccox.core.arrays import Floats, Hashes, quietly, run_starts, split_by
+from spark_daccox.core.arrays import Floats, quietly, run_starts
 from spark_daccox.core.rows import FollowUp
 from spark_daccox.core.times import day_of
 from spark_daccox.data.chunk import Chunk, Parsing, parse
 from spark_daccox.data.encoding import linear_predictor
 from spark_daccox.data.exposures import Lookup, Window
-from spark_daccox.data.findings import plural
-from spark_daccox.data.hashing import bucket
 from spark_daccox.data.roles import Roles
 from spark_daccox.data.terms import Covariate
 from spark_daccox.errors import DataError
 from spark_daccox.fitting.result import Baseline
+from spark_daccox.phrases import plural
 
 LINEAR = "linear_predictor"
 TICKET = ["ticket_a", "ticket_b"]  # say which input row an answer is for
@@ -168,12 +167,5 @@ class Predictor:
                 hazard = np.where(counts, np.where(gap | np.isnan(start), np.nan, hazard), 0.0)
                 reaches = np.bincount(subject, counts & (stop >= time - slack)) > 0
                 hazard = np.where(reaches, np.bincount(subject, hazard), np.nan)[subject]
-            added[name] = np.exp(-hazard) if time <= self.baseline.last_time + slack else np.nan
+            added[name] = np.exp(-hazard) if self.baseline.reaches(time) else np.nan
         return rows.assign(**added)
-
-
-def by_hash(
-    hashes: Hashes, n_groups: int, rows: pd.DataFrame
-) -> Iterator[tuple[int, pd.DataFrame]]:
-    for key, at in split_by(bucket(hashes, n_groups)):
-        yield key, rows.take(at)

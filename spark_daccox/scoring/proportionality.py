@@ -14,13 +14,13 @@ from spark_daccox.core.arrays import Floats
 from spark_daccox.core.curves import Curves
 from spark_daccox.core.factor import Factor
 from spark_daccox.core.rows import Rows
-from spark_daccox.data.findings import listed
 from spark_daccox.data.terms import term_names
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import warn
 from spark_daccox.fitting.blocks import Blocks
 from spark_daccox.fitting.curves import curves
 from spark_daccox.fitting.packing import Study
+from spark_daccox.phrases import listed
 
 
 def proportionality(

@@ -7,24 +7,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from spark_daccox.errors import DataError
+from spark_daccox.claims.records import ICD10_START
+from spark_daccox.core.arrays import Bools, Ints
 from spark_daccox.simulate import claims_model as model
-from spark_daccox.simulate.claims_model import END, START, Flags, Ints, Patients, Places
+from spark_daccox.simulate.claims_model import END, START, Patients, Places
 
 SUBJECTS_PER_FILE = 50_000
 N_DIAGNOSIS_COLUMNS = 25
-ICD10_START = model.day("2015-10-01")
 HOME, TRANSFER, NURSING, HOME_CARE, DIED, STILL_A_PATIENT = 1, 2, 3, 6, 20, 30
 
 
 def write_claims(folder: str, subjects: int, seed: int) -> str:
     """Fill a local folder with the raw files of `subjects` beneficiaries."""
-    if subjects < 1:
-        raise DataError(f"--subjects must be at least 1, not {subjects}.")
     root = Path(folder)
 
     def write(table: pa.Table, name: str, number: int = 0) -> None:
@@ -40,8 +37,6 @@ def write_claims(folder: str, subjects: int, seed: int) -> str:
         n_claims += len(claims)
         write(claims, "claims", number)
         write(_beneficiaries(ids, patients, places), "beneficiaries", number)
-    truth = pd.DataFrame(model.truth().items(), columns=["term", "coef"])
-    truth.to_csv(root / "_truth.csv", index=False)
     return (
         f"Simulated {n_claims:,} claims of {subjects:,} beneficiaries in {len(places.zips)} ZIP "
         f"codes, {model.YEARS[0]} to {model.YEARS[-1]}.\n"
@@ -65,14 +60,14 @@ def _claims(rng: np.random.Generator, ids: pa.Array, patients: Patients) -> pa.T
     n, discharged = len(ids), patients.discharged
     parts = []
 
-    def add(who: Flags, start: Ints, end: Ints, status: Any, codes: Flags, snf: int = 0) -> None:
+    def add(who: Bools, start: Ints, end: Ints, status: Any, codes: Bools, snf: int = 0) -> None:
         columns = np.broadcast_arrays(np.arange(n), start, end, status, snf)
         parts.append([column[who] for column in (*columns, codes)])
 
-    def chance(probability: float) -> Flags:
+    def chance(probability: float) -> Bools:
         return rng.random(n) < probability
 
-    def new_codes(heart_failure: bool) -> Flags:
+    def new_codes(heart_failure: bool) -> Bools:
         codes = rng.random(patients.diagnoses.shape) < model.PREVALENCE
         codes[:, : model.N_HEART_FAILURE] = False
         codes[:, 0] = heart_failure
@@ -125,11 +120,11 @@ def _claims(rng: np.random.Generator, ids: pa.Array, patients: Patients) -> pa.T
     )
 
 
-def _seen(patients: Patients, admitted: Ints) -> Flags:
+def _seen(patients: Patients, admitted: Ints) -> Bools:
     return (admitted <= END) & (admitted < patients.leaves)
 
 
-def _diagnosis_columns(codes: Flags, icd10: Flags) -> dict[str, pa.Array]:
+def _diagnosis_columns(codes: Bools, icd10: Bools) -> dict[str, pa.Array]:
     spelled = [code for diagnosis in model.DIAGNOSES for code in diagnosis[:2]]
     slots = np.full(codes.shape, -1)
     claim, diagnosis = np.nonzero(codes)
@@ -172,7 +167,7 @@ def _exposures(places: Places) -> pa.Table:
     return pa.table({"zip": _text(places.zips, place), "date": _dates(START + days), **values})
 
 
-def _dates(days: Ints, missing: Flags | None = None) -> pa.Array:
+def _dates(days: Ints, missing: Bools | None = None) -> pa.Array:
     return pa.array(days.astype(np.int32), mask=missing).cast(pa.date32())
 
 

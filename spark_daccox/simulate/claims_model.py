@@ -6,13 +6,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from spark_daccox.claims import charlson
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-Flags = NDArray[np.bool_]
+from spark_daccox.core.arrays import Bools, Floats, Ints
 
 YEARS = (2014, 2015, 2016)
 WINDOW = 30
@@ -157,12 +153,12 @@ class Patients:
     birth: Ints
     sex: Ints
     race: Ints
-    dual: Flags
-    has_record: Flags
+    dual: Bools
+    has_record: Bools
     leaves: Ints  # the first day in Medicare Advantage
-    diagnoses: Flags  # (patient, diagnosis) of the main stay
+    diagnoses: Bools  # (patient, diagnosis) of the main stay
     discharged: Ints  # from the main stay, which is the index stay if it has heart failure
-    died_in_stay: Flags
+    died_in_stay: Bools
     readmitted: Ints  # with heart failure
     death: Ints
 
@@ -222,7 +218,7 @@ def _age(birth: Ints, on: Ints) -> Ints:
     return (now - born - (on - first_day(now) < birth - first_day(born))) // 12
 
 
-def _charlson(diagnoses: Flags) -> Ints:
+def _charlson(diagnoses: Bools) -> Ints:
     """A diagnosis has the same Charlson disease in both ICD versions."""
     of_code = np.array([charlson.disease_bits(diagnosis.icd9, 9) for diagnosis in DIAGNOSES])
     bits = np.bitwise_or.reduce(diagnoses * of_code, axis=1)

@@ -57,9 +57,10 @@ def simulate(options: SimulateOptions) -> str:
         elif name == "medicare":
             text = _write_medicare(Path(folder), subjects, seed)
         else:
-            from spark_daccox.simulate.claims import write_claims
+            from spark_daccox.simulate import claims, claims_model
 
-            text = write_claims(folder, subjects, seed)
+            text = claims.write_claims(folder, subjects, seed)
+            _write_truth(Path(folder), pd.Series(claims_model.truth()))
     return f"{text}\nWritten to {options.output}."
 
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from spark_daccox.core.arrays import Floats
 from spark_daccox.simulate.draws import normals, stream
 
 PAPER_SUBJECTS = 9_567_752
@@ -51,7 +52,7 @@ INDICATORS = [f"dx_{j + 1:03d}" for j in range(N_INDICATORS)]
 STATIC = [*PERSON, *AREA, *INDICATORS]
 
 
-def _indicator_design() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def _indicator_design() -> tuple[Floats, Floats]:
     """Prevalences from 50% down to 0.01%, and effects on 60 of the commoner indicators."""
     rank = np.arange(N_INDICATORS) * 211 % N_INDICATORS  # scatters the common ones
     prevalence = 0.5 / (1 + np.arange(N_INDICATORS) / 35) ** 2
@@ -180,7 +181,7 @@ def _areas(rng: np.random.Generator, zips: int) -> dict[str, NDArray]:
     }
 
 
-def _indicators(rng: np.random.Generator, n: int) -> tuple[NDArray[np.int8], NDArray[np.float64]]:
+def _indicators(rng: np.random.Generator, n: int) -> tuple[NDArray[np.int8], Floats]:
     """The indicators, one per row, and their part of the linear predictor.
 
     Diagnoses arrive as Poisson counts, so the cost follows the ones and not the cells. Their

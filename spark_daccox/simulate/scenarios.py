@@ -10,10 +10,9 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from spark_daccox.core.arrays import Bools, Floats, Ints
 from spark_daccox.errors import DataError
 from spark_daccox.simulate.draws import normals, stream
-
-Floats = NDArray[np.float64]
 
 # The leading coefficients; the rest are zero. IV has them once static and once time-dependent.
 EFFECTS = {
@@ -30,10 +29,10 @@ PIECE_CELLS = 4_000_000
 class Sample:
     """Rows in order of subject. Only scenario IV has a start and several rows per subject."""
 
-    subject: NDArray[np.int64]  # counted from 0
+    subject: Ints  # counted from 0
     start: Floats | None
     time: Floats
-    event: NDArray[np.bool_]
+    event: Bools
     x: Floats  # (rows, p)
 
 

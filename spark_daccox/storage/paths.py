@@ -15,14 +15,15 @@ def has_scheme(path: str) -> bool:
     return re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", path) is not None
 
 
-def disk_path(path: str) -> str | None:
-    """The absolute path, with links followed, or None for a URI of another file system."""
+def disk_path(path: str, follow_links: bool = True) -> str | None:
+    """The absolute path, or None for a URI of another file system."""
     if has_scheme(path):
         local = re.fullmatch(r"file:(?://(?:localhost)?(?=/))?(/(?!/).*)", path, re.IGNORECASE)
         if not local:
             return None
         path = unquote(local[1])
-    return Path(os.path.realpath(os.path.expanduser(path))).as_posix()
+    absolute = os.path.realpath if follow_links else os.path.abspath
+    return Path(absolute(os.path.expanduser(path))).as_posix()
 
 
 def is_connect(spark: Any) -> bool:

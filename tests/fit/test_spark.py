@@ -107,7 +107,7 @@ def test_a_large_exposure_table_is_shuffled(spark, monkeypatch):
     options = {"id": "id", "subsets": 2, **DAILY}
     want = fit(frame, daily=daily, **options)
     monkeypatch.setattr("spark_daccox.fitting.daily.BROADCAST_BYTES", 0)
-    monkeypatch.setattr("spark_daccox.fitting.daily.GROUP_BYTES", 8000)
+    monkeypatch.setattr("spark_daccox.data.groups._BYTES", 8000)
     exposures = spark.createDataFrame(daily)
     assert_same_fit(fit(spark.createDataFrame(frame), daily=exposures, **options), want, 1e-9)
     assert_predicts_as_locally(spark, want, frame, daily=exposures)

@@ -8,7 +8,7 @@ from pathlib import Path
 import spark_daccox
 
 LAYERS = [
-    "errors version interrupts core",
+    "errors version phrases interrupts core",
     "settings progress session",
     "options storage report",
     "data",

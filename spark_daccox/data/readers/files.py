@@ -16,8 +16,8 @@ from pyarrow import fs
 
 from spark_daccox.data.readers.source import NeedsSpark
 from spark_daccox.errors import DataError
+from spark_daccox.storage import paths
 
-_SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 _WILDCARD = re.compile(r"[*?\[]")
 _TABLE_LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "_spark_metadata": "Spark streaming"}
 
@@ -106,11 +106,8 @@ def partition_values(relative: str) -> tuple[tuple[str, str | None], ...]:
 def _resolve(path: str) -> tuple[fs.FileSystem, str]:
     if not path.strip():
         raise DataError("The path is empty. Name a file or a folder.")
-    local = re.match(r"file:(?://(?:localhost)?)?(?=/(?!/))", path)
-    if local:
-        path = unquote(path[local.end() :])
-    if not _SCHEME.match(path):
-        return fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(path)).replace(os.sep, "/")
+    if (local := paths.disk_path(path, follow_links=False)) is not None:
+        return fs.LocalFileSystem(), local
     wildcard = re.search(r"/[^/?]*[*\[]", path)
     cut = wildcard.start() if wildcard else len(path)
     try:
@@ -192,10 +189,10 @@ def _walk(filesystem: fs.FileSystem, at: fs.FileInfo, seen: set[str]) -> Iterato
         yield from _walk(filesystem, child, seen)
 
 
-def _refuse_managed_tables(filesystem: fs.FileSystem, paths: list[str], root: str) -> None:
+def _refuse_managed_tables(filesystem: fs.FileSystem, files: list[str], root: str) -> None:
     """Such a table keeps deleted rows in its files, and only its log says which are current."""
     folders = set()
-    for folder in {posixpath.dirname(path) for path in paths}:
+    for folder in {posixpath.dirname(path) for path in files}:
         while len(folder) > len(root) or re.search(r"=[^/]*$|/data$", folder):
             if "=" not in posixpath.basename(folder):
                 folders.add(folder)
