@@ -1,7 +1,8 @@
 """Carry Python objects in a DataFrame, and steer them to partitions.
 
-An object is pickled and cut into small binary cells. Small cells keep every Arrow batch, and every
-allocation in the JVM, modest, whatever the session's settings.
+An object is pickled, compressed and cut into small binary cells. A byte's trip through the JVM costs
+several times its compression. Small cells keep every Arrow batch, and every allocation in the JVM,
+modest, whatever the session's settings.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from spark_daccox.core.arrays import Ints
 
@@ -20,13 +22,15 @@ SCHEMA = "route int, key long, task long, item long, place int, places int, cell
 ORDER = ["key", "task", "item", "place"]
 CELL_BYTES = 8192
 _FRAME_CELLS = 1024
+_CODEC = ("zstd", -1)  # at this level, random numbers pass almost as fast as a copy
+_HEAD = 8  # bytes, which hold the pickle's length
 
 
 def to_cells(items: Iterable[tuple[int, int, Any]], task: int) -> Iterator[pd.DataFrame]:
     """Frames of SCHEMA from (route, key, object). `task` and a counter name each object."""
     rows: list[tuple[Any, ...]] = []
     for number, (route, key, item) in enumerate(items):
-        data = pickle.dumps(item, protocol=5)
+        data = _dump(item)
         del item
         places = -(-len(data) // CELL_BYTES)
         for place in range(places):
@@ -57,8 +61,17 @@ def from_rows(rows: Iterable[Any]) -> Iterator[tuple[tuple[int, int, int], Any]]
         raise RuntimeError("Part of a cached block was lost.")
 
 
+def _dump(item: Any) -> bytes:
+    pickled = pickle.dumps(item, protocol=5)
+    size, packed = len(pickled), pa.Codec(*_CODEC).compress(pickled)
+    del pickled
+    return b"".join([size.to_bytes(_HEAD, "little"), packed])
+
+
 def _load(cells: dict[int, bytes]) -> Any:
-    return pickle.loads(b"".join([cells.pop(place) for place in range(len(cells))]))
+    data = memoryview(b"".join([cells.pop(place) for place in range(len(cells))]))
+    data = pa.Codec(*_CODEC).decompress(data[_HEAD:], int.from_bytes(data[:_HEAD], "little"))
+    return pickle.loads(data)
 
 
 def from_cells(frames: Iterable[pd.DataFrame]) -> Iterator[tuple[tuple[int, int, int], Any]]:
