@@ -12,9 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from spark_daccox.core.arrays import Bools, Floats, Ints, Matrix, offsets, run_starts, to_dense
+from spark_daccox.core.gram import cross, weighted_gram
 from spark_daccox.core.rows import Rows
-
-_GRAM_CELLS = 1 << 16  # scale rows in pieces that stay in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,13 +132,13 @@ class Design:
             total[np.ix_(part.terms, part.terms)] = weighted_gram(part.matrix, weight)
             for other in self.parts[:i]:
                 if other.per_unit == part.per_unit:
-                    cross = _cross(part.matrix, other.matrix, weight)
+                    block = cross(part.matrix, other.matrix, weight)
                 elif part.per_unit:
-                    cross = self._cross_levels(part, other, by_spell)
+                    block = self._cross_levels(part, other, by_spell)
                 else:
-                    cross = self._cross_levels(other, part, by_spell).T
-                total[np.ix_(part.terms, other.terms)] = cross
-                total[np.ix_(other.terms, part.terms)] = cross.T
+                    block = self._cross_levels(other, part, by_spell).T
+                total[np.ix_(part.terms, other.terms)] = block
+                total[np.ix_(other.terms, part.terms)] = block.T
         return total
 
     def _edges(self) -> Ints:
@@ -151,36 +150,6 @@ class Design:
         shape = (static.matrix.shape[0], self.n_spells)
         by_unit = sparse.csr_matrix((weight, spells, self._edges()), shape) @ varying.matrix
         return to_dense(static.matrix.T @ by_unit)
-
-
-def weighted_gram(matrix: Matrix, weight: Floats) -> Floats:
-    if sparse.issparse(matrix):
-        return to_dense(_scale_rows(matrix, weight).T.tocsr() @ matrix)
-    n, p = matrix.shape
-    root, step = np.sqrt(weight)[:, None], max(_GRAM_CELLS // max(p, 1), 4 * p)
-    if n <= step:  # spares a wide model one p × p matrix
-        scaled = matrix * root
-        return scaled.T @ scaled
-    total, buffer = np.zeros((p, p)), np.empty((step, p))
-    for first in range(0, n, step):
-        rows = matrix[first : first + step]
-        scaled = np.multiply(rows, root[first : first + step], out=buffer[: len(rows)])
-        total += scaled.T @ scaled  # NumPy calls syrk for this
-    return total
-
-
-def _scale_rows(matrix: Matrix, weight: Floats) -> Matrix:
-    data = np.repeat(weight, np.diff(matrix.indptr))  # the cells are all ones
-    return sparse.csr_matrix((data, matrix.indices, matrix.indptr), matrix.shape)
-
-
-def _cross(left: Matrix, right: Matrix, weight: Floats) -> Floats:
-    """left' diag(w) right."""
-    if not (sparse.issparse(left) or sparse.issparse(right)):
-        return left.T @ (right * weight[:, None])
-    if sparse.issparse(left):
-        return to_dense(_scale_rows(left, weight).T @ right)
-    return _cross(right, left, weight).T
 
 
 def _fold(part: Part, first: Bools) -> list[Part]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_daccox.core.arrays import Floats, Ints, offsets
-from spark_daccox.core.design import weighted_gram
+from spark_daccox.core.gram import weighted_gram
 
 _DEATHS_AT_ONCE = 1 << 18
 

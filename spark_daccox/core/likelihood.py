@@ -19,7 +19,7 @@ from scipy import sparse
 from spark_daccox.core.arrays import Bools, Floats, Sums, offsets, quietly
 from spark_daccox.core.block import Block
 from spark_daccox.core.cover import Nested
-from spark_daccox.core.design import weighted_gram
+from spark_daccox.core.gram import weighted_gram
 from spark_daccox.core.hazards import Hazards, TimeSums
 from spark_daccox.core.welford import nested_information
 
