@@ -230,7 +230,7 @@ def _gather(narrowing: Narrowing, arriving: Iterator[pa.RecordBatch]) -> Iterato
     for batch in arriving:
         waiting.append(batch)
         rows += batch.num_rows
-        size += batch.nbytes + 64 * len(narrowing.words) * batch.num_rows
+        size += batch.nbytes
         if rows >= BATCH_ROWS or size >= BATCH_BYTES:
             yield Batch((partition(), place), narrowing.widen(pa.Table.from_batches(waiting)))
             waiting, rows, size, place = [], 0, 0, place + 1

@@ -1,8 +1,8 @@
 """Carry Python objects in a DataFrame, and steer them to partitions.
 
-An object is pickled, compressed and cut into small binary cells. A byte's trip through the JVM costs
-several times its compression. Small cells keep every Arrow batch, and every allocation in the JVM,
-modest, whatever the session's settings.
+An object is pickled, compressed and cut into small binary cells. A byte's trip through the JVM
+costs several times its compression. Small cells keep every Arrow batch, and every allocation in
+the JVM, modest, whatever the session's settings.
 """
 
 from __future__ import annotations

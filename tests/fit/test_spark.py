@@ -9,6 +9,7 @@ from truth import DAILY, assert_same_fit, fit, intervals, patients, with_exposur
 
 from spark_daccox import DataError
 from spark_daccox.engines import spark_cells
+from spark_daccox.engines.spark_narrow import Narrowing
 
 LASSO = {"penalty": "adaptive-lasso"}
 
@@ -47,16 +48,28 @@ def test_slabs_and_results_added_on_the_executors(spark, tmp_path, monkeypatch):
     assert_same_fit(got, fit(frame, **options), 1e-9)
 
 
-def test_wide_indicators_travel_as_bits_and_exceptions_survive(spark):
+@pytest.mark.oldest
+def test_wide_indicators_travel_as_bytes_and_exceptions_survive(spark):
     rng = np.random.default_rng(0)
     wide = pd.DataFrame((rng.random((900, 70)) < 0.1).astype("int8")).add_prefix("dx")
-    wide = wide.astype({"dx0": bool, "dx1": float, "dx2": "int64", "dx69": "float32"})
-    wide.loc[800, "dx1"], wide.loc[801, "dx2"], wide.loc[802, "dx69"] = 0.5, -3, np.nan
-    wide.loc[803, "dx68"] = 7
-    frame, options = patients(900, days=5).join(wide), {"id": "id", "iterations": 1}
-    got = fit(spark.createDataFrame(frame).coalesce(1), ["age", "dx*"], **options)
-    assert got.n_dropped == 1
-    assert_same_fit(got, fit(frame, ["age", "dx*"], **options), 1e-9)
+    kinds = ["float64", "int64", "float32", "int16"] * 8 + ["bool"]
+    frame = patients(900, days=5).join(wide.astype(dict(zip(wide, kinds, strict=False))))
+    frame.loc[800, "dx0"], frame.loc[801, "dx1"], frame.loc[802, "dx2"] = 0.5, 257, np.nan
+    frame.loc[803, "dx69"], frame.loc[804, "dx68"] = 7, -3
+    nulls = {"dx3": 805, "dx32": 806, "dx67": 807}
+    types = {"float64": "double", "int64": "long", "float32": "float", "int16": "short"}
+    types |= {"bool": "boolean", "int8": "byte"}
+    cells = {name: f"if(id = {frame.id[row]}, NULL, {name})" for name, row in nulls.items()}
+    columns = [f"cast({cells.get(n, n)} AS {types[frame[n].dtype.name]}) AS {n}" for n in wide]
+    rows = spark.createDataFrame(frame).coalesce(1)
+    table = rows.selectExpr("id", "time", "event", "age", *columns)
+    narrowing = Narrowing.of(table, list(wide))[1]
+    assert (len(narrowing.guessed), len(narrowing.small)) == (32, 38)
+
+    options = {"id": "id", "iterations": 1}
+    got = fit(table, ["age", "dx*"], **options)
+    assert got.n_dropped == 4
+    assert_same_fit(got, fit(frame.drop(nulls.values()), ["age", "dx*"], **options), 1e-9)
 
 
 def test_caches_are_released_after_an_error(spark):
