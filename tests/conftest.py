@@ -9,6 +9,11 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# Spark's work here is brief, so the JVM's optimizing compiler would only take a core from it.
+os.environ.setdefault(
+    "SPARK_SUBMIT_OPTS", "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
+)
+
 HAS_SPARK = bool(importlib.util.find_spec("pyspark")) and bool(
     os.environ.get("JAVA_HOME") or shutil.which("java")
 )
