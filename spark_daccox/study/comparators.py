@@ -10,7 +10,7 @@ import numpy as np
 
 from spark_daccox.core.arrays import Floats
 from spark_daccox.core.block import Block
-from spark_daccox.core.likelihood import CoxStats, cox_stats
+from spark_daccox.core.likelihood import cox_stats
 from spark_daccox.core.newton import Estimate, Evaluate
 from spark_daccox.errors import ConvergenceError
 
@@ -41,7 +41,7 @@ class Descent:
     def __init__(self, evaluate: Evaluate, start: Floats) -> None:
         self.evaluate, self.beta = evaluate, start
         self.stats = evaluate(start, True)
-        self.information = self.stats.information
+        self.information, self.gross = self.stats.information, self.stats.gross
 
     def solve(self, penalty: Penalty) -> Floats:
         """A point where the exact score meets the penalty's optimality conditions."""
@@ -79,7 +79,7 @@ class Descent:
             step, refresh = step / 2, True
         self.beta, self.stats = self.beta + step, stats
         if refresh:
-            self.information = stats.information
+            self.information, self.gross = stats.information, stats.gross
 
 
 def _weighted_lasso(gram: Floats, moment: Floats, level: Floats, start: Floats) -> Floats:
@@ -124,17 +124,16 @@ def adaptive_lasso(evaluate: Evaluate, unpenalized: Estimate) -> Floats:
 def mcp(block: Block) -> tuple[Floats, Penalty]:
     """One subset's MCP estimate with the least BIC, and the penalty that gave it.
 
-    As is usual for likelihoods, each term's concavity is scaled by its own curvature, here the
-    latest along the path. The covariates are taken to be on one scale.
+    The paper used ncvsurv, which scales a term's concavity by x'Wx, with W the diagonal of the
+    Hessian in the linear predictor. So does this, with the latest W along the path. The covariates
+    are taken to be on one scale.
     """
     evaluate = partial(cox_stats, block)
     descent = Descent(evaluate, np.zeros(block.design.n_terms))
     largest = np.abs(descent.stats.score).max()
     fits: list[tuple[float, Floats, Penalty]] = []
     for level in np.geomspace(largest, largest / 1000, GRID):
-        penalty = Penalty(
-            np.full(len(descent.beta), level), descent.information.diagonal() / MCP_GAMMA
-        )
+        penalty = Penalty(np.full(len(descent.beta), level), descent.gross / MCP_GAMMA)
         beta = descent.solve(penalty)
         fits.append((descent.bic(), beta, penalty))
         _, chosen, its_penalty = min(fits, key=lambda fit: fit[0])
@@ -143,11 +142,7 @@ def mcp(block: Block) -> tuple[Floats, Penalty]:
     return chosen, its_penalty
 
 
-def majority_vote(estimates: Sequence[Floats], stats: Sequence[CoxStats]) -> Floats:
-    """Zero where at least half of the subsets say so; elsewhere their mean by information."""
-    kept = np.flatnonzero(2 * np.count_nonzero(estimates, axis=0) > len(estimates))
-    weights = np.array([each.information[np.ix_(kept, kept)] for each in stats])
-    weighted = np.einsum("kij,kj->i", weights, np.array(estimates)[:, kept])
-    beta = np.zeros(len(estimates[0]))
-    beta[kept] = np.linalg.solve(weights.sum(axis=0), weighted)
-    return beta
+def majority_vote(estimates: Sequence[Floats]) -> Floats:
+    """Zero where at least half of the subsets say so; elsewhere their mean, zeros included."""
+    is_kept = 2 * np.count_nonzero(estimates, axis=0) > len(estimates)
+    return np.where(is_kept, np.mean(estimates, axis=0), 0.0)

@@ -135,8 +135,7 @@ def _fit_subsets(replicate: Replicate, wanted: Sequence[str]) -> dict[str, Fit]:
     if "vote" in wanted:
         clock = _Clock(packing)
         votes = [comparators.mcp(block)[0] for block in blocks]
-        stats = [cox_stats(block, vote) for block, vote in zip(blocks, votes, strict=True)]
-        fits["vote"] = clock.fit(comparators.majority_vote(votes, stats))
+        fits["vote"] = clock.fit(comparators.majority_vote(votes))
     return fits
 
 

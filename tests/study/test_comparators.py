@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from spark_daccox.core import newton
 from spark_daccox.core.block import pack
-from spark_daccox.core.likelihood import CoxStats, cox_stats
+from spark_daccox.core.likelihood import cox_stats
 from spark_daccox.core.rows import FollowUp, Rows
 from spark_daccox.core.times import Ties
 from spark_daccox.simulate.draws import stream
@@ -81,7 +81,7 @@ def assert_optimal(sample, beta, penalty):
 
 @pytest.mark.parametrize("correlation", [0.2, 0.8])
 def test_mcp_meets_its_optimality_conditions(correlation):
-    sample = scenario("I", 40, correlation).draw(stream(3), 3_000)
+    sample = scenario("I", 40, correlation).draw(stream(3), 10_000)  # a subset of the paper
     block = pack_sample(sample)
     beta, penalty = comparators.mcp(block)
     slopes = assert_optimal(sample, beta, penalty)
@@ -89,16 +89,17 @@ def test_mcp_meets_its_optimality_conditions(correlation):
     assert beta[:3].all()
     assert np.count_nonzero(beta[9:]) <= 1
 
+    # Solutions rest on the penalty's bent part only where the likelihood's curvature outweighs it.
+    concavity = (1 - correlation) * cox_stats(block, beta).information.diagonal() / 3
     descent, bent = comparators.Descent(partial(cox_stats, block), np.zeros(40)), 0
     for factor in np.geomspace(8, 0.1, 12):
-        along = comparators.Penalty(factor * penalty.level, penalty.concavity)
+        along = comparators.Penalty(factor * penalty.level, concavity)
         bent += np.count_nonzero(assert_optimal(sample, descent.solve(along), along))
     assert bent > 10
 
 
 def test_a_term_is_zero_when_half_of_the_subsets_say_so():
-    # Term 1 has three votes of four; its mean by information is (1 + 2 + 0 + 5 × 3) / 8.
+    # Term 1 has three votes of four; its mean is (1 + 2 + 0 + 3) / 4.
     # Term 2 has two votes, and term 3 none.
     votes = np.array([[1.0, 5, 0], [2, 5, 0], [0, 0, 0], [3, 0, 0]])
-    stats = [CoxStats(0, np.zeros(3), w * np.eye(3), np.ones(3), 1, 1) for w in (1, 1, 1, 5)]
-    assert_allclose(comparators.majority_vote(list(votes), stats), [18 / 8, 0, 0])
+    assert_allclose(comparators.majority_vote(list(votes)), [6 / 4, 0, 0])
