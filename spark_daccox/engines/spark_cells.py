@@ -7,6 +7,7 @@ the JVM, modest, whatever the session's settings.
 
 from __future__ import annotations
 
+import io
 import pickle
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -22,8 +23,7 @@ SCHEMA = "route int, key long, task long, item long, place int, places int, cell
 ORDER = ["key", "task", "item", "place"]
 CELL_BYTES = 8192
 _FRAME_CELLS = 1024
-_CODEC = ("zstd", -1)  # at this level, random numbers pass almost as fast as a copy
-_HEAD = 8  # bytes, which hold the pickle's length
+_CODEC = "zstd"
 
 
 def to_cells(items: Iterable[tuple[int, int, Any]], task: int) -> Iterator[pd.DataFrame]:
@@ -61,17 +61,23 @@ def from_rows(rows: Iterable[Any]) -> Iterator[tuple[tuple[int, int, int], Any]]
         raise RuntimeError("Part of a cached block was lost.")
 
 
+class _Sink(io.BytesIO):
+    def close(self) -> None:
+        """Arrow closes the stream that it wraps, which would discard the bytes."""
+
+
 def _dump(item: Any) -> bytes:
-    pickled = pickle.dumps(item, protocol=5)
-    size, packed = len(pickled), pa.Codec(*_CODEC).compress(pickled)
-    del pickled
-    return b"".join([size.to_bytes(_HEAD, "little"), packed])
+    """Streamed, so that a large block is never held a third time."""
+    sink = _Sink()
+    with pa.CompressedOutputStream(sink, _CODEC) as stream:
+        pickle.dump(item, stream, protocol=5)
+    return sink.getvalue()
 
 
 def _load(cells: dict[int, bytes]) -> Any:
-    data = memoryview(b"".join([cells.pop(place) for place in range(len(cells))]))
-    data = pa.Codec(*_CODEC).decompress(data[_HEAD:], int.from_bytes(data[:_HEAD], "little"))
-    return pickle.loads(data)
+    data = b"".join([cells.pop(place) for place in range(len(cells))])
+    with pa.CompressedInputStream(pa.BufferReader(data), _CODEC) as stream:
+        return pickle.load(stream)
 
 
 def from_cells(frames: Iterable[pd.DataFrame]) -> Iterator[tuple[tuple[int, int, int], Any]]:
