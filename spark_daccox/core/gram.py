@@ -10,8 +10,27 @@ from scipy import sparse
 from spark_daccox.core.arrays import Floats, Ints, Matrix, offsets, split_by, to_dense
 
 _DENSE_CELLS = 1 << 16  # scale rows in pieces that stay in the processor's cache
+_MOST_ROWS = 1024
+_STRIP = 1024  # columns
 _PAIRS = 1 << 19  # of ones, listed at once
 _PAIRED_TERMS = 1024  # beyond which the table of pairs costs more than filling it
+
+
+def rows_at_once(p: int) -> int:
+    """For one rank-k update: enough to outweigh adding its result, within a task's memory."""
+    return max(_DENSE_CELLS // max(p, 1), min(2 * p, _MOST_ROWS))
+
+
+def add_gram(total: Floats, rows: Floats) -> None:
+    """Add rows' rows in place. A wide model's goes by strips, to spare a second p × p matrix."""
+    for first in range(0, len(total), _STRIP):
+        end = first + _STRIP
+        strip = rows[:, first:end]
+        total[first:end, first:end] += strip.T @ strip  # NumPy calls syrk for this
+        if end < len(total):
+            below = rows[:, end:].T @ strip
+            total[end:, first:end] += below
+            total[first:end, end:] += below.T
 
 
 def weighted_gram(matrix: Matrix, weight: Floats) -> Floats:
@@ -21,7 +40,7 @@ def weighted_gram(matrix: Matrix, weight: Floats) -> Floats:
         if p <= _PAIRED_TERMS and n >= 8 * p:
             return _from_pairs(matrix, weight)
         return to_dense(_scale_rows(matrix, weight).T.tocsr() @ matrix)
-    root, step = np.sqrt(weight)[:, None], max(_DENSE_CELLS // max(p, 1), 4 * p)
+    root, step = np.sqrt(weight)[:, None], rows_at_once(p)
     if n <= step:  # spares a wide model one p × p matrix
         scaled = matrix * root
         return scaled.T @ scaled
@@ -29,7 +48,7 @@ def weighted_gram(matrix: Matrix, weight: Floats) -> Floats:
     for first in range(0, n, step):
         rows = matrix[first : first + step]
         scaled = np.multiply(rows, root[first : first + step], out=buffer[: len(rows)])
-        total += scaled.T @ scaled  # NumPy calls syrk for this
+        add_gram(total, scaled)
     return total
 
 

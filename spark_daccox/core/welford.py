@@ -14,9 +14,9 @@ from __future__ import annotations
 import numpy as np
 
 from spark_daccox.core.arrays import Floats
+from spark_daccox.core.gram import add_gram, rows_at_once
 
 _TILE = 16  # rows centred by one small matrix product
-_CELLS = 1 << 16  # at once, to stay in the processor's cache
 _LATER = np.triu(np.ones((_TILE, _TILE + 1)), 1)
 
 
@@ -33,7 +33,7 @@ def nested_information(x: Floats, risk: Floats, expected: Floats) -> tuple[Float
     pull = -root / divisor.reshape(-1, _TILE)
     weights = np.c_[risk.reshape(-1, _TILE), np.ones(len(root))]
 
-    step = max(_CELLS // p, 2 * p) // _TILE + 1
+    step = rows_at_once(p) // _TILE + 1
     # Each tile's rows, then the weighted sum of all the rows after it.
     tiles, centred = np.zeros((step, _TILE + 1, p)), np.empty((step, _TILE, p))
     total, later, means = np.zeros((p, p)), np.zeros(p), np.empty((len(root), p))
@@ -49,6 +49,6 @@ def nested_information(x: Floats, risk: Floats, expected: Floats) -> tuple[Float
         mixing = pull[at, :, None] * weights[at, None, :] * _LATER
         mixing.reshape(len(some), -1)[:, :: _TILE + 2] = root[at]
         scaled = np.matmul(mixing, some, out=centred[: len(some)]).reshape(-1, p)
-        total += scaled.T @ scaled
+        add_gram(total, scaled)
     means /= (risk + divisor)[::_TILE, None]
     return total, total.diagonal() + expected.reshape(-1, _TILE).sum(axis=1) @ means**2

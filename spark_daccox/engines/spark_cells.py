@@ -1,15 +1,15 @@
 """Carry Python objects in a DataFrame, and steer them to partitions.
 
-An object is pickled, compressed and cut into small binary cells. A byte's trip through the JVM
-costs several times its compression. Small cells keep every Arrow batch, and every allocation in
-the JVM, modest, whatever the session's settings.
+An object is pickled, compressed and cut into small binary cells, all as a stream, so that a large
+block is not held several times over. A byte's trip through the JVM costs more than compressing it.
+Small cells keep every Arrow batch, and every allocation in the JVM, modest.
 """
 
 from __future__ import annotations
 
 import io
 import pickle
-from collections import defaultdict
+from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -25,17 +25,18 @@ CELL_BYTES = 8192
 _FRAME_CELLS = 1024
 _CODEC = "zstd"
 
+Name = tuple[int, int, int]  # key, task, item
+
 
 def to_cells(items: Iterable[tuple[int, int, Any]], task: int) -> Iterator[pd.DataFrame]:
     """Frames of SCHEMA from (route, key, object). `task` and a counter name each object."""
     rows: list[tuple[Any, ...]] = []
     for number, (route, key, item) in enumerate(items):
-        data = _dump(item)
+        cells = _dump(item)
         del item
-        places = -(-len(data) // CELL_BYTES)
+        places = len(cells)
         for place in range(places):
-            cell = data[place * CELL_BYTES : (place + 1) * CELL_BYTES]
-            rows.append((route, key, task, number, place, places, cell))
+            rows.append((route, key, task, number, place, places, cells.popleft()))
             if len(rows) == _FRAME_CELLS:
                 yield _frame(rows)
                 rows = []
@@ -49,38 +50,71 @@ def _frame(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=names).astype(small)
 
 
-def from_rows(rows: Iterable[Any]) -> Iterator[tuple[tuple[int, int, int], Any]]:
-    """((key, task, item), object) as each object's last cell arrives, in whatever order."""
-    waiting: dict[tuple[int, int, int], dict[int, bytes]] = defaultdict(dict)
-    for _, key, task, item, place, places, cell in rows:
-        name = (key, task, item)
-        waiting[name][place] = cell
-        if len(waiting[name]) == places:
-            yield name, _load(waiting.pop(name))
-    if waiting:
-        raise RuntimeError("Part of a cached block was lost.")
+def from_rows(rows: Iterable[Any]) -> Iterator[tuple[Name, Any]]:
+    """Each object and its name. Cells may come in any order; those in order are not held."""
+    arriving = iter(rows)
+    waiting: dict[Name, tuple[int, dict[int, bytes]]] = {}
+
+    def receive() -> bool:
+        for _, key, task, item, place, places, cell in arriving:
+            waiting.setdefault((key, task, item), (places, {}))[1][place] = cell
+            return True
+        return False
+
+    def cells_of(name: Name) -> Iterator[bytes]:
+        places, cells = waiting[name]
+        for place in range(places):
+            while place not in cells:
+                if not receive():
+                    raise RuntimeError("Part of a cached block was lost.")
+            yield cells.pop(place)
+        del waiting[name]
+
+    while waiting or receive():
+        name = next(iter(waiting))
+        yield name, _load(cells_of(name))
 
 
-class _Sink(io.BytesIO):
-    def close(self) -> None:
-        """Arrow closes the stream that it wraps, which would discard the bytes."""
+class _Sink(io.RawIOBase):
+    def __init__(self) -> None:
+        self.cells: deque[bytes] = deque()
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data)
+        self.cells += (bytes(view[at : at + CELL_BYTES]) for at in range(0, len(view), CELL_BYTES))
+        return len(view)
 
 
-def _dump(item: Any) -> bytes:
-    """Streamed, so that a large block is never held a third time."""
+class _Source(io.RawIOBase):
+    def __init__(self, cells: Iterator[bytes]) -> None:
+        self._cells = cells
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        """A whole cell: Arrow asks for more than that."""
+        return next(self._cells, b"")
+
+
+def _dump(item: Any) -> deque[bytes]:
     sink = _Sink()
-    with pa.CompressedOutputStream(sink, _CODEC) as stream:
+    with pa.CompressedOutputStream(pa.PythonFile(sink, "w"), _CODEC) as stream:
         pickle.dump(item, stream, protocol=5)
-    return sink.getvalue()
+    return sink.cells
 
 
-def _load(cells: dict[int, bytes]) -> Any:
-    data = b"".join([cells.pop(place) for place in range(len(cells))])
-    with pa.CompressedInputStream(pa.BufferReader(data), _CODEC) as stream:
-        return pickle.load(stream)
+def _load(cells: Iterator[bytes]) -> Any:
+    with pa.CompressedInputStream(pa.PythonFile(_Source(cells), "r"), _CODEC) as stream:
+        item = pickle.load(stream)
+    deque(cells, maxlen=0)  # the stream's end
+    return item
 
 
-def from_cells(frames: Iterable[pd.DataFrame]) -> Iterator[tuple[tuple[int, int, int], Any]]:
+def from_cells(frames: Iterable[pd.DataFrame]) -> Iterator[tuple[Name, Any]]:
     return from_rows(
         row for frame in frames for row in zip(*(frame[c].tolist() for c in frame), strict=True)
     )

@@ -86,7 +86,7 @@ class SparkDataset(Dataset[T]):
             cells = self._cells(partial(_summed, fetch))
             fan = max(math.ceil(n * n_bytes / DRIVER_BYTES), 1)
             while n > 1 and n * n_bytes > DRIVER_BYTES:
-                fan = min(max(fan, 2), max(int(4 * DRIVER_BYTES / n_bytes), 4))
+                fan = min(max(fan, 2), max(int(3 * DRIVER_BYTES / n_bytes), 3))  # a task holds them
                 n = math.ceil(n / fan)
                 again = partial(_pooled, fan, spark_cells.routes(n))
                 cells = SparkDataset(self._engine, [Branch(cells, _named, n)])._cells(again)
@@ -151,7 +151,7 @@ def _built(build: Callable[[int, list[Any]], Iterable[Any]], batches: Any) -> It
 
 
 def _add_pieces(key: int, pieces: list[Any]) -> list[Any]:
-    return [add_up(pieces)]
+    return [add_up(pieces.pop(0) for _ in range(len(pieces)))]
 
 
 def _routed(routes: list[int], pairs: Iterable[Any]) -> Iterator[tuple[int, int, Any]]:

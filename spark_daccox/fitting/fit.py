@@ -34,7 +34,6 @@ from spark_daccox.version import __version__
 # Matched sets are strata of at most this many subjects on average, or more strata than this with
 # two events or fewer each.
 MATCHED_SET = 12
-WIDE = 2048  # terms
 
 
 def fit(table: Any, options: Options) -> Result:
@@ -49,7 +48,7 @@ def fit(table: Any, options: Options) -> Result:
 
         placement = study.placement(full=options.risk_sets == "full")
         warm_key: int | None = 0 if placement.slots is None else placement.n_blocks
-        if options.iterations is None and (study.n_subsets <= 2 or len(keep) > WIDE):
+        if options.iterations is None and (study.n_subsets <= 2 or study.is_wide):
             warm_key = None  # it would save no time, or take too much of a task's memory
         packer = study.packer(placement, warm_key)
         blocks = study.pack(packer)

@@ -30,6 +30,8 @@ from spark_daccox.fitting.reading import Input
 from spark_daccox.options import MOST_SUBSETS, Options
 from spark_daccox.phrases import plural
 
+WIDE = 2048  # terms
+
 
 def ties_of(options: Options, found: Survey) -> Ties:
     typical = found.event_time / max(found.n_events, 1)
@@ -89,6 +91,11 @@ class Study:
         daily = days * self.daily.day_bytes if self.daily else 0
         return found.n_rows * self.encoding.row_bytes + daily
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether the terms × terms matrices take much of a task's memory."""
+        return len(self.mean) > WIDE
+
     @cached_property
     def subset_levels(self) -> list[str] | None:
         tally = self.source.survey.tallies.get("subset")
@@ -116,7 +123,8 @@ class Study:
         if found.event_times is not None:
             n_blocks = n_subjects / SUBSET_SUBJECTS + 1
             n_times = min(n_times, int(len(found.event_times) * self.census.n_strata * n_blocks))
-        return default_count(n_subjects, max(self.n_bytes, 16 * n_times * len(self.mean)))
+        n_bytes = max(self.n_bytes, 16 * n_times * len(self.mean))
+        return default_count(n_subjects, n_bytes * (2 if self.is_wide else 1))
 
     @cached_property
     def subsets(self) -> Split:

@@ -1,8 +1,9 @@
-"""The sparse cross products, against the dense definition."""
+"""Cross products, against their definition."""
 
 from unittest import mock
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -31,3 +32,12 @@ def test_terms_beyond_the_range_of_small_integers():
     ones, weight = rng.random((8200, 1024)) < 0.01, rng.random(8200)
     got = gram.weighted_gram(sparse.csr_matrix(ones.astype(np.int8)), weight)
     assert_allclose(got, (ones.T * weight) @ ones, rtol=1e-12)
+
+
+@pytest.mark.parametrize("p", [7, 8, 9, 30])
+def test_a_dense_gram_matrix_in_strips_and_pieces(p, monkeypatch):
+    monkeypatch.setattr(gram, "_STRIP", 8)
+    monkeypatch.setattr(gram, "_DENSE_CELLS", 1)
+    rng = np.random.default_rng(p)
+    x, weight = rng.normal(size=(205, p)), rng.random(205)
+    assert_allclose(gram.weighted_gram(x, weight), (x.T * weight) @ x, atol=1e-11)
