@@ -11,6 +11,7 @@ from spark_daccox import DacCox, settings
 from spark_daccox.claims.command import CohortOptions, run
 from spark_daccox.errors import DacCoxWarning
 from spark_daccox.simulate import claims, claims_model
+from spark_daccox.simulate.command import SimulateOptions, simulate
 
 CONF = Path(__file__).parents[2] / "conf"
 SUBJECTS, SEED = 60_000, 1  # more than one file
@@ -19,7 +20,7 @@ SUBJECTS, SEED = 60_000, 1  # more than one file
 @pytest.fixture(scope="module")
 def folder(spark, tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
-    claims.write_claims(str(folder), SUBJECTS, SEED)
+    simulate(SimulateOptions(str(folder), "claims", SUBJECTS, seed=SEED))
     paths = {name: folder / name for name in ("claims", "beneficiaries", "areas", "output")}
     config = settings.read_config(str(CONF / "simulated_cohort.toml"))
     with warnings.catch_warnings():
