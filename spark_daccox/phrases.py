@@ -3,15 +3,13 @@
 from collections import Counter
 from collections.abc import Collection
 
-_LONGEST_NAME = 80
-
 
 def plural(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
 def listed(names: Collection[str], most: int = 12) -> str:
-    return _some([repr(name[:_LONGEST_NAME]) for name in list(names)[:most]], len(names))
+    return _some([repr(name) for name in list(names)[:most]], len(names))
 
 
 def counted(counts: Counter[str], most: int = 12) -> str:

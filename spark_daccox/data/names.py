@@ -26,10 +26,10 @@ def find_column(name: str, columns: Iterable[str], role: str) -> str:
     if len(found) == 1:
         return found[0]
     if found:
-        raise DataError(f"{role} {name!r} could mean any of {listed(found)}. Spell it exactly.")
+        raise DataError(f"{role} {name!r} could mean any of {_shortened(found)}. Spell it exactly.")
     raise DataError(
         f"There is no column {name!r} for {role}.{suggestion(name, columns)} "
-        f"The columns are: {listed(columns)}."
+        f"The columns are: {_shortened(columns)}."
     )
 
 
@@ -37,3 +37,8 @@ def match_columns(pattern: str, columns: Iterable[str]) -> list[str]:
     """The columns that a glob such as `dx_*` matches, in the table's order."""
     wanted = fold(pattern)
     return [column for column in columns if fnmatch.fnmatchcase(fold(column), wanted)]
+
+
+def _shortened(names: list[str]) -> str:
+    """A file read with the wrong delimiter has a whole line for a column's name."""
+    return listed([name[:60] for name in names])
