@@ -18,9 +18,9 @@ from spark_daccox import (
     fit_many,
 )
 from spark_daccox.claims import build_cohort, plot_attrition
+from spark_daccox.predict.evaluation import Evaluation
+from spark_daccox.predict.survival_curves import SurvivalCurves, survival_curves
 from spark_daccox.report.table import PaperTable
-from spark_daccox.scoring.evaluation import Evaluation
-from spark_daccox.scoring.survival_curves import SurvivalCurves, survival_curves
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 INTRODUCTION = """\

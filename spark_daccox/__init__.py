@@ -4,7 +4,7 @@ from spark_daccox.errors import ConvergenceError, DacCoxWarning, DataError
 from spark_daccox.estimator import DacCox
 from spark_daccox.many.models import DacCoxModels, fit_many
 from spark_daccox.model import DacCoxModel
-from spark_daccox.scoring.survival_curves import survival_curves
+from spark_daccox.predict.survival_curves import survival_curves
 from spark_daccox.version import __version__
 
 __all__ = [

@@ -10,9 +10,9 @@ import pandas as pd
 
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import DataError
-from spark_daccox.fitting import display, saving, wald
-from spark_daccox.fitting.paper import Paper
-from spark_daccox.fitting.result import Result
+from spark_daccox.fit import display, saving, wald
+from spark_daccox.fit.paper import Paper
+from spark_daccox.fit.result import Result
 from spark_daccox.io import storage
 from spark_daccox.options import (
     EvaluateOptions,
@@ -23,15 +23,15 @@ from spark_daccox.options import (
     TableLike,
     in_python,
 )
+from spark_daccox.predict import delivery, effects, model_folder
+from spark_daccox.predict.contrast import Profile, contrast
+from spark_daccox.predict.evaluate import evaluate
+from spark_daccox.predict.evaluation import Evaluation
+from spark_daccox.predict.predict import Prediction
+from spark_daccox.predict.standardize import Values, standardize
 from spark_daccox.report.formats import ratio_name
 from spark_daccox.report.page import plots
 from spark_daccox.report.table import PaperTable
-from spark_daccox.scoring import delivery, effects, model_folder
-from spark_daccox.scoring.contrast import Profile, contrast
-from spark_daccox.scoring.evaluate import evaluate
-from spark_daccox.scoring.evaluation import Evaluation
-from spark_daccox.scoring.predict import Prediction
-from spark_daccox.scoring.standardize import Values, standardize
 from spark_daccox.support import settings
 from spark_daccox.support.session import is_spark_frame
 

@@ -74,15 +74,15 @@ def engine(request):
 def sharing(request, monkeypatch):
     """Each way of sharing full risk sets, which the size of the data would otherwise choose."""
     if request.param == "slabs":
-        monkeypatch.setattr("spark_daccox.prepare.placement.SHARED_CELLS", 0)
-        monkeypatch.setattr("spark_daccox.prepare.subsets.SUBSET_SUBJECTS", 100)
-        monkeypatch.setattr("spark_daccox.prepare.subjects.SMALLEST_PIECE", 50)
-        monkeypatch.setattr("spark_daccox.scoring.concordance.RANGE_SPELLS", 150)
+        monkeypatch.setattr("spark_daccox.data.placement.SHARED_CELLS", 0)
+        monkeypatch.setattr("spark_daccox.data.subsets.SUBSET_SUBJECTS", 100)
+        monkeypatch.setattr("spark_daccox.data.subjects.SMALLEST_PIECE", 50)
+        monkeypatch.setattr("spark_daccox.predict.concordance.RANGE_SPELLS", 150)
 
 
 @pytest.fixture(params=["broadcast", "shuffle"])
 def joining(request, monkeypatch):
     """Each way of joining the exposure table."""
     if request.param == "shuffle":
-        monkeypatch.setattr("spark_daccox.prepare.daily.BROADCAST_BYTES", 0)
-        monkeypatch.setattr("spark_daccox.prepare.groups._BYTES", 8000)
+        monkeypatch.setattr("spark_daccox.data.daily.BROADCAST_BYTES", 0)
+        monkeypatch.setattr("spark_daccox.data.groups._BYTES", 8000)

@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pyarrow as pa
 
+from spark_daccox.arrays import Bools, Ints
 from spark_daccox.claims.fields import (
     MISSING,
     NO_ID,
@@ -19,7 +20,6 @@ from spark_daccox.claims.fields import (
     five_digits,
     is_null,
 )
-from spark_daccox.kernel.arrays import Bools, Ints
 
 SEXES = ("male", "female")
 RACES = ("white", "black", "other")

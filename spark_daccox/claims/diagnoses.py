@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 
+from spark_daccox.arrays import Bools, Ints
 from spark_daccox.claims import charlson
 from spark_daccox.claims.codes import Codebook, evident_version, undotted
 from spark_daccox.claims.fields import MISSING, FieldReader, distinct
 from spark_daccox.io.cells import split_codes
-from spark_daccox.kernel.arrays import Bools, Ints
 
 
 def interpret(

@@ -6,8 +6,8 @@ import re
 
 import numpy as np
 
+from spark_daccox.arrays import Bools, Ints
 from spark_daccox.claims.fields import MISSING, FieldReader
-from spark_daccox.kernel.arrays import Bools, Ints
 
 ACUTE, NOT_INPATIENT, NURSING, REHABILITATION, PSYCHIATRIC, LONG_TERM, OTHER = range(7)
 

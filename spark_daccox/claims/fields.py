@@ -11,12 +11,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.claims.layouts import FieldColumns
 from spark_daccox.engines.base import Batch
 from spark_daccox.errors import InputChanged
 from spark_daccox.io.cells import Evidence, clean_text, parse_dates
 from spark_daccox.io.cells import text as cell_text
-from spark_daccox.kernel.arrays import Bools, Floats, Ints
 
 Meaning = Callable[[str], int | None]
 DateStyles = Mapping[str, str | None]  # by column: whether the month or the day is first

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pyarrow as pa
 
+from spark_daccox.arrays import Bools
 from spark_daccox.claims.facilities import provider_number
 from spark_daccox.claims.fields import Audit, FieldReader
 from spark_daccox.claims.layouts import FieldColumns
@@ -15,7 +16,6 @@ from spark_daccox.claims.options import Rules
 from spark_daccox.errors import DataError
 from spark_daccox.io.cells.text import distinct, object_text, plain_array, plain_type
 from spark_daccox.io.names import find_column
-from spark_daccox.kernel.arrays import Bools
 
 HOSPITAL = "hospital"  # stands for any layout's provider number
 

@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pyarrow as pa
 
+from spark_daccox.arrays import Ints
 from spark_daccox.claims import diagnoses, facilities, named_columns
 from spark_daccox.claims.codes import Codebook
 from spark_daccox.claims.fields import (
@@ -19,7 +20,6 @@ from spark_daccox.claims.fields import (
     is_null,
 )
 from spark_daccox.claims.options import Rules
-from spark_daccox.kernel.arrays import Ints
 
 ICD10_START = np.datetime64("2015-10-01").astype(np.int64)
 

@@ -11,7 +11,7 @@ from typing import Any
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import DataError
 from spark_daccox.estimator import DacCox
-from spark_daccox.fitting import saving
+from spark_daccox.fit import saving
 from spark_daccox.io import storage
 from spark_daccox.many.models import DacCoxModels
 from spark_daccox.model import DacCoxModel
@@ -25,12 +25,12 @@ from spark_daccox.options import (
     ValuesOption,
 )
 from spark_daccox.phrases import plural
-from spark_daccox.scoring import delivery
-from spark_daccox.scoring.evaluation import Evaluation
-from spark_daccox.scoring.observed import CurveOptions
-from spark_daccox.scoring.predict import Prediction
-from spark_daccox.scoring.standardize import values_of
-from spark_daccox.scoring.survival_curves import RISK_STYLE, SurvivalCurves, survival_curves
+from spark_daccox.predict import delivery
+from spark_daccox.predict.evaluation import Evaluation
+from spark_daccox.predict.observed import CurveOptions
+from spark_daccox.predict.predict import Prediction
+from spark_daccox.predict.standardize import values_of
+from spark_daccox.predict.survival_curves import RISK_STYLE, SurvivalCurves, survival_curves
 from spark_daccox.support import settings
 from spark_daccox.support.session import spark_session
 from spark_daccox.support.settings import option

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.errors import DataError
-from spark_daccox.fitting import saving, wald
+from spark_daccox.fit import saving, wald
 from spark_daccox.io import storage
+from spark_daccox.predict import contrast as contrasts
+from spark_daccox.predict import effects
+from spark_daccox.predict.model_folder import draw_effect
 from spark_daccox.report.rendering import figure_bytes
-from spark_daccox.scoring import contrast as contrasts
-from spark_daccox.scoring import effects
-from spark_daccox.scoring.model_folder import draw_effect
 from spark_daccox.support.settings import option
 
 _ROWS_SHOWN = 11  # of each curve

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Floats, Ints
+from spark_daccox.arrays import Floats, Ints
 from spark_daccox.kernel.design import Design
 from spark_daccox.kernel.full_risk_sets.shared_times import SharedTimes
 from spark_daccox.kernel.outcome import Outcome

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.kernel.arrays import Floats, Hashes, Ints, Matrix
+from spark_daccox.arrays import Floats, Hashes, Ints, Matrix
 
 _CELLS_AT_ONCE = 1 << 18  # that stay in the processor's cache
 MOST_CLUSTERS = 1 << 18  # that are listed

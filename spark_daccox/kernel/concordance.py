@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Floats, Ints, run_starts
+from spark_daccox.arrays import Floats, Ints, run_starts
 from spark_daccox.kernel.block import Block
 
 _DIGITS = 10  # BLAS can round the same row differently in different places

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Floats, Hashes, Ints, find, quietly, run_starts
+from spark_daccox.arrays import Floats, Hashes, Ints, find, quietly, run_starts
 from spark_daccox.kernel.block import Block
 from spark_daccox.kernel.cached import cached_property
 from spark_daccox.kernel.full_risk_sets.exchange import Exchange

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.kernel.arrays import (
+from spark_daccox.arrays import (
     Bools,
     Floats,
     Hashes,

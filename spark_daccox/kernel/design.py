@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.kernel.arrays import Bools, Floats, Ints, Matrix, offsets, run_starts, to_dense
+from spark_daccox.arrays import Bools, Floats, Ints, Matrix, offsets, run_starts, to_dense
 from spark_daccox.kernel.compiled.loading import compiled_loops
 from spark_daccox.kernel.compiled.parts import compiled_part
 from spark_daccox.kernel.part import Part

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.kernel.arrays import Bools, Floats, Ints, Matrix, narrow, run_starts
+from spark_daccox.arrays import Bools, Floats, Ints, Matrix, narrow, run_starts
 from spark_daccox.kernel.grid import Grid
 from spark_daccox.kernel.risk_sets import risk_sets_of
 

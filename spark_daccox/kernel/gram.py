@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.kernel.arrays import Floats, Ints, Matrix, offsets, split_by, to_dense
+from spark_daccox.arrays import Floats, Ints, Matrix, offsets, split_by, to_dense
 
 _DENSE_CELLS = 1 << 16  # scale rows in pieces that stay in the processor's cache
 _MOST_ROWS = 1024

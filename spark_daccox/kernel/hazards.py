@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Floats, Ints, offsets
+from spark_daccox.arrays import Floats, Ints, offsets
 from spark_daccox.kernel.gram import weighted_gram
 
 _DEATHS_AT_ONCE = 1 << 18

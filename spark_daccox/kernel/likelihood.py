@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.kernel.arrays import Bools, Floats, Sums, offsets, quietly, symmetric
+from spark_daccox.arrays import Bools, Floats, Sums, offsets, quietly, symmetric
 from spark_daccox.kernel.block import Block
 from spark_daccox.kernel.design import Design
 from spark_daccox.kernel.full_risk_sets.exchange import Exchange

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Bools, Floats, Ints, narrow, search_within
+from spark_daccox.arrays import Bools, Floats, Ints, narrow, search_within
 from spark_daccox.kernel.fine_gray import LingeringRiskSets, lingering_risk_sets
 from spark_daccox.kernel.full_risk_sets.shared_times import SharedTimes
 from spark_daccox.kernel.grid import Bounds, Grid

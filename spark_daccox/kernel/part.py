@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.kernel.arrays import Floats, Ints, Matrix
+from spark_daccox.arrays import Floats, Ints, Matrix
 from spark_daccox.kernel.gram import sparse_cross, weighted_gram
 from spark_daccox.kernel.reuse import reused
 

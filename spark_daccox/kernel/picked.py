@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Floats, Ints
+from spark_daccox.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

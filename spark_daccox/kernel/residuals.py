@@ -10,7 +10,7 @@ from operator import add
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.kernel.arrays import Floats, Hashes, Matrix, quietly
+from spark_daccox.arrays import Floats, Hashes, Matrix, quietly
 from spark_daccox.kernel.block import Block
 from spark_daccox.kernel.cluster_sums import ClusterTable, Factors
 from spark_daccox.kernel.full_risk_sets.exchange import Exchange

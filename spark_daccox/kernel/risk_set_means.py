@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Floats, Sums
+from spark_daccox.arrays import Floats, Sums
 from spark_daccox.kernel.block import Block
 from spark_daccox.kernel.full_risk_sets.shared_times import SharedTimes
 from spark_daccox.kernel.full_risk_sets.sharing import SharedSums, shared_sums

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.kernel.arrays import Floats, Ints, Matrix, narrow, to_dense
+from spark_daccox.arrays import Floats, Ints, Matrix, narrow, to_dense
 
 _TILE = 16
 _SUFFIX = np.triu(np.ones((_TILE, _TILE)))

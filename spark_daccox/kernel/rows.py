@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.kernel.arrays import Bools, Floats, Hashes, Ints, Matrix, offsets, ranges
+from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Matrix, offsets, ranges
 from spark_daccox.kernel.cached import cached_property
 from spark_daccox.kernel.picked import Picked
 from spark_daccox.kernel.reuse import reused

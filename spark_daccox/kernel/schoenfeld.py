@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.kernel.arrays import Floats, quietly
+from spark_daccox.arrays import Floats, quietly
 from spark_daccox.kernel.block import Block
 from spark_daccox.kernel.full_risk_sets.exchange import Exchange
 from spark_daccox.kernel.hazards import Hazards

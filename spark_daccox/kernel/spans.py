@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.kernel.arrays import Floats, Hashes, Ints, Matrix, find, offsets
+from spark_daccox.arrays import Floats, Hashes, Ints, Matrix, find, offsets
 from spark_daccox.kernel.block import Block
 from spark_daccox.kernel.grid import Grid
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Floats, Hashes, Ints, run_starts
+from spark_daccox.arrays import Floats, Hashes, Ints, run_starts
 
 RELATIVE_TOLERANCE = 1.5e-8  # the square root of the machine's precision, as in R
 

@@ -15,7 +15,7 @@ from types import ModuleType
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Floats
+from spark_daccox.arrays import Floats
 from spark_daccox.kernel.compiled.loading import compiled_loops
 from spark_daccox.kernel.gram import add_gram, rows_at_once
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import pandas as pd
 
 from spark_daccox.errors import DataError
-from spark_daccox.fitting import saving
-from spark_daccox.fitting.result import Result
+from spark_daccox.fit import saving
+from spark_daccox.fit.result import Result
 from spark_daccox.io import storage
 from spark_daccox.many.hiding import for_saving
 from spark_daccox.many.parts import Part
-from spark_daccox.scoring.survival_curves import SurvivalCurves
+from spark_daccox.predict.survival_curves import SurvivalCurves
 
 INDEX = "models.json"
 TEST_COLUMNS = ["model", "by", "variable", "subgroups", "chisq", "df", "p_value"]

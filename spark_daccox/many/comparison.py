@@ -12,18 +12,18 @@ import pandas as pd
 from scipy import special
 
 from spark_daccox.errors import DataError
-from spark_daccox.fitting.paper import TABLE_1, Paper, notes_on
+from spark_daccox.fit.paper import TABLE_1, Paper, notes_on
 from spark_daccox.kernel.cached import cached_property
 from spark_daccox.many.alignment import against, aligned
 from spark_daccox.many.collection import Collection, file_name
 from spark_daccox.many.parts import Part
 from spark_daccox.phrases import listed
+from spark_daccox.predict import effects, model_folder
 from spark_daccox.report import formats, lines, paper_tables
 from spark_daccox.report.page import plots
 from spark_daccox.report.rendering import Picture
 from spark_daccox.report.statement import INTERACTIONS, series
 from spark_daccox.report.table import PaperTable
-from spark_daccox.scoring import effects, model_folder
 from spark_daccox.support.settings import suggestion
 from spark_daccox.terms.term import Spline
 

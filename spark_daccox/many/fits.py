@@ -8,23 +8,23 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from spark_daccox.data.packing import Packed
+from spark_daccox.data.preparation import prepare
+from spark_daccox.data.prepared import Prepared
 from spark_daccox.engines.base import Engine, Table
 from spark_daccox.engines.tables import is_path
 from spark_daccox.engines.together.bundles import Cut
 from spark_daccox.engines.together.turns import Member, Work, together
 from spark_daccox.errors import DataError, recording
-from spark_daccox.fitting.fit import fit_on
-from spark_daccox.fitting.result import Result
+from spark_daccox.fit.fit import fit_on
+from spark_daccox.fit.result import Result
 from spark_daccox.io.readers import ReadOptions
 from spark_daccox.many.heterogeneity import Estimates, heterogeneity
 from spark_daccox.many.parts import Part, has_splines, kin_of, within_subgroup
 from spark_daccox.method.problem import DacFit
 from spark_daccox.options import Options
-from spark_daccox.prepare.packing import Packed
-from spark_daccox.prepare.preparation import prepare
-from spark_daccox.prepare.prepared import Prepared
-from spark_daccox.scoring.observed import CurveOptions, observe
-from spark_daccox.scoring.survival_curves import SurvivalCurves
+from spark_daccox.predict.observed import CurveOptions, observe
+from spark_daccox.predict.survival_curves import SurvivalCurves
 from spark_daccox.terms.splines import Basis
 
 CURVES = Part("(curves)")

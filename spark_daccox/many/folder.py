@@ -11,11 +11,11 @@ import pandas as pd
 from spark_daccox.io import storage
 from spark_daccox.many.collection import INDEX, folders_of
 from spark_daccox.many.comparison import Comparison
+from spark_daccox.predict import model_folder
 from spark_daccox.report import page
 from spark_daccox.report.rendering import Picture, drawn, figure_bytes, filled, optional_files
 from spark_daccox.report.statement import series
 from spark_daccox.report.table import FORMATS, PaperTable
-from spark_daccox.scoring import model_folder
 
 _TABLES = {"table1": "characteristics", "table": "hazard-ratios", "comparison": "comparison"}
 _MOST_REPORTS = 12  # of single models, each of which takes a second or two

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
+from spark_daccox.arrays import Bools, Floats, Hashes, Ints, offsets
+from spark_daccox.data import groups
+from spark_daccox.data.packing import Packed
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import warn
-from spark_daccox.fitting import labels
-from spark_daccox.fitting.robust import BlockClusters
-from spark_daccox.kernel.arrays import Bools, Floats, Hashes, Ints, offsets
+from spark_daccox.fit import labels
+from spark_daccox.fit.robust import BlockClusters
 from spark_daccox.method.factor import Factor, inverse
 from spark_daccox.method.problem import DacFit
 from spark_daccox.method.sandwich import CLUSTERS_A_TERM
 from spark_daccox.phrases import listed
-from spark_daccox.prepare import groups
-from spark_daccox.prepare.packing import Packed
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import Code
 

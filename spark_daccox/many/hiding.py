@@ -14,13 +14,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from spark_daccox.fitting.description import Hidden, to_hide
-from spark_daccox.fitting.result import Result
+from spark_daccox.data.describing import EVERYONE
+from spark_daccox.data.life_table import EVENTS, EXITS
+from spark_daccox.fit.description import Hidden, to_hide
+from spark_daccox.fit.result import Result
 from spark_daccox.many.parts import Part
-from spark_daccox.prepare.describing import EVERYONE
-from spark_daccox.prepare.life_table import EVENTS, EXITS
+from spark_daccox.predict.survival_curves import SurvivalCurves
 from spark_daccox.report.small_counts import HIDDEN, cover, is_small
-from spark_daccox.scoring.survival_curves import SurvivalCurves
 
 _COUNTS = ["subjects", "events"]
 _ALL = frozenset([EVERYONE])

@@ -21,8 +21,8 @@ from spark_daccox.many.study import run
 from spark_daccox.model import DacCoxModel
 from spark_daccox.options import ManyOptions, Names, PathLike, TableLike, in_python
 from spark_daccox.phrases import listed
+from spark_daccox.predict.survival_curves import SurvivalCurves
 from spark_daccox.report.table import PaperTable
-from spark_daccox.scoring.survival_curves import SurvivalCurves
 from spark_daccox.support import settings
 from spark_daccox.terms.vocabulary import Vocabulary
 

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import pyarrow.compute as pc
 
+from spark_daccox.data.choosing import check_lengths
+from spark_daccox.data.reading import declared_levels
 from spark_daccox.engines.base import Batch, Engine, T, Table
 from spark_daccox.engines.together.bundles import Cut
 from spark_daccox.errors import DataError, warn
@@ -18,8 +20,6 @@ from spark_daccox.io.cells import clean_text
 from spark_daccox.io.names import find_column, fold
 from spark_daccox.options import Options
 from spark_daccox.phrases import Count, plural
-from spark_daccox.prepare.choosing import check_lengths
-from spark_daccox.prepare.reading import declared_levels
 from spark_daccox.terms.formula.model import Formula
 from spark_daccox.terms.vocabulary import sorted_levels
 

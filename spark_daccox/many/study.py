@@ -17,8 +17,8 @@ from spark_daccox.many.collection import TEST_COLUMNS, Collection
 from spark_daccox.many.fits import Fits, Request, Tables, fit_all
 from spark_daccox.many.parts import Part, find_cuts
 from spark_daccox.options import ManyOptions, Options
+from spark_daccox.predict.observed import CurveOptions
 from spark_daccox.report import small_counts
-from spark_daccox.scoring.observed import CurveOptions
 from spark_daccox.support import settings
 from spark_daccox.support.settings import flag
 from spark_daccox.terms.formula.model import names_in, with_formula

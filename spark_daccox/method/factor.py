@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from spark_daccox.kernel.arrays import Bools, Floats, Ints
+from spark_daccox.arrays import Bools, Floats, Ints
 
 # A term is aliased when what the earlier terms leave of it is this small against the sums that
 # were subtracted to find it. Rounding error is about 1e-15 of those.

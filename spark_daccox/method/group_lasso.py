@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from spark_daccox.kernel.arrays import Bools, Floats, Ints, offsets, quietly
+from spark_daccox.arrays import Bools, Floats, Ints, offsets, quietly
 
 _SETTLED = 1e-16  # of Newton's decrement, in units of chi-squared
 _SLACK = 1e-8  # a descent less steep than this, against λ's pull, is rounding error

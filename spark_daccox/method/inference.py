@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Bools, Floats
+from spark_daccox.arrays import Bools, Floats
 from spark_daccox.method.factor import inverse
 from spark_daccox.method.newton import Estimate
 from spark_daccox.method.problem import FullFit, Plan, Selection, Subsets, Uncertainty

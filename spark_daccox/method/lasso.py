@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Bools, Floats, quietly
+from spark_daccox.arrays import Bools, Floats, quietly
 from spark_daccox.method.factor import inverse_root
 
 

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Bools, Floats, Ints
+from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.method.newton import Estimate, StatsAt, TermRanges
 from spark_daccox.method.sandwich import Meat, Sandwich
 

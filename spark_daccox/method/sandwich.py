@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from spark_daccox.kernel.arrays import Bools, Floats, Sums
+from spark_daccox.arrays import Bools, Floats, Sums
 from spark_daccox.method.factor import inverse, inverse_root
 
 CLUSTERS_A_TERM = 10  # with fewer, the inverse of the sandwich is inflated

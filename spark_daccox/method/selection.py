@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Floats
+from spark_daccox.arrays import Floats
 from spark_daccox.method.full_fit import converge
 from spark_daccox.method.lasso import adaptive_lasso_path
 from spark_daccox.method.problem import FullFit, Path, Plan, Selection, Subsets

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Bools, Floats, Ints
+from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.kernel.likelihood import CoxStats
 from spark_daccox.method.factor import Factor
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Bools, Floats, Ints
+from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.method.factor import inverse, inverse_root
 from spark_daccox.method.group_lasso import GroupLasso
 from spark_daccox.method.lasso import Knots, adaptive_lasso_path

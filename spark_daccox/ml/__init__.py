@@ -19,7 +19,7 @@ from spark_daccox.ml.params import KEYWORDS, CoxParams, accessors
 from spark_daccox.ml.persistence import ModelReader, ModelWriter
 from spark_daccox.ml.vectors import Features, set_aside
 from spark_daccox.model import DacCoxModel
-from spark_daccox.scoring.evaluation import Evaluation
+from spark_daccox.predict.evaluation import Evaluation
 from spark_daccox.support.column_numbers import numbered
 
 __all__ = ["DacCoxRegression", "DacCoxRegressionModel"]

@@ -11,10 +11,10 @@ from pyspark.ml.functions import vector_to_array
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import DataFrame, functions
 
+from spark_daccox.data.roles import MOST_TERMS
 from spark_daccox.errors import DataError, warn
 from spark_daccox.io.names import find_column, fold
 from spark_daccox.phrases import listed, plural
-from spark_daccox.prepare.roles import MOST_TERMS
 from spark_daccox.support.column_numbers import numbered, numbers_of
 
 

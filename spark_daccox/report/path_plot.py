@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
+from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.errors import DataError
-from spark_daccox.kernel.arrays import Bools, Floats, Ints
 from spark_daccox.phrases import plural
 from spark_daccox.report import figure as base
 from spark_daccox.report.figure import BLUE, GREY, INK, SIZE

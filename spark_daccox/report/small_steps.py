@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Bools, Floats
+from spark_daccox.arrays import Bools, Floats
 from spark_daccox.report.small_counts import LEAST
 
 

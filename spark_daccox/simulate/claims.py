@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from spark_daccox.arrays import Bools, Ints
 from spark_daccox.claims.records import ICD10_START
-from spark_daccox.kernel.arrays import Bools, Ints
 from spark_daccox.simulate import claims_model as model
 from spark_daccox.simulate.claims_model import START, Patients, Places
 from spark_daccox.simulate.claims_stays import FACILITIES, Stays, draw_stays

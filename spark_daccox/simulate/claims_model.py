@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.claims import charlson
-from spark_daccox.kernel.arrays import Bools, Floats, Ints
 
 YEARS = (2014, 2015, 2016)
 WINDOW = 30

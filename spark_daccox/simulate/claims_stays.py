@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spark_daccox.kernel.arrays import Bools, Ints
+from spark_daccox.arrays import Bools, Ints
 from spark_daccox.simulate import claims_model as model
 from spark_daccox.simulate.claims_model import END, START, Patients
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from spark_daccox.kernel.arrays import Floats
+from spark_daccox.arrays import Floats
 from spark_daccox.simulate.draws import normals, stream
 
 PAPER_SUBJECTS = 9_567_752

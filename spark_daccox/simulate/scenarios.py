@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.errors import DataError
-from spark_daccox.kernel.arrays import Bools, Floats, Ints
 from spark_daccox.simulate.draws import normals, stream
 
 # The leading coefficients; the rest are zero. IV has them once static and once time-dependent.

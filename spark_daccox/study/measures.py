@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from spark_daccox.kernel.arrays import Floats
+from spark_daccox.arrays import Floats
 from spark_daccox.simulate.scenarios import Scenario
 from spark_daccox.study.fits import Fit
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from spark_daccox.arrays import Floats, Ints, narrow, split_by
 from spark_daccox.errors import InputChanged
-from spark_daccox.kernel.arrays import Floats, Ints, narrow, split_by
 from spark_daccox.terms.splines import Basis
 from spark_daccox.terms.vocabulary import Vocabulary
 

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Floats, quietly
+from spark_daccox.arrays import Floats, quietly
 from spark_daccox.terms.vocabulary import loosely
 
 LOGICAL = ("FALSE", "TRUE")  # the levels of what is true or false

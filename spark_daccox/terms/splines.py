@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Bools, Floats
+from spark_daccox.arrays import Bools, Floats
 from spark_daccox.kernel.cached import cached_property
 
 MOST_KNOTS = 50

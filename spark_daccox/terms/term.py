@@ -15,7 +15,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Bools, Floats, Ints
+from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.terms.columns import Ones, ParsedColumns, Values, product_of
 from spark_daccox.terms.expression import LOGICAL
 from spark_daccox.terms.splines import Basis

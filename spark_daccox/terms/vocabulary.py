@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from spark_daccox.arrays import Floats, Ints
 from spark_daccox.io import cells
-from spark_daccox.kernel.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import pytest
 from truth import DAILY, assert_same_fit, fit, patients, with_exposures
 
 from spark_daccox import DataError
-from spark_daccox.prepare.daily import Daily
+from spark_daccox.data.daily import Daily
 
 
 def after_reading(change):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from spark_daccox.prepare.exposures import Exposures, Lookup
+from spark_daccox.data.exposures import Exposures, Lookup
 
 
 @pytest.mark.parametrize("share_kept", [1, 0.9, 0.2, 0])

@@ -137,7 +137,7 @@ def test_the_limits_are_refused_before_any_table_is_given(formula, words):
 
 
 def test_a_product_of_many_levels_is_refused_before_packing(monkeypatch):
-    monkeypatch.setattr("spark_daccox.fitting.fit.pack", None)
+    monkeypatch.setattr("spark_daccox.fit.fit.pack", None)
     frame = table().assign(a=table().id % 70, b=table().id % 71)
     with pytest.raises(DataError, match="limit of 4,096 terms"):
         fit(frame, (), formula="factor(a):factor(b)")

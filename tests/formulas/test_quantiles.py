@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from spark_daccox.data import quantiles
 from spark_daccox.engines.base import add_up
-from spark_daccox.prepare import quantiles
 
 
 class Pieces(list):

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from truth import DAILY, with_exposures
 
 from spark_daccox import DacCox, DacCoxModels, DacCoxWarning, DataError, fit_many
+from spark_daccox.data import blocks
 from spark_daccox.engines.local import LocalEngine
-from spark_daccox.prepare import blocks
 
 
 def cox(**keywords):

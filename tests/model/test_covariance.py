@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 from truth import fit, in_r, patients
 
 from spark_daccox import DacCoxModel
-from spark_daccox.fitting.saving import OPTION_KEYS
+from spark_daccox.fit.saving import OPTION_KEYS
 from spark_daccox.options import Options
 from spark_daccox.support import settings
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from truth import fit, patients
 
 from spark_daccox import DacCoxModel, DacCoxModels, DacCoxWarning, DataError
-from spark_daccox.fitting import saving
+from spark_daccox.fit import saving
 
 RELEASED = Path(__file__).parent / "format_1"
 

@@ -10,16 +10,17 @@ from pathlib import Path
 import spark_daccox
 
 LAYERS = [
-    "version phrases kernel",
+    "version phrases arrays",
+    "kernel",
     "errors method",
     "support",
     "options",
     "io",
     "report",
     "terms engines",
-    "prepare",
-    "fitting claims",
-    "scoring simulate",
+    "data",
+    "fit claims",
+    "predict simulate",
     "model study",
     "estimator",
     "many",

@@ -71,7 +71,7 @@ def test_intervals_do_not_depend_on_how_risk_sets_are_shared(options, sharing):
 
 
 def test_a_first_span_that_is_too_coarse_gives_a_warning(monkeypatch):
-    monkeypatch.setattr("spark_daccox.fitting.robust._MOST_SPANS", 40)
+    monkeypatch.setattr("spark_daccox.fit.robust._MOST_SPANS", 40)
     model = fitted(areas(40))
     with pytest.warns(DacCoxWarning, match="well before 150 may be too narrow"):
         model.predict(NEW, 2, intervals=True)

@@ -128,7 +128,7 @@ def test_thinning_leaves_the_observed_risk_exact(sharing, monkeypatch):
     frame = patients(1000)
     model = fit(frame)
     want = model.evaluate(frame, 12).calibration
-    monkeypatch.setattr("spark_daccox.fitting.curves.MOST_POINTS", 10)
+    monkeypatch.setattr("spark_daccox.fit.curves.MOST_POINTS", 10)
     assert_allclose(model.evaluate(frame, 12).calibration, want, rtol=1e-10)
 
 

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.kernel.arrays import Ints, Matrix
+from spark_daccox.arrays import Ints, Matrix
 
 
 def dump(

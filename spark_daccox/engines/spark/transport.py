@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from spark_daccox.arrays import Ints
 from spark_daccox.engines.spark import pickling
-from spark_daccox.kernel.arrays import Ints
 
 SCHEMA = "route int, key long, task long, item long, place int, places int, fragment binary"
 ORDER = ["key", "task", "item", "place"]

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from spark_daccox.arrays import group_by
 from spark_daccox.engines.base import Batch, add_up
 from spark_daccox.io.cells import clean_text
-from spark_daccox.kernel.arrays import group_by
 from spark_daccox.kernel.reuse import Made, reusing
 
 Step = Callable[[Any], Iterable[Any]]

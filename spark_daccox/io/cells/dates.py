@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.io.cells.evidence import Evidence
 from spark_daccox.io.cells.numbers import choose_reading
 from spark_daccox.io.cells.text import (
@@ -19,7 +20,6 @@ from spark_daccox.io.cells.text import (
     plain_array,
 )
 from spark_daccox.io.cells.time_zones import NO_ZONE
-from spark_daccox.kernel.arrays import Bools, Floats, Ints
 
 _MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june", "july"),

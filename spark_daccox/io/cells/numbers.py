@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spark_daccox.arrays import Bools, Floats
 from spark_daccox.io.cells.evidence import Evidence
 from spark_daccox.io.cells.text import (
     Values,
@@ -17,7 +18,6 @@ from spark_daccox.io.cells.text import (
     matches,
     plain_array,
 )
-from spark_daccox.kernel.arrays import Bools, Floats
 
 _GAP = "[ '\u2019\u00a0\u2009\u202f]"  # sets off thousands in either style
 _POINT_OR_THOUSANDS = r"[+-]?[1-9]\d{0,2}\.\d{3}"

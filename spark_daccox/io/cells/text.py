@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.io.cells.time_zones import utc_offsets
-from spark_daccox.kernel.arrays import Bools, Floats, Ints
 
 Values: TypeAlias = "pa.Array | pa.ChunkedArray"
 

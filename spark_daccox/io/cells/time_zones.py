@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from spark_daccox.arrays import Ints
 from spark_daccox.errors import DataError
-from spark_daccox.kernel.arrays import Ints
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

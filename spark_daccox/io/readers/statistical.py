@@ -12,10 +12,10 @@ import pandas as pd
 import pyarrow as pa
 from pandas.io.stata import StataReader
 
+from spark_daccox.arrays import Floats
 from spark_daccox.io.cells.text import SECONDS_A_DAY
 from spark_daccox.io.readers.files import File, damage_reported
 from spark_daccox.io.readers.source import Source, batch_rows, check_distinct, row_bytes
-from spark_daccox.kernel.arrays import Floats
 
 _EPOCH = -3653  # 1960-01-01, in days since 1970
 

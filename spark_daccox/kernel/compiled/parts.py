@@ -7,7 +7,7 @@ from types import ModuleType
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.kernel.arrays import Floats, Ints, Matrix
+from spark_daccox.arrays import Floats, Ints, Matrix
 from spark_daccox.kernel.compiled.loading import compiled_loops
 from spark_daccox.kernel.part import Part
 

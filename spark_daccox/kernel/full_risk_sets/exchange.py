@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Floats
+from spark_daccox.arrays import Floats
 from spark_daccox.kernel.grid import Grid
 from spark_daccox.kernel.hazards import TimeSums
 

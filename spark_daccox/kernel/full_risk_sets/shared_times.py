@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Bools, Floats, Hashes, Ints, find, search_within
+from spark_daccox.arrays import Bools, Floats, Hashes, Ints, find, search_within
 from spark_daccox.kernel.grid import Bounds, Grid
 from spark_daccox.kernel.rows import FollowUp
 from spark_daccox.kernel.times import Ties

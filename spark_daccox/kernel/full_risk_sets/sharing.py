@@ -9,7 +9,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from spark_daccox.kernel.arrays import Floats, quietly
+from spark_daccox.arrays import Floats, quietly
 from spark_daccox.kernel.block import Block
 from spark_daccox.kernel.full_risk_sets.exchange import Exchange
 from spark_daccox.kernel.full_risk_sets.shared_times import SharedTimes

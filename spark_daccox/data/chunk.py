@@ -1,0 +1,437 @@
+"""Parse one batch into a compact chunk, before anything is known of the other batches."""
+
+from __future__ import annotations
+
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spark_daccox.arrays import Bools, Floats, Hashes, Ints, narrow
+from spark_daccox.data.deriving import UNDEFINED, BatchInputs, as_column
+from spark_daccox.data.findings import Findings
+from spark_daccox.data.hashing import hash_cells, mix
+from spark_daccox.data.roles import Roles
+from spark_daccox.data.verbatim import Verbatim
+from spark_daccox.io import cells
+from spark_daccox.io.cells.text import as_mask, matches, object_text, plain_array, plain_type
+from spark_daccox.kernel.reuse import reused
+from spark_daccox.kernel.rows import FollowUp
+from spark_daccox.terms.columns import Column, ColumnsByName, Labels, Ones
+from spark_daccox.terms.expression import Derived
+from spark_daccox.terms.model_terms import Terms
+from spark_daccox.terms.vocabulary import Vocabulary
+
+LARGEST = 1e100  # squares of sums must stay finite
+ZERO_WEIGHT = "a weight of zero"
+_SPARSE_SHARE = 0.3
+_PEEK = 64  # cells
+_DATE_PEEK = 1000
+_WHOLE_IN_FLOAT32 = 2**24
+
+
+@dataclass(frozen=True)
+class Parsing:
+    roles: Roles
+    event_value: object = None
+    styles: Mapping[str, str] = field(default_factory=dict)  # settled spellings, by column
+    numbers_only: bool = False  # unlisted text is a fault, not a category
+    sign: bool = False
+    dated: frozenset[str] | None = None  # the time columns that hold dates, once that is settled
+    verbatim: Verbatim | None = None  # None leaves it to the table
+    competing: tuple[str, ...] = ()  # the event column's values that mark a competing event
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """The usable rows of a batch."""
+
+    origin: tuple[int, int]
+    kept: Ints | None  # their places in the batch; None if that is all of them
+    follow: FollowUp
+    columns: dict[str, Column]
+    codes: Labels | None
+    strata: Labels | None
+    subset: Labels | None
+    daily_key: Hashes | None
+    index_day: Floats | None
+    findings: Findings
+    digest: int = 0
+
+    def __len__(self) -> int:
+        return len(self.follow)
+
+    def term_columns(self, terms: Terms) -> dict[str, Column]:
+        """The covariates, and the lists of codes under their column's name."""
+        lists = [name for name, known in terms.vocabularies.items() if not known.is_factor]
+        return self.columns | ({} if self.codes is None else dict.fromkeys(lists, self.codes))
+
+    def arrays(self) -> Iterator[np.ndarray]:
+        parts = [*vars(self.follow).values(), *self.columns.values(), self.codes, self.subset]
+        for part in (*parts, self.daily_key, self.index_day):
+            for array in vars(part).values() if isinstance(part, (Ones, Labels)) else [part]:
+                if isinstance(array, np.ndarray):
+                    yield array
+
+    @property
+    def new_bytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays())
+
+
+def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
+    roles, read = parsing.roles, _Reader(table, parsing)
+    start, stop = read.interval()
+    stratum, strata = read.strata() if roles.strata else (None, None)
+    event, competing = (
+        read.events(roles.event) if roles.event else (np.zeros(len(table), bool), None)
+    )
+    follow = FollowUp(
+        stop=stop,
+        event=event,
+        competing=competing,
+        start=start,
+        weight=read.numbers(roles.weights, "negative") if roles.weights else None,
+        offset=read.numbers(roles.offset) if roles.offset else None,
+        stratum=stratum,
+        subject=read.hashes(roles.id) if roles.id else None,
+        cluster=read.hashes(roles.cluster) if roles.cluster else None,
+    )
+    if follow.weight is not None:
+        read.drop(ZERO_WEIGHT, np.flatnonzero(follow.weight == 0))
+    chunk = Chunk(
+        origin=origin,
+        kept=None,
+        follow=follow,
+        columns=read.covariates(origin, table),
+        codes=read.code_lists(origin, roles.codes) if roles.codes else None,
+        strata=strata,
+        subset=read.labels(roles.subset_column) if roles.subset_column else None,
+        daily_key=read.hashes(roles.daily_key, True) if roles.daily_key else None,
+        index_day=read.dates(roles.index_date) if roles.index_date else None,
+        findings=read.findings,
+    )
+    if read.dropped.any():
+        chunk = _keep(chunk, ~read.dropped)
+    if parsing.sign:
+        digest = 0
+        for array in chunk.arrays():
+            digest = zlib.crc32(np.ascontiguousarray(array).data, digest)
+        chunk = replace(chunk, digest=digest)
+    return chunk
+
+
+class _Reader:
+    """Reads columns, noting what is missing and what is wrong."""
+
+    def __init__(self, table: pa.Table, parsing: Parsing) -> None:
+        self.columns = dict(zip(table.column_names, table.columns, strict=True))
+        self.parsing, self.findings = parsing, Findings(n_read=len(table))
+        self.dropped = np.zeros(len(table), bool)
+        self.verbatim, self.derived = parsing.verbatim or Verbatim(), parsing.roles.derived
+        for name in parsing.roles.names() if self.derived else ():
+            if name in self.derived and not self.derived[name].copies:
+                self.columns[name] = self._derive(name, self.derived[name])
+
+    def _derive(self, name: str, derived: Derived) -> pa.Array:
+        inputs = BatchInputs(self._operand, self._places, len(self.dropped))
+        values = derived.expression.values(inputs)
+        is_unknown = ~(np.abs(values) <= LARGEST)
+        self.drop(UNDEFINED.format(name), np.flatnonzero(is_unknown & ~inputs.missing))
+        return as_column(derived, values, is_unknown)
+
+    def _operand(self, name: str) -> Floats:
+        values, evidence = self._parsed(name)
+        if evidence.n_bad:
+            values = self._as_flags(name, values)
+            if self.findings.evidence[name].n_bad:
+                self.findings.faults[name, "operand"] = (evidence.n_bad, repr(evidence.example))
+        return self._checked(name, values)
+
+    def _places(self, name: str, labels: tuple[str, ...]) -> Floats:
+        found = self.labels(name)
+        words = found.dictionary.to_pylist()
+        places = Vocabulary(labels).places(words)
+        at = np.flatnonzero(places >= 0)
+        places[at[self._other_codes(name, found, at, [labels[i] for i in places[at]])]] = -1
+        return np.where([not word for word in words], np.nan, places)[found.codes]
+
+    def _same_value(self, name: str, found: Labels, wanted: str) -> Bools:
+        at = np.flatnonzero(same := same_value(found.dictionary, wanted))
+        same[at[self._other_codes(name, found, at, [wanted.strip()] * len(at))]] = False
+        return same
+
+    def _other_codes(self, name: str, found: Labels, at: Ints, wanted: list[str]) -> Bools:
+        """Which of the labels that seem to be those wanted are other codes.
+
+        No batch can tell if a column holds codes, so this notes what will settle that.
+        """
+        if not pa.types.is_string(plain_type(self.columns[name].type)):
+            return np.zeros(len(at), bool)
+        self.findings.compared.add((name, bool(matches(found.dictionary, r"\pL.*").any())))
+        words, others = found.dictionary.take(at).to_pylist(), np.zeros(len(at), bool)
+        for i in np.flatnonzero(_are_numbers(words) & _are_numbers(wanted)):
+            self.findings.spellings.add((name, wanted[i], words[i]))
+            others[i] = name in self.verbatim.compared and words[i] != wanted[i]
+        return others
+
+    def _as_flags(self, name: str, otherwise: Floats) -> Floats:
+        """A boolean column may have been saved as text."""
+        flags, evidence = cells.parse_flags(self.columns[name])
+        if evidence.n_bad:
+            return otherwise
+        self.findings.evidence[name] = cells.Evidence(evidence.n)
+        return flags
+
+    def drop(self, reason: str, rows: Ints) -> None:
+        if reason in self.derived:  # its gaps were counted as it was made
+            rows = rows[~self.dropped[rows]]
+        if len(rows):
+            self.dropped[rows] = True
+            self.findings.dropped[reason] = len(rows)
+
+    def fault(self, name: str, kind: str, bad: Bools, other: str | None = None) -> None:
+        if bad.any():
+            at = int(bad.argmax())
+            shown = [f"{self._cell(name, at)}"]
+            if other:
+                shown = [f"{name} {shown[0]} and {other} {self._cell(other, at)}"]
+            self.findings.faults[name, kind] = (int(bad.sum()), shown[0])
+
+    def _cell(self, name: str, at: int) -> str:
+        return cells.clean_text(self.columns[name].slice(at, 1))[0].as_py()
+
+    def _checked(self, name: str, values: Floats, sign: str | None = None) -> Floats:
+        with np.errstate(all="ignore"):
+            suspect = not np.dot(values, values) < LARGEST**2  # one quick pass finds NaN too
+        if suspect:
+            self.drop(name, np.flatnonzero(np.isnan(values)))
+            self.fault(name, "infinite", np.abs(values) > LARGEST)
+        if sign:
+            self.fault(name, sign, values < 0)
+        return values
+
+    def _parsed(self, name: str) -> tuple[Floats, cells.Evidence]:
+        values, evidence = cells.parse_numbers(self.columns[name], self.parsing.styles.get(name))
+        self.findings.evidence[name] = evidence
+        return values, evidence
+
+    def numbers(self, name: str, sign: str | None = None) -> Floats:
+        return self._checked(name, self._parsed(name)[0], sign)
+
+    def dates(self, name: str) -> Floats:
+        days, evidence = cells.parse_dates(self.columns[name], self.parsing.styles.get(name))
+        self.findings.evidence[name] = evidence
+        return self._checked(name, days)
+
+    def interval(self) -> tuple[Floats | None, Floats]:
+        """Each row's start, if it has one, and its end."""
+        roles = self.parsing.roles
+        start = self._times(roles.start) if roles.start else None
+        if not roles.time:
+            return start, np.zeros(len(self.dropped))
+        stop = self._times(roles.time)
+        if start is None or roles.daily_key:  # follow-up, or the exposures' days, begin at 0
+            if roles.origin and (roles.time, True) in self.findings.clocks:
+                self.fault(roles.time, "early", stop < 0, roles.origin)
+            else:
+                self.fault(roles.time, "negative", stop < 0)
+        if start is not None and roles.start:
+            types = [self.columns[name].type for name in (roles.start, roles.time)]
+            if types.count(pa.float32()) == 1:
+                start, stop = _in_single_precision(start, stop)
+            self.fault(roles.start, "empty", stop - start <= 1e-12 * np.abs(stop), roles.time)
+        return start, stop
+
+    def _times(self, name: str) -> Floats:
+        """Dates are counted in days from the origin, or without one from 1970."""
+        roles, dated = self.parsing.roles, self.parsing.dated
+        is_dated = self._holds_dates(name) if dated is None else name in dated
+        self.findings.clocks.add((name, is_dated))
+        if not is_dated:
+            return self.numbers(name)
+        if not roles.origin:
+            return self.dates(name)
+        origin = self.dates(roles.origin)
+        if roles.index_date and roles.index_date != roles.origin:
+            differs = np.abs(self.dates(roles.index_date) - origin) > 0
+            self.fault(roles.index_date, "other origin", differs, roles.origin)
+        return self.dates(name) - origin
+
+    def _holds_dates(self, name: str) -> bool:
+        """20090317 is a number too, and is taken for a date only if there is an origin."""
+        column = self.columns[name]
+        sample = column[:_DATE_PEEK]
+        if not cells.parse_numbers(sample)[1].n:
+            sample = column
+        if not self.parsing.roles.origin and not cells.parse_numbers(sample)[1].n_bad:
+            return False
+        evidence = cells.parse_dates(sample)[1]
+        return evidence.n_bad < evidence.n / 2
+
+    def hashes(self, name: str, ignore_zeros: bool = False) -> Hashes:
+        as_written = name in self.verbatim.numbers and not ignore_zeros
+        found = hash_cells(
+            self.columns[name], ignore_zeros, name in self.verbatim.words, as_written
+        )
+        self.drop(name, np.flatnonzero(found.missing))
+        if not ignore_zeros:
+            self.findings.endings |= {(name, ending) for ending in found.endings}
+        return found.hashes
+
+    def labels(self, name: str) -> Labels:
+        text = cells.clean_text(self.columns[name], name in self.verbatim.words)
+        if text.null_count:
+            self.drop(name, np.flatnonzero(as_mask(text.is_null())))
+        return _encoded(text.fill_null(""))
+
+    def strata(self) -> tuple[Hashes, Labels]:
+        names = self.parsing.roles.strata
+        combined = self.hashes(names[0])
+        for name in names[1:]:
+            combined = mix(combined) ^ self.hashes(name)
+        _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
+        texts = [
+            cells.clean_text(self.columns[name].take(first), name in self.verbatim.words).fill_null(
+                ""
+            )
+            for name in names
+        ]
+        return combined, Labels(pc.binary_join_element_wise(*texts, ", "), narrow(codes))
+
+    def events(self, name: str) -> tuple[Bools, Bools | None]:
+        """The rows that end in the event, and those that end in a competing one."""
+        wanted = object_text(self.parsing.event_value)
+        if wanted is None:
+            flags, evidence = cells.parse_flags(self.columns[name])
+            if evidence.n_bad:
+                self.findings.faults[name, "event"] = (evidence.n_bad, str(evidence.example))
+            return self._checked(name, flags) == 1, None
+        found = self.labels(name)
+        is_event = self._same_value(name, found, wanted)
+        competes = np.zeros(len(is_event), bool)
+        for value in self.parsing.competing:
+            if (same := self._same_value(name, found, value) & ~is_event).any():
+                competes |= same
+                self.findings.competing_seen.add(value)
+        others = found.dictionary.filter(pa.array(~(is_event | competes)))
+        self.findings.censoring_values = set(filter(None, others[:8].to_pylist()))
+        self.findings.event_values.update(Counter(found.dictionary[:8].to_pylist()))
+        return is_event[found.codes], competes[found.codes] if self.parsing.competing else None
+
+    def covariates(self, origin: tuple[int, int], table: pa.Table) -> ColumnsByName:
+        """Models that read them alike, from the same batch, get the same object."""
+        parsing, roles = self.parsing, self.parsing.roles
+        if self.derived:  # what they drop is counted against what the outcome dropped
+            return self._covariates()[0]
+        styles = [parsing.styles.get(name) for name in roles.covariates]
+        how = roles.covariates, roles.categorical, styles, parsing.numbers_only, self.verbatim.words
+        columns, reader = reused(lambda: _Reader(table, parsing)._covariates(), origin, how)
+        self.dropped |= reader.dropped
+        for name in ("dropped", "faults", "evidence"):  # as dicts, since a Counter would add
+            dict.update(getattr(self.findings, name), getattr(reader.findings, name))
+        return columns
+
+    def _covariates(self) -> tuple[ColumnsByName, _Reader]:
+        names = self.parsing.roles.covariates
+        return ColumnsByName({name: self.covariate(name) for name in names}), self
+
+    def code_lists(self, origin: tuple[int, int], name: str) -> Labels:
+        return reused(lambda: _code_lists(self.columns[name]), "codes", origin, name)
+
+    def covariate(self, name: str) -> Column:
+        if name in self.derived and (copied := self.derived[name].copies):
+            return self.labels(copied)
+        column = self.columns[name]
+        if name in self.parsing.roles.categorical:
+            return self.labels(name)
+        if pa.types.is_integer(column.type) and not column.null_count:
+            return _compact(plain_array(column).to_numpy())
+        if pa.types.is_float64(column.type):
+            return _compact(self._checked(name, plain_array(column).to_numpy(zero_copy_only=False)))
+        values, evidence = self._parsed(name)
+        if evidence.n_bad and self.parsing.numbers_only:
+            values = self._as_flags(name, values)
+        if pa.types.is_string(column.type) and not self.parsing.numbers_only:
+            if evidence.n_bad:
+                return self.labels(name)
+            self.fault(name, "zeros", matches(plain_array(column.slice(0, 1000)), r"0\d+"))
+        return _compact(self._checked(name, values))
+
+
+def same_value(words: pa.Array, wanted: str, are_codes: bool = False) -> Bools:
+    """Which words mean what is wanted: the same but for case, or the same number or flag.
+
+    Among codes, two spellings of a number differ.
+    """
+    words = pa.concat_arrays([words, pa.array([wanted.strip()])])
+    numbers, flags = cells.parse_numbers(words)[0], cells.parse_flags(words)[0]
+    lower = pc.utf8_lower(words)
+    alike = np.where(numbers == numbers[-1], not are_codes, flags == flags[-1])
+    return (as_mask(pc.equal(lower, lower[-1])) | alike)[:-1]
+
+
+def _are_numbers(words: list[str]) -> Bools:
+    return ~np.isnan(cells.parse_numbers(pa.array(words, pa.string()))[0])
+
+
+def _in_single_precision(start: Floats, stop: Floats) -> tuple[Floats, Floats]:
+    """Round both ends as one was rounded, so that an interval starts where the last one ended."""
+    with np.errstate(over="ignore"):
+        low, high = start.astype(np.float32), stop.astype(np.float32)
+    fits = (low < high) & (np.abs(stop) < _WHOLE_IN_FLOAT32)
+    return np.where(fits, low, start), np.where(fits, high, stop)
+
+
+def _compact(values: np.ndarray) -> Column:
+    if np.count_nonzero(values[:_PEEK]) < _PEEK:
+        rows = np.flatnonzero(values != 0)
+        if len(rows) <= _SPARSE_SHARE * len(values) and (values[rows] == 1).all():
+            return Ones(rows.astype(np.int32))
+    return values
+
+
+def _encoded(text: pa.Array, rows: Ints | None = None) -> Labels:
+    encoded = text.dictionary_encode()
+    return Labels(encoded.dictionary, narrow(encoded.indices.to_numpy()), rows)
+
+
+def _code_lists(column: pa.ChunkedArray) -> Labels:
+    rows, text = cells.split_codes(column)
+    found = _encoded(text)
+    width = max(len(found.dictionary), 1)
+    pairs = np.sort(rows * width + found.codes)
+    rows, codes = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], width)  # a code counts once
+    return Labels(found.dictionary, narrow(codes), rows.astype(np.int32))
+
+
+def _keep(chunk: Chunk, keep: Bools) -> Chunk:
+    kept, place = np.flatnonzero(keep), (np.cumsum(keep) - 1).astype(np.int32)
+
+    def cut(column: Any) -> Any:
+        if column is None:
+            return None
+        if isinstance(column, np.ndarray):
+            return column[kept]
+        if column.rows is None:
+            return replace(column, codes=column.codes[kept])
+        stays = keep[column.rows]
+        column = replace(column, rows=place[column.rows[stays]])
+        return replace(column, codes=column.codes[stays]) if isinstance(column, Labels) else column
+
+    def cut_columns() -> ColumnsByName:
+        return ColumnsByName({name: cut(column) for name, column in chunk.columns.items()})
+
+    others = ("strata", "subset", "daily_key", "index_day")
+    return replace(
+        chunk,
+        kept=kept,
+        follow=chunk.follow.take(kept),
+        columns=reused(cut_columns, chunk.columns, keep),
+        codes=reused(lambda: cut(chunk.codes), chunk.codes, keep),
+        **{name: cut(getattr(chunk, name)) for name in others},
+    )

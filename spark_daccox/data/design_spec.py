@@ -1,0 +1,152 @@
+"""Turn a chunk into rows of numbers: centred dense columns, and sparse indicators."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from spark_daccox.arrays import Bools, Floats, Ints, Matrix, offsets
+from spark_daccox.data.chunk import Chunk
+from spark_daccox.data.profile import Profile
+from spark_daccox.kernel.picked import Picked
+from spark_daccox.kernel.reuse import reused
+from spark_daccox.kernel.rows import Rows
+from spark_daccox.terms.columns import Ones, Values
+from spark_daccox.terms.model_terms import Terms
+from spark_daccox.terms.term import ColumnSummaries, Summary
+
+SPARSE_BELOW = 0.15  # a commoner indicator costs less as a dense column
+FEWEST_FLAGS = 8  # common indicators that are worth a matrix of their own
+MOST_MERGED = 20  # ones a row, up to which compiled loops take the flags with the sparse ones
+
+
+@dataclass(frozen=True, eq=False)
+class DesignSpec:
+    """The arrays have an entry for each static term."""
+
+    terms: Terms
+    mean: Floats
+    span: Floats
+    is_indicator: Bools
+    varying: list[Summary]  # of the other terms
+    mean_weight: float = 1.0
+    mean_offset: float = 0.0
+    compiled: bool = False  # laid out for the compiled kernel
+
+    @staticmethod
+    def of(terms: Terms, columns: ColumnSummaries, found: Profile) -> DesignSpec:
+        summaries, n = [term.summary(columns) for term in terms.static], max(found.n_rows, 1)
+        return DesignSpec(
+            terms,
+            mean=np.array([summary.mean for summary in summaries], float),
+            span=np.array([summary.span for summary in summaries], float),
+            is_indicator=np.array([summary.is_indicator for summary in summaries], bool),
+            varying=[term.summary(columns) for term in terms.varying.terms],
+            mean_weight=found.weight / n,
+            mean_offset=found.offset / n,
+        )
+
+    @property
+    def is_sparse(self) -> Bools:
+        return self.is_indicator & (self.mean < SPARSE_BELOW)
+
+    @property
+    def is_flag(self) -> Bools:
+        common = self.is_indicator & ~self.is_sparse & (self.mean < 0.9)
+        return common & (common.sum() >= FEWEST_FLAGS)
+
+    @property
+    def centre(self) -> Floats:
+        return np.where(self.is_sparse | self.is_flag, 0.0, self.mean)
+
+    @property
+    def ones_a_row(self) -> float:
+        return float(self.mean[self.is_sparse | self.is_flag].sum())
+
+    def _stored(self) -> tuple[Bools, Bools]:
+        """The terms that are stored as sparse ones, and those stored as flags."""
+        is_sparse, is_flag = self.is_sparse, self.is_flag
+        if self.compiled and self.mean[is_flag].sum() <= MOST_MERGED:
+            return is_sparse | is_flag, np.zeros_like(is_flag)
+        return is_sparse, is_flag
+
+    def by_term(self, static: np.ndarray, varying: ArrayLike) -> np.ndarray:
+        """In the order of all the terms."""
+        values = np.empty(len(self.terms), static.dtype)
+        values[~self.terms.varies], values[self.terms.varies] = static, varying
+        return values
+
+    def column_terms(self) -> Ints:
+        """The term of each column of the rows."""
+        is_sparse, is_flag = self._stored()
+        return np.argsort(self.by_term(is_sparse + 3 * is_flag, 2), kind="stable")
+
+    @property
+    def row_bytes(self) -> float:
+        """The number of subsets follows from this, so it must not depend on the kernel."""
+        cell = np.where(self.is_sparse, 5 * self.mean, np.where(self.is_flag, 1, 8))
+        return float(40 + cell.sum())
+
+    def encode(self, chunk: Chunk, order: Ints, waits: bool) -> Rows:
+        """The chunk's rows in this order. Weights are scaled to mean 1, and the offset centred.
+
+        With `waits`, the dense cells stay in the chunk until their blocks are made.
+        """
+        same = chunk.columns, chunk.codes, order, self.centre, *self._stored(), self.terms.names
+        dense, indicators, flags = reused(lambda: self._matrices(chunk, order, waits), same, waits)
+        follow = chunk.follow.take(order)
+        if follow.weight is not None:
+            follow = replace(follow, weight=follow.weight / self.mean_weight)
+        if follow.offset is not None:
+            follow = replace(follow, offset=follow.offset - self.mean_offset)
+        by = self.terms.varying.multiplier_values(self.terms.parsed(chunk.columns, len(chunk)))
+        return Rows(follow, dense, indicators, None, flags, None if by is None else by[order])
+
+    def _matrices(self, chunk: Chunk, order: Ints, waits: bool) -> tuple[Matrix, Matrix, Matrix]:
+        """The static terms: the dense ones, the sparse indicators and the flags."""
+        n, (is_sparse, is_flag) = len(chunk), self._stored()
+        dense, flags, ones = [], [], []
+        for term, cells in enumerate(self.terms.values(chunk.term_columns(self.terms), n)):
+            if is_sparse[term]:
+                ones.append(cells.rows if isinstance(cells, Ones) else np.flatnonzero(cells))
+            elif is_flag[term]:
+                flags.append(_spelled_out(cells, n).take(order, mode="clip").astype(np.uint8))
+            else:
+                dense.append(_spelled_out(cells, n))
+        picked = Picked(dense, self.centre[~(is_sparse | is_flag)], order)
+        return (
+            picked if waits else picked.made(),
+            _by_row(ones, order) if ones else None,
+            np.stack(flags).T if flags else None,
+        )
+
+    def with_varying(self, rows: Rows) -> Rows:
+        """Make the terms that change with time. That waits for the block, so rows travel light."""
+        varying = self.terms.varying
+        if rows.days is None:
+            days = varying.by_period(rows.follow, rows.multipliers)
+        else:
+            days = varying.by_spell(rows.days, rows.multipliers)
+        centre = np.array([summary.mean for summary in self.varying])
+        return replace(rows, days=replace(days, centre=centre), multipliers=None)
+
+
+def _spelled_out(cells: Values, n_rows: int) -> np.ndarray:
+    if not isinstance(cells, Ones):
+        return cells
+    column = np.zeros(n_rows, np.uint8)
+    column[cells.rows] = 1
+    return column
+
+
+def _by_row(ones: list[Ints], order: Ints) -> Matrix:
+    """The matrix whose columns have their ones in these rows, with its rows in this order."""
+    place = np.empty(len(order), np.int32)
+    place[order] = np.arange(len(order), dtype=np.int32)
+    edges = offsets(np.array([len(rows) for rows in ones]))
+    rows = place.take(np.concatenate(ones), mode="clip")
+    cells = np.ones(len(rows), np.int8), rows, edges
+    return sparse.csc_matrix(cells, (len(order), len(ones))).tocsr()

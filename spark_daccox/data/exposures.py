@@ -1,0 +1,179 @@
+"""Look up daily exposures by key and date."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spark_daccox.arrays import (
+    Floats,
+    Hashes,
+    Ints,
+    Matrix,
+    find,
+    narrow,
+    ranges,
+    run_starts,
+)
+from spark_daccox.data import groups
+from spark_daccox.data.chunk import Chunk
+from spark_daccox.data.hashing import mix
+from spark_daccox.kernel.rows import Days, FollowUp
+from spark_daccox.kernel.times import day_of
+from spark_daccox.terms.columns import Ones
+
+MOST_DAYS = 65_535
+KEY_BUCKETS = 1024
+_GOLDEN = np.uint32(0x9E3779B1)  # its multiples scatter neighbouring days
+_DAY_BITS = 24
+_EPOCH = 1 << (_DAY_BITS - 1)
+
+Repeats = tuple[int, tuple[int, int] | None]  # their number, and one's key and day
+
+
+@dataclass(frozen=True, eq=False)
+class Exposures:
+    """Part of the exposure table. Keys are held once each, since each has thousands of days."""
+
+    keys: Hashes  # sorted
+    place: Ints  # each row's key, as a position in `keys`
+    day: Ints  # since 1970
+    values: Matrix
+
+    @staticmethod
+    def of(chunk: Chunk) -> Exposures:
+        assert chunk.daily_key is not None
+        assert chunk.index_day is not None
+        columns: list[Any] = list(chunk.columns.values())  # numbers, or the places of ones
+        n = len(chunk)
+        with np.errstate(over="ignore"):
+            halved: list[Any] = [
+                c if isinstance(c, Ones) else c.astype(np.float32) for c in columns
+            ]
+        is_exact = all(a is b or np.array_equal(a, b) for a, b in zip(halved, columns, strict=True))
+        values: Matrix = np.zeros((n, len(columns)), np.float32 if is_exact else np.float64)
+        for j, cells in enumerate(halved if is_exact else columns):
+            if isinstance(cells, Ones):
+                values[cells.rows, j] = 1
+            else:
+                values[:, j] = cells
+        first = np.flatnonzero(run_starts(chunk.daily_key))  # a key's days mostly lie together
+        place, keys = pd.factorize(chunk.daily_key[first], sort=True)
+        place = np.repeat(narrow(place), np.diff(first, append=n))
+        return Exposures(keys, place, chunk.index_day.astype(np.int32), values)
+
+    def checksums(self) -> Floats:
+        """(buckets, 1 + columns): sums that tie each value to its key and day, in any order."""
+        first = np.flatnonzero(run_starts(self.place))
+        bucket = groups.group_of(self.keys, KEY_BUCKETS)[self.place[first]]
+        of_key = (1 + mix(self.keys) / 2.0**64)[self.place[first]]
+        of_day = (self.day.astype(np.uint32) * _GOLDEN) / 2**32 + 1
+
+        def added(cells: Floats) -> Matrix:
+            by_run = np.add.reduceat(cells, first) if len(first) else cells
+            return np.bincount(bucket, by_run * of_key, KEY_BUCKETS)
+
+        sums = [added(of_day)]
+        for column in self.values.T:
+            # One part tells a value from its negative, and the other keeps sums from cancelling.
+            weighted = column * of_day
+            sums.append(added(weighted) + 2 * added(np.abs(weighted, out=weighted)))
+        return np.array(sums, float).T
+
+    def take(self, rows: Ints) -> Exposures:
+        place = self.place[rows]
+        used = np.bincount(place, minlength=len(self.keys)) > 0
+        place = narrow((np.cumsum(used) - 1)[place])
+        return Exposures(self.keys[used], place, self.day[rows], self.values.take(rows, axis=0))
+
+
+@dataclass(frozen=True)
+class Window:
+    """The days on which an event can happen. No other day's exposure matters."""
+
+    first: int
+    last: int
+    whole_times: bool  # then (3, 5] is at risk on days 4 and 5, and not on day 3
+
+    def days(self, follow: FollowUp) -> tuple[Floats, Floats]:
+        first = np.full(len(follow), float(self.first))
+        if follow.start is not None:
+            first = np.maximum(first, day_of(follow.start) + self.whole_times)
+        return first, np.minimum(day_of(follow.stop), self.last)
+
+
+class Lookup:
+    """All the days of some keys, sorted."""
+
+    def __init__(self, pieces: Sequence[Exposures], centre: Floats) -> None:
+        self.centre = centre
+        self.undefined: dict[str, Ints] = {}  # by function, the cells that are outside its domain
+        self.keys = np.unique(np.concatenate([np.zeros(0, np.uint64), *(p.keys for p in pieces)]))
+        cells = [_cell(np.searchsorted(self.keys, p.keys)[p.place], p.day) for p in pieces]
+        joined = np.concatenate([np.zeros(0, np.int64), *cells])
+        order = np.argsort(joined, kind="stable")
+        self.cells = joined[order]
+        empty = np.zeros((0, len(centre)), np.float32)
+        self.values = np.concatenate([empty, *(p.values for p in pieces)]).take(order, axis=0)
+
+    def repeats(self) -> Repeats:
+        """How many rows repeat a key and date, and one such key's hash and day."""
+        again = self.cells[1:][self.cells[1:] == self.cells[:-1]]
+        if not len(again):
+            return 0, None
+        key, day = divmod(int(again[0]), 1 << _DAY_BITS)
+        return len(again), (int(self.keys[key]), day - _EPOCH)
+
+    def spans(
+        self, key: Hashes, index_day: Floats, first: Floats, last: Floats
+    ) -> tuple[Ints, Ints]:
+        """Where each row's days from `first` to `last` begin, and how many the table has."""
+        return _spans(self.cells, find(self.keys, key), index_day + first, index_day + last)
+
+    def count_undefined(
+        self, key: Hashes, index_day: Floats, first: Floats, last: Floats
+    ) -> Counter[str]:
+        """Of those days, how many are outside each function's domain."""
+        days = (find(self.keys, key), index_day + first, index_day + last) if self.undefined else ()
+        return +Counter({k: int(_spans(at, *days)[1].sum()) for k, at in self.undefined.items()})
+
+    def days(self, key: Hashes, index_day: Floats, first: Floats, last: Floats) -> Days:
+        """Those of each row's days from `first` to `last` that the table has."""
+        place = find(self.keys, key)
+        begin, count = _spans(self.cells, place, index_day + first, index_day + last)
+        at = ranges(begin, count)
+        day = self.cells[at] - np.repeat(_cell(place, index_day), count)
+        return Days(count.astype(np.int32), narrow(day), self.values.take(at, axis=0), self.centre)
+
+
+def _spans(cells: Ints, place: Ints, first: Floats, last: Floats) -> tuple[Ints, Ints]:
+    low, high = _cell(place, first), _cell(place, last)
+    begin, end = np.zeros((2, len(low)), np.intp)
+    if len(cells):
+        # Where a key has no gaps, a day's place follows from that of the key's first day.
+        keys = np.arange(place.max(initial=0) + 1) << _DAY_BITS
+        start = np.searchsorted(cells, keys).clip(max=len(cells) - 1)[place]
+        begin = (start + low - cells[start]).clip(0, len(cells) - 1)
+        end = (begin + high - low).clip(0, len(cells) - 1) + 1
+        missed = np.flatnonzero((cells[begin] != low) | (cells[end - 1] != high))
+        missed = missed[np.argsort(low[missed])]  # in order, searches stay in the processor's cache
+        begin[missed] = np.searchsorted(cells, low[missed], "left")
+        end[missed] = np.searchsorted(cells, high[missed], "right")
+    return begin, np.where(place >= 0, np.maximum(end - begin, 0), 0)
+
+
+def _cell(place: Ints, day: Ints) -> Ints:
+    return (place.astype(np.int64) << _DAY_BITS) + day.astype(np.int64) + _EPOCH
+
+
+def with_days(follow: FollowUp, days: Days, last: Floats) -> FollowUp:
+    """An event on a day without an exposure is no event: its subject is not at risk that day."""
+    has = days.count > 0
+    last_day = np.full(len(follow), -1.0)
+    last_day[has] = days.day[np.cumsum(days.count)[has] - 1]
+    return follow.with_events(last_day == last)

@@ -1,0 +1,40 @@
+"""Bring together the rows that share a subject, cluster or key, in groups that a task can hold."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from spark_daccox.arrays import Floats, Hashes, Ints, split_by
+from spark_daccox.data.hashing import bucket, mix
+
+_ROWS = 500_000  # of follow-up, without covariates
+_BYTES = 64 << 20
+_SALT = -7  # these groups must not follow the subsets
+
+
+def count_for_rows(n_rows: int) -> int:
+    return math.ceil(n_rows / _ROWS)
+
+
+def count_for_bytes(n_bytes: float) -> int:
+    return math.ceil(n_bytes / _BYTES)
+
+
+def group_of(hashes: Hashes, n_groups: int) -> Ints:
+    return bucket(mix(hashes, _SALT), n_groups)
+
+
+def split(hashes: Hashes, n_groups: int) -> Iterator[tuple[int, Ints]]:
+    """Each group, and the rows that go to it."""
+    return split_by(group_of(hashes, n_groups))
+
+
+def add_alike(hashes: Hashes, values: Floats) -> tuple[Hashes, Floats]:
+    """The distinct hashes, and the sum of each one's rows."""
+    distinct, place = np.unique(hashes, return_inverse=True)
+    adder = sparse.csr_matrix((np.ones(len(values)), (place, np.arange(len(values)))))
+    return distinct, adder @ values

@@ -1,0 +1,46 @@
+"""The same blocks, with the competing events as their outcome. The covariates are not repacked."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+from spark_daccox.data.blocks import Blocks, Contents
+from spark_daccox.data.packing import Packed
+from spark_daccox.data.routing import RowCounts
+from spark_daccox.errors import DataError
+from spark_daccox.kernel.block import Block
+from spark_daccox.kernel.cluster_sums import ClusterList
+from spark_daccox.kernel.full_risk_sets.shared_times import SharedTimes
+from spark_daccox.kernel.outcome import Outcome
+from spark_daccox.kernel.times import Ties
+
+
+def for_competing_events(packed: Packed) -> Packed:
+    shared_times, ties = packed.blocks.shared_times, packed.blocks.ties
+    swapped = packed.blocks.dataset.map(partial(_swapped, ties, shared_times))
+    blocks = Blocks(swapped, shared_times, ties, "competing events")
+    if not blocks.contents.row_counts.events:
+        raise DataError(
+            f"Every row of {packed.data.options.event!r} with a competing event was dropped, as "
+            "for a missing value. Fill in their values, or leave out --competing."
+        )
+    return Packed(packed.data, blocks)
+
+
+def _swapped(
+    ties: Ties, shared_times: SharedTimes | None, block: Block
+) -> tuple[Block | None, Contents]:
+    follow, stretch = block.outcome.follow, block.outcome.grid.stretch
+    assert follow.competing is not None
+    follow = replace(follow, event=follow.competing, competing=follow.event)
+    outcome = Outcome.of(follow, block.days, ties, shared_times, stretch)
+    block = replace(block, outcome=outcome)
+    return block, Contents(
+        RowCounts(events=len(outcome.deaths)),
+        n_rows=len(follow),
+        event_weight=float(outcome.death_weights().sum()),
+        event_totals=block.event_totals(),
+        n_blocks=1,
+        clusters=ClusterList.of(follow.cluster),
+    )

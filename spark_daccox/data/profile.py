@@ -1,0 +1,188 @@
+"""Facts about all the usable rows, added up from the chunks."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from operator import add, and_, or_
+from typing import Any
+
+import numpy as np
+
+from spark_daccox.arrays import Floats
+from spark_daccox.data.chunk import Chunk
+from spark_daccox.data.findings import Findings
+from spark_daccox.data.roles import MOST_TERMS
+from spark_daccox.kernel.reuse import reused
+from spark_daccox.options import MOST_SUBSETS
+from spark_daccox.terms.columns import Column, Labels, Ones
+
+MOST_CODES = 500_000
+MOST_STRATA = 50_000  # with a baseline each
+MOST_TIMES = 4096  # beyond which event times count as continuous
+LONGEST_LABEL = 1000
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Rows by label. Past its limit it stops counting, so that memory stays bounded."""
+
+    counts: Counter[str]
+    limit: int
+    is_full: bool = False
+
+    @staticmethod
+    def of(labels: Labels, limit: int) -> Tally:
+        counts = np.bincount(labels.codes, minlength=len(labels.dictionary))
+        used = np.flatnonzero(counts)
+        shown = used[: 1 if len(used) > limit else limit]
+        pairs = zip(labels.dictionary.take(shown).to_pylist(), counts[shown].tolist(), strict=True)
+        return Tally(Counter(dict(pairs)), limit, len(used) > limit)
+
+    def __add__(self, other: Tally) -> Tally:
+        if self.is_full or other.is_full:
+            return self if self.is_full else other
+        counts = self.counts + other.counts
+        return Tally(counts, self.limit, len(counts) > self.limit)
+
+
+def _tallies(mine: dict[str, Tally], theirs: dict[str, Tally]) -> dict[str, Tally]:
+    return theirs | {k: tally + theirs[k] if k in theirs else tally for k, tally in mine.items()}
+
+
+def _times(mine: Floats | None, theirs: Floats | None) -> Floats | None:
+    if mine is None or theirs is None:
+        return None
+    both = np.union1d(mine, theirs)
+    return both if len(both) <= MOST_TIMES else None
+
+
+def _strata(mine: dict[int, str] | None, theirs: dict[int, str] | None) -> dict[int, str] | None:
+    if mine is None or theirs is None:
+        return None
+    both = theirs | mine
+    return both if len(both) <= MOST_STRATA else None
+
+
+def _merged_by(merge: Callable[[Any, Any], Any]) -> Any:
+    return field(metadata={"merge": merge})
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    findings: Findings = _merged_by(add)
+    chunks: dict[tuple[int, int], tuple[int, int]] = _merged_by(or_)  # rows and digest, by origin
+    n_rows: int = _merged_by(add)
+    n_events: int = _merged_by(add)
+    n_competing: int = _merged_by(add)
+    weight: float = _merged_by(add)
+    whole_weights: bool = _merged_by(and_)
+    offset: float = _merged_by(add)
+    event_time: float = _merged_by(add)
+    follow_up: float = _merged_by(add)
+    first_time: float = _merged_by(min)
+    last_time: float = _merged_by(max)
+    # These three cover the competing events too, so that their model can use the same blocks.
+    first_event: float = _merged_by(min)
+    last_event: float = _merged_by(max)
+    event_times: Floats | None = _merged_by(_times)  # None if there are many
+    # For each covariate that is numbers:
+    total: Floats = _merged_by(add)
+    low: Floats = _merged_by(np.minimum)
+    high: Floats = _merged_by(np.maximum)
+    is_binary: np.ndarray = _merged_by(and_)
+    as_numbers: frozenset[str] = _merged_by(or_)  # the text columns that some chunk read so
+    levels: dict[str, Tally] = _merged_by(_tallies)
+    tallies: dict[str, Tally] = _merged_by(_tallies)  # of "codes" and "subset"
+    strata: dict[int, str] | None = _merged_by(_strata)  # labels by hash; None if there are many
+
+    checksums: Floats | float = _merged_by(add)  # of an exposure table
+
+    def tally_of(self, column: str, is_factor: bool) -> Tally:
+        return self.levels[column] if is_factor else self.tallies["codes"]
+
+    def totals(self) -> list[float]:
+        """Sums that do not depend on the order of the rows, but for rounding."""
+        counts = [
+            tally.counts for tally in (self.levels | self.tallies).values() if not tally.is_full
+        ]
+        return [
+            *(self.findings.n_read, self.n_rows, self.n_events, self.weight, self.offset),
+            *(self.event_time, self.follow_up, *self.total),
+            *(count[label] for count in counts for label in sorted(count)),
+        ]
+
+    def __add__(self, other: Profile) -> Profile:
+        merge = {item.name: item.metadata["merge"] for item in fields(self)}
+        return Profile(**{k: f(getattr(self, k), getattr(other, k)) for k, f in merge.items()})
+
+    @property
+    def n_dropped(self) -> int:
+        return self.findings.n_read - self.n_rows
+
+
+def profile(chunk: Chunk, checksums: Callable[[Chunk], Floats] | None = None) -> Profile:
+    follow, n = chunk.follow, len(chunk)
+    with np.errstate(all="ignore"):  # infinite cells are refused later, with their count
+        each = reused(lambda: [_describe(c, n) for c in chunk.columns.values()], chunk.columns)
+        numbers = np.array(each).reshape(-1, 4)
+        entry = np.zeros(1) if follow.start is None else follow.start
+        follow_up = float(np.sum(follow.stop - entry))
+    events, weights = follow.stop[follow.ended()], follow.weights()
+    own = events if follow.competing is None else follow.stop[follow.event]
+    few = len(np.unique(events[: 2 * MOST_TIMES])) <= MOST_TIMES
+    lists = {"codes": (chunk.codes, MOST_CODES), "subset": (chunk.subset, MOST_SUBSETS)}
+    labelled = {name: c for name, c in chunk.columns.items() if isinstance(c, Labels)}
+    return Profile(
+        findings=chunk.findings,
+        chunks={chunk.origin: (n, chunk.digest)},
+        n_rows=n,
+        n_events=len(own),
+        n_competing=len(events) - len(own),
+        weight=float(weights.sum()),
+        whole_weights=follow.weight is None or bool((weights == np.round(weights)).all()),
+        offset=0.0 if follow.offset is None else float(follow.offset.sum()),
+        event_time=float(np.abs(own).sum()),
+        follow_up=follow_up,
+        first_time=float((follow.stop if follow.start is None else entry).min(initial=np.inf)),
+        last_time=float(follow.stop.max(initial=-np.inf)),
+        first_event=float(events.min(initial=np.inf)),
+        last_event=float(events.max(initial=-np.inf)),
+        event_times=_times(events, events[:0]) if few else None,
+        total=numbers[:, 0],
+        low=numbers[:, 1],
+        high=numbers[:, 2],
+        is_binary=numbers[:, 3] > 0,
+        as_numbers=frozenset(
+            name
+            for name, evidence in chunk.findings.evidence.items()
+            if evidence.n and name not in labelled
+        ),
+        levels={name: Tally.of(labels, MOST_TERMS + 1) for name, labels in labelled.items()},
+        tallies={k: Tally.of(labels, most) for k, (labels, most) in lists.items() if labels},
+        strata=_stratum_labels(chunk),
+        checksums=checksums(chunk) if checksums else 0.0,
+    )
+
+
+def _describe(column: Column, n: int) -> tuple[float, float, float, bool]:
+    """The total, the least, the greatest, and whether all are 0 or 1."""
+    if isinstance(column, Labels) or not n:
+        return 0, np.inf, -np.inf, True
+    if isinstance(column, Ones):
+        count = len(column.rows)
+        return count, count == n, count > 0, True
+    low, high, total = column.min(), column.max(), column.sum(dtype=np.float64)
+    binary = low >= 0 and high <= 1 and np.count_nonzero(column == 1) == np.count_nonzero(column)
+    return total, low, high, binary
+
+
+def _stratum_labels(chunk: Chunk) -> dict[int, str] | None:
+    if chunk.strata is None:
+        return {0: ""}
+    used, first = np.unique(chunk.strata.codes, return_index=True)
+    if len(used) > MOST_STRATA:
+        return None
+    labels = chunk.strata.dictionary.take(used).to_pylist()
+    return dict(zip(chunk.follow.strata()[first].tolist(), labels, strict=True))

@@ -1,0 +1,180 @@
+"""Warn of what a reader of the hazard ratios should know, and word a fit's failures."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spark_daccox.arrays import Bools, quietly
+from spark_daccox.data.packing import SPLIT_COST, Packed
+from spark_daccox.data.subsets import SMALLEST_PIECE
+from spark_daccox.errors import ConvergenceError, DataError, warn
+from spark_daccox.method.full_fit import UpdatesDiverged
+from spark_daccox.method.newton import Diverged
+from spark_daccox.method.problem import DacFit, Plan
+from spark_daccox.method.sandwich import CLUSTERS_A_TERM
+from spark_daccox.options import Options
+from spark_daccox.phrases import Count, listed, plural
+from spark_daccox.report import formats
+
+EVENTS_A_TERM = 10
+EVENTS_A_SUBSET = 50
+FEW_CLUSTERS = 30
+LEVERAGE = 0.2  # of a robust variance: its error is then a tenth too small
+
+Namer = Callable[[Bools], str]  # lists some terms
+
+
+def advise_on_data(packed: Packed, robust: bool) -> None:
+    data, contents, options = packed.data, packed.blocks.contents, packed.data.options
+    n_events, n_subjects = contents.row_counts.events, data.subjects.n_subjects
+    n_terms, count, mean_weight = len(data.terms), data.n_subsets, data.design_spec.mean_weight
+    if not robust and data.source.profile.whole_weights:
+        n_events = round(contents.event_weight * mean_weight)
+        n_subjects = round(n_subjects * mean_weight)
+        if options.robust is None and mean_weight > 1:
+            warn(
+                f"The weights in {options.weights!r} are whole, so they were taken as frequencies: "
+                f"a row stands for {mean_weight:,.3g} people on average. If they are sampling or "
+                "survey weights, the errors are wrong: give --robust. If they are counts, "
+                "--no-robust says so."
+            )
+    if n_events < EVENTS_A_TERM * n_terms:
+        warn(
+            "The fit has {events} for {terms}. The method needs at least {least} for each, or its "
+            "selection and intervals are unreliable. {remedy}.",
+            events=Count(n_events, "event"),
+            terms=plural(n_terms, "term"),
+            least=str(EVENTS_A_TERM),
+            remedy=fewer_terms(options),
+        )
+    if data.splits_risk_sets and contents.split_cost > SPLIT_COST:
+        warn(
+            f"The {plural(count, 'subset')} are small at the event times, with so few at risk that "
+            f"standard errors are about {min(contents.split_cost, 9.99):.0%} wider. Use fewer "
+            "--subsets, or --risk-sets full."
+        )
+    elif data.splits_risk_sets and (
+        n_subjects / count < SMALLEST_PIECE or n_events / count < EVENTS_A_SUBSET
+    ):
+        warn(
+            "The {subsets} are small, at about {subjects} and {events} each, which costs "
+            "precision. Use fewer --subsets, or --risk-sets full.",
+            subsets=plural(count, "subset"),
+            subjects=Count(n_subjects / count, formats.unit(vars(options))),
+            events=Count(n_events / count, "event"),
+        )
+
+
+@quietly
+def advise_on_fit(packed: Packed, plan: Plan, fit: DacFit) -> None:
+    names = np.array(packed.data.terms.names, object)
+
+    def those(terms: Bools) -> str:
+        return listed(names[terms].tolist(), 20)
+
+    _on_terms_without_estimates(fit, those)
+    _on_robust_errors(fit, those)
+    shift = np.abs(fit.selection.coef - fit.full.coef) / fit.se_unpenalized
+    if (moved := plan.unpenalized & ~fit.infinite & (shift > 0.5)).any():
+        warn(
+            f"Selection moved {those(moved)} by up to {shift[moved].max():.1f} standard errors, as "
+            "the dropped and shrunk terms no longer adjust for confounding. For a term under "
+            "study, give --exposure in place of --unpenalized."
+        )
+    if not fit.full.estimate.converged:
+        _on_the_last_step(fit, packed.ranges.is_indicator, those)
+
+
+def _on_terms_without_estimates(fit: DacFit, those: Namer) -> None:
+    aliased, merged, selected = fit.full.aliased, fit.full.merged, fit.selection.selected
+    if aliased.any():
+        warn(
+            "Set aside as aliased, since constant or collinear with earlier terms within the risk "
+            f"sets: {those(aliased)}."
+        )
+    if (held := fit.infinite & selected).any():
+        warn(
+            f"The coefficient is infinite for {those(held)}: some group has no events, or only "
+            "events. The value shown is a cap, not an estimate. Merge rare levels, or choose a "
+            "--reference that has events."
+        )
+    if (dropped := fit.infinite & ~selected & ~merged).any():
+        warn(
+            f"The coefficient is infinite for {those(dropped)}, on too little evidence to keep. "
+            "The other terms were fitted without these."
+        )
+    if merged.any():
+        warn(
+            f"The coefficients of {those(merged)} are infinite together, as when a reference "
+            f"level has no events. {those(merged & fit.infinite & ~selected)} was left "
+            "out, so it is now part of the reference. Choose a --reference that has events."
+        )
+
+
+def _on_robust_errors(fit: DacFit, those: Namer) -> None:
+    errors, selected = fit.uncertainty, fit.selection.selected
+    if (understated := errors.understated & selected).any():
+        warn(
+            f"The robust error is under half the model's for {those(understated)}. If only a few "
+            "clusters or subjects have such a term, its interval is far too narrow."
+        )
+    if (absorbing := (errors.leverage > LEVERAGE) & selected).any():
+        shortfall = 1 - np.sqrt(1 - errors.leverage[absorbing].max())
+        warn(
+            f"So many terms differ between the clusters that the robust errors of "
+            f"{those(absorbing)} are up to {shortfall:.0%} too small. Use fewer terms that "
+            "describe whole clusters."
+        )
+    if errors.by_design_effects and fit.selection.path is not None:
+        warn(
+            f"With under {CLUSTERS_A_TERM} clusters or events for each term, the robust covariance "
+            "cannot be inverted safely. Selection scaled the model's information by each term's "
+            "design effect instead."
+        )
+    if errors.n_clusters is not None and errors.n_clusters < FEW_CLUSTERS:
+        warn(f"With under {FEW_CLUSTERS} clusters, robust errors tend to be too small.")
+
+
+def _on_the_last_step(fit: DacFit, is_indicator: Bools, those: Namer) -> None:
+    step, finite = np.abs(fit.full.estimate.step), ~np.isnan(fit.se_unpenalized)
+    if (far := finite & (step > np.nan_to_num(fit.se_unpenalized))).any():
+        warn(
+            f"The last step exceeded one standard error for {those(far)}. Raise "
+            "--iterations, or leave it out to run to convergence."
+        )
+    if (drifting := finite & ~far & is_indicator & (step > 0.5)).any():
+        warn(
+            f"The estimate is still moving for {those(drifting)}, and may be infinite. "
+            "Leave out --iterations to find out."
+        )
+
+
+def too_few_events(packed: Packed) -> DataError:
+    return DataError(
+        f"There are too few events, {packed.blocks.contents.row_counts.events:,}, for "
+        f"{len(packed.data.terms):,} terms: together the terms fit the events by chance, so that "
+        f"they have no estimate. {fewer_terms(packed.data.options)}, to reach about ten events "
+        "for each term."
+    )
+
+
+def no_convergence(packed: Packed, failure: Diverged) -> ConvergenceError:
+    reach = np.nan_to_num(np.abs(failure.step) * packed.ranges.span, nan=np.inf)
+    names = packed.data.terms.names
+    worst = [names[i] for i in np.argsort(-reach)[:5] if reach[i] >= reach.max() / 10]
+    remedy = (
+        "Leave out --iterations, so that steps can be halved"
+        if isinstance(failure, UpdatesDiverged)
+        else "Look for extreme values in those columns. If events are few, merge rare levels, "
+        "raise --min-prevalence or leave terms out"
+    )
+    return ConvergenceError(
+        f"The fit did not converge in {packed.blocks.n_passes} passes. The terms that moved most "
+        f"are {listed(worst)}. {remedy}."
+    )
+
+
+def fewer_terms(options: Options) -> str:
+    return "Raise --min-prevalence" if options.codes else "Use fewer covariates"

@@ -1,0 +1,104 @@
+"""The baseline hazard that a model keeps, if it keeps one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from spark_daccox.arrays import Floats
+from spark_daccox.data.blocks import Blocks
+from spark_daccox.data.choosing import PATIENT_ROWS
+from spark_daccox.data.prepared import Prepared
+from spark_daccox.data.profile import MOST_STRATA
+from spark_daccox.errors import warn
+from spark_daccox.fit import curves
+from spark_daccox.fit.baseline_errors import (
+    MOST_MEANS,
+    Uncertain,
+    baseline_errors,
+    knots_for,
+    known_means,
+    without_small_steps,
+)
+from spark_daccox.fit.result import Baseline
+from spark_daccox.kernel.curves import HAZARD, RELIEF, VARIANCE
+
+# Matched sets are strata of at most this many subjects on average, or more strata than this with
+# two events or fewer each.
+MATCHED_SET = 12
+
+
+def kept_baseline(
+    data: Prepared, blocks: Blocks, coef: Floats, uncertain: Uncertain
+) -> Baseline | None:
+    found, options = data.source.profile, data.options
+    # The weights in blocks have a mean of 1.
+    event_weight = blocks.contents.event_weight * data.design_spec.mean_weight
+    is_counted = bool(options.weights) and found.whole_weights and not uncertain.robust
+    if _are_matched_sets(data, event_weight if is_counted else None) or _may_be_patients(data):
+        return None
+    if found.strata is None:
+        warn(f"With over {MOST_STRATA:,} strata there is no baseline, and so no survival.")
+        return None
+    if is_counted and options.ties == "efron" and event_weight > found.n_events + 0.5:
+        warn(
+            f"Under Efron's ties a row is one event, whatever its weight in {options.weights!r}. "
+            "If the weights count people, the baseline and survival are not those of the people, "
+            "one to a row. With --ties breslow they are."
+        )
+    return baseline_of(data, blocks, coef, uncertain)
+
+
+def baseline_of(data: Prepared, blocks: Blocks, coef: Floats, uncertain: Uncertain) -> Baseline:
+    """Of the events that these blocks hold."""
+    found, timeline = data.source.profile, data.timeline
+    assert found.strata is not None
+    own = replace(timeline, profile=replace(found, n_events=blocks.contents.row_counts.events))
+    to_mean = float(np.exp((data.mean - data.centre) @ coef))
+    typical = curves.events_per_subject(own) / to_mean if data.options.start else np.inf
+    resolution, knots = curves.resolution_for(own, typical), knots_for(timeline, len(coef))
+    is_full = not data.splits_risk_sets
+    hazard, survey = curves.baseline(blocks, coef, timeline, is_full, resolution, knots)
+    hazard.totals[:, [HAZARD, RELIEF]] *= to_mean
+    hazard.totals[:, VARIANCE] *= to_mean * to_mean * uncertain.weight_effect
+
+    errors, selected = None, uncertain.selected
+    if len(hazard.strata) * selected.sum() <= MOST_MEANS:
+        stratum, time, means = known_means(knots, survey.sums, len(coef))
+        known = stratum, time, (means + data.centre)[:, selected]
+        errors = baseline_errors(hazard, known, data.mean[selected], uncertain)
+    if data.options.hide_small_counts:
+        hazard = without_small_steps(hazard, errors)
+    reference = float(data.mean @ coef + data.design_spec.mean_offset)
+    names = [found.strata[stratum] for stratum in hazard.strata.tolist()]
+    spans = np.c_[survey.first, survey.last]
+    return Baseline(hazard, names, reference, found.last_time, spans, errors=errors)
+
+
+def _are_matched_sets(data: Prepared, counted_events: float | None) -> bool:
+    """Their baseline is noise, and its strata and times would be the subjects' own."""
+    found, n_strata = data.source.profile, data.subjects.n_strata
+    subjects, events = float(data.subjects.n_subjects), float(found.n_events)
+    # A table of counts repeats its times. Many sets with times of their own are weighted people.
+    repeats = found.event_times is not None and 2 * len(found.event_times) <= events
+    if counted_events and subjects > n_strata and (repeats or n_strata <= MATCHED_SET):
+        subjects, events = subjects * data.design_spec.mean_weight, counted_events
+    small = n_strata > 1 and subjects <= MATCHED_SET * n_strata
+    return small or (n_strata > MATCHED_SET and events <= 2 * n_strata + 1e-6)
+
+
+def _may_be_patients(data: Prepared) -> bool:
+    """A baseline names its strata, and no saved model may name a patient."""
+    roles = data.source.parsing.roles
+    if roles.id:
+        return roles.id in roles.strata
+    is_small = data.source.profile.n_rows <= PATIENT_ROWS * data.subjects.n_strata
+    if is_small and roles.cluster in roles.strata:
+        warn(
+            f"The model keeps no baseline, and so gives no survival: {roles.cluster!r} is both a "
+            "stratum and the cluster, so its values may be patients' ids, which are never saved. "
+            "If they are not, name the patients' column in --id to bring the baseline back."
+        )
+        return True
+    return False

@@ -1,0 +1,119 @@
+"""A model as a short table, for a terminal or a notebook."""
+
+from __future__ import annotations
+
+import html
+
+import numpy as np
+import pandas as pd
+
+from spark_daccox.errors import worded
+from spark_daccox.fit.result import Result
+from spark_daccox.phrases import listed, plural
+from spark_daccox.report import formats
+from spark_daccox.terms.term import Level
+
+
+def _names(result: Result) -> tuple[str, str]:
+    """Of the model and of its ratios, which mean different things beside competing events."""
+    if result.options.fine_gray:
+        return "Fine-Gray model", "subdistribution hazard ratio"
+    if result.options.competing:
+        return "Cause-specific Cox model", "cause-specific hazard ratio"
+    return "Cox model", "hazard ratio"
+
+
+def _heading(result: Result) -> list[str]:
+    options, table = result.options, result.estimates
+    facts = result.shown_facts()
+    count = {key: formats.count(facts[key]) for key in facts if key.startswith("n_")}
+    counts = [
+        f"{count['n_subjects']} {formats.unit(vars(options))}s",
+        f"{count['n_events']} events",
+    ]
+    if facts["n_rows"] != facts["n_subjects"]:
+        counts.insert(1, f"{count['n_rows']} rows")
+    if facts["n_dropped"]:
+        counts.append(f"{count['n_dropped']} rows dropped")
+    method = [
+        "full risk sets" if options.risk_sets == "full" else plural(facts["n_subsets"], "subset"),
+        f"{options.ties.capitalize()} ties",
+        "converged"
+        if facts["converged"]
+        else f"stopped after {plural(options.iterations or 0, 'update')}",
+    ]
+    method += ["robust errors"] * facts["robust"]
+    selection = "No penalty."
+    if options.penalty != "none":
+        selection = (
+            f"The adaptive LASSO kept {table['selected'].sum():,} of {plural(len(table), 'term')}"
+        )
+        selection += ", and they were refitted." if options.refit else ", shrunk toward no effect."
+    return [f"{_names(result)[0]}: {', '.join(counts)}", f"{', '.join(method)}. {selection}"]
+
+
+def _footnotes(result: Result) -> list[str]:
+    options, table = result.options, result.labelled()
+    if options.penalty == "none":
+        return []
+    notes, dropped = [], (~table["selected"] & (table["note"] != "aliased")).to_numpy()
+    if options.exposure:
+        notes.append(f"Adjusted for every covariate, and not shrunk: {listed(options.exposure)}.")
+    if dropped.any():
+        names = [formats.one_line(label, 40) for label in table["label"][dropped]]
+        notes.append(f"Dropped, which does not show that they have no effect: {listed(names, 8)}.")
+    is_level = np.array([isinstance(term, Level) for term in result.terms])
+    if (dropped & is_level).any():
+        notes.append("A dropped level joins its column's reference level.")
+    return [*notes, worded("To keep every term unshrunk, give --penalty none.")]
+
+
+def _cells(result: Result) -> pd.DataFrame:
+    table, per = result.labelled(), result.estimates["per"].to_numpy()
+    table = table.assign(coef=table["coef"] * per, se=table["se"] * per)  # as the label says
+    table = table[table["selected"] | (table["note"] == "aliased")]
+
+    def numbers(column: str, form: str) -> list[str]:
+        return ["" if np.isnan(value) else format(value, form) for value in table[column]]
+
+    def ratios(column: str) -> list[str]:
+        return [
+            "" if np.isnan(v) else f"{v:#.{n}g}" for v, n in zip(table[column], digits, strict=True)
+        ]
+
+    # Enough digits to tell the limits apart.
+    digits = np.clip(1 - np.floor(np.log10(table["se"].fillna(1) + 1e-300)), 4, 9).astype(int)
+    limits = zip(ratios("lower"), ratios("upper"), strict=True)
+    cells = {
+        "term": [formats.one_line(label, 60) for label in table["label"]],
+        "coef": np.where(table["note"] == "aliased", "", numbers("coef", "#.4g")),
+        "se": numbers("se", "#.3g"),
+        _names(result)[1]: ratios("hazard_ratio"),
+        f"{100 * result.options.level:g}% interval": [a and f"{a} to {b}" for a, b in limits],
+        "p": np.where(table["p_value"] < 1e-4, "<0.0001", numbers("p_value", ".4f")),
+    }
+    if (table["note"] != "").any():
+        cells["note"] = table["note"].tolist()
+    return pd.DataFrame(cells, dtype=object)
+
+
+def as_text(result: Result) -> str:
+    cells = _cells(result)
+    notes = _footnotes(result)
+    if cells.empty:
+        return "\n".join(_heading(result) + notes)
+    rows = [list(cells.columns), *cells.to_numpy().tolist()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+    return "\n".join([*_heading(result), "", *lines, *[""] * bool(notes), *notes])
+
+
+def as_html(result: Result) -> str:
+    heading = "<br>".join(map(html.escape, _heading(result)))
+    # The classes keep a notebook from reading a level's dollar signs as mathematics.
+    table = _cells(result).to_html(index=False, border=0, classes="tex2jax_ignore mathjax_ignore")
+    notes = "<br>".join(map(html.escape, _footnotes(result)))
+    return f'<p>{heading}</p>{table}<p class="tex2jax_ignore mathjax_ignore">{notes}</p>'

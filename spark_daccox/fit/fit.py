@@ -1,0 +1,222 @@
+"""A fit from end to end: prepare the table, run the method on it, and gather the result."""
+
+from __future__ import annotations
+
+import os
+import platform
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from spark_daccox.arrays import Floats
+from spark_daccox.data.describing import described
+from spark_daccox.data.other_cause import for_competing_events
+from spark_daccox.data.packing import Packed, pack
+from spark_daccox.data.preparation import prepare
+from spark_daccox.data.prepared import Prepared
+from spark_daccox.data.verbatim import Verbatim
+from spark_daccox.engines.base import Engine
+from spark_daccox.engines.choice import open_engine
+from spark_daccox.engines.tables import is_path
+from spark_daccox.errors import recording
+from spark_daccox.fit import advice, labels
+from spark_daccox.fit.baseline import baseline_of, kept_baseline
+from spark_daccox.fit.baseline_errors import Uncertain, cells_for
+from spark_daccox.fit.competing_advice import advise_on_competing
+from spark_daccox.fit.description import Description
+from spark_daccox.fit.null_model import null_loglik
+from spark_daccox.fit.result import ESTIMATES, CauseFit, Facts, Result, SparsePath
+from spark_daccox.fit.robust import BlockClusters, is_robust
+from spark_daccox.method import dac
+from spark_daccox.method.full_fit import TooFewEvents, UpdatesDiverged
+from spark_daccox.method.newton import Diverged, Estimate
+from spark_daccox.method.problem import DacFit, FirstEstimator, Plan, Subsets
+from spark_daccox.options import Options
+from spark_daccox.version import __version__
+
+
+def fit(table: object, options: Options) -> Result:
+    with recording() as warnings, open_engine(options, table) as engine:
+        return engine.reliably(partial(fit_on, engine, table, options, warnings))
+
+
+def fit_on(
+    engine: Engine,
+    table: object,
+    options: Options,
+    warnings: list[str],
+    watch: Callable[[Packed, DacFit], None] = lambda packed, estimates: None,
+    prepare: Callable[[Engine, object, Options], Prepared] = prepare,
+) -> Result:
+    """`watch` sees the estimates while their blocks are still held."""
+    given_labels = labels.read_labels(engine, options)
+    data = prepare(engine, table, options)
+    plan = Plan(
+        unpenalized=labels.chosen(options.unpenalized, data.terms, "--unpenalized"),
+        exposure=labels.exposures(options.exposure, data.terms),
+        iterations=options.iterations,
+        penalized=options.penalty != "none",
+        gamma=options.gamma,
+        refit=options.refit,
+        variables=labels.variables(options, data.terms),
+    )
+    per, splitter = (
+        labels.units(options, data.terms),
+        _Splitter(partial(pack, data), is_robust(data)),
+    )
+    try:
+        estimates = dac.fit(splitter.split, plan)
+        loglik = _loglik(splitter.packed, estimates.full.estimate)
+    except TooFewEvents:
+        raise advice.too_few_events(splitter.packed) from None
+    except Diverged as failure:
+        raise advice.no_convergence(splitter.packed, failure) from None
+
+    packed, coef = splitter.packed, estimates.selection.coef
+    advice.advise_on_fit(packed, plan, estimates)
+    watch(packed, estimates)
+    counts = described(packed.data, packed.blocks)
+    uncertain = Uncertain.of(packed.data, splitter.clusters, estimates)
+    baseline = kept_baseline(packed.data, packed.blocks, coef, uncertain)
+    texts = given_labels.of(data.terms)
+    shown = per, labels.labels(texts, data.terms)
+    competing = None
+    if options.competing and not options.fine_gray:
+        competing = _competing(splitter, plan, baseline is not None, *shown)
+    daily = os.fspath(options.daily) if is_path(options.daily) else options.daily
+    return Result(
+        options=replace(packed.data.options, daily=daily, engine=engine.name),
+        terms=data.terms,
+        estimates=_table(estimates, *shown),
+        covariance=estimates.covariance,
+        facts=_facts(table, splitter, estimates, loglik, warnings),
+        knots=SparsePath.of(estimates.selection.path, estimates.full.estimate.infinite),
+        baseline=baseline,
+        window=data.window,
+        description=Description.of(counts, data.terms, options.hide_small_counts),
+        labels=texts,
+        competing=competing,
+    )
+
+
+@dataclass(eq=False)
+class _Splitter:
+    """Packs the subsets when the method asks for them, and remembers them."""
+
+    pack: Callable[[FirstEstimator], Packed]
+    robust: bool
+    advises: bool = True
+    packed: Packed = field(init=False)
+    clusters: BlockClusters | None = None
+
+    def split(self, estimator: FirstEstimator) -> Subsets:
+        packed = self.packed = self.pack(estimator)
+        data, blocks, contents = packed.data, packed.blocks, packed.blocks.contents
+        if self.advises:
+            advice.advise_on_data(packed, self.robust)
+        if self.robust:
+            self.clusters = BlockClusters(data, blocks, cells_for(data.timeline))
+        return Subsets(
+            stats=blocks.stats,
+            first_estimate=next(iter(contents.starts), np.zeros(len(data.terms))),
+            ranges=packed.ranges,
+            n_events=contents.row_counts.events,
+            event_weight=contents.event_weight,
+            frequency=1.0 if self.robust else data.design_spec.mean_weight,
+            clusters=self.clusters,
+            prefers_few_passes=data.source.engine.prefers_few_passes(data.n_bytes),
+        )
+
+
+def _competing(
+    own: _Splitter, plan: Plan, has_baseline: bool, per: Floats, label: list[str]
+) -> CauseFit:
+    """The competing events' model has the same terms to choose from, and chooses for itself."""
+    packed = for_competing_events(own.packed)
+    data, blocks, splitter = (
+        packed.data,
+        packed.blocks,
+        _Splitter(lambda _: packed, own.robust, False),
+    )
+    try:
+        fitted = dac.fit(splitter.split, replace(plan, iterations=None))
+    except (TooFewEvents, Diverged):
+        advise_on_competing(packed, None)
+        coef, covariance = np.zeros(len(per)), np.zeros((0, 0))
+        table = pd.DataFrame(np.nan, range(len(per)), ESTIMATES)
+        table = table.assign(coef=coef, selected=False, note="", per=per, label=label)
+        uncertain = Uncertain.of(data, splitter.clusters, None)
+    else:
+        advise_on_competing(packed, fitted)
+        coef, covariance, table = (
+            fitted.selection.coef,
+            fitted.covariance,
+            _table(fitted, per, label),
+        )
+        uncertain = Uncertain.of(data, splitter.clusters, fitted)
+    baseline = baseline_of(data, blocks, coef, uncertain) if has_baseline else None
+    blocks.release()
+    return CauseFit(table, covariance, baseline)
+
+
+def _loglik(packed: Packed, estimate: Estimate) -> float:
+    """With the weights as they were given."""
+    blocks, weight = packed.blocks, packed.data.design_spec.mean_weight
+    stats = estimate.stats if estimate.converged else blocks.stats(estimate.beta, False)
+    if not np.isfinite(stats.loglik):
+        raise UpdatesDiverged(estimate.step)
+    return weight * (stats.loglik - blocks.contents.event_weight * float(np.log(weight)))
+
+
+def _likelihood_ratio(splitter: _Splitter, estimates: DacFit) -> float | None:
+    """It is no test of a model that was selected, or whose rows are not independent."""
+    packed, estimate = splitter.packed, estimates.full.estimate
+    if splitter.robust or estimates.selection.path is not None or not estimate.converged:
+        return None
+    gain = estimate.stats.loglik - null_loglik(packed.blocks)
+    return max(2 * packed.data.design_spec.mean_weight * gain, 0.0)
+
+
+def _table(estimates: DacFit, per: Floats, label: list[str]) -> pd.DataFrame:
+    note = np.where(estimates.full.aliased, "aliased", np.where(estimates.infinite, "infinite", ""))
+    return pd.DataFrame(
+        {
+            "coef": estimates.selection.coef + 0.0,  # no negative zero
+            "se": estimates.se,
+            "selected": estimates.selection.selected,
+            "coef_unpenalized": estimates.full.coef,
+            "se_unpenalized": estimates.se_unpenalized,
+            "note": note.astype(object),
+            "per": per,
+            "label": label,
+        }
+    )
+
+
+def _facts(
+    table: object, splitter: _Splitter, estimates: DacFit, loglik: float, warnings: list[str]
+) -> Facts:
+    data, blocks, path = splitter.packed.data, splitter.packed.blocks, estimates.selection.path
+    libraries = ("numpy", "scipy", "pandas", "pyarrow", *data.source.engine.libraries)
+    versions = {"spark-daccox": __version__, "python": platform.python_version()}
+    return {
+        **data.counts(blocks.contents.row_counts),
+        "n_subsets": data.n_subsets,
+        "n_competing": data.source.profile.n_competing,
+        "passes": blocks.n_passes,
+        "kernel": blocks.contents.kernel,
+        "converged": estimates.full.estimate.converged,
+        "loglik": loglik,
+        "likelihood_ratio": _likelihood_ratio(splitter, estimates),
+        "bic": None if path is None else float(path.bic.min()),
+        "chosen_knot": None if path is None else int(path.bic.argmin()),
+        "versions": versions | {name: sys.modules[name].__version__ for name in libraries},
+        "robust": splitter.robust,
+        "warnings": warnings,
+        "verbatim": (data.source.parsing.verbatim or Verbatim()).saved(),
+        "input": os.fspath(table) if isinstance(table, (str, os.PathLike)) else None,
+    }

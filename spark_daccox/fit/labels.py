@@ -1,0 +1,174 @@
+"""Match what the user said of terms (units, labels, no penalty) with the terms themselves."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spark_daccox.arrays import Bools, Floats
+from spark_daccox.data.roles import is_pattern
+from spark_daccox.engines.base import Batch, Engine
+from spark_daccox.errors import DataError, warn
+from spark_daccox.fit import phecodes
+from spark_daccox.io import cells
+from spark_daccox.io.names import find_column, fold, match_columns
+from spark_daccox.io.readers import ReadOptions
+from spark_daccox.options import Options
+from spark_daccox.support.settings import suggestion
+from spark_daccox.terms.model_terms import Terms
+from spark_daccox.terms.term import Code, Indicator, Number, Spline, Term
+
+
+def matching(
+    name: str, terms: Terms, role: str, aliases: Callable[[Term], Iterable[str]] = lambda term: ()
+) -> Bools:
+    """The terms meant by a term's name, a variable's name, one of their aliases or a pattern."""
+    pairs = [(term.name, term.variable, *aliases(term)) for term in terms]
+    found = [name in pair for pair in pairs]
+    if not any(found):
+        found = [fold(name) in map(fold, pair) for pair in pairs]
+    if not any(found) and is_pattern(name):
+        found = [bool(match_columns(name, pair)) for pair in pairs]
+    if not any(found):
+        raise DataError(
+            f"{role} {name!r} is not a term or a covariate of this model."
+            f"{suggestion(name, itertools.chain(*pairs)) or ' Add it to --covariates.'}"
+        )
+    return np.array(found)
+
+
+def chosen(names: Sequence[str], terms: Terms, role: str) -> Bools:
+    """The terms that any of the names means. A column means its transforms and splines too."""
+
+    def own_column(term: Term) -> list[str]:
+        inputs = terms.inputs(term)
+        return inputs if len(inputs) == 1 else []
+
+    return _any([matching(name, terms, role, own_column) for name in names], terms)
+
+
+def exposures(names: Sequence[str], terms: Terms) -> Bools:
+    """Every term that reads an exposure is one."""
+
+    def read(term: Term) -> list[str]:
+        named = (name for part in term.parts for name in (part.name, part.variable, part.column))
+        return [*named, *terms.inputs(term)]
+
+    return _any([matching(name, terms, "--exposure", read) for name in names], terms)
+
+
+def _any(found: list[Bools], terms: Terms) -> Bools:
+    return np.any([np.zeros(len(terms), bool), *found], axis=0)
+
+
+def variables(options: Options, terms: Terms) -> list[frozenset[str]] | None:
+    """Each term's, if they are to be selected whole. A code is a variable of its own."""
+    if (options.select or ("terms" if options.formula is None else "variables")) == "terms":
+        return None
+    return [
+        frozenset(part.name if isinstance(part, Code) else part.variable for part in term.parts)
+        for term in terms
+    ]
+
+
+def units(options: Options, terms: Terms) -> Floats:
+    """A column's units serve for its lags and its interactions too."""
+
+    def in_units_of(term: Term) -> list[str]:
+        numbers, found = [part for part in term.parts if isinstance(part, Number)], []
+        for part in numbers:
+            derived = terms.derived.get(part.column)
+            if derived is None or derived.expression.is_in_own_units:
+                found += terms.inputs(part)
+        return [*found, *(part.name for part in numbers)]
+
+    per, is_product = np.ones(len(terms)), np.array([len(term.parts) > 1 for term in terms])
+    for name, amount in options.per.items():
+        if _is_only_curved(name, terms, in_units_of):
+            raise DataError(
+                f"--per {name!r} names a spline or a transform, which has no one hazard ratio for "
+                "each unit. Leave it out, and compare two values with contrast."
+            )
+        found = matching(name, terms, "--per", in_units_of)
+        parts = (term.parts for term in itertools.compress(terms, found))
+        if any(all(isinstance(part, Indicator) for part in each) for each in parts):
+            raise DataError(f"--per {name!r} names categories, which have no units. Leave it out.")
+        per[found] = np.where(is_product, per, 1.0)[found] * amount
+    return per
+
+
+def _is_only_curved(name: str, terms: Terms, in_units_of: Callable[[Term], list[str]]) -> bool:
+    curved = (t for t in terms if isinstance(t, Spline) or t.column in terms.derived)
+    names = {fold(n) for term in curved for n in (term.name, term.variable, *terms.inputs(term))}
+    return fold(name) in names - {fold(n) for term in terms for n in in_units_of(term)}
+
+
+@dataclass(frozen=True)
+class Labels:
+    given: dict[str, str] = field(default_factory=dict)  # by term, column or outcome
+    definitions: dict[str, str] = field(default_factory=dict)  # by phecode
+
+    def of(self, terms: Terms) -> dict[str, str]:
+        """Those that may serve this model. Of the codes, only its own."""
+        texts = dict(self.given)
+        for column, known in terms.vocabularies.items():
+            if known.is_factor:
+                continue
+            own = {Code(column, code).name for code in known.labels}
+            texts = {k: v for k, v in texts.items() if k in own or not k.startswith(f"{column}=")}
+            if self.definitions and phecodes.are_icd_categories(known.labels, self.definitions):
+                warn(
+                    f"The codes in {column!r} look like ICD categories, and not phecodes, so the "
+                    "definitions in --labels were not used. Build the cohort with --phecode-map."
+                )
+                continue
+            names = phecodes.named(known.labels, self.definitions)
+            texts = {Code(column, code).name: name for code, name in names.items()} | texts
+        known_names = {name for t in terms for name in (t.name, t.variable, *t.columns)}
+        if (self.given or self.definitions) and not known_names & texts.keys():
+            warn("No term in --labels is a term of this model, so no label was used.")
+        return texts
+
+
+def read_labels(engine: Engine, options: Options) -> Labels:
+    found = Labels()
+    for path in _paths(options.labels):
+        table = engine.open(path, ReadOptions(options.encoding), ["term", "label", "phecode"])
+        known = {fold(column): column for column in table.columns}
+        name = next((known[name] for name in phecodes.NAME_COLUMNS if name in known), None)
+        defines = name is not None and phecodes.CODE_COLUMN in known and "term" not in known
+        wanted = (phecodes.CODE_COLUMN, name or "") if defines else ("term", "label")
+        columns = [find_column(column, table.columns, "--labels") for column in wanted]
+        pairs = engine.scan(table, columns).total(_pairs, "reading labels") or []
+        if defines:
+            found.definitions.update((phecodes.spelling(code), text) for code, text in pairs)
+        else:
+            found.given.update(pairs)
+    return found
+
+
+def _paths(labels: str | None) -> list[str]:
+    """Several are parted by commas, unless the comma is in a file's name or a glob."""
+    if labels is None:
+        return []
+    is_one = os.path.exists(labels) or "{" in labels
+    return [labels] if is_one else [path.strip() for path in labels.split(",")]
+
+
+def labels(given: dict[str, str], terms: Terms) -> list[str]:
+    """A column's label serves for its levels too."""
+    result = []
+    for term in terms:
+        variable = given.get(term.variable)
+        level = f"{variable}: {term.label}" if variable and isinstance(term, Indicator) else None
+        result.append(given.get(term.name) or level or term.name)
+    return result
+
+
+def _pairs(batch: Batch) -> list[tuple[str, str]]:
+    terms, texts = (cells.clean_text(column).to_pylist() for column in batch.table.columns)
+    return [(term, text) for term, text in zip(terms, texts, strict=True) if term and text]

@@ -1,0 +1,214 @@
+"""A fitted model as a paper shows it: its lines (see `report/lines.py`), its words, its tables."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spark_daccox.data.describing import EVERYONE
+from spark_daccox.errors import DataError
+from spark_daccox.fit import labels, phecodes, saving, wald
+from spark_daccox.fit.result import Result
+from spark_daccox.kernel.cached import cached_property
+from spark_daccox.report import formats, lines, paper_tables, small_counts
+from spark_daccox.report.statement import INTERACTIONS, Statement, series
+from spark_daccox.report.table import PaperTable
+from spark_daccox.terms.term import Code, DailyLevel, Indicator, Level, Period, Spline, Term
+
+TABLE_1 = "Characteristics of the cohort"
+_NO_ESTIMATE = {"selected": False, "note": "reference"}
+
+
+@dataclass(frozen=True, eq=False)
+class Paper:
+    result: Result
+
+    @cached_property
+    def exposures(self) -> list[Term]:
+        names, terms = self.result.options.exposure, self.result.terms
+        return list(itertools.compress(terms, labels.exposures(names, terms)))
+
+    @cached_property
+    def lines(self) -> pd.DataFrame:
+        """Every term and reference level, the exposures first."""
+        result, terms = self.result, self.result.terms
+        exposures = {term.name for term in self.exposures}
+        joint = {} if result.covariance is None else wald.tests(result)["p_value"]
+        sizes = Counter(term.variable for term in terms)
+        estimates = result.summary().to_dict("index")
+        fitted = {(term.variable, part.name) for term in terms for part in term.parts}
+        rows: dict[str, dict[str, object]] = {}
+        for term, per in zip(terms, result.estimates["per"], strict=True):
+            own = {"is_exposure": term.name in exposures, "per": per, "joint_p": np.nan}
+            firsts = [Level(p.column, ref) for p in term.parts if (ref := terms.reference(p))]
+            firsts = [first for first in firsts if (term.variable, first.name) not in fitted]
+            own["against"] = " × ".join(map(self._level, firsts))
+            if sizes[term.variable] > 1 and not isinstance(term, Code):
+                own["joint_p"] = joint.get(term.variable, np.nan)
+            if firsts and len(term.parts) == 1:
+                (first,) = firsts
+                rows.setdefault(first.name, _NO_ESTIMATE | own | self._names(first, 1, True))
+            grouped = sizes[term.variable] > 1 or isinstance(term, Indicator)
+            rows[term.name] = estimates[term.name] | own | self._names(term, per, grouped)
+        frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term", dtype=object))
+        frame = lines.in_order([frame])
+        return frame if result.description is None else frame.join(self._counts)
+
+    @cached_property
+    def _counts(self) -> pd.DataFrame:
+        table = self.result.described().shown().drop(columns="factor")
+        texts = {
+            name: [small_counts.HIDDEN if np.isnan(n) else formats.count(n) for n in table[name]]
+            for name in ("subjects", "events")
+        }
+        table = table.assign(n_events=table["events"], **texts)
+        # Everyone's counts, beside one period's effect, would be taken for that period's.
+        table.loc[[term.name for term in self.result.terms if term.period], list(texts)] = ""
+        return table
+
+    @property
+    def counted(self) -> pd.DataFrame:
+        """The lines of Table 1: no spline's columns and no products, and then everyone."""
+        terms = self.result.terms
+        odd = {t.variable for t in terms if len(t.parts) > 1 or isinstance(t, (Spline, DailyLevel))}
+        found = self.lines[~self.lines["variable"].isin(odd)].assign(label=lambda f: f["unscaled"])
+        everyone = self._counts.loc[[EVERYONE]].assign(is_share=True, note="")
+        return pd.concat([found, everyone])
+
+    def named(self, name: str) -> str:
+        """A column's label. In a formula's term, such as log(income), each column gets its own."""
+        given = self.result.labels
+        return given.get(name) or re.sub(r"[^\W\d][\w.]*\b(?!\()", self._word, name)
+
+    def _word(self, word: re.Match[str]) -> str:
+        is_term = word.string in self.result.terms.derived
+        return self.result.labels.get(word[0], word[0]) if is_term else word[0]
+
+    def _variable(self, part: Term) -> str:
+        if isinstance(part, Code) and part.column not in self.result.labels:
+            return self._categories.get(part.column, part.column)
+        if isinstance(part, Spline) and part.variable not in self.result.labels:
+            return f"{self.named(part.column)} (spline)"
+        inputs = self.result.terms.inputs(part)
+        is_grouping = re.match(r"(cut|factor|as\.factor|relevel)\(", part.variable)
+        if is_grouping and len(inputs) == 1 and part.variable not in self.result.labels:
+            return self.named(inputs[0])
+        return "time" if isinstance(part, Period) else self.named(part.variable)
+
+    @cached_property
+    def _categories(self) -> dict[str, str]:
+        """A heading for each list of codes that is called phecodes, and holds none."""
+        found = {}
+        for column, known in self.result.terms.vocabularies.items():
+            is_named = all(Code(column, c).name in self.result.labels for c in known.labels)
+            is_misnamed = "phecode" in column.lower() and not (known.is_factor or is_named)
+            if is_misnamed and phecodes.are_icd_categories(known.labels):
+                has_letters = not all(map(str.isdigit, known.labels))
+                found[column] = "ICD category" if has_letters else "Diagnosis category"
+        return found
+
+    def _given(self, term: Term) -> str | None:
+        return self.result.labels.get(term.name) or self._format_1_labels.get(term.name)
+
+    @cached_property
+    def _format_1_labels(self) -> dict[str, str]:
+        """It kept a label only with its term."""
+        pairs = zip(self.result.terms.names, self.result.estimates["label"], strict=True)
+        return {} if self.result.labels else {k: label for k, label in pairs if label != k}
+
+    def _level(self, part: Term) -> str:
+        if isinstance(part, Indicator):
+            return self._given(part) or part.label
+        return f"[{part.index + 1}]" if isinstance(part, Spline) else ""
+
+    def _names(self, term: Term, per: float, grouped: bool) -> dict[str, Any]:
+        name = " × ".join(map(self._variable, term.parts))
+        level = self._given(term) or ", ".join(filter(None, map(self._level, term.parts)))
+        label = f"{name}: {level}" if level and level != name else name
+        if self._given(term) and not (grouped and term.variable in self.result.labels):
+            label = level  # the user's own label is enough
+        unit = f", per {per:,g}" * (per != 1)
+        return {
+            "variable": term.variable,
+            "name": name,
+            "heading": name * grouped,
+            "level": level + unit,
+            "label": label + unit,
+            "unscaled": label,
+            "code": "" if term.column in self._categories else term.name,
+            "is_product": len(term.parts) > 1 + bool(term.period),
+            "is_code": isinstance(term, Code),
+            "is_curve": any(isinstance(part, Spline) for part in term.parts),
+        }
+
+    @cached_property
+    def facts(self) -> dict[str, Any]:
+        """As they may be shown, with the options that repeat the fit."""
+        options = saving.plain_options(self.result.options)
+        del options["quiet"], options["threads"]  # they belong to a run, not to the fit
+        # Only `robust` means something by being false.
+        shown = {k: v for k, v in options.items() if v is not False or k == "robust"}
+        facts = self.result.shown_facts() | {"options": shown, "level": options["level"]}
+        for column, heading in self._categories.items():
+            texts = facts["warnings"]
+            facts["warnings"] = [text.replace(f"'{column}=", f"'{heading} ") for text in texts]
+        return facts
+
+    @cached_property
+    def statement(self) -> Statement:
+        return Statement(self.lines, self.facts, self.result.labels)
+
+    def table(self, kind: str, decimals: int | None = None) -> PaperTable:
+        words = self.statement
+        if kind == "characteristics":
+            groups = {"All": self.counted}
+            return paper_tables.characteristics(TABLE_1, groups, self.table_1_notes(), words.unit)
+        if kind != "hazard-ratios":
+            raise DataError(f"One model's table is hazard-ratios or characteristics, not {kind!r}.")
+        return paper_tables.hazard_ratios(
+            words.title,
+            {"": self.lines},
+            [*words.notes(), *notes_on([self.lines])],
+            level=self.result.options.level,
+            unit=words.unit,
+            decimals=decimals,
+        )
+
+    def table_1_notes(self) -> list[str]:
+        options, terms = self.result.options, self.result.terms
+        notes = {
+            f"Person-time is in the units of {self.named(options.time)}.": not options.origin,
+            "Person-time is in days.": options.origin,
+            "A subject counts under each level that it ever had, and its numbers are those at "
+            "entry.": options.start and options.id,
+            "Daily exposures are averaged over the days at risk.": terms.daily_columns,
+            "Nothing here is weighted.": options.weights,
+        }
+        return [text for text, is_so in notes.items() if is_so]
+
+
+def notes_on(models: list[pd.DataFrame]) -> list[str]:
+    """What a table of these models' lines needs explained, and what it leaves out."""
+    shown = pd.concat([lines.kept(frame) for frame in models])
+    every = pd.concat(models)
+    absent = every[~every.index.isin(shown.index) & ~every["variable"].isin(shown["variable"])]
+    absent = absent[~absent["is_code"]]
+    notes = {
+        "A heading's P value tests its terms jointly.": shown["joint_p"].notna().any(),
+        INTERACTIONS: shown["is_product"].any(),
+        "A level that was not selected is pooled with the reference.": (
+            ~shown["selected"] & (shown["note"] == "") & (shown["heading"] != "")
+        ).any(),
+    }
+    found = [text for text, is_so in notes.items() if is_so]
+    for is_aliased, why in ((False, "Not selected"), (True, "Constant or collinear")):
+        is_so = absent.groupby("variable")["note"].transform(lambda n: "aliased" in set(n))
+        if names := list(dict.fromkeys(absent["name"][is_so.astype(bool) == is_aliased])):
+            found.append(f"{why}, and not shown: {series(names, 12)}.")
+    return found

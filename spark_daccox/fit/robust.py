@@ -1,0 +1,207 @@
+"""What robust errors need from the data: sums by cluster, squared and added."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from spark_daccox.arrays import Bools, Floats, Hashes
+from spark_daccox.data import groups
+from spark_daccox.data.blocks import Blocks
+from spark_daccox.data.prepared import Prepared
+from spark_daccox.engines.base import Dataset, add_up
+from spark_daccox.errors import DataError
+from spark_daccox.kernel import residuals
+from spark_daccox.kernel.block import Block
+from spark_daccox.kernel.cached import cached_property
+from spark_daccox.kernel.full_risk_sets.exchange import Exchange
+from spark_daccox.kernel.likelihood import TimeWeight
+from spark_daccox.kernel.residuals import ByCluster
+from spark_daccox.kernel.spans import Cells, Spans
+from spark_daccox.method.sandwich import CLUSTERS_A_TERM, Meat, Sandwich
+from spark_daccox.report.small_counts import LEAST
+
+_NAME = "robust errors"
+# Each span is a column in the table of clusters, so with more clusters there are fewer.
+_SPAN_CELLS, _FEW_SPANS, _MOST_SPANS = 1 << 22, 64, 512
+
+ClusterSums = Callable[[Block], ByCluster]
+
+
+def is_robust(data: Prepared) -> bool:
+    options, robust, why = data.options, data.options.robust, ""
+    if options.fine_gray:
+        return True
+    if robust is None:
+        recurrent = data.subjects.n_recurrent > 0
+        robust = bool(options.cluster) or recurrent or not data.source.profile.whole_weights
+        why = " They are the default, as the weights are not whole."
+    if robust and options.start and not (options.id or options.cluster):
+        raise DataError(
+            "Robust errors on interval rows must know which rows belong together. "
+            f"Give --id or --cluster.{why}"
+        )
+    return robust
+
+
+@dataclass(frozen=True, eq=False)
+class BlockClusters:
+    """The independent units of a study: its clusters, or else its subjects or rows."""
+
+    data: Prepared
+    blocks: Blocks
+    cells: Cells | None = None
+    # From each `meat`, for the baseline's errors: (terms + spans, spans) of the same sums.
+    with_spans: list[Floats] = field(default_factory=list)
+
+    def meat(self, beta: Floats) -> Meat:
+        options, exchange, spans = self.data.options, self._exchange(beta), self.spans
+        if spans is not None and self.blocks.has_stretches and exchange is not None:
+            ask = partial(residuals.stretches_by_span, beta=beta, exchange=exchange, spans=spans)
+            spans = replace(spans, stretches=self.blocks.total(ask, _NAME))
+        given: dict[str, Any] = {"beta": beta, "exchange": exchange, "spans": spans}
+        clusters, p = self.blocks.contents.clusters.hashes, len(beta)
+        n_bytes = 0 if clusters is None else 8 * len(clusters) * (p + len(self.spans or ()))
+        # If one table of all the clusters fits in a task, nothing need be shuffled.
+        if clusters is not None and 0 < n_bytes <= self.data.source.engine.largest_total:
+            table = partial(residuals.residual_table, clusters=clusters, **given)
+            meat = _square(self.blocks.total(table, _NAME, n_bytes).sums())
+        elif not (options.cluster or options.start or self.data.terms.varies.any()):
+            meat = self.blocks.total(partial(_of_rows_alone, **given), _NAME, 8 * p**2)
+        else:
+            meat = self._squared(partial(residuals.cluster_residuals, **given), _square)
+        self.with_spans.append(meat.matrix[:, p:].copy())
+        if meat.n_clusters < 2:
+            raise DataError(
+                f"Column {options.cluster or options.id!r} has one value, and robust errors need "
+                "many clusters. Check --cluster."
+            )
+        return Meat(meat.matrix[:p, :p], meat.n_clusters)
+
+    def residuals(self, beta: Floats) -> Dataset[tuple[Hashes, Floats]]:
+        """Some clusters and their score residuals. A cluster may come once for each block."""
+        sums = partial(residuals.cluster_residuals, beta=beta, exchange=self._exchange(beta))
+        return self.blocks.dataset.flat_map(sums)
+
+    def meat_over_time(self, beta: Floats, time_scale: TimeWeight, explained: Floats) -> Meat:
+        """For the terms' products with time, less what the terms themselves have `explained`."""
+        exchanges = self._exchange(beta), self._exchange(beta, time_scale)
+        return self._squared(partial(_over_time, beta, exchanges, time_scale, explained), _square)
+
+    def between(self, beta: Floats) -> Floats | None:
+        if not self.data.options.cluster:
+            return None
+        sums = partial(residuals.cluster_expectations, beta=beta, exchange=self._exchange(beta))
+        return self._squared(sums, _square_of_means).matrix
+
+    def sandwich(self, information: Floats, meat: Meat, terms: Bools) -> Sandwich:
+        block = np.ix_(terms, terms)
+        return Sandwich.of(information[block], meat.matrix[block], self._weight_effects[terms])
+
+    def are_few(self, meat: Meat, n_terms: int) -> bool:
+        """Clusters without an event add little to the sandwich."""
+        return (
+            min(meat.n_clusters, self.blocks.contents.row_counts.events) < CLUSTERS_A_TERM * n_terms
+        )
+
+    @property
+    def weight_effect(self) -> float:
+        """Σ w² / Σ w over the events: what the weights do to the variance of a count."""
+        if not self.data.options.weights:
+            return 1.0
+        once, twice = self._event_moments
+        return float(twice[0, 0] / once[0, 0])
+
+    @cached_property
+    def spans(self) -> Spans | None:
+        if self.cells is None:
+            return None
+        clusters, room = self.blocks.contents.clusters.hashes, _FEW_SPANS
+        if clusters is not None and len(clusters):
+            room = int(np.clip(_SPAN_CELLS // len(clusters), _FEW_SPANS, _MOST_SPANS))
+        n_bytes = 8 * len(self.cells.strata) * len(self.cells.cuts)
+        return self.cells.joined(self.blocks.total(self.cells.events, _NAME, n_bytes), LEAST, room)
+
+    @cached_property
+    def _event_moments(self) -> Floats:
+        return self.blocks.total(residuals.event_moments, _NAME)
+
+    @cached_property
+    def _weight_effects(self) -> Floats:
+        """Σ w² (x − m)² / Σ w (x − m)² over the events, for each term."""
+        if not self.data.options.weights:
+            return np.ones(len(self.data.terms))
+        once, twice = self._event_moments
+        mean = once[1] / once[0]
+        first, second = (m[2] - 2 * mean * m[1] + mean**2 * m[0] for m in (once, twice))
+        varies = (first > 1e-9 * once[2]) & (second > 0)
+        return np.where(varies, second / np.where(varies, first, 1), twice[0] / once[0])
+
+    def _exchange(self, beta: Floats, time_scale: TimeWeight | None = None) -> Exchange | None:
+        sharing = self.blocks.sharing(_NAME, len(beta))
+        return sharing.exchange(beta, True, time_scale, residuals=True)[0] if sharing else None
+
+    def _squared(self, sums: ClusterSums, square: Callable[[Floats], Meat]) -> Meat:
+        data, p = self.data, len(self.data.terms) + len(self.spans or ())
+        if not self._can_span_blocks():
+            return self.blocks.total(partial(_within, sums, square), _NAME, 8 * p**2)
+        # At most one residual for each row, and far fewer when clusters are large.
+        n_bytes = 8 * p * data.subjects.n_subjects
+        n_groups = groups.count_for_bytes(n_bytes)
+        pieces = self.blocks.dataset.flat_map(partial(_by_group, sums, n_groups))
+        share = 0.01 if data.options.cluster else 1.0
+        gathered = pieces.regroup(_gathered, n_groups, n_bytes, likely_share=share)
+        return gathered.total(square, _NAME, 8 * p**2)
+
+    def _can_span_blocks(self) -> bool:
+        options, blocks = self.data.options, self.blocks
+        parted = options.start and (options.strata or options.subset_column or blocks.has_stretches)
+        return blocks.contents.n_blocks > 1 and bool(options.cluster or parted)
+
+
+def _of_rows_alone(
+    block: Block, beta: Floats, exchange: Exchange | None, spans: Spans | None
+) -> Meat:
+    return Meat(residuals.squared_residuals(block, beta, exchange, spans), block.design.n_spells)
+
+
+def _square(sums: Floats) -> Meat:
+    return Meat(sums.T @ sums, len(sums))
+
+
+def _square_of_means(sums: Floats) -> Meat:
+    sums = sums[sums[:, 0] > 0]
+    return _square(sums[:, 1:] / np.sqrt(sums[:, :1]))
+
+
+def _over_time(
+    beta: Floats,
+    exchanges: tuple[Exchange | None, Exchange | None],
+    time_scale: TimeWeight,
+    explained: Floats,
+    block: Block,
+) -> ByCluster:
+    plain = residuals.cluster_residuals(block, beta, exchanges[0])
+    timed = residuals.cluster_residuals(block, beta, exchanges[1], time_scale)
+    for (clusters, scores), (_, products) in zip(plain, timed, strict=True):
+        yield clusters, products - scores @ explained
+
+
+def _within(sums: ClusterSums, square: Callable[[Floats], Meat], block: Block) -> Meat:
+    return add_up(square(some) for _, some in sums(block))
+
+
+def _by_group(
+    sums: ClusterSums, n_groups: int, block: Block
+) -> Iterator[tuple[int, tuple[Hashes, Floats]]]:
+    for clusters, some in sums(block):
+        for key, at in groups.split(clusters, n_groups):
+            yield key, (clusters[at], some[at])
+
+
+def _gathered(_: int, pieces: list[tuple[Hashes, Floats]]) -> list[Floats]:
+    return [groups.add_alike(*map(np.concatenate, zip(*pieces, strict=True)))[1]]

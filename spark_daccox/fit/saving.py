@@ -1,0 +1,257 @@
+"""The saved form of a model: model.json, and its larger arrays in arrays.npz. No pickle.
+
+What a release saved must open in every later one: to change the form, raise FORMAT_VERSION and
+convert the older ones in `load`.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+from dataclasses import asdict
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from spark_daccox.arrays import Floats, symmetric
+from spark_daccox.data.exposures import Window
+from spark_daccox.errors import DataError
+from spark_daccox.fit.baseline_errors import BaselineErrors
+from spark_daccox.fit.description import Description
+from spark_daccox.fit.result import Baseline, CauseFit, Facts, Result, SparsePath
+from spark_daccox.io import storage
+from spark_daccox.io.cells.text import object_text
+from spark_daccox.kernel.curves import EVENTS, Curves
+from spark_daccox.options import Options
+from spark_daccox.report import repeat
+from spark_daccox.support import settings
+from spark_daccox.terms.expression import Derived
+from spark_daccox.terms.model_terms import Terms
+from spark_daccox.terms.spread import Spread
+from spark_daccox.terms.term import Term
+from spark_daccox.terms.vocabulary import Vocabulary
+
+FORMAT_VERSION = 2
+MODEL, ARRAYS = "model.json", "arrays.npz"
+Arrays = dict[str, np.ndarray]
+_STRUCTURE = (
+    "format_version",
+    "options",
+    "terms",
+    "vocabularies",
+    "derived",
+    "spreads",
+    "estimates",
+    "window",
+    "baseline",
+    "competing",
+    "description",
+    "labels",
+)
+_CURVES = ("strata", "stratum", "time", "totals")
+_NUMBERS = ("coef", "se", "coef_unpenalized", "se_unpenalized", "per")
+# Each option's key in model.json, and its field of `Options`. A field may be renamed; a key never.
+OPTION_KEYS = {
+    key: key
+    for key in """
+    engine staging format encoding decimal date_order daily time event event_value start origin
+    id covariates exclude categorical reference codes min_prevalence strata weights offset
+    missing daily_key daily_date index_date daily_covariates subsets subset_column seed
+    iterations ties risk_sets penalty gamma unpenalized exposure refit level robust cluster per
+    formula select labels hide_small_counts competing fine_gray layout
+    """.split()  # noqa: SIM905
+}
+
+
+def plain_options(options: Options) -> dict[str, Any]:
+    """As JSON can hold them, by keyword. A table that was in memory is left out."""
+    values = {name: getattr(options, name) for name in settings.names(Options)}
+    values["daily"] = options.daily if isinstance(options.daily, str) else None
+    values["event_value"] = object_text(options.event_value)
+    values["reference"] = {name: object_text(level) for name, level in options.reference.items()}
+    return repeat.plain(values)
+
+
+def json_bytes(content: object) -> bytes:
+    return (json.dumps(_finite(content), indent=1, ensure_ascii=False) + "\n").encode()
+
+
+def files(result: Result) -> dict[str, bytes]:
+    hide, options = result.options.hide_small_counts, plain_options(result.options)
+    arrays = {} if result.knots is None else {f"path_{k}": v for k, v in vars(result.knots).items()}
+    own, own_arrays = _saved_cause(result, hide)
+    arrays, competing = arrays | own_arrays, None
+    if result.competing is not None:
+        competing, more = _saved_cause(result.competing, hide)
+        arrays |= {f"competing_{name}": array for name, array in more.items()}
+    packed = io.BytesIO()
+    np.savez(packed, **arrays)
+    content = _finite(
+        {"format_version": FORMAT_VERSION}
+        | repeat.plain(result.shown_facts())
+        | {
+            "options": {key: options[name] for key, name in OPTION_KEYS.items()},
+            "terms": [term.saved() for term in result.terms],
+            "derived": {name: column.saved() for name, column in result.terms.derived.items()},
+            "spreads": {name: asdict(spread) for name, spread in result.terms.spreads.items()},
+            "vocabularies": {c: asdict(known) for c, known in result.terms.vocabularies.items()},
+            "estimates": own["estimates"],
+            "window": asdict(result.window),
+            "baseline": own["baseline"],
+            "competing": competing,
+            "description": result.description and result.description.saved(),
+            "labels": result.labels,
+        }
+    )
+    content["checksum"] = _checksum(content, packed.getvalue())
+    return {MODEL: json_bytes(content), ARRAYS: packed.getvalue()}
+
+
+def _saved_cause(fit: Result | CauseFit, hide: bool) -> tuple[dict[str, Any], Arrays]:
+    arrays, baseline, about = {}, fit.baseline, None
+    if fit.covariance is not None:
+        arrays["covariance"] = fit.covariance[np.tri(len(fit.covariance), dtype=bool)]
+    if baseline is not None:
+        arrays |= {f"baseline_{name}": getattr(baseline.curves, name) for name in _CURVES}
+        arrays["baseline_spans"] = baseline.spans
+        if hide:
+            arrays["baseline_totals"] = _without_events(baseline.curves.totals)
+        if baseline.errors is not None:
+            arrays |= {f"errors_{name}": array for name, array in vars(baseline.errors).items()}
+        about = {
+            "strata": baseline.labels,
+            "reference": baseline.reference,
+            "last_time": baseline.last_time,
+            "tolerance": baseline.curves.tolerance,
+            "n_times": len(baseline.curves.time),
+            "is_coarse": baseline.is_coarse,
+        }
+    return {"estimates": fit.estimates.to_dict("list"), "baseline": about}, arrays
+
+
+def load(folder: str) -> Result:
+    def damaged(why: str) -> DataError:
+        return DataError(f"The model in {folder} is damaged: {why}. Copy it again, or refit it.")
+
+    text = storage.read_file(folder, MODEL)
+    try:
+        content = json.loads(text)
+        version = content["format_version"]
+    except (ValueError, TypeError, KeyError, RecursionError):
+        raise damaged(f"{MODEL} is not JSON with a format_version") from None
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise DataError(
+            f"{MODEL} in {folder} has format_version {version}, from a newer release; this one "
+            f"reads up to {FORMAT_VERSION}. Upgrade spark-daccox."
+        )
+    packed = storage.read_file(folder, ARRAYS)
+    if content.pop("checksum", None) != _checksum(content, packed):
+        raise damaged(f"{MODEL} or {ARRAYS} has changed since it was saved")
+    with np.load(io.BytesIO(packed), allow_pickle=False) as archive:
+        arrays = dict(archive)
+    if version == 1:
+        _upgrade_format_1(content, arrays)
+    return _result(content, arrays)
+
+
+def _upgrade_format_1(content: dict[str, Any], arrays: Arrays) -> None:
+    """It listed columns and not terms, and had no covariance."""
+    content.update(terms=[], vocabularies={}, verbatim={}, kernel="numpy", n_competing=0)
+    for covariate in content.pop("covariates"):
+        column, kind, levels = covariate["column"], covariate["kind"], covariate["levels"]
+        if kind in ("number", "daily"):
+            content["terms"].append({"kind": kind, "column": column})
+        elif levels:
+            one = {"levels": "level", "codes": "code"}[kind]
+            content["terms"] += [{"kind": one, "column": column, "label": x} for x in levels]
+            known = {"labels": covariate["others"] + levels, "is_factor": kind == "levels"}
+            content["vocabularies"][column] = known
+    if content["baseline"] is not None:
+        _upgrade_baseline_1(content, arrays)
+
+
+def _upgrade_baseline_1(content: dict[str, Any], arrays: Arrays) -> None:
+    """It had no spans of follow-up, made up hidden events, and gave all strata equal room."""
+    about = content["baseline"]
+    n_strata, stratum = len(about["strata"]), arrays["baseline_stratum"]
+    arrays["baseline_spans"] = np.full((n_strata, 2), np.nan)
+    if content["options"]["hide_small_counts"]:
+        arrays["baseline_totals"] = _without_events(arrays["baseline_totals"])
+    # A thinned stratum nearly fills its room, and has more events than that.
+    room, window = max(500_000 // n_strata, 32), content["window"]
+    all_fit = window["whole_times"] and window["last"] - window["first"] < room
+    is_full = np.bincount(stratum)[stratum] >= room / 2
+    is_thinned = is_full & ~(arrays["baseline_totals"][:, EVENTS] <= room)
+    about["is_coarse"] = bool(room < 10_000 and not all_fit and is_thinned.any())
+
+
+def _without_events(totals: Floats) -> Floats:
+    hidden = totals.copy()
+    hidden[:, EVENTS] = np.nan
+    return hidden
+
+
+def _named(prefix: str, arrays: Arrays) -> Arrays:
+    return {k.removeprefix(prefix): array for k, array in arrays.items() if k.startswith(prefix)}
+
+
+def _cause(content: dict[str, Any], arrays: Arrays) -> CauseFit:
+    baseline, triangle = None, arrays.get("covariance")
+    if (about := content["baseline"]) is not None:
+        parts, errors = (
+            {name: arrays[f"baseline_{name}"] for name in _CURVES},
+            _named("errors_", arrays),
+        )
+        baseline = Baseline(
+            Curves(**parts, tolerance=about["tolerance"]),
+            about["strata"],
+            about["reference"],
+            about["last_time"],
+            arrays["baseline_spans"],
+            about["is_coarse"],
+            BaselineErrors(**errors) if errors else None,
+        )
+    estimates = pd.DataFrame(content["estimates"]).astype(dict.fromkeys(_NUMBERS, float))
+    return CauseFit(estimates, None if triangle is None else symmetric(triangle), baseline)
+
+
+def _result(content: dict[str, Any], arrays: Arrays) -> Result:
+    path = _named("path_", arrays)
+    options = {OPTION_KEYS[key]: value for key, value in content["options"].items()}
+    derived = {name: Derived.load(saved) for name, saved in content.get("derived", {}).items()}
+    spreads = {name: Spread(**saved) for name, saved in content.get("spreads", {}).items()}
+    vocabularies = {
+        column: Vocabulary(tuple(known["labels"]), known["is_factor"])
+        for column, known in content["vocabularies"].items()
+    }
+    competing = None
+    if content.get("competing"):
+        competing = _cause(content["competing"], _named("competing_", arrays))
+    return Result(
+        options=settings.build(Options, options),
+        terms=Terms(tuple(map(Term.load, content["terms"])), vocabularies, derived, spreads),
+        **vars(_cause(content, arrays)),
+        competing=competing,
+        facts=cast(Facts, {key: value for key, value in content.items() if key not in _STRUCTURE}),
+        knots=SparsePath(**path) if path else None,
+        window=Window(**content["window"]),
+        description=content.get("description") and Description.load(content["description"]),
+        labels=content.get("labels", {}),
+    )
+
+
+def _checksum(content: object, arrays: bytes) -> str:
+    """Of the values, so that a change of line endings or spacing does no harm."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode() + arrays).hexdigest()
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_finite(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,0 +1,154 @@
+"""The observed risk of an event over time, by Aalen and Johansen's estimate.
+
+Without competing events it is 1 - Kaplan-Meier, and its variance is Greenwood's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from spark_daccox.arrays import Floats, Hashes, find, quietly, run_starts
+from spark_daccox.data import groups
+from spark_daccox.data.life_table import COMPETING, EVENTS, WEIGHTED, LifeTable, running_sum
+from spark_daccox.engines.base import Dataset
+from spark_daccox.kernel.rows import FollowUp
+
+_PAIRS = np.triu_indices(3)
+
+
+@dataclass(frozen=True, eq=False)
+class AalenJohansen:
+    """The arrays have an entry for each row of the life table."""
+
+    table: LifeTable
+    at_risk: Floats  # by weight, and 1 where nobody is
+    own: Floats  # the share of those who have the event
+    either: Floats  # the share who have it or a competing one
+    free: Floats  # the chance of no event of either kind, just before
+    risk: Floats
+
+    @staticmethod
+    @quietly
+    def of(table: LifeTable) -> AalenJohansen:
+        rows, weight = table.at_risk.T
+        weight = np.where(rows > 0, weight, 1.0)
+        own, other = (table.sums[:, WEIGHTED + k] / weight for k in (EVENTS, COMPETING))
+        is_end = (rows > 0) & (table.sums[:, EVENTS] + table.sums[:, COMPETING] == rows)
+        either = np.where(is_end, 1.0, own + other)
+        steps = np.c_[np.log1p(-np.where(is_end, 0.0, either)), is_end]
+        log_free, has_ended = (running_sum(steps, table.group) - steps).T
+        free = np.exp(log_free) * (has_ended == 0)
+        risk = np.minimum(running_sum(free * own, table.group), 1.0)
+        return AalenJohansen(table, weight, own, either, free, risk)
+
+    @property
+    @quietly
+    def inverse_left(self) -> Floats:
+        """1 / (1 - either). Once nobody is left, the risk cannot grow, and this does not count."""
+        return np.where(self.either < 1, 1 / (1 - self.either), 0.0)
+
+    def variance(self) -> Floats:
+        """By the delta method, where a weight counts people."""
+        own, free, risk = self.own, self.free, self.risk
+        odds, cross = self.either * self.inverse_left, free * own * (self.either < 1)
+        # A time s adds a polynomial in risk(t) - risk(s), here by the powers of risk(t).
+        constant = free**2 * own * (1 - own) + 2 * cross * risk + odds * risk**2
+        steps = np.c_[constant, -2 * (cross + odds * risk), odds] / self.at_risk[:, None]
+        a, b, c = running_sum(steps, self.table.group).T
+        return np.maximum(a + risk * (b + risk * c), 0)
+
+    def robust_variance(self, follow: Dataset[FollowUp], n_rows: int, clustered: bool) -> Floats:
+        """By the infinitesimal jackknife: the sum of squares of each cluster's influence.
+
+        That influence is a mix of three curves, and the mix changes only when one of the cluster's
+        rows starts or ends. So the sum is found at every time, at a cost linear in the rows.
+        """
+        odds = self.either * self.inverse_left
+        steps = np.c_[self.free * self.own + self.risk * odds, odds] / self.at_risk[:, None]
+        drift = running_sum(steps, self.table.group)
+        if clustered:
+            n_keys = groups.count_for_rows(n_rows)
+            pieces = follow.flat_map(partial(_by_cluster, n_keys))
+            follow = pieces.regroup(_joined, n_keys, 50 * n_rows)
+        changes = follow.total(partial(self._squares, drift), "robust intervals", 48 * len(drift))
+        curves = np.c_[np.ones(len(drift)), self.risk, drift[:, 0] - self.risk * drift[:, 1]]
+        products = curves[:, _PAIRS[0]] * curves[:, _PAIRS[1]] * (1 + (_PAIRS[0] != _PAIRS[1]))
+        return np.maximum((running_sum(changes, self.table.group) * products).sum(axis=1), 0)
+
+    def _squares(self, drift: Floats, follow: FollowUp) -> Floats | None:
+        """What each time adds to the products of the mixes, over these whole clusters."""
+        if not len(follow):
+            return None
+        table, n = self.table, len(follow)
+        follow = table.as_counted(follow)
+        strata, ones = follow.strata(), np.ones(n)
+        group, leaves = find(table.groups, strata), table.place(strata, follow.stop)
+        if follow.start is None:
+            enters, before = np.searchsorted(table.group, group), np.zeros((n, 2))
+        else:
+            enters = table.place(strata, follow.start)
+            before = drift[enters]
+        jump = follow.ended() * self.inverse_left[leaves] / self.at_risk[leaves]
+        level = follow.event * self.free[leaves] / self.at_risk[leaves] + jump * self.risk[leaves]
+        changes = np.r_[
+            np.c_[before[:, 0], -before[:, 1], -ones],
+            np.c_[level - drift[leaves, 0], drift[leaves, 1] - jump, ones],
+        ]
+        changes *= np.tile(follow.weights(), 2)[:, None]
+        cluster, group, place = (
+            np.tile(_clusters(follow), 2),
+            np.tile(group, 2),
+            np.r_[enters, leaves],
+        )
+        order = np.lexsort((place, cluster))  # the table is in order of group
+        changes, place = changes[order], place[order]
+        after = running_sum(changes, np.cumsum(run_starts(cluster[order], group[order])))
+        earlier = after - changes
+        steps = (
+            after[:, i] * after[:, j] - earlier[:, i] * earlier[:, j]
+            for i, j in zip(*_PAIRS, strict=True)
+        )
+        return np.column_stack([np.bincount(place, step, len(drift)) for step in steps])
+
+    def at(self, groups: Hashes, time: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """The risk and its standard error. After the last exit, they are known only if it ended."""
+        table = self.table
+        place, last = table.place(groups, time), table.place(groups, np.full(len(time), np.inf))
+        has_ended = (self.free * (1 - self.either))[last] == 0
+        is_known = (last >= 0) & ((time <= table.time[last] + table.tolerance) | has_ended)
+        risk, se = (np.where(place >= 0, v[place], 0.0) for v in (self.risk, np.sqrt(variance)))
+        return np.where(is_known, risk, np.nan), np.where(is_known, se, np.nan)
+
+
+@quietly
+def log_log_limits(chance: Floats, se: Floats, level: float) -> tuple[Floats, Floats]:
+    """The interval of a chance, from that of log(-log(chance)). At 0 and 1 there is none."""
+    spread = np.exp(special.ndtri(0.5 + level / 2) * se / (chance * -np.log(chance)))
+    spread = np.where((chance > 1e-300) & (chance < 1), spread, np.nan)
+    return np.exp(np.log(chance) * spread), np.exp(np.log(chance) / spread)
+
+
+def risk_limits(risk: Floats, se: Floats, level: float, competing: bool) -> tuple[Floats, Floats]:
+    """As in R, the scale is that of survival, or with competing events that of the incidence."""
+    if competing:
+        return log_log_limits(risk, se, level)
+    lower, upper = log_log_limits(np.where(risk < 1 - 1e-12, 1 - risk, 0.0), se, level)
+    return 1 - upper, 1 - lower
+
+
+def _clusters(follow: FollowUp) -> Hashes:
+    labels = follow.subject if follow.cluster is None else follow.cluster
+    return np.arange(len(follow), dtype=np.uint64) if labels is None else labels
+
+
+def _by_cluster(n_keys: int, follow: FollowUp) -> Iterator[tuple[int, FollowUp]]:
+    return ((key, follow.take(at)) for key, at in groups.split(_clusters(follow), n_keys))
+
+
+def _joined(_: int, pieces: list[FollowUp]) -> list[FollowUp]:
+    return [FollowUp.concat(pieces)]

@@ -1,0 +1,107 @@
+"""Harrell's concordance over packed blocks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from spark_daccox.arrays import Floats, split_by
+from spark_daccox.data.blocks import Blocks
+from spark_daccox.data.prepared import Prepared
+from spark_daccox.data.subsets import Split
+from spark_daccox.engines.base import Dataset
+from spark_daccox.kernel.block import Block, pack
+from spark_daccox.kernel.concordance import Contestants, across_ranges, contestants, scores
+from spark_daccox.kernel.rows import Rows
+from spark_daccox.kernel.times import Ties
+from spark_daccox.predict.by_cluster import Labelled, cluster_products
+
+RANGE_SPELLS = 250_000
+_SAMPLE_A_BLOCK = 200
+_SUBSETS = 4
+
+
+def concordance(blocks: Blocks, beta: Floats) -> tuple[float, float]:
+    """Harrell's C, or NaN if no pair can be compared, and the weight of the pairs."""
+    found = blocks.total(partial(_within, beta), "concordance within blocks")
+    pairs = np.sum([counts for counts, _, _ in found], axis=0)
+    if blocks.shared_times is not None:
+        n_spells = sum(n for _, n, _ in found)
+        n_ranges = math.ceil(n_spells / RANGE_SPELLS)
+        sample = np.concatenate([some for _, _, some in found])
+        cuts = np.unique(np.quantile(sample, np.arange(1, n_ranges) / n_ranges))
+        pieces = blocks.dataset.flat_map(partial(_by_range, beta, cuts))
+        ranges = pieces.regroup(partial(_range, len(blocks.shared_times)), n_ranges, 28 * n_spells)
+        results = sorted(ranges.total(list, "concordance across blocks") or [], key=lambda r: r[0])
+        if results:
+            pairs += sum(r[1] for r in results) + across_ranges([r[2] for r in results])
+    concordant, tied, comparable = pairs
+    if not comparable > 1e-9:
+        return math.nan, 0.0
+    return float((concordant + tied / 2) / comparable), float(comparable)
+
+
+def standard_error(
+    data: Prepared, scored: Dataset[Rows], value: float, pairs: float, people: float | None
+) -> float:
+    """By the infinitesimal jackknife. A weight of 1 stands for `people`, if weights are counts.
+
+    Each row's influence is taken from its own random subset, which with one subset is exact.
+    """
+    if not pairs:
+        return math.nan
+    split, n_rows = data.split, data.source.profile.n_rows
+    is_clustered = bool(data.source.parsing.roles.cluster)
+    # Subsets that are alike in all but chance say the same, so a few are enough.
+    used = split.count if is_clustered or data.options.strata else min(split.count, _SUBSETS)
+    n_bytes = (60 * n_rows + 12 * data.timeline.n_days) * used / split.count
+    ties = replace(data.timeline.ties, uncensored=None)
+    ask = partial(_influence, split, ties, value, people)
+    influence = scored.flat_map(partial(_by_subset, split, used)).regroup(ask, used, n_bytes)
+    squares = cluster_products(influence, is_clustered and used > 1, n_rows, 1)
+    return math.sqrt(squares[0, 0] * split.count / used) / pairs
+
+
+def _by_subset(split: Split, used: int, rows: Rows) -> Iterator[tuple[int, Rows]]:
+    who = rows.follow.subject
+    if who is None:
+        who = (np.arange(len(rows)) + len(rows) ** 2).astype(np.uint64)
+    keys = split.assign(rows.follow.stratum, who)
+    return ((key, rows.take(at)) for key, at in split_by(keys) if key < used)
+
+
+def _influence(
+    split: Split, ties: Ties, value: float, people: float | None, _: int, pieces: list[Rows]
+) -> list[Labelled]:
+    block = pack(pieces, ties)
+    outcome, follow = block.outcome, block.outcome.follow
+    each = contestants(block, np.ones(block.design.n_terms))[0].pairs_of_each() @ [1, -value]
+    by_row = np.bincount(outcome.per_spell(np.arange(len(follow))), each, len(follow))
+    influence: Floats = np.multiply(by_row, split.spread(follow.strata()), dtype=float)
+    if people is not None:
+        influence /= np.sqrt(people * follow.weights())
+    labels = follow.subject if follow.cluster is None else follow.cluster
+    return [(labels, influence[:, None])]
+
+
+def _within(beta: Floats, block: Block) -> list[tuple[Floats, int, Floats]]:
+    has_own_times = block.outcome.grid.own.any()
+    pairs = contestants(block, beta)[0].pairs() if has_own_times else np.zeros(3)
+    score = scores(block, beta)
+    return [(pairs, len(score), np.random.default_rng(0).choice(score, _SAMPLE_A_BLOCK))]
+
+
+def _by_range(beta: Floats, cuts: Floats, block: Block) -> Iterator[tuple[int, Contestants]]:
+    shared = contestants(block, beta)[1].merged()
+    return ((key, shared.take(at)) for key, at in split_by(np.searchsorted(cuts, shared.score)))
+
+
+def _range(
+    n_shared: int, key: int, pieces: list[Contestants]
+) -> list[list[tuple[int, Floats, tuple[Floats, Floats]]]]:
+    joined = Contestants.concat(pieces)
+    return [[(key, joined.pairs(), joined.by_time(n_shared))]]

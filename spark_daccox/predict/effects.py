@@ -1,0 +1,242 @@
+"""A column's hazard ratio over its range, by group: the numbers behind `plot_effect`."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from spark_daccox.errors import DacCoxWarning, DataError, warn
+from spark_daccox.fit.result import Result
+from spark_daccox.io.cells.text import object_text
+from spark_daccox.phrases import listed
+from spark_daccox.predict.contrast import column_named, contrast
+from spark_daccox.terms.expression import Held
+from spark_daccox.terms.model_terms import Terms
+from spark_daccox.terms.term import Period, Spline, Term
+
+POINTS = 200
+MOST_GROUPS = 12
+MOST_LEVELS = 30  # of a factor that the report draws
+MOST_DRAWN = 24  # effects in a report
+
+Groups = str | Mapping[str, Sequence[object]] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    table: pd.DataFrame  # `group`, `value`, and the columns of a contrast
+    label: str  # of the column
+    reference: str
+    is_curve: bool
+    held: list[str]  # what else the hazard ratio depends on, and at which value
+    is_dropped: bool  # by selection
+    level: float
+    fine_gray: bool
+
+
+def effect(
+    result: Result,
+    variable: str,
+    reference: object = None,
+    by: Groups = None,
+    at: Mapping[str, object] | None = None,
+    time: float | None = None,
+    limits: Sequence[float] | None = None,
+) -> Effect:
+    """Each group is compared with itself at the reference."""
+    result.covariance_table()
+    terms, column = result.terms, column_named(result, variable)
+    own = _terms_of(terms, column)
+    if not own:
+        raise DataError(f"Column {column!r} is in no term, so it has no effect to draw.")
+    names = set(itertools.compress(terms.names, result.estimates["selected"]))
+    kept = [term for term in own if term.name in names]
+    is_curve = not _levels(terms, column)
+    values = _grid(terms, column, own, limits) if is_curve else _levels(terms, column)
+    reference = _typical(terms, column, values) if reference is None else reference
+    if is_curve and limits is None and _as_number(reference) is not None:
+        values = sorted({*values, _as_number(reference)})  # type: ignore[type-var]
+
+    groups = _groups(result, column, by)
+    held = {column_named(result, name): value for name, value in (at or {}).items()}
+    if column in held or held.keys() & groups[0].keys():
+        raise DataError("`at` holds other columns fixed, not the one drawn or that of `by`.")
+    itself = {
+        column,
+        *(terms.derived[column].expression.columns if column in terms.derived else ()),
+    }
+    for name in (name for term in kept for name in terms.inputs(term)):
+        if name not in {*itself, *groups[0], *held}:
+            held[name] = _typical(terms, name)
+    periods = _periods(kept) if time is None else [(time, "")]
+    if len(groups) * len(periods) > MOST_GROUPS:
+        raise DataError(
+            f"That would draw {len(groups) * len(periods):,} groups, and the limit is "
+            f"{MOST_GROUPS}. Name the values of `by` to draw, or give --time."
+        )
+    tables = []
+    for group, (when, period) in itertools.product(groups, periods):
+        both = held | group
+        a, b = {column: values} | both, {column: reference} | both
+        table = contrast(result, a, b, when, is_curve)
+        text = ", ".join(filter(None, [*_described(result, group), period]))
+        tables.append(pd.concat([pd.DataFrame({"group": text, "value": values}), table], axis=1))
+    return Effect(
+        pd.concat(tables, ignore_index=True),
+        _label(result, column),
+        _text(reference),
+        is_curve,
+        [*_described(result, held), *([] if time is None else [f"time {time:g}"])],
+        not kept,
+        result.options.level,
+        result.options.fine_gray,
+    )
+
+
+def for_report(result: Result) -> Iterator[Effect]:
+    """Of each selected spline and interaction, since their single coefficients mean little."""
+    if result.covariance is None:
+        return
+    for column, by in _worth_drawing(result)[:MOST_DRAWN]:
+        try:
+            with warnings.catch_warnings():  # the fit has warned of the same terms
+                warnings.simplefilter("ignore", DacCoxWarning)
+                drawn = effect(result, column, by=by)
+        except DataError:  # such as a column with no range, or too many groups
+            continue
+        yield drawn
+
+
+def _worth_drawing(result: Result) -> list[tuple[str, Groups]]:
+    terms, wanted = result.terms, {}
+    for term in itertools.compress(terms, result.estimates["selected"]):
+        if len(term.parts) == 1 and not isinstance(term, Spline):
+            continue
+        curved = [name for p in term.parts if isinstance(p, Spline) for name in terms.inputs(p)]
+        daily = [name for p in term.parts if p.is_daily for name in terms.inputs(p)]
+        column, *others = sorted(
+            terms.inputs(term),
+            key=lambda name: (name not in curved, name not in daily, bool(_levels(terms, name))),
+        )
+        if len(_levels(terms, column)) <= MOST_LEVELS:
+            wanted[column, others[0] if others else None] = True
+    grouped = {column for column, by in wanted if by}
+    most = MOST_GROUPS // 2
+    return [
+        (column, by and {by: _values_to_compare(terms, by)[:most]} if by else None)
+        for column, by in wanted
+        if by or column not in grouped
+    ]
+
+
+def _terms_of(terms: Terms, column: str) -> list[Term]:
+    return [term for term in terms if column in (*terms.inputs(term), *term.columns)]
+
+
+def _levels(terms: Terms, column: str) -> list[object]:
+    """Of a factor or a flag, with the reference first; none for a quantity."""
+    copies = (name for name, derived in terms.derived.items() if derived.copies == column)
+    for name in (column, *copies):
+        if known := terms.vocabularies.get(name):
+            if not known.is_factor:
+                raise DataError(f"Column {column!r} holds codes. Draw those with plot_forest.")
+            return list(known.labels)
+    if column in terms.spreads:
+        return [0, 1] if terms.spreads[column].is_binary else []
+    # It is only ever matched with values that the formula lists.
+    leaves = (leaf for derived in terms.derived.values() for leaf in derived.expression.leaves)
+    return list(dict.fromkeys(x for leaf in leaves if leaf.column == column for x in leaf.labels))
+
+
+def _grid(
+    terms: Terms, column: str, own: list[Term], limits: Sequence[float] | None
+) -> list[object]:
+    if limits is None:
+        spread = terms.spreads.get(_underlying(terms, column))
+        if spread is None:
+            raise DataError(f"The model keeps no range for {column!r}. Give `limits`.")
+        limits = spread.low, spread.high
+    if len(limits) != 2 or not -np.inf < limits[0] < limits[1] < np.inf:
+        raise DataError(f"`limits` takes two numbers, the lower first, not {tuple(limits)}.")
+    grid = np.linspace(limits[0], limits[1], POINTS)
+    for derived in (terms.derived.get(name) for term in own for name in term.columns):
+        if derived and derived.expression.columns == (column,):
+            grid = grid[np.isfinite(derived.expression.values(Held({column: grid})))]
+    if not len(grid):
+        raise DataError(f"The terms of {column!r} are undefined within those `limits`.")
+    return list(grid.tolist())
+
+
+def _underlying(terms: Terms, column: str) -> str:
+    """A lag's values are its column's."""
+    return terms.derived[column].expression.columns[0] if column in terms.derived else column
+
+
+def _typical(terms: Terms, column: str, otherwise: Sequence[object] = ()) -> object:
+    spread = terms.spreads.get(_underlying(terms, column))
+    if known := _levels(terms, column) or ([spread.typical] if spread else otherwise):
+        return known[0]
+    raise DataError(f"This effect depends on {column!r}. Give its value in `at`.")
+
+
+def _values_to_compare(terms: Terms, column: str) -> list[object]:
+    if levels := _levels(terms, column):
+        return levels
+    if (spread := terms.spreads.get(column)) is None:
+        return [_typical(terms, column)]
+    step = min(spread.typical - spread.low, spread.high - spread.typical) / 2
+    return list(dict.fromkeys(float(f"{spread.typical + k * step:.4g}") for k in (-1, 0, 1)))
+
+
+def _groups(result: Result, column: str, by: Groups) -> list[dict[str, object]]:
+    if not by:
+        return [{}]
+    given = {by: None} if isinstance(by, str) else by
+    values = {}
+    for key, chosen in given.items():
+        if (name := column_named(result, key)) == column:
+            raise DataError(f"`by` is {name!r}, the column that is drawn. Name another.")
+        if chosen is None and not _terms_of(result.terms, name):  # a stratum or an offset
+            warn(
+                f"No term reads {name!r}, so the effect of {column!r} is the same at all its "
+                f"values, and is drawn once. To let it differ, add {column}:{name} to the formula."
+            )
+            continue
+        chosen = _values_to_compare(result.terms, name) if chosen is None else chosen
+        values[name] = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
+        if not values[name]:
+            raise DataError(f"`by` lists no value of {listed([name])}.")
+    return [dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())]
+
+
+def _periods(terms: list[Term]) -> list[tuple[float | None, str]]:
+    """A time in each period, and the period's name."""
+    edges = {edge for term in terms if term.period for edge in term.period.edges}
+    if not edges:
+        return [(None, "")]
+    spans = itertools.pairwise(sorted({-np.inf, *edges, np.inf}))
+    return [(high, f"time {Period.between('', low, high).label}") for low, high in spans]
+
+
+def _label(result: Result, column: str) -> str:
+    return result.labels.get(column, column)
+
+
+def _described(result: Result, values: Mapping[str, object]) -> list[str]:
+    return [f"{_label(result, name)} = {_text(value)}" for name, value in values.items()]
+
+
+def _as_number(value: object) -> float | None:
+    try:
+        return float(str(value))
+    except ValueError:
+        return None
+
+
+def _text(value: object) -> str:
+    return f"{value:,.10g}" if isinstance(value, float) else object_text(value) or ""

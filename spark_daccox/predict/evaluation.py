@@ -1,0 +1,138 @@
+"""How well a model did on a table."""
+
+from __future__ import annotations
+
+import html
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from spark_daccox.errors import DataError
+from spark_daccox.fit import saving
+from spark_daccox.io import storage
+from spark_daccox.options import PathLike, in_python
+from spark_daccox.predict.evaluate import Diagnostics
+from spark_daccox.report import evaluation_page, small_counts
+from spark_daccox.report.rendering import optional_files
+from spark_daccox.support.settings import suggestion
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TERMS_SHOWN = 12
+
+
+class Evaluation:
+    """What `DacCoxModel.evaluate` returns. Printing it shows its tables."""
+
+    concordance: float
+    """Harrell's C, as R's `concordance` gives it."""
+    concordance_interval: tuple[float, float]
+    """Its interval, at the model's `level`."""
+    calibration: pd.DataFrame
+    """Risk by decile: `time, decile, n, events, predicted, observed, lower, upper`."""
+    ph_test: pd.DataFrame
+    """The test of proportional hazards, by term and `GLOBAL`: `term, chisq, df, p_value`."""
+    over_time: pd.DataFrame
+    """Each effect by span of time: `term, after, until, time, coef, lower, upper, constant`."""
+    metrics: dict[str, Any]
+    """The concordance, the counts and the warnings, as in metrics.json."""
+
+    def __init__(self, diagnostics: Diagnostics, hide_small_counts: bool) -> None:
+        self.metrics = diagnostics.metrics
+        self.concordance = diagnostics.metrics["concordance"]
+        self.calibration = diagnostics.calibration
+        self.ph_test, self.over_time = diagnostics.ph_test, diagnostics.over_time
+        self.concordance_interval = (
+            self.metrics["concordance_lower"],
+            self.metrics["concordance_upper"],
+        )
+        self._labels, self._is_competing = diagnostics.labels, diagnostics.is_competing
+        self._hides = hide_small_counts
+        if hide_small_counts:
+            self.metrics = small_counts.hide_in_facts(self.metrics)
+            self.calibration = small_counts.hide_in_table(self.calibration, ["n", "events"])
+
+    def plot_calibration(self) -> Figure:
+        """Observed against predicted risk in each decile, with a panel for each time."""
+        from spark_daccox.report import plots
+
+        return plots.calibration(self.calibration, self._is_competing)
+
+    def plot_over_time(self, *, terms: Sequence[str] | None = None, xlabel: str = "Time") -> Figure:
+        """Each term's log hazard ratio over time, with its band. The dashed line is the constant.
+
+        - `terms`: the terms to draw; by default up to 12, with the largest test statistics
+        - `xlabel`: the name of the time axis
+        """
+        from spark_daccox.report import risk_plots
+
+        table = self.over_time
+        known = list(dict.fromkeys(table["term"]))
+        if terms is None:
+            tests = self.ph_test[self.ph_test["term"].isin(known)]
+            terms = tests.nlargest(_TERMS_SHOWN, "chisq").sort_index()["term"].tolist()
+        terms = [terms] if isinstance(terms, str) else terms
+        for term in terms:
+            if term not in known:
+                raise DataError(
+                    f"There is no effect over time of {term!r}.{suggestion(term, known)}"
+                )
+        chosen = [table[table["term"] == term] for term in terms]
+        return risk_plots.effects(pd.concat(chosen) if chosen else table[:0], self._labels, xlabel)
+
+    @in_python
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the folder that `daccox evaluate --output` writes, whole or not at all."""
+        files = {
+            "metrics.json": saving.json_bytes(self.metrics),
+            "calibration.csv": storage.csv_bytes(self.calibration),
+            "ph_test.csv": storage.csv_bytes(self.ph_test),
+            "over_time.csv": storage.csv_bytes(self.over_time),
+        }
+        files |= optional_files({"report.html": lambda: self._report().encode()})
+        storage.write_folder(os.fspath(path), files, overwrite)
+
+    def _report(self) -> str:
+        sections = []
+        if len(self.calibration):
+            shown = self.calibration, self.plot_calibration, self._is_competing
+            sections.append(evaluation_page.calibration(*shown))
+        if len(self.ph_test):
+            tested = self.ph_test, self.plot_over_time, self._labels
+            sections.append(evaluation_page.proportionality(*tested))
+        return evaluation_page.render(self.metrics, sections, self._hides)
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"Calibration": self.calibration, "Proportional hazards": self.ph_test}
+        return {title: table for title, table in tables.items() if len(table)}
+
+    def _heading(self) -> str:
+        lower, upper = self.concordance_interval
+        interval = f"{100 * self.metrics['level']:g}% interval {lower:.4f} to {upper:.4f}"
+        return f"Concordance: {self.concordance:.4f} ({interval})"
+
+    def __repr__(self) -> str:
+        parts = [f"{title}\n{table.to_string(**_STYLE)}" for title, table in self._tables().items()]
+        return "\n\n".join([self._heading(), *parts])
+
+    def _repr_html_(self) -> str:
+        parts = [
+            f"<p>{html.escape(title)}</p>{table.to_html(border=0, **_STYLE)}"
+            for title, table in self._tables().items()
+        ]
+        return "".join([f"<p>{self._heading()}</p>", *parts])
+
+
+def _p_value(value: float) -> str:
+    return "" if pd.isna(value) else "<0.0001" if value < 0.0001 else f"{value:.4f}"
+
+
+_STYLE: dict[str, Any] = {
+    "index": False,
+    "na_rep": "",
+    "float_format": "{:.4f}".format,
+    "formatters": {"time": "{:g}".format, "p_value": _p_value},
+}

@@ -1,0 +1,168 @@
+"""Read a table as a fitted model needs it: only its terms, and only levels that it knows."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from spark_daccox.arrays import Floats
+from spark_daccox.data import reading
+from spark_daccox.data.chunk import Parsing
+from spark_daccox.data.daily import Daily, open_daily
+from spark_daccox.data.profile import Profile, Tally
+from spark_daccox.data.reading import Input
+from spark_daccox.data.roles import Roles
+from spark_daccox.data.verbatim import Verbatim
+from spark_daccox.engines.base import Engine
+from spark_daccox.errors import DataError, warn
+from spark_daccox.fit.result import Baseline, Result
+from spark_daccox.io.names import find_column, fold
+from spark_daccox.io.readers import read_options
+from spark_daccox.options import RunOptions
+from spark_daccox.phrases import Count, listed, plural
+from spark_daccox.support.settings import flag
+from spark_daccox.terms.expression import inputs_of
+from spark_daccox.terms.model_terms import Terms
+from spark_daccox.terms.vocabulary import Vocabulary
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    source: Input
+    terms: Terms  # those that either cause selected, named as this table spells them
+    betas: Floats  # (causes, terms)
+    daily: Daily | None
+
+
+def read_for(
+    engine: Engine,
+    result: Result,
+    table: object,
+    run: RunOptions,
+    roles: list[str],
+    keep: bool,
+    optional: Collection[str] = (),
+    with_terms: bool = True,
+) -> Scored:
+    """`roles` are those needed beside the covariates and the offset, if the model has them.
+
+    Those of them in `optional` are read only if the table has them too.
+    """
+    options, selected = result.options, result.predicts_from & with_terms
+    terms = result.terms.only(selected)
+    terms = terms if with_terms else replace(terms, vocabularies={})
+    exposures = terms.daily_columns
+    roles = [*roles, *["origin"] * bool({"time", "start"} & set(roles))]
+    roles = [*roles, *["offset"] * with_terms, *(("daily_key", "index_date") if exposures else ())]
+    named = {
+        role: getattr(options, role)
+        for role in roles
+        if role != "strata" and getattr(options, role)
+    }
+    needed = [name for role, name in named.items() if role not in optional]
+    expect = inputs_of([*needed, *terms.columns], terms.derived)
+    opened = engine.open(table, read_options(run), expect)
+    present, derived = set(map(fold, opened.columns)), {}
+
+    def is_present(name: str) -> bool:
+        return set(map(fold, inputs_of([name], terms.derived))) <= present
+
+    def found(name: str, role: str) -> str:
+        spelling = partial(find_column, columns=opened.columns, role=f"the model's {role}")
+        if name not in terms.derived:
+            return spelling(name)
+        derived[name] = terms.derived[name].renamed(spelling)
+        return name
+
+    named = {role: name for role, name in named.items() if role not in optional or is_present(name)}
+    terms = terms.renamed(partial(found, role="covariate"))
+    codes = next((name for name in terms.vocabularies if name not in terms.factors), None)
+    columns = Roles(
+        **{role: found(name, flag(role)) for role, name in named.items()},
+        strata=tuple(found(name, "--strata") for name in options.strata if "strata" in roles),
+        codes=codes,
+        covariates=tuple(name for name in terms.columns if name != codes),
+        categorical=frozenset(terms.factors),
+        derived=derived,
+    )
+    run = run if run.daily is not None else replace(run, daily=options.daily)
+    table_and_roles = open_daily(engine, options, run, exposures) if exposures else None
+    verbatim = Verbatim.load(result.facts["verbatim"], opened.columns)
+    parsing = Parsing(
+        columns,
+        options.event_value,
+        numbers_only=True,
+        verbatim=verbatim,
+        competing=options.competing,
+    )
+    source = reading.read(engine, opened, parsing, run, "the input", keep)
+    check_labels(terms, source.profile)
+    daily = Daily.read(engine, *table_and_roles, run, "drop") if table_and_roles else None
+    betas = np.array([cause.coef[selected] for cause in result.causes])
+    return Scored(source, terms, betas, daily and daily.for_terms(terms, exposures))
+
+
+def check_labels(terms: Terms, found: Profile) -> None:
+    for column, known in terms.vocabularies.items():
+        check = _check_levels if known.is_factor else _count_unseen_codes
+        check(column, known, found.tally_of(column, known.is_factor))
+
+
+def require_baseline(result: Result, otherwise: str = "") -> Baseline:
+    if result.baseline is None:
+        raise DataError(
+            "This model keeps no baseline hazard, as its strata are matched sets, too many, "
+            f"or may be patients (if they are not, fit it with --id).{otherwise}"
+        )
+    return result.baseline
+
+
+def unseen_strata(result: Result, source: Input) -> str | None:
+    """A refusal's words, if the table has a stratum with no baseline."""
+    assert result.baseline is not None
+    known, found = set(result.baseline.curves.strata.tolist()), source.profile.strata
+    unseen = ["..."] if found is None else [label for h, label in found.items() if h not in known]
+    if not unseen:
+        return None
+    return (
+        f"{listed(source.parsing.roles.strata)} has {plural(len(unseen), 'value')} that the model "
+        f"has no baseline for (for example, {unseen[0]!r})."
+    )
+
+
+def _unknown(known: Vocabulary, tally: Tally) -> dict[str, int]:
+    places = known.places(list(tally.counts))
+    return {label: n for (label, n), at in zip(tally.counts.items(), places, strict=True) if at < 0}
+
+
+def _check_levels(column: str, known: Vocabulary, tally: Tally) -> None:
+    if (unseen := _unknown(known, tally)) or tally.is_full:
+        raise DataError(
+            f"Column {column!r} has a level that the model never saw in "
+            f"{plural(sum(unseen.values()), 'row')} (for example, {next(iter(unseen), '')!r}). It "
+            f"knows {listed(known.labels)}. Recode or remove those rows."
+        )
+    labels = sorted(tally.counts)
+    places = known.places(labels)
+    for place in np.flatnonzero(np.bincount(places) > 1):
+        merged = [label for label, at in zip(labels, places, strict=True) if at == place]
+        if len(set(map(str.lower, merged))) > 1:
+            warn(
+                f"Column {column!r} has {listed(merged)}, which were all taken for the level "
+                f"{known.labels[place]!r}. If they are different codes, remove the others' rows."
+            )
+
+
+def _count_unseen_codes(column: str, known: Vocabulary, tally: Tally) -> None:
+    if unseen := _unknown(known, tally):
+        warn(
+            "Ignored {codes} in column {column} that the fit never saw or found too rare "
+            "({kinds} different; the commonest is {example}).",
+            codes=Count(sum(unseen.values()), "code"),
+            column=repr(column),
+            kinds=Count(len(unseen)),
+            example=repr(max(unseen, key=unseen.__getitem__)),
+        )

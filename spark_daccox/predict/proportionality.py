@@ -1,0 +1,93 @@
+"""The score test of proportional hazards: does a term's effect change with g(t)?"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from spark_daccox.arrays import Bools, Floats
+from spark_daccox.data.packing import Packed
+from spark_daccox.engines.base import Dataset
+from spark_daccox.errors import warn
+from spark_daccox.fit.robust import BlockClusters
+from spark_daccox.kernel.rows import Rows
+from spark_daccox.method import newton
+from spark_daccox.method.factor import Factor
+from spark_daccox.phrases import listed
+from spark_daccox.predict import over_time, time_scales
+from spark_daccox.predict.time_scales import TimeScale
+
+
+def proportionality(
+    packed: Packed,
+    scored: Dataset[Rows],
+    start: Floats,
+    own: Bools,
+    transform: str,
+    scale: float,
+    robust: bool,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The tests of the model's `own` terms, and their effects over time.
+
+    The test assumes a zero score, so the terms are first refitted on these data.
+    """
+    data, blocks = packed.data, packed.blocks
+    names = np.array(data.terms.names, object)
+    chisq, overall, df = np.full(len(names), np.nan), np.nan, 0
+    spans = pd.DataFrame(columns=over_time.COLUMNS)
+    try:
+        reuse = not data.source.engine.prefers_few_passes(data.n_bytes)
+        refit = (
+            newton.maximize(blocks.stats, start, packed.ranges, ~own, reuse) if own.any() else None
+        )
+    except newton.Diverged:
+        warn("The selected terms do not converge on these data, so hazards could not be tested.")
+        refit = None
+    if refit is not None:
+        km = time_scales.pooled_curve(data, scored)
+        time_scale = partial(_power, time_scales.time_scale(transform, data, scored, km))
+        first, second = (blocks.stats(refit.beta, True, partial(time_scale, k)) for k in (1, 2))
+        # What is left of the information on the interactions, once the terms are allowed for.
+        explained = refit.factor.solve(first.information)
+        rest = second.information - first.information @ explained
+        rest = (rest + rest.T) / 2
+        tested = own & ~(refit.aliased | refit.infinite) & (rest.diagonal() > 1e-10 * second.gross)
+        joint = Factor(rest, 100 * second.gross, tested)
+        df, slope = len(joint.terms), joint.solve(first.score)
+        variance, overall = rest.diagonal() / scale, scale * float(first.score @ slope)
+        if robust and df:
+            clusters, terms = (
+                BlockClusters(data, blocks),
+                np.isin(np.arange(len(names)), joint.terms),
+            )
+            meat = clusters.meat_over_time(refit.beta, partial(time_scale, 1), explained)
+            sandwich, few = clusters.sandwich(rest, meat, terms), clusters.are_few(meat, df)
+            precision = sandwich.scaled_information() if few else sandwich.precision()
+            variance, overall = (
+                meat.matrix.diagonal(),
+                float(slope[terms] @ precision @ slope[terms]),
+            )
+        chisq[tested] = first.score[tested] ** 2 / variance[tested]
+        # A period's term has no effect outside its period.
+        drawn = tested & np.array([term.period is None for term in data.terms])
+        effects = variance / np.maximum(rest.diagonal(), 1e-300)
+        spans = over_time.over_time(packed, refit, km, drawn, effects)
+        if (own & ~tested).any():
+            warn(
+                f"Not tested, as aliased or infinite here: {listed(names[own & ~tested].tolist())}."
+            )
+    table = pd.DataFrame(
+        {
+            "term": [*names[own], "GLOBAL"],
+            "chisq": np.r_[chisq[own], overall if df else np.nan],
+            "df": np.r_[~np.isnan(chisq[own]), df],
+        }
+    )
+    return table.assign(p_value=special.chdtrc(table["df"], table["chisq"])), spans
+
+
+def _power(time_scale: TimeScale, power: int, time: Floats) -> Floats:
+    return time_scale(time) ** power
