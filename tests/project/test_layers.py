@@ -10,7 +10,7 @@ from pathlib import Path
 import spark_daccox
 
 LAYERS = [
-    "version phrases arrays",
+    "version phrases arrays limits",
     "kernel",
     "errors method",
     "support",
