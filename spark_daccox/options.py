@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
-from dataclasses import MISSING, dataclass
+from dataclasses import MISSING, dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import pandas as pd
@@ -123,7 +123,12 @@ class Options(RunOptions):
     iterations: int | None = option(None, "make this many updates, instead of converging", "N")
     ties: Literal["efron", "breslow"] = option("efron", "the method for tied event times")
     risk_sets: Literal["subset", "full"] = option("subset", "full gives the ordinary Cox fit")
-    penalty: Literal["adaptive-lasso", "none"] = option("adaptive-lasso", "how terms are selected")
+    penalty: Literal["adaptive-lasso", "none"] | None = option(
+        None, "how terms are selected (default: none for a formula alone, else adaptive-lasso)"
+    )
+    inference: Literal["corrected", "textbook"] = option(
+        "corrected", "textbook gives the paper's intervals after selection, and R's plain sandwich"
+    )
     select: Literal["terms", "variables"] | None = option(
         None, "variables keeps a factor or spline whole (default: with a formula)"
     )
@@ -198,6 +203,11 @@ class Options(RunOptions):
                 raise DataError(message)
         if self.competing and self.event_value is None and self.formula is None:
             raise DataError(NEEDS_EVENT_VALUE)
+
+    def settled(self) -> Options:
+        """With the defaults that depend on the other options filled in."""
+        is_alone = self.formula and not (self.covariates or self.codes or self.daily_covariates)
+        return replace(self, penalty=self.penalty or ("none" if is_alone else "adaptive-lasso"))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -31,7 +31,7 @@ from spark_daccox.fit.description import Description
 from spark_daccox.fit.null_model import null_loglik
 from spark_daccox.fit.result import ESTIMATES, CauseFit, Facts, Result, SparsePath
 from spark_daccox.fit.robust import BlockClusters, is_robust
-from spark_daccox.method import dac
+from spark_daccox.method import dac, selection
 from spark_daccox.method.full_fit import TooFewEvents, UpdatesDiverged
 from spark_daccox.method.newton import Diverged, Estimate
 from spark_daccox.method.problem import DacFit, FirstEstimator, Plan, Subsets
@@ -53,6 +53,7 @@ def fit_on(
     prepare: Callable[[Engine, object, Options], Prepared] = prepare,
 ) -> Result:
     """`watch` sees the estimates while their blocks are still held."""
+    options = options.settled()
     given_labels = labels.read_labels(engine, options)
     data = prepare(engine, table, options)
     plan = Plan(
@@ -100,6 +101,7 @@ def fit_on(
         description=Description.of(counts, data.terms, options.hide_small_counts),
         labels=texts,
         competing=competing,
+        full=_full(options, estimates, *shown),
     )
 
 
@@ -148,7 +150,7 @@ def _competing(
         advise_on_competing(packed, None)
         coef, covariance = np.zeros(len(per)), np.zeros((0, 0))
         table = pd.DataFrame(np.nan, range(len(per)), ESTIMATES)
-        table = table.assign(coef=coef, selected=False, note="", per=per, label=label)
+        table = table.assign(coef=coef, selected=False, note="", df=np.inf, per=per, label=label)
         uncertain = Uncertain.of(data, splitter.clusters, None)
     else:
         advise_on_competing(packed, fitted)
@@ -161,6 +163,16 @@ def _competing(
     baseline = baseline_of(data, blocks, coef, uncertain) if has_baseline else None
     blocks.release()
     return CauseFit(table, covariance, baseline)
+
+
+def _full(options: Options, estimates: DacFit, per: Floats, label: list[str]) -> CauseFit | None:
+    if options.inference == "textbook" or estimates.selection.path is None:
+        return None
+    every = selection.every_term(estimates.full)
+    whole = replace(
+        estimates, selection=every, estimated_covariance=estimates.uncertainty.covariance
+    )
+    return CauseFit(_table(whole, per, label), whole.covariance, None)
 
 
 def _loglik(packed: Packed, estimate: Estimate) -> float:
@@ -191,6 +203,8 @@ def _table(estimates: DacFit, per: Floats, label: list[str]) -> pd.DataFrame:
             "coef_unpenalized": estimates.full.coef,
             "se_unpenalized": estimates.se_unpenalized,
             "note": note.astype(object),
+            "df": np.inf,
+            "bound": np.nan,
             "per": per,
             "label": label,
         }

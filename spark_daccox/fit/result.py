@@ -17,6 +17,7 @@ from spark_daccox.errors import DataError
 from spark_daccox.fit.baseline_errors import BaselineErrors
 from spark_daccox.fit.description import Description
 from spark_daccox.kernel.curves import EVENTS, HAZARD, Curves
+from spark_daccox.method import intervals
 from spark_daccox.method.problem import Path
 from spark_daccox.options import Options
 from spark_daccox.report import small_counts
@@ -94,13 +95,16 @@ class CauseFit:
     estimates: pd.DataFrame
     covariance: Floats | None
     baseline: Baseline | None
+    full: CauseFit | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
     options: Options
     terms: Terms
-    estimates: pd.DataFrame  # ESTIMATES, with `per` and `label`, in the order of the terms
+    # ESTIMATES, in the order of the terms, with `per`, `label`, the `df` of each interval and, for
+    # an infinite term, the `bound` of its one-sided interval.
+    estimates: pd.DataFrame
     covariance: Floats | None  # of the selected terms; format 1 did not save it
     facts: Facts
     knots: SparsePath | None
@@ -110,6 +114,13 @@ class Result:
     labels: dict[str, str] = field(default_factory=dict)  # of terms, columns and outcomes
     withheld: tuple[str, ...] = ()  # the facts that, beside another model's, would tell a count
     competing: CauseFit | None = None  # beside a cause-specific model
+    full: CauseFit | None = None  # with every term and corrected errors, if that is another fit
+
+    @property
+    def reported(self) -> Result:
+        """The fit behind every hazard ratio, interval and test. This one gives the predictions."""
+        competing = self.competing and (self.competing.full or self.competing)
+        return replace(self, **vars(self.full) if self.full else {}, competing=competing)
 
     @property
     def causes(self) -> list[Result]:
@@ -138,18 +149,22 @@ class Result:
             raise DataError("This model was saved by a release that kept no counts. Fit it again.")
         return self.description
 
-    def summary(self) -> pd.DataFrame:
-        table = self.estimates
-        coef, se, per = (table[name].to_numpy(float) for name in ("coef", "se", "per"))
-        margin = special.ndtri(0.5 + self.options.level / 2) * se
+    def summary(self, level: float | None = None) -> pd.DataFrame:
+        """`level` is that of the intervals, if not the model's own."""
+        reported = self.reported.estimates
+        coef, se, df, per, bound = reported[["coef", "se", "df", "per", "bound"]].to_numpy(float).T
+        margin = intervals.margin(se, df, level or self.options.level)
+        is_capped = (reported["note"] == "infinite") & (self.options.inference == "corrected")
         with np.errstate(all="ignore"):
+            coef = np.where((reported["note"] == "aliased") | is_capped, np.nan, coef)
+            is_low = reported["coef"] < bound
             derived = {
-                "hazard_ratio": np.where(table["note"] == "aliased", np.nan, np.exp(per * coef)),
-                "lower": np.exp(per * (coef - margin)),
-                "upper": np.exp(per * (coef + margin)),
-                "p_value": 2 * special.ndtr(-np.abs(coef / se)),
+                "hazard_ratio": np.exp(per * coef),
+                "lower": np.exp(per * np.where(reported["coef"] > bound, bound, coef - margin)),
+                "upper": np.exp(per * np.where(is_low, bound, coef + margin)),
+                "p_value": intervals.p_value(coef, se, df),
             }
-        summary = table.assign(**derived)[[*ESTIMATES[:2], *derived, *ESTIMATES[2:]]]
+        summary = self.estimates.assign(**derived)[[*ESTIMATES[:2], *derived, *ESTIMATES[2:]]]
         return summary.set_index(pd.Index(self.terms.names, name="term", dtype=object))
 
     def covariance_table(self) -> pd.DataFrame:

@@ -33,7 +33,7 @@ from spark_daccox.terms.spread import Spread
 from spark_daccox.terms.term import Term
 from spark_daccox.terms.vocabulary import Vocabulary
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MODEL, ARRAYS = "model.json", "arrays.npz"
 Arrays = dict[str, np.ndarray]
 _STRUCTURE = (
@@ -47,11 +47,12 @@ _STRUCTURE = (
     "window",
     "baseline",
     "competing",
+    "full",
     "description",
     "labels",
 )
 _CURVES = ("strata", "stratum", "time", "totals")
-_NUMBERS = ("coef", "se", "coef_unpenalized", "se_unpenalized", "per")
+_NUMBERS = ("coef", "se", "coef_unpenalized", "se_unpenalized", "df", "bound", "per")
 # Each option's key in model.json, and its field of `Options`. A field may be renamed; a key never.
 OPTION_KEYS = {
     key: key
@@ -60,7 +61,7 @@ OPTION_KEYS = {
     id covariates exclude categorical reference codes min_prevalence strata weights offset
     missing daily_key daily_date index_date daily_covariates subsets subset_column seed
     iterations ties risk_sets penalty gamma unpenalized exposure refit level robust cluster per
-    formula select labels hide_small_counts competing fine_gray layout
+    formula select labels hide_small_counts competing fine_gray layout inference
     """.split()  # noqa: SIM905
 }
 
@@ -100,6 +101,7 @@ def files(result: Result) -> dict[str, bytes]:
             "estimates": own["estimates"],
             "window": asdict(result.window),
             "baseline": own["baseline"],
+            "full": own["full"],
             "competing": competing,
             "description": result.description and result.description.saved(),
             "labels": result.labels,
@@ -128,7 +130,9 @@ def _saved_cause(fit: Result | CauseFit, hide: bool) -> tuple[dict[str, Any], Ar
             "n_times": len(baseline.curves.time),
             "is_coarse": baseline.is_coarse,
         }
-    return {"estimates": fit.estimates.to_dict("list"), "baseline": about}, arrays
+    full, more = _saved_cause(fit.full, hide) if fit.full else (None, {})
+    arrays |= {f"full_{name}": array for name, array in more.items()}
+    return {"estimates": fit.estimates.to_dict("list"), "baseline": about, "full": full}, arrays
 
 
 def load(folder: str) -> Result:
@@ -153,7 +157,17 @@ def load(folder: str) -> Result:
         arrays = dict(archive)
     if version == 1:
         _upgrade_format_1(content, arrays)
+    if version <= 2:
+        _upgrade_format_2(content)
     return _result(content, arrays)
+
+
+def _upgrade_format_2(content: dict[str, Any]) -> None:
+    """It held one fit of each cause, with normal intervals."""
+    content["options"]["inference"] = "textbook"
+    for cause in filter(None, [content, content.get("competing")]):
+        cause["estimates"].update(df=None, bound=None)
+        cause["full"] = None
 
 
 def _upgrade_format_1(content: dict[str, Any], arrays: Arrays) -> None:
@@ -214,7 +228,9 @@ def _cause(content: dict[str, Any], arrays: Arrays) -> CauseFit:
             BaselineErrors(**errors) if errors else None,
         )
     estimates = pd.DataFrame(content["estimates"]).astype(dict.fromkeys(_NUMBERS, float))
-    return CauseFit(estimates, None if triangle is None else symmetric(triangle), baseline)
+    covariance = None if triangle is None else symmetric(triangle)
+    full = content["full"] and _cause(content["full"], _named("full_", arrays))
+    return CauseFit(estimates.fillna({"df": np.inf}), covariance, baseline, full)
 
 
 def _result(content: dict[str, Any], arrays: Arrays) -> Result:

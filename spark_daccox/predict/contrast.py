@@ -10,7 +10,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from scipy import special
 
 from spark_daccox.arrays import Bools, Floats, quietly
 from spark_daccox.data.chunk import Parsing, parse
@@ -21,6 +20,7 @@ from spark_daccox.errors import DataError, warn
 from spark_daccox.fit.result import Result
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.io.names import fold
+from spark_daccox.method import intervals
 from spark_daccox.phrases import listed
 from spark_daccox.predict.inputs import check_labels
 from spark_daccox.support.settings import suggestion
@@ -117,6 +117,7 @@ def contrast(
     result: Result, a: Profile, b: Profile, time: float | None = None, is_curve: bool = False
 ) -> pd.DataFrame:
     """A curve may well be flat in places, as that of cut(age) is, so it is not warned of."""
+    result = result.reported
     covariance, terms = result.covariance_table().to_numpy(), result.terms
     pairs = Differences.of(result, a, b)
     sides, n = pairs.sides, len(pairs)
@@ -149,7 +150,10 @@ def contrast(
     block = covariance[np.ix_(used[selected], used[selected])]
     variance = np.einsum("ij,ij->i", difference @ np.nan_to_num(block), difference)
     variance[is_unknown | difference[:, np.isnan(block.diagonal())].any(axis=1)] = np.nan
-    table = _table(difference @ result.coef[used] + shift - back, variance, result.options.level)
+    df = result.estimates["df"].to_numpy(float)[used]
+    df = intervals.combined_df(difference**2 * block.diagonal(), df)
+    coef = difference @ result.coef[used] + shift - back
+    table = _table(coef, variance, df, result.options.level)
     frame = next(
         (side for side in (a, b) if isinstance(side, pd.DataFrame) and len(side) == n), None
     )
@@ -313,9 +317,9 @@ def _warn_of_infinite_terms(result: Result, differs: Bools) -> None:
 
 
 @quietly
-def _table(coef: Floats, variance: Floats, level: float) -> pd.DataFrame:
+def _table(coef: Floats, variance: Floats, df: Floats, level: float) -> pd.DataFrame:
     se = np.sqrt(np.maximum(variance, 0))
-    margin = special.ndtri(0.5 + level / 2) * se
+    margin = intervals.margin(se, df, level)
     return pd.DataFrame(
         {
             "coef": coef + 0.0,
@@ -323,6 +327,6 @@ def _table(coef: Floats, variance: Floats, level: float) -> pd.DataFrame:
             "hazard_ratio": np.exp(coef),
             "lower": np.exp(coef - margin),
             "upper": np.exp(coef + margin),
-            "p_value": np.where(se > 0, 2 * special.ndtr(-np.abs(coef / se)), np.nan),
+            "p_value": np.where(se > 0, intervals.p_value(coef, se, df), np.nan),
         }
     )

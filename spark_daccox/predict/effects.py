@@ -49,6 +49,7 @@ def effect(
     limits: Sequence[float] | None = None,
 ) -> Effect:
     """Each group is compared with itself at the reference."""
+    result = result.reported
     result.covariance_table()
     terms, column = result.terms, column_named(result, variable)
     own = _terms_of(terms, column)

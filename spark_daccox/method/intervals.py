@@ -1,0 +1,55 @@
+"""Intervals and Wald tests. With clusters they use t and F; otherwise `df` is infinite."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from spark_daccox.arrays import Floats, quietly
+from spark_daccox.method.factor import Factor
+
+LEAST_DF = 0.5  # with less, one cluster holds all that is known of a term
+
+
+@quietly
+def margin(se: ArrayLike, df: ArrayLike, level: float) -> Floats:
+    """Half the width of the interval."""
+    tail = 0.5 + level / 2
+    t = special.stdtrit(np.clip(df, 1, 1e9), tail)
+    return np.where(np.isinf(df), special.ndtri(tail), t) * _if_known(se, df)
+
+
+@quietly
+def p_value(coef: Floats, se: ArrayLike, df: ArrayLike) -> Floats:
+    z = -np.abs(coef / _if_known(se, df))
+    return 2 * np.where(np.isinf(df), special.ndtr(z), special.stdtr(np.clip(df, 1, 1e9), z))
+
+
+def _if_known(se: ArrayLike, df: ArrayLike) -> Floats:
+    return np.where(np.less(df, LEAST_DF), np.nan, se)
+
+
+@quietly
+def combined_df(variances: Floats, df: Floats) -> Floats:
+    """Of sums of estimates: the harmonic mean of theirs, by the variance that each brings."""
+    variances = np.nan_to_num(variances)
+    inverse = variances @ np.nan_to_num(1 / df) / variances.sum(axis=-1)
+    return 1 / np.nan_to_num(inverse)
+
+
+def joint_test(coef: Floats, covariance: Floats, df: Floats) -> tuple[float, int, float]:
+    """Wald's statistic, its number of terms and its P value.
+
+    There is none if the covariance is singular, as with fewer clusters than terms.
+    """
+    q = len(coef)
+    if not q or df.min() < LEAST_DF:
+        return np.nan, q, np.nan
+    factor = Factor(covariance, covariance.diagonal(), np.ones(q, bool))
+    if factor.dependent.any():
+        return np.nan, q, np.nan
+    wald, nu = float(coef @ factor.solve(coef)), float(np.maximum(df, 1).mean())
+    if np.isinf(nu):
+        return wald, q, float(special.chdtrc(q, wald))
+    return wald, q, float(special.fdtrc(q, nu, wald * nu / (q * (nu + q - 1))))
