@@ -9,7 +9,6 @@ from spark_daccox.engines.tables import is_path
 from spark_daccox.fit.fit import fit
 from spark_daccox.model import DacCoxModel
 from spark_daccox.options import Names, Options, PathLike, TableLike, in_python
-from spark_daccox.report import repeat
 from spark_daccox.support import settings
 from spark_daccox.terms.formula.model import with_formula
 
@@ -143,4 +142,4 @@ class DacCox:
 def _shown(name: str, value: object) -> str:
     if name == "daily" and not is_path(value):  # a table's own repr would print its rows
         return f"{name}=<{type(value).__name__}>"
-    return f"{name}={repeat.plain(value)!r}"
+    return f"{name}={settings.plain(value)!r}"

@@ -11,8 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from spark_daccox.errors import DataError, wording
-from spark_daccox.support.keywords import Keywords
-from spark_daccox.support.settings import flag, option
+from spark_daccox.support.settings import Keywords, flag, option
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame as SparkDataFrame
@@ -203,6 +202,11 @@ class Options(RunOptions):
                 raise DataError(message)
         if self.competing and self.event_value is None and self.formula is None:
             raise DataError(NEEDS_EVENT_VALUE)
+
+    @property
+    def unit(self) -> str:
+        """What a fit counts. With no id, rows in clusters or intervals are not subjects."""
+        return "row" if (self.cluster or self.start) and not self.id else "subject"
 
     def settled(self) -> Options:
         """With the defaults that depend on the other options filled in."""

@@ -13,8 +13,8 @@ from spark_daccox.claims.options import CohortOptions, Rules
 from spark_daccox.errors import DataError, worded, wording
 from spark_daccox.options import Names, PathLike, SparkDataFrame, TableLike
 from spark_daccox.support import settings
-from spark_daccox.support.keywords import Keywords
 from spark_daccox.support.session import is_spark_frame, running_session
+from spark_daccox.support.settings import Keywords
 
 __all__ = ["build_cohort", "plot_attrition"]
 

@@ -16,7 +16,6 @@ from spark_daccox.method.problem import DacFit, Plan
 from spark_daccox.method.sandwich import CLUSTERS_A_TERM
 from spark_daccox.options import Options
 from spark_daccox.phrases import Count, listed, plural
-from spark_daccox.report import formats
 
 EVENTS_A_TERM = 10
 EVENTS_A_SUBSET = 50
@@ -62,7 +61,7 @@ def advise_on_data(packed: Packed, robust: bool) -> None:
             "The {subsets} are small, at about {subjects} and {events} each, which costs "
             "precision. Use fewer --subsets, or --risk-sets full.",
             subsets=plural(count, "subset"),
-            subjects=Count(n_subjects / count, formats.unit(vars(options))),
+            subjects=Count(n_subjects / count, options.unit),
             events=Count(n_events / count, "event"),
         )
 

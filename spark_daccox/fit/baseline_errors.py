@@ -32,7 +32,7 @@ from spark_daccox.kernel.spans import Cells, Spans
 from spark_daccox.method.factor import inverse
 from spark_daccox.method.problem import DacFit
 from spark_daccox.method.sandwich import LEAST_RATIO
-from spark_daccox.report.small_counts import LEAST  # a mean of fewer could give a patient away
+from spark_daccox.phrases import LEAST
 
 MOST_MEANS = 1 << 22  # strata × terms, beyond which a model has no intervals
 MOST_SPANNED = 128  # strata, beyond which a robust baseline allows for weights but not clusters

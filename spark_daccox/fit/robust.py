@@ -23,7 +23,7 @@ from spark_daccox.kernel.likelihood import TimeWeight
 from spark_daccox.kernel.residuals import ByCluster
 from spark_daccox.kernel.spans import Cells, Spans
 from spark_daccox.method.sandwich import CLUSTERS_A_TERM, Meat, Sandwich
-from spark_daccox.report.small_counts import LEAST
+from spark_daccox.phrases import LEAST
 
 _NAME = "robust errors"
 # Each span is a column in the table of clusters, so with more clusters there are fewer.

@@ -25,7 +25,6 @@ from spark_daccox.io import storage
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.kernel.curves import EVENTS, Curves
 from spark_daccox.options import Options
-from spark_daccox.report import repeat
 from spark_daccox.support import settings
 from spark_daccox.terms.expression import Derived
 from spark_daccox.terms.model_terms import Terms
@@ -72,7 +71,7 @@ def plain_options(options: Options) -> dict[str, Any]:
     values["daily"] = options.daily if isinstance(options.daily, str) else None
     values["event_value"] = object_text(options.event_value)
     values["reference"] = {name: object_text(level) for name, level in options.reference.items()}
-    return repeat.plain(values)
+    return settings.plain(values)
 
 
 def json_bytes(content: object) -> bytes:
@@ -91,7 +90,7 @@ def files(result: Result) -> dict[str, bytes]:
     np.savez(packed, **arrays)
     content = _finite(
         {"format_version": FORMAT_VERSION}
-        | repeat.plain(result.shown_facts())
+        | settings.plain(result.shown_facts())
         | {
             "options": {key: options[name] for key, name in OPTION_KEYS.items()},
             "terms": [term.saved() for term in result.terms],

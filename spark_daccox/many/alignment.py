@@ -6,13 +6,13 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from spark_daccox.many.parts import Part
+from spark_daccox.many.parts import FitKey
 
 _MARK = "\x1f"  # sets a name apart, and is never shown
 _Measure = tuple[frozenset[float], frozenset[str]]  # a variable's units and reference levels
 
 
-def aligned(fits: Mapping[Part, pd.DataFrame]) -> dict[Part, pd.DataFrame]:
+def aligned(fits: Mapping[FitKey, pd.DataFrame]) -> dict[FitKey, pd.DataFrame]:
     """A variable that the fits measure in several ways becomes one variable for each.
 
     The model's own names stay in `term` and `model_variable`.

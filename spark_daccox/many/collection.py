@@ -14,7 +14,7 @@ from spark_daccox.fit import saving
 from spark_daccox.fit.result import Result
 from spark_daccox.io import storage
 from spark_daccox.many.hiding import for_saving
-from spark_daccox.many.parts import Part
+from spark_daccox.many.parts import FitKey
 from spark_daccox.predict.survival_curves import SurvivalCurves
 
 INDEX = "models.json"
@@ -23,8 +23,8 @@ TEST_COLUMNS = ["model", "by", "variable", "subgroups", "chisq", "df", "p_value"
 
 @dataclass(frozen=True, eq=False)
 class Collection:
-    results: Mapping[Part, Result]
-    failures: Mapping[Part, str]
+    results: Mapping[FitKey, Result]
+    failures: Mapping[FitKey, str]
     tests: pd.DataFrame  # of heterogeneity: TEST_COLUMNS
     warnings: list[str]  # that belong to no one result, with small counts already hidden
     curves: SurvivalCurves | None = None
@@ -34,13 +34,13 @@ class Collection:
         return any(result.options.hide_small_counts for result in self.results.values())
 
     @property
-    def reasons(self) -> dict[Part, str]:
+    def reasons(self) -> dict[FitKey, str]:
         """The failures, as a file may tell them."""
         return {part: for_saving(why, self.hides) for part, why in self.failures.items()}
 
     def all_warnings(self, hidden: bool) -> list[str]:
         """Each once, after the fits that gave it."""
-        givers: dict[str, list[Part]] = {}
+        givers: dict[str, list[FitKey]] = {}
         for part, result in self.results.items():
             for text in (result.shown_facts() if hidden else result.facts)["warnings"]:
                 givers.setdefault(str(text), []).append(part)
@@ -79,18 +79,18 @@ class Collection:
         return Collection(results, failures, tests, warnings)
 
 
-def _part(entry: Mapping[str, object]) -> Part:
-    return Part(*(str(entry[name]) for name in Part._fields))
+def _part(entry: Mapping[str, object]) -> FitKey:
+    return FitKey(*(str(entry[name]) for name in FitKey._fields))
 
 
-def _named(parts: list[Part]) -> str:
+def _named(parts: list[FitKey]) -> str:
     more = f" and {len(parts) - 3:,} more" * (len(parts) > 3)
     return "; ".join(map(str, parts[:3])) + more
 
 
-def folders_of(parts: Iterable[Part]) -> dict[Part, str]:
+def folders_of(parts: Iterable[FitKey]) -> dict[FitKey, str]:
     """Names that any file system takes, and that differ even where case is ignored."""
-    folders: dict[Part, str] = {}
+    folders: dict[FitKey, str] = {}
     taken: set[str] = set()
     for part in parts:
         stem = name = file_name("-".join(filter(None, part)))

@@ -16,7 +16,7 @@ from spark_daccox.fit.paper import TABLE_1, Paper, notes_on
 from spark_daccox.kernel.cached import cached_property
 from spark_daccox.many.alignment import against, aligned
 from spark_daccox.many.collection import Collection, file_name
-from spark_daccox.many.parts import Part
+from spark_daccox.many.parts import FitKey
 from spark_daccox.phrases import listed
 from spark_daccox.predict import effects, model_folder
 from spark_daccox.report import formats, lines, paper_tables
@@ -39,23 +39,23 @@ class Comparison:
     collection: Collection
 
     @cached_property
-    def papers(self) -> dict[Part, Paper]:
+    def papers(self) -> dict[FitKey, Paper]:
         return {part: Paper(result) for part, result in self.collection.results.items()}
 
     @cached_property
-    def _lines(self) -> dict[Part, pd.DataFrame]:
+    def _lines(self) -> dict[FitKey, pd.DataFrame]:
         return aligned({part: paper.lines for part, paper in self.papers.items()})
 
     @cached_property
-    def families(self) -> dict[Part, dict[Part, Paper]]:
-        found: dict[Part, dict[Part, Paper]] = {}
+    def families(self) -> dict[FitKey, dict[FitKey, Paper]]:
+        found: dict[FitKey, dict[FitKey, Paper]] = {}
         for part, paper in self.papers.items():
             if part.level:
                 found.setdefault(part.family, {})[part] = paper
         return found
 
     @cached_property
-    def wholes(self) -> dict[Part, Paper]:
+    def wholes(self) -> dict[FitKey, Paper]:
         return {part: paper for part, paper in self.papers.items() if not part.level}
 
     @cached_property
@@ -66,13 +66,13 @@ class Comparison:
     def level(self) -> float:
         return self.first.result.options.level
 
-    def model_name(self, part: Part) -> str:
+    def model_name(self, part: FitKey) -> str:
         return self.papers[part].result.labels.get(part.model, part.model)
 
-    def level_name(self, part: Part) -> str:
+    def level_name(self, part: FitKey) -> str:
         return self.papers[part].result.labels.get(f"{part.column}={part.level}", part.level)
 
-    def name(self, part: Part) -> str:
+    def name(self, part: FitKey) -> str:
         """Its model is left out if there is no other."""
         is_alone = len({other.model for other in self.papers}) == 1
         if not part.level:
@@ -178,7 +178,7 @@ class Comparison:
             heterogeneity=is_compared,
         )
 
-    def _on(self, part: Part, paper: Paper) -> str:
+    def _on(self, part: FitKey, paper: Paper) -> str:
         words = replace(paper.statement, facts=paper.facts | {"subgroup": None})
         first, *rest = words.notes()
         return " ".join([f"{self.name(part)}: {first[0].lower()}{first[1:]}", *rest])
@@ -268,7 +268,7 @@ class Comparison:
                     ),
                 )
 
-    def _curves_by_subgroup(self, papers: dict[Part, Paper], column: str) -> Figure:
+    def _curves_by_subgroup(self, papers: dict[FitKey, Paper], column: str) -> Figure:
         """Over the range that they all have, and against one value."""
         spreads = [paper.result.terms.spreads[column] for paper in papers.values()]
         limits = max(own.low for own in spreads), min(own.high for own in spreads)
@@ -281,7 +281,7 @@ class Comparison:
         table = pd.concat([own.table.assign(group=self.level_name(part)) for own, part in named])
         return model_folder.draw_effect(replace(found[0], table=table, is_dropped=False))
 
-    def _on_heterogeneity(self, family: Part, variables: set[str]) -> str:
+    def _on_heterogeneity(self, family: FitKey, variables: set[str]) -> str:
         tests = self.collection.tests
         own = tests[(tests["model"] == family.model) & (tests["by"] == family.column)]
         values = [formats.p_value(p) for p in own["p_value"][own["variable"].isin(variables)]]

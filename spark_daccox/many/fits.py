@@ -20,14 +20,14 @@ from spark_daccox.fit.fit import fit_on
 from spark_daccox.fit.result import Result
 from spark_daccox.io.readers import ReadOptions
 from spark_daccox.many.heterogeneity import Estimates, heterogeneity
-from spark_daccox.many.parts import Part, has_splines, kin_of, within_subgroup
+from spark_daccox.many.parts import FitKey, has_splines, kin_of, within_subgroup
 from spark_daccox.method.problem import DacFit
 from spark_daccox.options import Options
 from spark_daccox.predict.observed import CurveOptions, observe
 from spark_daccox.predict.survival_curves import SurvivalCurves
 from spark_daccox.terms.splines import Basis
 
-CURVES = Part("(curves)")
+CURVES = FitKey("(curves)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,19 +40,19 @@ class Request:
     overall: bool
 
     @property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[FitKey]:
         subgroups = [
-            Part(self.name, cut.column, level) for cut in self.cuts for level in cut.levels
+            FitKey(self.name, cut.column, level) for cut in self.cuts for level in cut.levels
         ]
-        return [*[Part(self.name)] * self.overall, *subgroups]
+        return [*[FitKey(self.name)] * self.overall, *subgroups]
 
 
 @dataclass(eq=False)
 class Fits:
-    results: dict[Part, Result] = field(default_factory=dict)
-    failures: dict[Part, Exception] = field(default_factory=dict)
-    tests: dict[Part, list[tuple[Any, ...]]] = field(default_factory=dict)  # by family
-    warnings: dict[Part, list[str]] = field(default_factory=dict)  # that are no result's own
+    results: dict[FitKey, Result] = field(default_factory=dict)
+    failures: dict[FitKey, Exception] = field(default_factory=dict)
+    tests: dict[FitKey, list[tuple[Any, ...]]] = field(default_factory=dict)  # by family
+    warnings: dict[FitKey, list[str]] = field(default_factory=dict)  # that are no result's own
     curves: SurvivalCurves | None = None
 
 
@@ -92,8 +92,8 @@ def fit_all(
 def _fit(
     tables: Tables, table: object, requests: list[Request], curves: CurveOptions | None, fits: Fits
 ) -> None:
-    works: dict[Part, Work[Any]] = {}
-    estimates: dict[Part, Estimates] = {}
+    works: dict[FitKey, Work[Any]] = {}
+    estimates: dict[FitKey, Estimates] = {}
     for request in requests:
         works |= _Model(request, table, estimates).works()
     if curves:
@@ -126,18 +126,18 @@ class _Model:
 
     request: Request
     table: object
-    estimates: dict[Part, Estimates]
+    estimates: dict[FitKey, Estimates]
     bases: Mapping[str, Basis] | None = None
     has_failed: bool = False
 
-    def works(self) -> dict[Part, Work[Any]]:
-        request, kin, whole = self.request, kin_of(self.request.options), Part(self.request.name)
-        works: dict[Part, Work[Any]] = {}
+    def works(self) -> dict[FitKey, Work[Any]]:
+        request, kin, whole = self.request, kin_of(self.request.options), FitKey(self.request.name)
+        works: dict[FitKey, Work[Any]] = {}
         if request.overall or has_splines(request.options):
             works[whole] = Work(str(whole), self._of_everyone, kin)
         for cut in request.cuts:
             for level in cut.levels:
-                part = Part(request.name, cut.column, level)
+                part = FitKey(request.name, cut.column, level)
                 rows = self.table, (cut, level)
                 works[part] = Work(str(part), partial(self._of_subgroup, part), kin, rows)
         return works
@@ -158,7 +158,7 @@ class _Model:
         finally:
             self.has_failed = self.bases is None
 
-    def _of_subgroup(self, part: Part, engine: Member[Any]) -> Result:
+    def _of_subgroup(self, part: FitKey, engine: Member[Any]) -> Result:
         def bases() -> Mapping[str, Basis]:
             if has_splines(self.request.options):
                 engine.wait_until(lambda: self.bases is not None or self.has_failed)

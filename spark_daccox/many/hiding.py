@@ -18,7 +18,7 @@ from spark_daccox.data.describing import EVERYONE
 from spark_daccox.data.life_table import EVENTS, EXITS
 from spark_daccox.fit.description import Hidden, to_hide
 from spark_daccox.fit.result import Result
-from spark_daccox.many.parts import Part
+from spark_daccox.many.parts import FitKey
 from spark_daccox.predict.survival_curves import SurvivalCurves
 from spark_daccox.report.small_counts import HIDDEN, cover, is_small
 
@@ -34,7 +34,9 @@ def for_saving(reason: str, hide: bool) -> str:
     return _NUMBER.sub(lambda found: found[1] or f"[{HIDDEN}]", reason) if hide else reason
 
 
-def hidden_together(results: Mapping[Part, Result], failed: Collection[Part]) -> dict[Part, Result]:
+def hidden_together(
+    results: Mapping[FitKey, Result], failed: Collection[FitKey]
+) -> dict[FitKey, Result]:
     hidden = {part: result.described().hidden for part, result in results.items()}
     for earlier, later in itertools.combinations(results, 2):
         if earlier[1:] == later[1:]:
@@ -42,7 +44,7 @@ def hidden_together(results: Mapping[Part, Result], failed: Collection[Part]) ->
     for whole, part in itertools.permutations(results, 2):
         if part.level and not whole.level:
             hidden[part] |= _near(results[whole], results[part], _as_level(results[whole], part))
-    families: dict[Part, list[Part]] = {}
+    families: dict[FitKey, list[FitKey]] = {}
     for part in (part for part in results if part.level):
         families.setdefault(part.family, []).append(part)
     before = None
@@ -86,7 +88,7 @@ def _near(earlier: Result, later: Result, counts: pd.DataFrame | None = None) ->
     return Hidden(frozenset(gaps.index[is_small(gaps["subjects"])]), frozenset(events))
 
 
-def _as_level(whole: Result, part: Part) -> pd.DataFrame:
+def _as_level(whole: Result, part: FitKey) -> pd.DataFrame:
     """What a model of everyone tells of a subgroup's size, by a level or a 0/1 column."""
     shares = whole.described().table.query("is_share")[_COUNTS]
     if (name := f"{part.column}={part.level}") in shares.index:
@@ -98,14 +100,14 @@ def _as_level(whole: Result, part: Part) -> pd.DataFrame:
     return whole.described().table.loc[[EVERYONE], _COUNTS] - counts if is_rest else counts
 
 
-def would_tell(curves: SurvivalCurves, results: Mapping[Part, Result]) -> bool:
+def would_tell(curves: SurvivalCurves, results: Mapping[FitKey, Result]) -> bool:
     """The numbers at risk give each group's size, and so the total's."""
     table, groups = curves._table, curves._observed.groups
     sizes, events = (np.bincount(table.group, table.sums[:, k]) for k in (EXITS, EVENTS))
-    own = {Part(""): sizes.sum()}
+    own = {FitKey(""): sizes.sum()}
     for column in groups:
         by_level = pd.Series(sizes[groups.index]).groupby(groups[column].to_numpy()).sum()
-        own |= {Part("", column, str(level)): size for level, size in by_level.items()}
+        own |= {FitKey("", column, str(level)): size for level, size in by_level.items()}
     gaps = []
     for (group, size), (part, result) in itertools.product(own.items(), results.items()):
         if group[1:] == part[1:]:
@@ -117,10 +119,10 @@ def would_tell(curves: SurvivalCurves, results: Mapping[Part, Result]) -> bool:
 
 
 def _hide_in_family(
-    parts: list[Part],
-    others: list[list[Part]],
-    results: Mapping[Part, Result],
-    hidden: dict[Part, Hidden],
+    parts: list[FitKey],
+    others: list[list[FitKey]],
+    results: Mapping[FitKey, Result],
+    hidden: dict[FitKey, Hidden],
     lacks: bool,
 ) -> None:
     """`others` are the subgroups of other columns, which add up to totals too.

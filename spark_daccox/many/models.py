@@ -16,7 +16,7 @@ from spark_daccox.io.cells.text import object_text
 from spark_daccox.many import folder
 from spark_daccox.many.collection import Collection
 from spark_daccox.many.comparison import Comparison
-from spark_daccox.many.parts import Part
+from spark_daccox.many.parts import FitKey
 from spark_daccox.many.study import run
 from spark_daccox.model import DacCoxModel
 from spark_daccox.options import ManyOptions, Names, PathLike, TableLike, in_python
@@ -112,12 +112,12 @@ class DacCoxModels(Mapping[Key, DacCoxModel]):
         """Open a folder that `save` or `daccox fit` wrote for several models."""
         return cls(Collection.load(os.fspath(path)))
 
-    def _subgroup(self, part: Part) -> str:
+    def _subgroup(self, part: FitKey) -> str:
         parts = (*self._models, *self._collection.failures)
         is_plain = len({other.column for other in parts if other.level}) == 1
         return part.level if is_plain or not part.level else f"{part.column}={part.level}"
 
-    def _key(self, part: Part) -> Key:
+    def _key(self, part: FitKey) -> Key:
         return (part.model, self._subgroup(part)) if part.level else part.model
 
     def __getitem__(self, key: str | tuple[str, object]) -> DacCoxModel:

@@ -31,7 +31,7 @@ _PACKING = """
 """.split()  # noqa: SIM905
 
 
-class Part(NamedTuple):
+class FitKey(NamedTuple):
     """One fit: a model, of everyone or of one subgroup."""
 
     model: str
@@ -39,9 +39,9 @@ class Part(NamedTuple):
     level: str = ""
 
     @property
-    def family(self) -> Part:
+    def family(self) -> FitKey:
         """What the subgroups of one model and column share."""
-        return Part(self.model, self.column)
+        return FitKey(self.model, self.column)
 
     def __str__(self) -> str:
         return f"{self.model}, {self.column}={self.level}" if self.level else self.model

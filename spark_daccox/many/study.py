@@ -15,7 +15,7 @@ from spark_daccox.io.readers import read_options
 from spark_daccox.many import hiding
 from spark_daccox.many.collection import TEST_COLUMNS, Collection
 from spark_daccox.many.fits import Fits, Request, Tables, fit_all
-from spark_daccox.many.parts import Part, find_cuts
+from spark_daccox.many.parts import FitKey, find_cuts
 from spark_daccox.options import ManyOptions, Options
 from spark_daccox.predict.observed import CurveOptions
 from spark_daccox.report import small_counts
@@ -44,7 +44,7 @@ def run(table: object, asked: Asked, curves: Mapping[str, object] | None) -> Col
         if (n_fits := sum(len(request.parts) for request in requests)) > MOST_FITS:
             raise DataError(
                 f"The models and subgroups come to {n_fits:,} fits, and the limit for one run is "
-                f"{MOST_FITS}. Part them into several runs."
+                f"{MOST_FITS}. FitKey them into several runs."
             )
         fits = fit_all(tables, table, requests, observed) if requests else Fits()
     fits.failures |= refused
@@ -60,14 +60,14 @@ def run(table: object, asked: Asked, curves: Mapping[str, object] | None) -> Col
 
 def _requests(
     asked: Asked, cuts: Mapping[str, Cut | DataError]
-) -> tuple[list[Request], dict[Part, Exception]]:
+) -> tuple[list[Request], dict[FitKey, Exception]]:
     """And the models whose subgroups cannot be made."""
     requests: list[Request] = []
-    refused: dict[Part, Exception] = {}
+    refused: dict[FitKey, Exception] = {}
     for name, (options, many) in asked.items():
         own = list(dict.fromkeys(cuts[column] for column in many.by))
         if errors := [cut for cut in own if isinstance(cut, DataError)]:
-            refused[Part(name)] = errors[0]
+            refused[FitKey(name)] = errors[0]
         else:
             good = [cut for cut in own if isinstance(cut, Cut)]
             requests.append(Request(name, options, good, many.overall or not many.by))
@@ -102,7 +102,7 @@ def _reason(error: Exception) -> str:
     return worded(str(error)) if is_expected else f"{type(error).__name__}: {error}"
 
 
-def _nothing_fitted(failures: Mapping[Part, Exception]) -> Exception:
+def _nothing_fitted(failures: Mapping[FitKey, Exception]) -> Exception:
     first = next(iter(failures.values()))
     is_expected = isinstance(first, (DataError, ConvergenceError))
     if not is_expected or len(set(map(str, failures.values()))) == 1:

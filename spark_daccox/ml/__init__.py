@@ -20,7 +20,7 @@ from spark_daccox.ml.persistence import ModelReader, ModelWriter
 from spark_daccox.ml.vectors import Features, set_aside
 from spark_daccox.model import DacCoxModel
 from spark_daccox.predict.evaluation import Evaluation
-from spark_daccox.support.column_numbers import numbered
+from spark_daccox.support.session import numbered
 
 __all__ = ["DacCoxRegression", "DacCoxRegressionModel"]
 

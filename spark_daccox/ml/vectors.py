@@ -15,7 +15,7 @@ from spark_daccox.data.roles import MOST_TERMS
 from spark_daccox.errors import DataError, warn
 from spark_daccox.io.names import find_column, fold
 from spark_daccox.phrases import listed, plural
-from spark_daccox.support.column_numbers import numbered, numbers_of
+from spark_daccox.support.session import numbered, numbers_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from spark_daccox.data.packing import Packed
 from spark_daccox.kernel import schoenfeld
 from spark_daccox.kernel.curves import EVENTS, Curves
 from spark_daccox.method.newton import Estimate
-from spark_daccox.report.small_counts import LEAST
+from spark_daccox.phrases import LEAST
 
 COLUMNS = ["term", "after", "until", "time", "coef", "lower", "upper", "constant"]
 _MOST_SPANS, _EVENTS_A_SPAN = 12, 30

@@ -22,7 +22,7 @@ from spark_daccox.predict.observed import CurveOptions, Observed, observe
 from spark_daccox.report import small_counts, small_steps
 from spark_daccox.report.rendering import figure_bytes, optional_files
 from spark_daccox.support import settings
-from spark_daccox.support.keywords import Keywords
+from spark_daccox.support.settings import Keywords
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -2,20 +2,13 @@
 
 from __future__ import annotations
 
-import os
-import re
 import shlex
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from spark_daccox.support.settings import flag
+from spark_daccox.support.settings import flag, plain
 
 PLACEHOLDER = "YOUR_TABLE"
-
-_PASSWORD = re.compile(r"(?<=://)[^/@:]*:[^@]*(?=@)")
-_TOKEN = re.compile(r"([?&][\w-]*(?:sig|signature|token|secret|key|password)=)[^&]*", re.IGNORECASE)
 
 
 def command(options: Mapping[str, Any], source: str | None) -> str | None:
@@ -46,18 +39,6 @@ def _keywords(options: Mapping[str, Any]) -> dict[str, Any]:
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:
     values = {name: plain(value) for name, value in options.items()}
     return {name: value for name, value in values.items() if value not in (None, [], {})}
-
-
-def plain(value: Any) -> Any:
-    """Built-in types only, and no URI's password or token: the page is made to be passed on."""
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, (list, tuple)):
-        return [plain(item) for item in value]
-    if isinstance(value, (str, os.PathLike)):
-        text = str(value)
-        return _TOKEN.sub(r"\1REMOVED", _PASSWORD.sub("REMOVED", text)) if "://" in text else text
-    return value.item() if isinstance(value, np.generic) else value
 
 
 def _flag_value(value: Any) -> str | None:

@@ -9,10 +9,9 @@ from typing import Any, TypeGuard
 import numpy as np
 import pandas as pd
 
-from spark_daccox.phrases import Count, Message
+from spark_daccox.phrases import LEAST, Count, Message
 from spark_daccox.report import formats
 
-LEAST = 11
 SMALL = f"<{LEAST}"
 HIDDEN = "hidden"  # a count that need not be small itself
 

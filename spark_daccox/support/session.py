@@ -1,4 +1,4 @@
-"""Find or start a Spark session."""
+"""Find or start a Spark session, and tell and name its DataFrames."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import os
 import shutil
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,7 @@ from spark_daccox.errors import DataError
 from spark_daccox.support.interrupts import insist, on_interrupt, plain_interrupts
 
 if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
+    from pyspark.sql import DataFrame, SparkSession
 
 
 def is_spark_frame(table: Any) -> bool:
@@ -23,6 +23,17 @@ def is_spark_frame(table: Any) -> bool:
         kind.__name__ == "DataFrame" and kind.__module__.startswith("pyspark.sql")
         for kind in type(table).__mro__
     )
+
+
+def numbered(frame: DataFrame) -> DataFrame:
+    """With the columns c0, c1, ...: Spark parses the dots in a name, and ignores its case."""
+    return frame.toDF(*(f"c{at}" for at in range(len(frame.columns))))
+
+
+def numbers_of(frame: DataFrame, columns: Sequence[str]) -> list[str]:
+    """What `numbered` calls these columns."""
+    position = {name: at for at, name in enumerate(frame.columns)}
+    return [f"c{position[name]}" for name in columns]
 
 
 def running_session() -> SparkSession | None:

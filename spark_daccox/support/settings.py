@@ -16,12 +16,26 @@ import typing
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, TypeVar
 
+import numpy as np
+
 from spark_daccox.errors import DataError
 
-T = TypeVar("T")
+if typing.TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+D = TypeVar("D", bound="DataclassInstance")
 F = TypeVar("F", bound=Callable[..., object])
 
 COMMA_HINT = r" In a list, write a comma that is part of a value as \, unless it is in brackets."
+_PASSWORD = re.compile(r"(?<=://)[^/@:]*:[^@]*(?=@)")
+_TOKEN = re.compile(r"([?&][\w-]*(?:sig|signature|token|secret|key|password)=)[^&]*", re.IGNORECASE)
+_QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_WORD = r"""[^\s'"(-]\S*?(?=[.,:;)]*(?:\s|$))"""
+# A user's quoted value, which is passed over, or a flag and what may be its value.
+_PIECE = re.compile(
+    rf"(?<!\w){_QUOTED}(?!\w)"
+    rf"|(?<![^\s(])--(?P<flag>[a-z][a-z0-9-]*)(?=[.,:;)]*(?:\s|$))(?: (?P<next>{_QUOTED}|{_WORD}))?"
+)
 
 
 def option(default: object, help: str, metavar: str | None = None, unless: str = "") -> Any:
@@ -46,10 +60,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f" Did you mean {by_fold[close[0]]!r}?" if close else ""
 
 
-def build(cls: type[T], values: Mapping[str, object]) -> T:
+def build(cls: type[D], values: Mapping[str, object]) -> D:
     """Make the dataclass from keywords, flags or config keys, converting and checking each."""
     kind = kinds(cls)
-    fields = {field.name: field for field in _fields(cls)}
+    fields = {field.name: field for field in dataclasses.fields(cls)}
     for name in values:
         if name not in fields:
             raise DataError(f"There is no option {name!r}.{suggestion(name, fields)}")
@@ -67,7 +81,7 @@ def build(cls: type[T], values: Mapping[str, object]) -> T:
 
 
 def names(cls: type) -> list[str]:
-    return [field.name for field in _fields(cls)]
+    return [field.name for field in dataclasses.fields(cls)]
 
 
 def kinds(cls: type) -> dict[str, Any]:
@@ -81,11 +95,11 @@ def keywords(cls: type, arguments: Mapping[str, Any]) -> dict[str, object]:
     return {name: arguments[name] for name in names(cls)} | arguments["unknown"]
 
 
-def changed(options: object) -> dict[str, object]:
+def changed(options: DataclassInstance) -> dict[str, object]:
     """The fields that are not at their default, the required ones first."""
     required: dict[str, object] = {}
     others = {}
-    for field in _fields(options):
+    for field in dataclasses.fields(options):
         value, default = getattr(options, field.name), _default(field)
         if default is dataclasses.MISSING:
             required |= {field.name: value} if value != "" else {}
@@ -94,9 +108,21 @@ def changed(options: object) -> dict[str, object]:
     return required | others
 
 
+def plain(value: Any) -> Any:
+    """Built-in types only, and no URI's password or token: what is saved is passed on."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [plain(item) for item in value]
+    if isinstance(value, (str, os.PathLike)):
+        text = str(value)
+        return _TOKEN.sub(r"\1REMOVED", _PASSWORD.sub("REMOVED", text)) if "://" in text else text
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def with_help(cls: type) -> Callable[[F], F]:
     """Add to a function's docstring the help of those of its keywords that are fields."""
-    helps = {field.name: field.metadata["help"] for field in _fields(cls)}
+    helps = {field.name: field.metadata["help"] for field in dataclasses.fields(cls)}
 
     def add(function: F) -> F:
         lines = [f"- `{name}`: {helps[name]}" for name in function.__kwdefaults__ or ()]
@@ -108,7 +134,7 @@ def with_help(cls: type) -> Callable[[F], F]:
 
 def add_flags(parser: argparse.ArgumentParser, cls: type) -> None:
     """Add a flag for each field. Flags not given stay unset, so a config file can fill them."""
-    for field, kind in zip(_fields(cls), kinds(cls).values(), strict=True):
+    for field, kind in zip(dataclasses.fields(cls), kinds(cls).values(), strict=True):
         text = field.metadata["help"]
         how: dict[str, Any] = {"metavar": field.metadata["metavar"]}
         if kind is bool:
@@ -149,10 +175,6 @@ class _Joined(argparse.Action):
     ) -> None:
         before = getattr(namespace, self.dest, None)
         setattr(namespace, self.dest, f"{before},{values}" if before else values)
-
-
-def _fields(cls: Any) -> tuple[dataclasses.Field[Any], ...]:
-    return dataclasses.fields(cls)
 
 
 def _default(field: dataclasses.Field[object]) -> object:
@@ -219,3 +241,43 @@ def _scalar(name: str, value: Any, kind: type) -> object:
             return kind(number)
     wanted = {bool: "true or false", str: "text", int: "a whole number", float: "a number"}[kind]
     raise DataError(f"{flag(name)} takes {wanted}, not {value!r}.")
+
+
+class Keywords:
+    """Messages are written with flags. This turns `--penalty none` into `penalty="none"`."""
+
+    def __init__(self, *classes: type) -> None:
+        self._kinds = {name: kind for cls in classes for name, kind in kinds(cls).items()}
+
+    def __call__(self, text: str) -> str:
+        return _PIECE.sub(self._piece, text)
+
+    def _piece(self, match: re.Match[str]) -> str:
+        name, word = (match["flag"] or "").replace("-", "_"), match["next"] or ""
+        rest = f" {word}" if word else ""
+        if name == "output":  # the first argument of `save`
+            return f"output path{rest}"
+        option = name.removeprefix("no_")
+        kind = bool if name == "overwrite" else self._kinds.get(option)
+        if kind is None or (option != name and kind is not bool):
+            return match[0]
+        if kind is bool and word != "takes":
+            return f"{option}={option == name}{rest}"
+        return f"{option}={_value(word, kind) or rest}"
+
+
+def _value(word: str, kind: object) -> str | None:
+    """The word after a flag as Python writes it, or None if it is just the sentence's next."""
+    origin, bare = typing.get_origin(kind), word.strip("'\"")
+    if origin is typing.Literal:
+        choices = word.split("|")
+        is_choice = set(choices) <= set(typing.get_args(kind))
+        return " or ".join(f'"{choice}"' for choice in choices) if is_choice else None
+    if origin is dict:
+        items = word.split(",") if word == bare else [word[1:-1]]
+        pairs = [item.partition("=") for item in items]
+        is_pairs = all(equals for _, equals, _ in pairs)
+        return repr({key: value for key, _, value in pairs}) if is_pairs else None
+    if re.fullmatch("[a-z]*", word):
+        return None
+    return word if word != bare or word == "PATH" or kind in (int, float) else f'"{word}"'

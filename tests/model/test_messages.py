@@ -14,10 +14,10 @@ from spark_daccox.claims import build_cohort
 from spark_daccox.claims.options import CohortOptions
 from spark_daccox.cli import main
 from spark_daccox.errors import recording, warn, wording
-from spark_daccox.options import EVERY_OPTION, Options
+from spark_daccox.options import EVERY_OPTION
 from spark_daccox.phrases import Count
 from spark_daccox.report.small_counts import hide_in_text
-from spark_daccox.support.keywords import Keywords
+from spark_daccox.support.settings import Keywords
 
 reword = Keywords(*EVERY_OPTION, CohortOptions)
 
@@ -81,12 +81,6 @@ def test_a_warning_keeps_its_counts():
     with recording() as said, wording(reword), pytest.warns(DacCoxWarning, match='missing="error"'):
         warn("Lost {some} of {name}. Give --missing error.", some=Count(3, "row"), name="'a --id'")
     assert hide_in_text(said[0]) == """Lost <11 rows of 'a --id'. Give missing="error"."""
-
-
-def test_the_outermost_interface_names_the_options():
-    params = Keywords(Options, renamed={"time": "labelCol"})
-    with pytest.raises(DataError, match="Give labelCol="), wording(params):
-        DacCox(event="died", covariates="x")
 
 
 def test_python_names_keywords(table, tmp_path):

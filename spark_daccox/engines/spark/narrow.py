@@ -15,8 +15,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spark_daccox.support.column_numbers import numbered
 from spark_daccox.support.interrupts import attempt
+from spark_daccox.support.session import numbered
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

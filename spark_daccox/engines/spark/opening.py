@@ -19,7 +19,7 @@ from spark_daccox.io.readers import NeedsSpark, Piece, ReadOptions, Source, open
 from spark_daccox.io.readers.source import check_distinct
 from spark_daccox.io.storage import paths
 from spark_daccox.io.storage.stores import Hadoop, file_uri
-from spark_daccox.support.column_numbers import numbered, numbers_of
+from spark_daccox.support.session import numbered, numbers_of
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

@@ -16,7 +16,7 @@ from spark_daccox.engines.tables import as_pandas, with_computed
 from spark_daccox.errors import InputChanged
 from spark_daccox.io import storage
 from spark_daccox.io.readers import ReadOptions, Source, open_memory
-from spark_daccox.support.column_numbers import numbered, numbers_of
+from spark_daccox.support.session import numbered, numbers_of
 
 if TYPE_CHECKING:  # annotations are not postponed here, because pandas_udf reads them
     from pyspark.sql import DataFrame, SparkSession
