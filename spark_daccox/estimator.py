@@ -40,6 +40,7 @@ class DacCox:
         event_value: object = None,
         competing: Names | float | Iterable[float] = (),
         fine_gray: bool = False,
+        censoring_by: Names | None = None,
         start: str | None = None,
         origin: str | None = None,
         id: str | None = None,

@@ -139,7 +139,7 @@ class DacCoxModel:
     def competing_summary(self) -> pd.DataFrame:
         """As `summary`, for the competing events' own model: competing_coefficients.csv."""
         if self._result.competing is None:
-            raise DataError("Only a fit with --competing, and no --fine-gray, models those events.")
+            raise DataError("Only a fit with competing events, and no --fine-gray, models them.")
         return self._result.causes[1].summary()
 
     def covariance(self) -> pd.DataFrame:

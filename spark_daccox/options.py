@@ -95,6 +95,9 @@ class Options(RunOptions):
     event_value: Any = option(None, "the value that marks an event, for other codings", "V")
     competing: tuple[str, ...] = option((), "the values that mark a competing event", "V,W")
     fine_gray: bool = option(False, "model the cumulative incidence, as Fine and Gray")
+    censoring_by: tuple[str, ...] | None = option(
+        None, "columns whose levels have a censoring curve each (default: the exposure)", "A,B"
+    )
     start: str | None = option(None, "the column of entry times: rows are (start, time]", "COL")
     origin: str | None = option(
         None, "if times are dates, the column with the date of time 0", "COL"
@@ -185,6 +188,10 @@ class Options(RunOptions):
             (
                 self.fine_gray and not self.competing,
                 "--fine-gray needs --competing, the values that mark a competing event.",
+            ),
+            (
+                self.censoring_by and not self.fine_gray,
+                "--censoring-by is for --fine-gray: no other model needs a censoring curve.",
             ),
             (
                 self.fine_gray and (self.start or given),

@@ -100,6 +100,7 @@ def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
         stratum=stratum,
         subject=read.hashes(roles.id) if roles.id else None,
         cluster=read.hashes(roles.cluster) if roles.cluster else None,
+        censoring=read.joint_hashes(roles.censoring_by) if roles.censoring_by else None,
     )
     if follow.weight is not None:
         read.drop(ZERO_WEIGHT, np.flatnonzero(follow.weight == 0))
@@ -289,11 +290,15 @@ class _Reader:
             self.drop(name, np.flatnonzero(as_mask(text.is_null())))
         return _encoded(text.fill_null(""))
 
-    def strata(self) -> tuple[Hashes, Labels]:
-        names = self.parsing.roles.strata
+    def joint_hashes(self, names: tuple[str, ...]) -> Hashes:
         combined = self.hashes(names[0])
         for name in names[1:]:
             combined = mix(combined) ^ self.hashes(name)
+        return combined
+
+    def strata(self) -> tuple[Hashes, Labels]:
+        names = self.parsing.roles.strata
+        combined = self.joint_hashes(names)
         _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
         texts = [
             cells.clean_text(self.columns[name].take(first), name in self.verbatim.words).fill_null(

@@ -8,7 +8,6 @@ from functools import partial
 from spark_daccox.data.blocks import Blocks, Contents
 from spark_daccox.data.packing import Packed
 from spark_daccox.data.routing import RowCounts
-from spark_daccox.errors import DataError
 from spark_daccox.kernel.block import Block
 from spark_daccox.kernel.cluster_sums import ClusterList
 from spark_daccox.kernel.full_risk_sets.shared_times import SharedTimes
@@ -19,13 +18,7 @@ from spark_daccox.kernel.times import Ties
 def for_competing_events(packed: Packed) -> Packed:
     shared_times, ties = packed.blocks.shared_times, packed.blocks.ties
     swapped = packed.blocks.dataset.map(partial(_swapped, ties, shared_times))
-    blocks = Blocks(swapped, shared_times, ties, "competing events")
-    if not blocks.contents.row_counts.events:
-        raise DataError(
-            f"Every row of {packed.data.options.event!r} with a competing event was dropped, as "
-            "for a missing value. Fill in their values, or leave out --competing."
-        )
-    return Packed(packed.data, blocks)
+    return Packed(packed.data, Blocks(swapped, shared_times, ties, "competing events"))
 
 
 def _swapped(

@@ -95,7 +95,7 @@ def _parcels(
         depots,
         shares_memory=data.source.engine.shares_memory,
     )
-    placed = data.source.chunks.flat_map(router.place)
+    placed = data.chunks.flat_map(router.place)
     if data.daily is None:
         return placed.flat_map(partial(routing.parcels, depots))
     size = data.source.profile.n_rows * data.design_spec.row_bytes

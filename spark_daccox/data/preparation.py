@@ -36,7 +36,11 @@ Levels = Mapping[str, tuple[str, ...]]  # by column
 
 
 def prepare(
-    engine: Engine, table: object, options: Options, bases: Callable[[], Mapping[str, Basis]] = dict
+    engine: Engine,
+    table: object,
+    options: Options,
+    bases: Callable[[], Mapping[str, Basis]] = dict,
+    check_outcomes: Callable[[reading.Input], None] = check_outcomes,
 ) -> Prepared:
     """`bases` gives knots to use in place of the table's own, as `Terms.bases` gives them."""
     options = with_formula(options)

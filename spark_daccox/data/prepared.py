@@ -7,9 +7,10 @@ from typing import TypedDict
 
 import numpy as np
 
-from spark_daccox.arrays import Floats
+from spark_daccox.arrays import Bools, Floats
 from spark_daccox.data import routing
-from spark_daccox.data.competing import censoring_curve
+from spark_daccox.data.censoring import CensoringGroups, censoring_curves, censoring_groups
+from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.daily import Daily
 from spark_daccox.data.design_spec import DesignSpec
 from spark_daccox.data.exposures import MOST_DAYS, Window
@@ -20,6 +21,7 @@ from spark_daccox.data.reading import Input
 from spark_daccox.data.subjects import SubjectCounts
 from spark_daccox.data.subsets import SUBSET_SUBJECTS, Split, default_count, pieces_of
 from spark_daccox.data.summaries import ProfileSummaries
+from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import DataError
 from spark_daccox.kernel.cached import cached_property
 from spark_daccox.kernel.times import Ties, day_of
@@ -55,6 +57,17 @@ class Prepared:
     subjects: SubjectCounts
     terms: Terms  # named as the input spells them
     daily: Daily | None
+    censoring: CensoringGroups | None = None  # for Fine and Gray's model
+
+    def with_censoring(self, is_exposure: Bools) -> Prepared:
+        if not self.options.fine_gray:
+            return self
+        exposures = self.terms.only(is_exposure & (self.options.censoring_by is None))
+        return replace(self, censoring=censoring_groups(self.source, exposures))
+
+    @property
+    def chunks(self) -> Dataset[Chunk]:
+        return (self.censoring or self.source).chunks
 
     @cached_property
     def summaries(self) -> ProfileSummaries:
@@ -77,8 +90,9 @@ class Prepared:
     def timeline(self) -> Timeline:
         found = self.source.profile
         ties = ties_of(self.options, found)
-        if self.options.fine_gray:
-            ties = replace(ties, uncensored=censoring_curve(self.source, ties.tolerance))
+        if self.censoring:
+            curves = censoring_curves(self.source, self.censoring, ties.tolerance)
+            ties = replace(ties, uncensored=curves)
         varying = self.terms.varying
         timeline = Timeline.of(found, self.subjects, ties, bool(len(varying)))
         return replace(timeline, cuts=varying.cuts) if varying.has_only_periods else timeline

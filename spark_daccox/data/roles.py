@@ -51,6 +51,7 @@ class Roles:
     daily_key: str | None = None
     index_date: str | None = None
     strata: tuple[str, ...] = ()
+    censoring_by: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
     categorical: frozenset[str] = frozenset()
     derived: Mapping[str, Derived] = field(default_factory=dict, hash=False)  # a formula's columns
@@ -58,7 +59,7 @@ class Roles:
     def names(self) -> list[str]:
         """Of the columns that have a part, derived ones too."""
         names = [*(getattr(self, role) for role in SINGLE), *self.strata, *self.covariates]
-        return [name for name in dict.fromkeys(names) if name is not None]
+        return [name for name in dict.fromkeys([*names, *self.censoring_by]) if name is not None]
 
     def columns(self) -> list[str]:
         """The table's own, which must be read."""
@@ -67,6 +68,7 @@ class Roles:
     def numeric(self) -> list[str]:
         """The covariates that are read as numbers and as nothing else."""
         others = {*(getattr(self, role) for role in SINGLE), *self.strata, *self.categorical}
+        others.update(self.censoring_by)
         others.update(name for one in self.derived.values() for name in one.text_inputs)
         return [name for name in self.covariates if name not in others and name not in self.derived]
 
@@ -81,10 +83,10 @@ def find_roles(options: Options, columns: Sequence[str]) -> Roles:
         if single.get(role) == single["time"]:
             raise DataError(f"--time and {flag(role)} are both {single['time']!r}. Correct one.")
     strata = tuple(dict.fromkeys(find_column(name, columns, "--strata") for name in options.strata))
-    for role in ("subset_column", "weights", "offset", "strata"):
-        for name in {single["time"], single["event"]} & {
-            *(strata if role == "strata" else [single.get(role)])
-        }:
+    groups = tuple(find_column(n, columns, "--censoring-by") for n in options.censoring_by or ())
+    several: dict[str, Any] = {"strata": strata, "censoring_by": groups}
+    for role in ("subset_column", "weights", "offset", *several):
+        for name in {single["time"], single["event"]} & {*several.get(role, [single.get(role)])}:
             raise DataError(f"Column {name!r} is the outcome, so it cannot be {flag(role)} too.")
     taken = {*single.values(), *strata}
     excluded = set(expand(options.exclude, columns, "--exclude"))
@@ -108,7 +110,7 @@ def find_roles(options: Options, columns: Sequence[str]) -> Roles:
         if not is_pattern(name) and find_column(name, columns, "--categorical") not in chosen:
             raise DataError(f"{name!r} is not a covariate. Add it to --covariates.")
     categorical = frozenset(expand(factors, columns, "--categorical")) & set(covariates)
-    return Roles(**single, strata=strata, covariates=covariates, categorical=categorical)
+    return Roles(**single, **several, covariates=covariates, categorical=categorical)
 
 
 def is_pattern(name: str) -> bool:

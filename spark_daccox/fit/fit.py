@@ -65,6 +65,7 @@ def fit_on(
         refit=options.refit,
         variables=labels.variables(options, data.terms),
     )
+    data = data.with_censoring(plan.exposure)
     per, splitter = (
         labels.units(options, data.terms),
         _Splitter(partial(pack, data), is_robust(data)),
@@ -86,7 +87,7 @@ def fit_on(
     texts = given_labels.of(data.terms)
     shown = per, labels.labels(texts, data.terms)
     competing = None
-    if options.competing and not options.fine_gray:
+    if data.source.profile.n_competing and not options.fine_gray:
         competing = _competing(splitter, plan, baseline is not None, *shown)
     daily = os.fspath(options.daily) if is_path(options.daily) else options.daily
     return Result(
@@ -221,6 +222,7 @@ def _facts(
         **data.counts(blocks.contents.row_counts),
         "n_subsets": data.n_subsets,
         "n_competing": data.source.profile.n_competing,
+        "censoring_by": list(data.censoring.names if data.censoring else ()),
         "passes": blocks.n_passes,
         "kernel": blocks.contents.kernel,
         "converged": estimates.full.estimate.converged,

@@ -74,6 +74,7 @@ class Facts(Counts, _OfSubgroup):
 
     n_subsets: int
     n_competing: int | str
+    censoring_by: list[str]  # the variables whose levels had a censoring curve each
     passes: int
     kernel: str  # "numpy", "compiled", or "mixed" if only some workers had Numba
     converged: bool
@@ -220,6 +221,8 @@ class Result:
             table["survival"], table["incidence"] = _with_competing(
                 curves, self.competing.baseline.curves
             )
+        elif self.options.competing:  # a subgroup that had none
+            table["incidence"] = 1 - table["survival"]
         return pd.DataFrame(table).sort_values(["stratum", "time"], ignore_index=True)
 
     def curves(self) -> pd.DataFrame:

@@ -60,7 +60,7 @@ OPTION_KEYS = {
     id covariates exclude categorical reference codes min_prevalence strata weights offset
     missing daily_key daily_date index_date daily_covariates subsets subset_column seed
     iterations ties risk_sets penalty gamma unpenalized exposure refit level robust cluster per
-    formula select labels hide_small_counts competing fine_gray layout inference
+    formula select labels hide_small_counts competing fine_gray layout inference censoring_by
     """.split()  # noqa: SIM905
 }
 

@@ -1,18 +1,22 @@
 """Fine and Gray's risk sets, in which those who had a competing event linger.
 
-One who had it at T counts at a later time t with the weight G(t-) / G(T-), where G is the chance
-of being uncensored. That is a factor of the time by a factor of the row, so a risk set's sum is the
-usual backward sum plus G(t-) times a forward sum, and no row is ever repeated.
+One who had it at T counts at a later time t with the weight G(t-) / G(T-), where G is their group's
+chance of being uncensored. That is a factor of the time by a factor of the row, so a risk set's sum
+is the usual backward sum plus G(t-) times a forward sum for each group, and no row is repeated.
 """
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from spark_daccox.arrays import Bools, Floats, Ints, Matrix, narrow, run_starts
 from spark_daccox.kernel.grid import Grid
-from spark_daccox.kernel.risk_sets import risk_sets_of
+from spark_daccox.kernel.risk_sets import RiskSets, risk_sets_of
+from spark_daccox.kernel.rows import FollowUp
+from spark_daccox.kernel.times import Uncensored
 
 
 class LingeringRiskSets:
@@ -24,31 +28,37 @@ class LingeringRiskSets:
         b: Ints,
         end: Ints,
         boost: Floats,
+        curve: Ints,
         followed: Bools,
         fading: Floats,
     ) -> None:
-        """`boost` is a row's 1 / G(T-), or 0 if it does not linger, and `fading` a time's G(t-).
+        """`boost` is a row's 1 / G(T-), or 0 if it does not linger.
 
-        `followed` marks the times at which those who do not linger count.
+        `fading` is G(t-) by time and curve, and `curve` is each row's. `followed` marks the times
+        at which those who do not linger count.
         """
         self.n_times = n = len(fading)
-        self.end, self.boost, self.fading, self._followed = end, boost, fading, followed
+        self.end, self._followed = end, followed
         self._usual = risk_sets_of(a, b, n)
         usual = self._usual.group.astype(np.int64)
 
         # Those who linger alike share a group. These groups come after the usual ones.
         rows = np.flatnonzero((boost > 0) & (b < end))
-        rows = rows[np.lexsort((boost[rows], usual[rows], b[rows]))]
-        first = run_starts(b[rows], usual[rows], boost[rows])
+        rows = rows[np.lexsort((boost[rows], usual[rows], b[rows], curve[rows]))]
+        first = run_starts(curve[rows], b[rows], usual[rows], boost[rows])
         one, n_usual = rows[first], self._usual.n_groups
-        self.n_groups = n_usual + len(one)
-        self._to_usual = _adder(np.r_[np.arange(n_usual), usual[one]], 1.0, n_usual, 0)
+        self.n_groups = total = n_usual + len(one)
+        target = np.r_[np.arange(n_usual), usual[one]]
+        self._to_usual = _adder(target, np.arange(total), np.ones(total), (n_usual, total))
         usual[rows] = n_usual + np.cumsum(first) - 1
         self.group = narrow(usual)
-        # A forward sum is a backward sum over the times reversed.
-        self._later = risk_sets_of(n - end[one], n - b[one], n) if len(one) else None
-        if self._later is not None:
-            self._to_later = _adder(self._later.group, boost[one], self._later.n_groups, n_usual)
+        # A forward sum is a backward sum over the times reversed. Each curve has its own.
+        self._later: list[tuple[RiskSets, Matrix, Floats]] = []
+        for number in np.unique(curve[one]):
+            own = one[curve[one] == number]
+            sets = risk_sets_of(n - end[own], n - b[own], n)
+            adder = _adder(sets.group, usual[own], boost[own], (sets.n_groups, total))
+            self._later.append((sets, adder, fading[:, number]))
 
     def spans(self) -> tuple[Ints, Ints]:
         """Without the lingering."""
@@ -56,38 +66,48 @@ class LingeringRiskSets:
 
     def risk_sums(self, by_group: Matrix) -> Floats:
         sums = _scaled(self._usual.risk_sums(self._to_usual @ by_group), self._followed)
-        if self._later is not None:
-            sums += _scaled(self._later.risk_sums(self._to_later @ by_group)[::-1], self.fading)
+        for sets, adder, fading in self._later:
+            sums += _scaled(sets.risk_sums(adder @ by_group)[::-1], fading)
         return sums
 
     def accumulate(self, by_time: Floats) -> Floats:
         """For each group, the weighted sum over the times at which it is at risk."""
         total = self._to_usual.T @ self._usual.accumulate(_scaled(by_time, self._followed))
-        if self._later is not None:
-            total += self._to_later.T @ self._later.accumulate(_scaled(by_time, self.fading)[::-1])
+        for sets, adder, fading in self._later:
+            total += adder.T @ sets.accumulate(_scaled(by_time, fading)[::-1])
         return total
 
 
+def with_censoring(grid: Grid, uncensored: Uncensored) -> Grid:
+    strata = grid.strata[grid.stratum]
+    curves = [uncensored(strata, np.full_like(strata, one), grid.time) for one in uncensored.groups]
+    return replace(grid, uncensored=np.column_stack(curves))
+
+
 def lingering_risk_sets(
-    a: Ints, b: Ints, stratum: Ints, boost: Floats, grid: Grid
+    a: Ints, b: Ints, stratum: Ints, follow: FollowUp, grid: Grid, uncensored: Uncensored
 ) -> LingeringRiskSets:
-    """G changes within another block's stretch, so the stretch's twin carries the forward sum."""
+    """G changes within another block's stretch, so the stretch's twins carry the forward sums."""
     assert grid.uncensored is not None
+    assert follow.competing is not None
+    rows, boost = np.flatnonzero(follow.competing), np.zeros(len(follow))
+    groups = follow.censoring_groups()
+    boost[rows] = 1 / uncensored(grid.strata[stratum[rows]], groups[rows], follow.stop[rows])
     fading, followed = grid.uncensored.copy(), np.ones(len(grid), bool)
     if grid.twins is not None:
-        twins, places = np.flatnonzero(grid.twins), grid.places()
-        others = twins[places[twins] != grid.stretch + 1]  # the block's own has times of its own
-        followed[twins], fading[twins] = False, 0.0
-        fading[others - 1], fading[others] = 0.0, 1.0
+        twins = np.flatnonzero(grid.twins >= 0)
+        stretch = grid.places()[twins] - grid.twins[twins] - 1
+        others = twins[stretch != grid.stretch]  # the block's own has times of its own
+        followed[twins], fading[twins], fading[others - 1] = False, 0.0, 0.0
+        fading[others, grid.twins[others]] = 1.0
     end = np.searchsorted(grid.stratum, np.arange(len(grid.strata)), "right")[stratum]
-    return LingeringRiskSets(a, b, end, boost, followed, fading)
+    curve = np.searchsorted(uncensored.groups, groups)
+    return LingeringRiskSets(a, b, end, boost, curve, followed, fading)
 
 
-def _adder(target: Ints, weight: Floats | float, n_targets: int, skipped: int) -> Matrix:
-    """The matrix that adds each group after the first `skipped` to its target."""
-    edges = np.r_[np.zeros(skipped, np.int64), np.arange(len(target) + 1)]
-    cells = (np.ones(len(target)) * weight, target.astype(np.int64), edges)
-    return sparse.csc_matrix(cells, (n_targets, skipped + len(target))).tocsr()
+def _adder(target: Ints, source: Ints, weight: Floats, shape: tuple[int, int]) -> Matrix:
+    """The matrix that adds each source, times its weight, to its target."""
+    return sparse.csr_matrix((weight, (target.astype(np.int64), source)), shape)
 
 
 def _scaled(by_time: Floats, factor: Floats | Bools) -> Floats:

@@ -23,11 +23,17 @@ class Grid:
     stretch: int = -1  # the shared stretch that holds the block's own times, if any
     copies_end: float = np.nan  # the time to which a row's copy in this stretch was cut
     # With Fine and Gray's risk sets:
-    uncensored: Floats | None = None  # the chance of no censoring before each time
-    twins: Bools | None = None  # the shared times that are a stretch's twin
+    uncensored: Floats | None = None  # (times, censoring groups): the chance of no censoring yet
+    twins: Ints | None = None  # the censoring group of each time that is a stretch's twin, or -1
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @property
+    def own_twins(self) -> slice:
+        """The places, among the shared times, of the twins of the block's stretch."""
+        assert self.uncensored is not None
+        return slice(self.stretch + 1, self.stretch + 1 + self.uncensored.shape[1])
 
     def places(self) -> Ints:
         """Each time's place among the shared times, or -1."""

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats, Ints, narrow, search_within
-from spark_daccox.kernel.fine_gray import LingeringRiskSets, lingering_risk_sets
+from spark_daccox.kernel.fine_gray import LingeringRiskSets, lingering_risk_sets, with_censoring
 from spark_daccox.kernel.full_risk_sets.shared_times import SharedTimes
 from spark_daccox.kernel.grid import Bounds, Grid
 from spark_daccox.kernel.risk_sets import RiskSets, risk_sets_of
@@ -61,10 +61,8 @@ class Outcome:
         if ties.uncensored is None or follow.competing is None:
             risk_sets, is_idle = risk_sets_of(a, b, len(grid)), a >= b
         else:
-            grid = replace(grid, uncensored=ties.uncensored(strata[grid.stratum], grid.time))
-            rows, boost = np.flatnonzero(follow.competing), np.zeros(len(follow))
-            boost[rows] = 1 / ties.uncensored(strata[stratum[rows]], follow.stop[rows])
-            risk_sets = lingering_risk_sets(a, b, stratum, boost, grid)
+            grid = with_censoring(grid, ties.uncensored)
+            risk_sets = lingering_risk_sets(a, b, stratum, follow, grid, ties.uncensored)
             is_idle = (a >= b) & ~(follow.competing & (b < risk_sets.end))
         return Outcome(
             follow=follow,

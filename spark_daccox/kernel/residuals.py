@@ -75,7 +75,7 @@ def stretches_by_span(block: Block, beta: Floats, exchange: Exchange, spans: Spa
         hazard, marks = Risks(block, beta, exchange).own_hazards(False)[1].hazard, spans.marks(grid)
         totals[grid.stretch] = hazard @ marks
         if grid.uncensored is not None:
-            totals[grid.stretch + 1] = (hazard * grid.uncensored) @ marks
+            totals[grid.own_twins] = (hazard * grid.uncensored.T) @ marks
     return totals
 
 

@@ -28,6 +28,7 @@ class FollowUp:
     subject: Hashes | None = None
     cluster: Hashes | None = None
     competing: Bools | None = None  # the rows that end in a competing event
+    censoring: Hashes | None = None  # the groups that have a censoring curve each
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -54,6 +55,9 @@ class FollowUp:
 
     def strata(self) -> Hashes:
         return np.zeros(len(self), np.uint64) if self.stratum is None else self.stratum
+
+    def censoring_groups(self) -> Hashes:
+        return np.zeros(len(self), np.uint64) if self.censoring is None else self.censoring
 
     def weights(self) -> Floats:
         return np.ones(len(self)) if self.weight is None else self.weight

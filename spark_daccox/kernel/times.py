@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -12,14 +12,23 @@ from spark_daccox.arrays import Floats, Hashes, Ints, run_starts
 RELATIVE_TOLERANCE = 1.5e-8  # the square root of the machine's precision, as in R
 
 
+class Uncensored(Protocol):
+    """The chance of no censoring before a time, in a stratum and a censoring group."""
+
+    @property
+    def groups(self) -> Hashes:
+        """All of them, sorted."""
+
+    def __call__(self, strata: Hashes, groups: Hashes, time: Floats) -> Floats: ...
+
+
 @dataclass(frozen=True)
 class Ties:
     """How risk sets are formed: which times tie, how ties are handled, and who lingers."""
 
     efron: bool = True
     tolerance: float = RELATIVE_TOLERANCE
-    # For Fine and Gray's risk sets: the chance, in a stratum, of no censoring before a time.
-    uncensored: Callable[[Hashes, Floats], Floats] | None = None
+    uncensored: Uncensored | None = None  # for Fine and Gray's risk sets
 
     @staticmethod
     def of(efron: bool, typical: float, span: float) -> Ties:

@@ -8,9 +8,11 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from spark_daccox.data.competing import NoCompetingEvent, check_outcomes
 from spark_daccox.data.packing import Packed
 from spark_daccox.data.preparation import prepare
 from spark_daccox.data.prepared import Prepared
+from spark_daccox.data.reading import Input
 from spark_daccox.engines.base import Engine, Table
 from spark_daccox.engines.tables import is_path
 from spark_daccox.engines.together.bundles import Cut
@@ -94,12 +96,15 @@ def _fit(
 ) -> None:
     works: dict[FitKey, Work[Any]] = {}
     estimates: dict[FitKey, Estimates] = {}
-    for request in requests:
-        works |= _Model(request, table, estimates).works()
+    models = [_Model(request, table, estimates) for request in requests]
+    for model in models:
+        works |= model.works()
     if curves:
         works[CURVES] = Work(str(CURVES), partial(_curves, table, curves), CURVES)
     with together(tables.engine, tables.open, list(works.values())) as done:
         outcomes = dict(zip(works, done.outcomes, strict=True))
+        for model in models:
+            outcomes |= model.without_competing()
         fitted = [part for part in estimates if isinstance(outcomes[part], Result)]
         for family in dict.fromkeys(part.family for part in works if part in fitted):
             own = {p.level: estimates[p] for p in works if p.family == family and p in fitted}
@@ -129,6 +134,7 @@ class _Model:
     estimates: dict[FitKey, Estimates]
     bases: Mapping[str, Basis] | None = None
     has_failed: bool = False
+    lacks_competing: dict[FitKey, NoCompetingEvent | None] = field(default_factory=dict)
 
     def works(self) -> dict[FitKey, Work[Any]]:
         request, kin, whole = self.request, kin_of(self.request.options), FitKey(self.request.name)
@@ -141,6 +147,12 @@ class _Model:
                 rows = self.table, (cut, level)
                 works[part] = Work(str(part), partial(self._of_subgroup, part), kin, rows)
         return works
+
+    def without_competing(self) -> dict[FitKey, NoCompetingEvent]:
+        """A subgroup may have no competing event. If none has any, the value is misspelt."""
+        have = {part.family for part, lack in self.lacks_competing.items() if lack is None}
+        lacks = self.lacks_competing.items()
+        return {part: lack for part, lack in lacks if lack and part.family not in have}
 
     def _of_everyone(self, engine: Engine) -> Result | None:
         def prepared(engine: Engine, table: object, options: Options) -> Prepared:
@@ -169,12 +181,19 @@ class _Model:
                     )
             return self.bases or {}
 
+        def check(source: Input) -> None:
+            self.lacks_competing[part] = None
+            try:
+                check_outcomes(source)
+            except NoCompetingEvent as lack:
+                self.lacks_competing[part] = lack
+
         def watch(packed: Packed, fit: DacFit) -> None:
             self.estimates[part] = Estimates.of(packed, fit)
 
         options = within_subgroup(self.request.options, part.column)
         with recording(hold=True) as warnings:
-            how = partial(prepare, bases=bases)
+            how = partial(prepare, bases=bases, check_outcomes=check)
             result = fit_on(engine, self.table, options, warnings, watch, how)
         facts = result.facts.copy()
         facts["input"], facts["subgroup"] = None, [part.column, part.level]

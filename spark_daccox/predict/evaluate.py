@@ -50,8 +50,8 @@ def _evaluate(
     engine: Engine, result: Result, table: object, run: EvaluateOptions, warnings: list[str]
 ) -> Diagnostics:
     options, baseline, times = result.options, result.baseline, run.times
-    roles = ["time", "event", "start", "weights", "strata"] + ["id"] * bool(options.start)
-    roles += ["cluster"] * result.facts["robust"]
+    roles = ["time", "event", "start", "weights", "strata", "censoring_by"]
+    roles += ["id"] * bool(options.start) + ["cluster"] * result.facts["robust"]
     scored = read_for(engine, result, table, run, roles, keep=True, optional=["cluster"])
     source, beta = scored.source, scored.betas[0]
     reading.account_for_drops(source, options.missing, "the input")
@@ -60,7 +60,9 @@ def _evaluate(
         raise DataError(f"Column {unseen} Remove those rows.")
     options = replace(options, subsets=None, subset_column=None, risk_sets="full")
     subjects = check_subjects(source, ties_of(options, source.profile))
-    packed = pack(Prepared(options, source, subjects, scored.terms, scored.daily))
+    data = Prepared(options, source, subjects, scored.terms, scored.daily)
+    groups = result.facts.get("censoring_by", [])
+    packed = pack(data.with_censoring(np.array([t.variable in groups for t in data.terms], bool)))
     data, blocks = packed.data, packed.blocks
     row_counts = blocks.contents.row_counts
     rows = blocks.dataset.map(partial(_scored, scored.betas)).keep()

@@ -60,7 +60,7 @@ def read_for(
     named = {
         role: getattr(options, role)
         for role in roles
-        if role != "strata" and getattr(options, role)
+        if role not in ("strata", "censoring_by") and getattr(options, role)
     }
     needed = [name for role, name in named.items() if role not in optional]
     expect = inputs_of([*needed, *terms.columns], terms.derived)
@@ -80,9 +80,11 @@ def read_for(
     named = {role: name for role, name in named.items() if role not in optional or is_present(name)}
     terms = terms.renamed(partial(found, role="covariate"))
     codes = next((name for name in terms.vocabularies if name not in terms.factors), None)
+    groups = (options.censoring_by or ()) if "censoring_by" in roles else ()
     columns = Roles(
         **{role: found(name, flag(role)) for role, name in named.items()},
         strata=tuple(found(name, "--strata") for name in options.strata if "strata" in roles),
+        censoring_by=tuple(found(name, "--censoring-by") for name in groups if is_present(name)),
         codes=codes,
         covariates=tuple(name for name in terms.columns if name != codes),
         categorical=frozenset(terms.factors),

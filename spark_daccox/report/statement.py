@@ -162,6 +162,7 @@ class Statement:
             ("Formula", option("formula")),
             ("Event", f"{option('event')} = {value}" if value else option("event")),
             ("Competing events", competing and series(competing)),
+            ("Censoring curves", (by := facts.get("censoring_by")) and f"By {series(by)}"),
             ("Time scale", self._time_scale),
             ("Daily exposures", option("daily_key") and f"By {option('daily_key')} and date"),
             ("Strata", self._all_named("strata") if option("strata") else "None"),

@@ -21,10 +21,13 @@ DAILY = {
     "daily_covariates": ["pm25", "temp"],
 }
 SMALL_FIT = """
-import sys, pandas
+import os, sys, pandas
 from spark_daccox import DacCox
 table = pandas.DataFrame({"t": [1, 2, 3] * 9, "d": [1, 1, 0] * 9, "x": [1, 0, 1, 0] + [0] * 23})
-model = DacCox(time="t", event="d", covariates="x", penalty="none").fit(table)
+cox = DacCox(time="t", event="d", covariates="x", penalty="none")
+model = cox.fit(table)
+os.environ["DACCOX_KERNEL"] = "numpy"
+assert abs(cox.fit(table).summary().coef - model.summary().coef).max() < 1e-9
 print(model._result.facts["kernel"], sys.modules.get("numba") is not None)
 """
 
@@ -63,6 +66,28 @@ def test_a_small_fit_does_not_load_numba():
 def test_without_numba_a_large_fit_uses_numpy():
     hidden = "import sys; sys.modules['numba'] = None"
     assert fresh(hidden, DACCOX_KERNEL="compiled") == ["numpy", "False"]
+
+
+@pytest.mark.slow
+def test_numba_s_folder_serves_without_a_home_and_a_damaged_cache_is_made_anew(tmp_path):
+    (home := tmp_path / "file").touch()
+    places = {"HOME": str(home), "XDG_CACHE_HOME": "", "NUMBA_CACHE_DIR": str(tmp_path / "numba")}
+    assert fresh(DACCOX_KERNEL="compiled", **places) == ["compiled", "True"]
+    indexes = list(tmp_path.rglob("*.nbi"))
+    assert indexes
+    for index in indexes:
+        index.write_bytes(b"")
+    assert fresh(DACCOX_KERNEL="compiled", **places) == ["compiled", "True"]
+    assert all(index.stat().st_size for index in indexes)
+
+
+@pytest.mark.slow
+def test_a_full_disk_changes_no_fit(tmp_path):
+    """No file may pass 8 kB, which holds the loops' source but not their machine code."""
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))"
+    variables = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+    assert fresh(full, DACCOX_KERNEL="compiled", **variables) == ["compiled", "True"]
+    assert list(tmp_path.rglob("*.nbi"))
 
 
 @pytest.mark.slow

@@ -67,6 +67,30 @@ def test_subgroups_that_ask_for_a_job_inside_a_cached_property_do_not_hang(keywo
     assert_same(models["model", "male"], estimator.fit(table.query("sex == 'male'")))
 
 
+@pytest.mark.parametrize("fine_gray", [False, True])
+@pytest.mark.parametrize("lost", ["none happened", "all were dropped"])
+def test_a_subgroup_with_no_competing_event_has_the_plain_fit(lost, fine_gray, tmp_path):
+    table = study().assign(kind=lambda t: t["event"] * (1 + t["rare"]))
+    column, value = ("kind", 0) if lost == "none happened" else ("x", np.nan)
+    table.loc[(table["sex"] == "male") & (table["kind"] == 2), column] = value
+    outcome = {"event": "kind", "event_value": 1, "penalty": "none"}
+    models = fit_many(table, cox(**outcome, competing=[2], fine_gray=fine_gray), by="sex")
+    assert not models.failures
+    models.save(tmp_path / "study")
+    got = DacCoxModels.load(tmp_path / "study")["model", "male"]
+    men = table.query("sex == 'male'").dropna()
+    plain = cox(**outcome, robust=fine_gray).fit(men)
+    assert_allclose(*(m.summary()[["coef", "se"]] for m in (got, plain)), rtol=1e-6)
+    incidence = got.predict(men, times=[20])["incidence_20"]
+    assert_allclose(incidence, 1 - plain.predict(men, times=[20])["survival_20"], rtol=1e-6)
+    assert_allclose(got.baseline()["incidence"], 1 - plain.baseline()["survival"], rtol=1e-6)
+
+
+def test_a_competing_event_that_no_subgroup_has_is_refused():
+    with pytest.raises(DataError, match="'event' is never '2'"):
+        fit_many(study(), cox(event_value=1, competing=[2]), by="sex")
+
+
 def test_subgroups_share_the_knots_of_everyone():
     table = study().assign(age=lambda t: t["age"] + 6 * (t["sex"] == "male"))
     low, a, b, high = np.quantile(table["age"], [0, 1 / 3, 2 / 3, 1]).tolist()

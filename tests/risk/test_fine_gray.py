@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from risk.causes import AS_FACTOR, CAUSES, TIGHT, cohort, competing, fine_gray
 from truth import assert_equals_r, assert_same_fit
 
-from spark_daccox import DacCox, DataError
+from spark_daccox import DacCox, DacCoxModel, DataError
 
 FULL = {"risk_sets": "full", "subsets": 4}
 
@@ -50,6 +50,85 @@ def test_it_equals_cmprsk():
     got = fine_gray(frame, ties="breslow", **FULL).summary()
     assert_allclose(got.coef, want["coef"], atol=1e-7)
     assert_allclose(got.se, want["se"], rtol=0.02)  # cmprsk adds the censoring curve's own error
+
+
+def censored_by_site(days=None):
+    """Follow-up ends early at some sites, and earlier for women."""
+    frame = cohort(days=days)
+    rank = frame.site.rank(method="dense") + frame.female
+    end = np.random.default_rng(3).exponential(6 * frame.time.median() / rank)
+    end = np.ceil(end) if days else end
+    frame.loc[end < frame.time, "outcome"] = "censored"
+    frame["time"] = np.minimum(frame.time, end)
+    return frame.assign(time=frame.time + (0.5 if days else 0) * (frame.outcome == "censored"))
+
+
+@pytest.mark.parametrize("days", [None, 12])
+@pytest.mark.parametrize(
+    ("options", "group"),
+    [
+        ({"exposure": "female"}, "d$female"),
+        ({"exposure": "female,age"}, "d$female"),
+        ({"exposure": "female", "censoring_by": "site"}, "d$site"),
+        ({"censoring_by": "site,female"}, "paste(d$site, d$female)"),
+        ({"exposure": "age"}, "rep(1, nrow(d))"),
+        ({"exposure": "female", "censoring_by": []}, "rep(1, nrow(d))"),
+    ],
+)
+def test_censoring_groups_equal_cmprsk(options, group, days, sharing):
+    frame = censored_by_site(days)
+    want = in_r(
+        f"{AS_FACTOR} f <- cmprsk::crr(d$time, as.integer(d$state) - 1,"
+        f"d[c('age', 'female', 'rare')], cengroup = {group}, gtol = 1e-12);"
+        "list(coef = f$coef, se = sqrt(diag(f$var)))",
+        d=frame,
+    )
+    options = {"ties": "breslow", "inference": "textbook", **options}
+    whole, split = (fine_gray(frame, **options, **how) for how in ({"subsets": 1}, FULL))
+    assert_allclose(whole.summary().coef, want["coef"], atol=1e-7)
+    assert_allclose(whole.summary().se, want["se"], rtol=0.03)
+    assert_same_fit(split, whole)
+    got, alone = (m.predict(frame[:9], times=[frame.time.median()]) for m in (split, whole))
+    assert_allclose(got.iloc[:, -1], alone.iloc[:, -1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("strata", [(), ("rare",)])
+@pytest.mark.parametrize(
+    ("terms", "exposure", "group"),
+    [
+        ("age + factor(site)", "site", "site"),
+        ("age * female", "female", "female"),
+        ("age + sex", "sex", "female"),
+        ("female + I(age > 70)", "age", "old"),
+    ],
+)
+def test_any_factor_or_flag_makes_the_groups(terms, exposure, group, strata, sharing):
+    frame = censored_by_site().assign(sex=lambda d: d.female + 1, old=lambda d: d.age > 70)
+    cox = {"formula": terms, "time": "time", "strata": strata, "fine_gray": True, **CAUSES}
+    got = DacCox(exposure=exposure, **cox, **FULL).fit(frame)
+    want = DacCox(censoring_by=group, subsets=1, **cox).fit(frame)
+    assert_same_fit(got, want)
+    assert_allclose(*(m.evaluate(frame).ph_test.chisq for m in (got, want)), rtol=1e-5)
+
+
+@pytest.mark.spark
+def test_spark_gives_the_same_censoring_groups(spark):
+    frame = censored_by_site()
+    got = fine_gray(spark.createDataFrame(frame), exposure="female", engine="spark", **FULL)
+    assert_same_fit(got, fine_gray(frame, censoring_by="female"))
+
+
+def test_censoring_groups_are_saved_and_stated(tmp_path):
+    frame = censored_by_site()
+    fine_gray(frame, censoring_by="site").save(tmp_path / "model")
+    assert "By site" in (tmp_path / "model" / "report.html").read_text(encoding="utf-8")
+    loaded = DacCoxModel.load(tmp_path / "model")
+    assert len(loaded.predict(frame.drop(columns="site"), times=[1])) == len(frame)
+
+
+def test_too_many_censoring_groups_are_refused():
+    with pytest.raises(DataError, match="'id' make over 100 groups"):
+        fine_gray(cohort(), censoring_by="id")
 
 
 @pytest.mark.parametrize("strata", [(), ("site",)])

@@ -14,6 +14,7 @@ from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 _lock = threading.Lock()
 
@@ -38,17 +39,30 @@ def _loaded() -> ModuleType | None:
     # Sums may be reordered, but infinity and NaN keep their meaning.
     jit = functools.partial(numba.njit, nogil=True, fastmath={"reassoc", "contract"})
     for key, function in inspect.getmembers(module, inspect.isfunction):
-        try:
-            setattr(module, key, jit(cache=copy is not None)(function))
-        except RuntimeError:  # Numba has nowhere to write
-            setattr(module, key, jit()(function))
+        versions = [jit()(function)]
+        with suppress(RuntimeError, OSError):  # Numba has nowhere to write
+            versions.append(jit(cache=copy is not None)(function))
+        setattr(module, key, functools.partial(_call, versions))
     return module
+
+
+def _call(versions: list[Any], *arguments: object) -> None:
+    """Numba reads and writes its cache in a call, before the loop runs and adds to anything."""
+    plain, preferred = versions[0], versions[-1]
+    try:
+        preferred(*arguments)
+    except Exception:  # a full disk or a damaged file; any other fault comes again below
+        del versions[1:]
+        with suppress(Exception):
+            preferred.recompile()  # which starts the cache anew for the next process
+        plain(*arguments)
 
 
 def _cached_copy(name: str, source: bytes) -> str | None:
     """Numba's cache goes by a file's path and time, and Spark ships a new zip for each session."""
     with suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "spark-daccox")
+        chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+        folder = Path(chosen or Path.home() / ".cache", "spark-daccox")
         folder.mkdir(0o700, parents=True, exist_ok=True)
         if not (folder / name).exists():
             with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:

@@ -26,13 +26,13 @@ class Exchange:
         """A stretch's sums, with the other blocks' rows that are at risk throughout it."""
         if grid.stretch < 0:
             return sums
-        at_risk, twin = sums.at_risk + self.at_risk[grid.stretch], grid.stretch + 1
+        at_risk = sums.at_risk + self.at_risk[grid.stretch]
         if grid.uncensored is not None:
-            at_risk += grid.uncensored * self.at_risk[twin]
+            at_risk += grid.uncensored @ self.at_risk[grid.own_twins]
         if sums.at_risk_x is not None and self.at_risk_x is not None:
             np.add(sums.at_risk_x, self.at_risk_x[grid.stretch], out=sums.at_risk_x)
             if grid.uncensored is not None:
-                lingering = np.outer(grid.uncensored, self.at_risk_x[twin])
+                lingering = grid.uncensored @ self.at_risk_x[grid.own_twins]
                 np.add(sums.at_risk_x, lingering, out=sums.at_risk_x)
         return replace(sums, at_risk=at_risk)
 

@@ -5,8 +5,8 @@ adds. A stretch lies between two points: its event times belong to one block, wh
 others only the total of the rows that pass right through. With few event times, each is a point and
 there are no stretches. A stratum that is not shared lies whole in one block.
 
-With Fine and Gray's risk sets, each stretch is followed by a twin that holds no time. Its sums are
-those of the rows that linger through the stretch.
+With Fine and Gray's risk sets, each stretch is followed by a twin for each censoring group. A twin
+holds no time. Its sums are those of the group's rows that linger through the stretch.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ import numpy as np
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, find, search_within
 from spark_daccox.kernel.grid import Bounds, Grid
 from spark_daccox.kernel.rows import FollowUp
-from spark_daccox.kernel.times import Ties
+from spark_daccox.kernel.times import Ties, Uncensored
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,9 @@ class SharedTimes:
         gaps = inner[high[inner] < low[inner + 1]] if stretches else inner[:0]
         begin, end = high[gaps], low[gaps + 1]
         if ties.uncensored is not None:
-            gaps, begin, end = np.repeat(gaps, 2), np.c_[begin, end].ravel(), np.repeat(end, 2)
+            n = len(ties.uncensored.groups)
+            begin = np.column_stack([begin, *[end] * n]).ravel()
+            gaps, end = np.repeat(gaps, 1 + n), np.repeat(end, 1 + n)
         return SharedTimes(
             strata,
             np.insert(stratum, gaps + 1, stratum[gaps]),
@@ -76,11 +78,15 @@ class SharedTimes:
             n_shared=len(self),
             stretch=stretch,
             copies_end=float(self.last_instant(stretch)) if stretch >= 0 else np.nan,
-            twins=None
-            if ties.uncensored is None
-            else np.r_[False, self.is_stretch[:-1], False][shared_at],
+            twins=None if ties.uncensored is None else self._twins(ties.uncensored)[shared_at],
         )
         return Bounds(grid, low[order], reach[order])
+
+    def _twins(self, uncensored: Uncensored) -> Ints:
+        """Each twin's censoring group. Other times, and one more at the end, have -1."""
+        twins, groups = np.full(len(self) + 1, -1), np.arange(len(uncensored.groups))
+        twins[np.flatnonzero(self.is_stretch)[:, None] + 1 + groups] = groups
+        return twins
 
     def stretch_of(self, strata: Hashes, time: Floats) -> Ints:
         """The stretch that holds each time, or -1."""

@@ -87,7 +87,7 @@ def stretch_totals(
             steps = np.c_[steps, hazards.residual_terms()[0]]
         totals[grid.stretch] = steps.sum(axis=0)
         if grid.uncensored is not None:
-            totals[grid.stretch + 1] = grid.uncensored @ steps
+            totals[grid.own_twins] = grid.uncensored.T @ steps
     return totals
 
 
