@@ -109,7 +109,8 @@ class DacCoxModel:
         """A row for each term, as in coefficients.csv.
 
         The columns are `coef, se, hazard_ratio, lower, upper, p_value, selected, coef_unpenalized,
-        se_unpenalized, note`. A term that the penalty dropped has `coef` 0 and no `se`.
+        se_unpenalized, note`. `coef` and `se` are the penalized fit's, so a dropped term has 0 and
+        none. The hazard ratio, its limits and P are the full fit's, unless `inference="textbook"`.
         """
         return self._result.summary()
 
@@ -148,10 +149,10 @@ class DacCoxModel:
 
     @in_python
     def tests(self) -> pd.DataFrame:
-        """A Wald test of each variable's reported terms, as in tests.csv: `chisq, df, p_value`.
+        """A Wald test of each variable, as in tests.csv: `chisq, df, p_value`.
 
         Then come `GLOBAL`, and `LIKELIHOOD RATIO` if there is no penalty and errors are not robust.
-        A variable that the penalty dropped has `df` 0 and no test.
+        The tests are of the full fit or, with `inference="textbook"`, of the selected terms.
         """
         return wald.tests(self._result)
 
@@ -324,10 +325,10 @@ class DacCoxModel:
         limits: tuple[float, float] | None = None,
         label_width: int = 44,
     ) -> Figure:
-        """The selected terms' hazard ratios on a log axis, with levels under their variable.
+        """The hazard ratios on a log axis, with levels under their variable.
 
         - `terms`: the terms or variables to draw, in order
-        - `top`: keep this many, by largest |coef / se|
+        - `top`: keep this many, by largest |z|, and widen their intervals for that choice
         - `sort`: order by hazard ratio
         - `columns`: set the terms side by side, in this many columns
         - `limits`: the ends of the axis
@@ -344,6 +345,7 @@ class DacCoxModel:
             columns=columns,
             limits=limits,
             label_width=label_width,
+            summary=self._paper.at_level,
         )
 
     @in_python

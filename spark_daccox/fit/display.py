@@ -10,7 +10,7 @@ import pandas as pd
 from spark_daccox.errors import worded
 from spark_daccox.fit.result import Result
 from spark_daccox.phrases import listed, plural
-from spark_daccox.report import formats
+from spark_daccox.report import formats, lines
 from spark_daccox.terms.term import Level
 
 
@@ -48,7 +48,8 @@ def _heading(result: Result) -> list[str]:
         selection = (
             f"The adaptive LASSO kept {table['selected'].sum():,} of {plural(len(table), 'term')}"
         )
-        selection += ", and they were refitted." if options.refit else ", shrunk toward no effect."
+        how = "and they were refitted" if options.refit else lines.shrinkage(table)
+        selection += f", {how}." if options.inference == "textbook" else " for prediction."
     return [f"{_names(result)[0]}: {', '.join(counts)}", f"{', '.join(method)}. {selection}"]
 
 
@@ -56,6 +57,10 @@ def _footnotes(result: Result) -> list[str]:
     options, table = result.options, result.labelled()
     if options.penalty == "none":
         return []
+    if options.inference != "textbook":
+        return [
+            "The numbers are of the full, unpenalized model. Predictions use the selected terms."
+        ]
     notes, dropped = [], (~table["selected"] & (table["note"] != "aliased")).to_numpy()
     if options.exposure:
         notes.append(f"Adjusted for every covariate, and not shrunk: {listed(options.exposure)}.")
@@ -71,7 +76,7 @@ def _footnotes(result: Result) -> list[str]:
 def _cells(result: Result) -> pd.DataFrame:
     table, per = result.labelled(), result.estimates["per"].to_numpy()
     table = table.assign(coef=table["coef"] * per, se=table["se"] * per)  # as the label says
-    table = table[table["selected"] | (table["note"] == "aliased")]
+    table = table[table["is_fitted"] | (table["note"] == "aliased")]
 
     def numbers(column: str, form: str) -> list[str]:
         return ["" if np.isnan(value) else format(value, form) for value in table[column]]
@@ -83,15 +88,22 @@ def _cells(result: Result) -> pd.DataFrame:
 
     # Enough digits to tell the limits apart.
     digits = np.clip(1 - np.floor(np.log10(table["se"].fillna(1) + 1e-300)), 4, 9).astype(int)
-    limits = zip(ratios("lower"), ratios("upper"), strict=True)
+    limits = [
+        f"{low} to {high}"
+        if low and high
+        else (low and f"above {low}") or (high and f"below {high}")
+        for low, high in zip(ratios("lower"), ratios("upper"), strict=True)
+    ]
     cells = {
         "term": [formats.one_line(label, 60) for label in table["label"]],
         "coef": np.where(table["note"] == "aliased", "", numbers("coef", "#.4g")),
         "se": numbers("se", "#.3g"),
         _names(result)[1]: ratios("hazard_ratio"),
-        f"{100 * result.options.level:g}% interval": [a and f"{a} to {b}" for a, b in limits],
+        f"{100 * result.options.level:g}% interval": limits,
         "p": np.where(table["p_value"] < 1e-4, "<0.0001", numbers("p_value", ".4f")),
     }
+    if lines.is_passed_over(table).any():
+        cells["selected"] = np.where(table["selected"], "yes", "no")
     if (table["note"] != "").any():
         cells["note"] = table["note"].tolist()
     return pd.DataFrame(cells, dtype=object)
@@ -104,11 +116,11 @@ def as_text(result: Result) -> str:
         return "\n".join(_heading(result) + notes)
     rows = [list(cells.columns), *cells.to_numpy().tolist()]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
+    body = [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in rows
     ]
-    return "\n".join([*_heading(result), "", *lines, *[""] * bool(notes), *notes])
+    return "\n".join([*_heading(result), "", *body, *[""] * bool(notes), *notes])
 
 
 def as_html(result: Result) -> str:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import itertools
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from spark_daccox.report.table import PaperTable
 from spark_daccox.terms.term import Code, DailyLevel, Indicator, Level, Period, Spline, Term
 
 TABLE_1 = "Characteristics of the cohort"
-_NO_ESTIMATE = {"selected": False, "note": "reference"}
+_NO_ESTIMATE = {"selected": False, "is_fitted": False, "note": "reference"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Paper:
         exposures = {term.name for term in self.exposures}
         joint = {} if result.covariance is None else wald.tests(result)["p_value"]
         sizes = Counter(term.variable for term in terms)
-        estimates = result.summary().to_dict("index")
+        estimates = result.reported_summary().to_dict("index")
         fitted = {(term.variable, part.name) for term in terms for part in term.parts}
         rows: dict[str, dict[str, object]] = {}
         for term, per in zip(terms, result.estimates["per"], strict=True):
@@ -59,6 +60,20 @@ class Paper:
         frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term", dtype=object))
         frame = lines.in_order([frame])
         return frame if result.description is None else frame.join(self._counts)
+
+    @cached_property
+    def unpenalized(self) -> Paper:
+        """Of the fit with every term, whatever the inference."""
+        if not self.statement.is_textbook:
+            return self
+        own = self.result.estimates
+        every = own.assign(coef=own["coef_unpenalized"], se=own["se_unpenalized"])
+        return Paper(replace(self.result, estimates=every, covariance=None))
+
+    @property
+    def at_level(self) -> Callable[[float], pd.DataFrame] | None:
+        """Gives the intervals at another level, for a figure that keeps only the largest terms."""
+        return None if self.statement.is_textbook else self.result.summary
 
     @cached_property
     def _counts(self) -> pd.DataFrame:
@@ -203,7 +218,7 @@ def notes_on(models: list[pd.DataFrame]) -> list[str]:
         "A heading's P value tests its terms jointly.": shown["joint_p"].notna().any(),
         INTERACTIONS: shown["is_product"].any(),
         "A level that was not selected is pooled with the reference.": (
-            ~shown["selected"] & (shown["note"] == "") & (shown["heading"] != "")
+            ~shown["is_fitted"] & (shown["note"] == "") & (shown["heading"] != "")
         ).any(),
     }
     found = [text for text, is_so in notes.items() if is_so]

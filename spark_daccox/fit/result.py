@@ -176,11 +176,17 @@ class Result:
         names = pd.Index(self.terms.names, name="term", dtype=object)[self.estimates["selected"]]
         return pd.DataFrame(self.covariance, names, names, copy=True)
 
+    def reported_summary(self) -> pd.DataFrame:
+        """As tables show it: `coef` and `se` are those behind the hazard ratio, if `is_fitted`."""
+        own = self.reported.estimates.rename(columns={"selected": "is_fitted"})
+        columns = {name: own[name].to_numpy() for name in ("coef", "se", "df", "note", "is_fitted")}
+        return self.summary().assign(**columns, coef_penalized=self.coef)
+
     def labelled(self) -> pd.DataFrame:
-        """The summary, with the text to show for each term."""
+        """The same, with the text to show for each term."""
         pairs = zip(self.estimates["label"], self.estimates["per"], strict=True)
         labels = [label if per == 1 else f"{label}, per {per:,g}" for label, per in pairs]
-        return self.summary().assign(label=labels)
+        return self.reported_summary().assign(label=labels)
 
     def path(self) -> pd.DataFrame:
         """In long form. A knot at which no term is in has one row, with no term."""

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from spark_daccox.errors import DataError
 from spark_daccox.fit.paper import TABLE_1, Paper, notes_on
@@ -113,7 +112,7 @@ class Comparison:
                         heading = by if is_named else f"{heading}, by {by}"
                     names = {"heading": heading, "level": level, "label": f"{heading}: {level}"}
                     own = {"variable": repr((key, family)), "joint_p": p_value}
-                    rows.append(_unpenalized(paper, term, self.level) | names | own)
+                    rows.append(_unpenalized(paper, term) | names | own)
         return pd.DataFrame(rows, columns=None if rows else [*self.first.lines.columns])
 
     def forest(self, found: pd.DataFrame, limits: tuple[float, float] | None = None) -> Figure:
@@ -289,21 +288,12 @@ class Comparison:
         return f"The subgroups share their knots.{tested}"
 
 
-def _unpenalized(paper: Paper, term: str, level: float) -> dict[str, object]:
+def _unpenalized(paper: Paper, term: str) -> dict[str, object]:
     """With the counts of the whole fit. Selection may keep a term in one fit and not in another."""
-    line, everyone = paper.lines.loc[term], paper.counted.iloc[-1]
-    coef, se = line["coef_unpenalized"] * line["per"], line["se_unpenalized"] * line["per"]
-    margin = special.ndtri(0.5 + level / 2) * se
-    with np.errstate(all="ignore"):
-        ratios = np.exp([coef, coef - margin, coef + margin])
-        p_value = 2 * special.ndtr(-abs(coef / se))
+    line, everyone = paper.unpenalized.lines.loc[term], paper.counted.iloc[-1]
     return {
-        **dict(zip(("hazard_ratio", "lower", "upper"), ratios, strict=True)),
-        **{name: everyone[name] for name in ("subjects", "events")},
-        "coef": coef,
-        "se": se,
-        "p_value": p_value,
+        **line[["coef", "se", "hazard_ratio", "lower", "upper", "p_value", "note"]],
+        **everyone[["subjects", "events"]],
         "selected": True,
-        "note": line["note"],
         "is_exposure": True,  # so that it keeps its line, even with no estimate
     }

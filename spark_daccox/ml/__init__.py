@@ -55,6 +55,7 @@ class DacCoxRegression(
     getTies, setTies = accessors(CoxParams.ties)
     getRiskSets, setRiskSets = accessors(CoxParams.riskSets)
     getPenalty, setPenalty = accessors(CoxParams.penalty)
+    getInference, setInference = accessors(CoxParams.inference)
     getGamma, setGamma = accessors(CoxParams.gamma)
     getUnpenalized, setUnpenalized = accessors(CoxParams.unpenalized)
     getExposure, setExposure = accessors(CoxParams.exposure)
@@ -117,7 +118,7 @@ class DacCoxRegressionModel(
 
     @property
     def coefficients(self) -> DenseVector:
-        """The log hazard ratios, in the order of the features."""
+        """Those that predict, in the order of the features. `dacCoxModel` has hazard ratios."""
         return DenseVector(self.dacCoxModel.summary()["coef"].to_numpy())
 
     @property

@@ -60,6 +60,7 @@ class CoxParams(HasFeaturesCol, HasLabelCol, HasPredictionCol, HasWeightCol):
     ties = _option("ties", TypeConverters.toString)
     riskSets = _option("riskSets", TypeConverters.toString, "risk_sets")
     penalty = _option("penalty", TypeConverters.toString)
+    inference = _option("inference", TypeConverters.toString)
     gamma = _option("gamma", TypeConverters.toFloat)
     unpenalized = _option("unpenalized", TypeConverters.toListString)
     exposure = _option("exposure", TypeConverters.toListString)

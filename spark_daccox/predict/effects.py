@@ -100,10 +100,10 @@ def effect(
 
 
 def for_report(result: Result) -> Iterator[Effect]:
-    """Of each selected spline and interaction, since their single coefficients mean little."""
+    """Of each spline and interaction, since their single coefficients mean little."""
     if result.covariance is None:
         return
-    for column, by in _worth_drawing(result)[:MOST_DRAWN]:
+    for column, by in _worth_drawing(result.reported)[:MOST_DRAWN]:
         try:
             with warnings.catch_warnings():  # the fit has warned of the same terms
                 warnings.simplefilter("ignore", DacCoxWarning)

@@ -42,6 +42,7 @@ def report(paper: Paper) -> str:
         labels=result.labels,
         tables=[paper.table(kind) for kind in kinds],
         effects=list(effect_pictures(paper)),
+        summary=paper.at_level,
     )
 
 

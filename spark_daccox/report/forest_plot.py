@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +23,7 @@ from spark_daccox.support.settings import suggestion
 _MANY = 50  # more terms than this are sorted, set smaller and put in two columns
 _WIDE = 30  # an interval whose ends differ by a larger factor does not stretch the axis
 _FAR = 1000  # nor does an estimate this far from 1
-_GAP, _HEAD, _FOOT, _INDENT = 0.14, 0.32, 0.5, 0.12  # inches
+_GAP, _HEAD, _FOOT, _NOTE, _INDENT = 0.14, 0.32, 0.5, 0.15, 0.12  # inches
 
 
 @dataclass(frozen=True)
@@ -62,22 +62,36 @@ def forest(
     unit: str = "subject",
     heterogeneity: bool = False,
     ratio: str = formats.ratio_name(),
+    summary: Callable[[float], pd.DataFrame] | None = None,
 ) -> Figure:
-    """Hazard ratios of the selected terms, with their intervals, on a log axis. See `lines.py`.
+    """Hazard ratios with their intervals, on a log axis. See `lines.py`.
 
     `terms` names the terms to draw, in order. `top` keeps that many, by largest |coef / se|.
     `sort` orders by hazard ratio. `columns` sets terms side by side. `limits` fixes the axis.
     `label_width` is the number of characters in a line of a label. With `heterogeneity`, only the
-    headings have P values. `ratio` names the axis.
+    headings have P values. `ratio` names the axis. `summary` gives the terms' intervals at a
+    level; with it, those that `top` keeps are widened for that choice.
     """
     for name, value in (("top", top), ("columns", columns), ("label_width", label_width)):
         if value is not None and value < 1:
             raise DataError(f"{name} takes a whole number of at least 1, not {value!r}.")
     if limits is not None and not 0 < limits[0] < limits[1] < math.inf:
         raise DataError(f"limits takes two rising hazard ratios, such as (0.5, 4), not {limits!r}.")
-    rows = _choose(table, terms, top)
+    every = _choose(table, terms)
+    rows, notes = _strongest(every, top), []
     if rows.empty:
         return base.message("No term was selected.")
+    k, p = (lines.is_estimate(found).sum() for found in (rows, every))
+    if summary and 0 < k < p:
+        level = 1 - (1 - level) * k / p  # Benjamini and Yekutieli's, for a false coverage rate
+        wider = summary(level).reindex(rows.index)
+        rows = rows.assign(**{n: wider[n].where(rows[n].notna()) for n in ("lower", "upper")})
+        notes.append(
+            f"These are the {k:,} of {p:,} terms with the largest |z|. Their intervals are "
+            f"widened to {formats.percent(level)}, to allow for that choice."
+        )
+    if lines.is_passed_over(rows).any():
+        notes.append("An open square marks a term that the penalty did not select.")
     many = lines.is_estimate(rows).sum() > _MANY
     if (many and terms is None) if sort is None else sort:
         rows = rows[rows["note"] != "reference"].assign(heading="")
@@ -100,8 +114,12 @@ def forest(
     if is_alone and "variable" in table and rows["p"].any():
         titles["p"] = "P het." if heterogeneity else "P"
     layout = _measure(rows, titles, many, is_alone)
-    width, height = layout.width * len(starts), _HEAD + per_column * layout.row + _FOOT
+    width = layout.width * len(starts)
+    height = _HEAD + per_column * layout.row + _FOOT + _NOTE * len(notes)
     figure = base.new_figure(width, height, "none")
+    if notes:
+        foot = _GAP / width, 0.05 / height
+        figure.text(*foot, "\n".join(notes), size=7.5, color=GREY, va="bottom", **PLAIN)
     limits = limits or _limits(rows, layout.axis)
     for column, start in enumerate(starts):
         part = rows.iloc[start : start + per_column]
@@ -116,7 +134,7 @@ def forest(
     return figure
 
 
-def _choose(table: pd.DataFrame, terms: Sequence[str] | None, top: int | None) -> pd.DataFrame:
+def _choose(table: pd.DataFrame, terms: Sequence[str] | None) -> pd.DataFrame:
     table = lines.completed(table)
     if terms is None:
         rows = lines.kept(table)
@@ -128,6 +146,10 @@ def _choose(table: pd.DataFrame, terms: Sequence[str] | None, top: int | None) -
             if term not in (*table.index, *table["variable"]):
                 raise DataError(f"The model has no term {term!r}.{suggestion(term, table.index)}")
         rows = table.iloc[places]
+    return rows
+
+
+def _strongest(rows: pd.DataFrame, top: int | None) -> pd.DataFrame:
     if top is not None and top < (is_term := rows["note"] != "reference").sum():
         strength = (rows["coef"] / rows["se"]).abs().fillna(0).mask(rows["is_exposure"], np.inf)
         ranks = np.argsort(-strength.where(is_term, -1).to_numpy(float), kind="stable")
@@ -173,7 +195,7 @@ def _is_bold(rows: pd.DataFrame) -> pd.Series:
 
 def _limits(rows: pd.DataFrame, length: float) -> tuple[float, float]:
     """An axis that holds 1 and the terms that say something. The others get arrows."""
-    finite = rows[rows["selected"].astype(bool) & (rows["note"] == "")]
+    finite = rows[lines.is_estimate(rows) & (rows["note"] == "")]
     finite = finite[finite["hazard_ratio"].between(1 / _FAR, _FAR)]
     sharp = finite[finite["upper"] <= _WIDE * finite["lower"]]
     if sharp.empty:
@@ -246,8 +268,10 @@ def _draw_estimates(
     y = np.arange(len(rows))
     estimate, lower, upper = rows[["hazard_ratio", "lower", "upper"]].to_numpy(float).T
     selected = rows["selected"].to_numpy(bool)
-    finite = selected & (rows["note"] == "").to_numpy(bool)
-    infinite = selected & (rows["note"] == "infinite").to_numpy(bool)
+    finite, infinite = (
+        (lines.is_estimate(rows) & (rows["note"] == note)).to_numpy(bool)
+        for note in ("", "infinite")
+    )
     size = min(4.3, 20 * layout.row)
 
     def mark(x: Any, where: Any, marker: str, **how: Any) -> None:
@@ -255,16 +279,19 @@ def _draw_estimates(
         how = {"color": BLUE, "markersize": size, "markeredgewidth": 0.8, **how}
         axes.plot(at, y[where], marker=marker, linestyle="none", clip_on=False, zorder=3, **how)
 
-    bars = finite & ~np.isnan(lower) & ~np.isnan(upper)
-    ends = np.clip([lower[bars], upper[bars]], low, high)
+    is_below, is_above = (upper >= 0) | (estimate <= 1), (lower >= 0) | (estimate > 1)
+    bars = (finite | infinite) & ((lower >= 0) | (upper >= 0))
+    ends = np.array([np.fmax(lower, low), np.fmin(upper, high)]).clip(low, high)[:, bars]
     axes.hlines(y[bars], ends[0], ends[1], color=BLUE, linewidth=0.28 * size, zorder=2)
     is_reference = (rows["note"] == "reference").to_numpy(bool) & (low <= 1 <= high)
     mark(1.0, is_reference, "o", color=GREY, markerfacecolor="white")
-    mark(estimate, finite & (low <= estimate) & (estimate <= high), "s")
+    is_inside = finite & (low <= estimate) & (estimate <= high)
+    mark(estimate, is_inside & selected, "s")
+    mark(estimate, is_inside & ~selected, "s", markerfacecolor="white")
     mark(low, finite & (np.fmin(lower, estimate) < low), "<")
     mark(high, finite & (np.fmax(upper, estimate) > high), ">")
-    mark(low, infinite & (estimate <= 1), "<", color=ORANGE, markerfacecolor="white")
-    mark(high, infinite & (estimate > 1), ">", color=ORANGE, markerfacecolor="white")
+    mark(low, infinite & is_below, "<", color=ORANGE, markerfacecolor="white")
+    mark(high, infinite & is_above, ">", color=ORANGE, markerfacecolor="white")
 
 
 def _draw_text(
@@ -283,7 +310,7 @@ def _draw_text(
                 x += _INDENT * (row["style"] == "level")
                 own["weight"] = "bold" if is_bold else "normal"
                 own |= {"va": "center"} if "\n" in row[name] else {}
-            elif name == "numbers" and (row["note"] or not row["selected"]):
+            elif name == "numbers" and (row["note"] or not row["is_fitted"]):
                 own["color"] = ORANGE if row["note"] in ("infinite", "aliased") else GREY
             axes.text(x / layout.axis, y, row[name], ha=side, **how | own)
     for name, title in titles.items():

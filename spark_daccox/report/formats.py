@@ -20,7 +20,8 @@ def one_line(text: object, width: int | None = None) -> str:
 
 
 def percent(level: float) -> str:
-    return f"{100 * level:g}%"
+    """With no more than three digits of what it lacks of 100%."""
+    return f"{100 - float(f'{100 * (1 - level):.3g}'):.10g}%"
 
 
 def number(value: float, decimals: int = 3) -> str:
@@ -49,9 +50,15 @@ def ratio(estimate: float, lower: float, upper: float) -> tuple[str, str]:
     return middle, f"{low}–{high}" if low and high else ""
 
 
-def infinite_ratio(estimate: float) -> str:
-    """The limit that a capped hazard ratio stands for."""
-    return "∞" if estimate > 1 else "0"
+def infinite_ratio(estimate: float, lower: float, upper: float) -> str:
+    """Its one limit or, failing that, what its capped hazard ratio stands for."""
+    if math.isfinite(upper):
+        return f"Below {number(upper, 2)}"
+    if math.isfinite(lower):
+        return f"Above {number(lower, 2)}"
+    return (
+        "Not estimable" if math.isnan(estimate) else f"{'∞' if estimate > 1 else 0} (not estimable)"
+    )
 
 
 def p_value(value: float) -> str:

@@ -4,6 +4,7 @@ A frame of lines has the columns of a model's summary and a `label` that stands 
 
 - `variable`, which a group's lines share, with its `heading`, its `joint_p` and each one's `level`
 - `subjects` and `events`, as text
+- `is_fitted`, if it has a hazard ratio; by default, if it is `selected`
 - `is_exposure`; `is_code`; `is_product`; `is_curve`, for a column of a spline
 - a `note` of "reference", for a reference level, and `against`, which names it on the others
 """
@@ -33,7 +34,7 @@ _WORDS = {"reference": "Reference", "aliased": "Not estimable", "curve": "See it
 
 
 def completed(lines: pd.DataFrame) -> pd.DataFrame:
-    absent = {"variable": lines.index, **_DEFAULTS}
+    absent = {"variable": lines.index, "is_fitted": lines["selected"], **_DEFAULTS}
     return lines.assign(**{k: v for k, v in absent.items() if k not in lines})
 
 
@@ -47,18 +48,36 @@ def in_order(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def is_estimate(lines: pd.DataFrame) -> pd.Series:
-    return lines["selected"].astype(bool) & ~lines["note"].isin(["aliased", "reference"])
+    is_fitted = lines.get("is_fitted", lines["selected"]).astype(bool)
+    return is_fitted & ~lines["note"].isin(["aliased", "reference", "heading", "absent"])
+
+
+def is_passed_over(lines: pd.DataFrame) -> pd.Series:
+    """The lines that have a hazard ratio, though the penalty did not select them."""
+    return is_estimate(lines) & ~lines["selected"].astype(bool)
+
+
+def shrinkage(lines: pd.DataFrame) -> str:
+    """What the penalty did to these terms' coefficients."""
+    own, full = lines.loc[is_estimate(lines), ["coef", "coef_unpenalized"]].to_numpy(float).T
+    is_same = np.isclose(own, full, rtol=1e-6, atol=0)
+    if is_same.all():
+        return "with no shrinkage"
+    is_nearer = (own * full > 0) & (np.abs(own) < np.abs(full))
+    return "shrunk toward no effect" if (is_same | is_nearer).all() else "with penalized estimates"
 
 
 def kept(lines: pd.DataFrame) -> pd.DataFrame:
-    """The selected terms with the other levels of their factors, and one line for a spline."""
+    """The fitted terms with the other levels of their factors, and one line for a spline."""
     lines = completed(lines)
     is_in = is_estimate(lines) | lines["is_exposure"]
     lines = lines[is_in | (lines["variable"].isin(lines["variable"][is_in]) & ~lines["is_code"])]
     is_curve = lines["is_curve"].to_numpy(bool)
+    has_selected = lines["variable"].isin(lines["variable"][lines["selected"].astype(bool)])
     lines = lines.assign(
         note=lines["note"].mask(is_curve, "curve"),
-        selected=lines["selected"] | is_curve,
+        is_fitted=lines["is_fitted"] | is_curve,
+        selected=lines["selected"] | (is_curve & has_selected),
         label=lines["label"].mask(is_curve, lines["heading"]),
         heading=lines["heading"].mask(is_curve, ""),
         p_value=lines["p_value"].mask(is_curve, lines["joint_p"]),
@@ -75,7 +94,7 @@ def headed(lines: pd.DataFrame) -> pd.DataFrame:
             blank = {name: "" if isinstance(cell, str) else math.nan for name, cell in row.items()}
             own = {name: row[name] for name in ("variable", "joint_p", "is_exposure")}
             own |= {"text": row["heading"], "note": "heading", "p_value": row["joint_p"]}
-            rows.append(blank | own | {"style": "heading", "selected": False})
+            rows.append(blank | own | {"style": "heading", "selected": False, "is_fitted": False})
         last = row["variable"], row["heading"]
         text, style = (row["level"], "level") if row["heading"] else (row["label"], "alone")
         rows.append(row | {"text": text, "style": style})
@@ -93,10 +112,12 @@ def ratio(line: Any, decimals: int, strictly: bool = False) -> str:
     """Such as "1.10 (1.08–1.13)". Unless `strictly`, digits are added where it would be flat."""
     if line.note in ("heading", *_WORDS):
         return _WORDS.get(line.note, "")
-    if not line.selected:
+    if not line.is_fitted:
         return "Not selected"
     if line.note == "infinite":
-        return f"{formats.infinite_ratio(line.hazard_ratio)} (not estimable)"
+        return formats.infinite_ratio(line.hazard_ratio, line.lower, line.upper)
+    if math.isnan(line.lower):
+        return f"{formats.number(line.hazard_ratio, decimals)} (no interval)"
     values = line.hazard_ratio, line.lower, line.upper
     estimate, low, high = (f"{value:.{decimals}f}" for value in values)
     interval = f"{low}–{high}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -52,8 +52,12 @@ def render(
     labels: Mapping[str, str] = {},
     tables: Sequence[PaperTable] = (),
     effects: Sequence[Picture] = (),
+    summary: Callable[[float], pd.DataFrame] | None = None,
 ) -> str:
-    """`table` holds the model's lines. `effects` draw its splines and interactions."""
+    """`table` holds the model's lines. `effects` draw its splines and interactions.
+
+    `summary` is as for the forest plot.
+    """
     n_curves = curves["curve"].nunique() if len(curves) else 0
     curves_name = "Cumulative incidence" if "incidence" in curves else "Survival"
     if hide_small_counts:
@@ -63,10 +67,10 @@ def render(
     if hide_small_counts and n_curves:
         curves = curves.iloc[:0] if withheld else small_counts.hide_in_curves(curves)
     words, terms = Statement(table, facts, labels), table[table["note"] != "reference"]
-    n_selected = int(lines.is_estimate(table).sum())
+    n_fitted = int(lines.is_estimate(table).sum())
 
     pictures = [
-        *[_forest(words, n_selected)] * bool(n_selected),
+        *[_forest(words, n_fitted, summary)] * bool(n_fitted),
         *[_path(terms, path, facts["chosen_knot"])] * bool(len(path) and not withheld),
         *[_survival(words, curves, curves_name, hide_small_counts)] * bool(len(curves)),
     ]
@@ -81,8 +85,8 @@ def render(
         warnings=[*facts["warnings"], *faults],
         cards=list(cards(table, facts["level"], words.option("fine_gray")))[:MOST_CARDS],
         tables=tables,
-        rows=[_row(row) for row in terms.itertuples()],
-        n_selected=n_selected,
+        rows=[_row(row, words.is_textbook) for row in lines.completed(terms).itertuples()],
+        n_selected=int((lines.is_estimate(table) & table["selected"]).sum()),
         penalized=len(path) > 0,
         images=images,
         effects=shown,
@@ -101,18 +105,24 @@ def plots() -> ModuleType:
     return plots
 
 
-def _forest(words: Statement, n_selected: int) -> Picture:
+def _forest(
+    words: Statement, n_fitted: int, summary: Callable[[float], pd.DataFrame] | None
+) -> Picture:
     level, ratio = words.facts["level"], formats.ratio_name(words.option("fine_gray"))
-    some = f", for the {_FOREST_TERMS} of {n_selected:,} terms with the smallest P values"
+    some = f", for the {_FOREST_TERMS} of {n_fitted:,} terms with the smallest P values"
     return Picture(
         "forest",
         "forest plot",
         lambda: plots().forest(
-            words.terms, level=level, top=_FOREST_TERMS, unit=words.unit, ratio=ratio
+            words.terms,
+            level=level,
+            top=_FOREST_TERMS,
+            unit=words.unit,
+            ratio=ratio,
+            summary=summary,
         ),
-        f"Hazard ratios (HR) with {formats.percent(level)} confidence intervals (CI)"
-        f"{some * (n_selected > _FOREST_TERMS)}. An arrow marks a value beyond the axis. "
-        + " ".join(words.notes()[1:]),
+        f"Hazard ratios (HR) with confidence intervals (CI){some * (n_fitted > _FOREST_TERMS)}. "
+        "An arrow marks a value beyond the axis. " + " ".join(words.notes()[1:]),
     )
 
 
@@ -144,7 +154,7 @@ def _unit_labels(table: pd.DataFrame) -> dict[str, str]:
     return dict(table.get("unscaled", table["label"][same]).items())
 
 
-def _row(row: Any) -> dict[str, Any]:
+def _row(row: Any, is_textbook: bool) -> dict[str, Any]:
     """A term's cells, each as (text, the number it sorts by)."""
     note = row.note or ("" if row.selected else "not selected")
     estimate, interval = formats.ratio(row.hazard_ratio, row.lower, row.upper)
@@ -155,14 +165,13 @@ def _row(row: Any) -> dict[str, Any]:
         (formats.p_value(row.p_value), -abs(row.coef / row.se) if row.se > 0 else math.nan),
         *((formats.number(value), value) for value in (row.coef, row.se)),
     ]
-    if note == "infinite" and row.selected:
-        limit = math.inf if row.hazard_ratio > 1 else 0.0
-        cells[0] = (formats.infinite_ratio(row.hazard_ratio), limit)
-    elif note:
+    if note == "infinite" and row.is_fitted:
+        limit = formats.infinite_ratio(row.hazard_ratio, row.lower, row.upper)
+        cells[0] = (limit, math.inf if row.coef > 0 else 0.0)
+    elif note == "aliased" or not row.is_fitted:
         cells = [("", math.nan)] * len(cells)  # a ratio of 1 here would read as an estimate
-    cells += [
-        (formats.number(value), value) for value in (row.coef_unpenalized, row.se_unpenalized)
-    ]
+    others = (row.coef_unpenalized, row.se_unpenalized) if is_textbook else (row.coef_penalized,)
+    cells += [(formats.number(value), value) for value in others]
     return {
         "code": getattr(row, "code", row.Index),
         "label": row.label,

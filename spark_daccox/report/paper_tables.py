@@ -55,8 +55,23 @@ def hazard_ratios(
             columns[span, "P for heterogeneity"] = [
                 formats.p_value(p) for p in frame["p_value"].where(apart)
             ]
-    notes = ["HR, hazard ratio; CI, confidence interval.", *notes]
+        if lines.is_passed_over(frame).any():
+            marks = frame["selected"].map({True: "Yes", False: "No"})
+            columns[span, "Selected"] = list(marks.where(lines.is_estimate(frame), ""))
+    notes = ["HR, hazard ratio; CI, confidence interval.", *notes, *_on_limits(headed)]
     return _table(title, lines.headed(order), columns, notes, "" if heterogeneity else None)
+
+
+def _on_limits(models: Sequence[pd.DataFrame]) -> list[str]:
+    found = pd.concat([frame[lines.is_estimate(frame)] for frame in models])
+    n_limits = found[["lower", "upper"]].notna().sum(axis=1)
+    notes = {
+        "“Below” or “Above” gives the one confidence limit of a ratio with no finite estimate, as "
+        "when no one with the term has an event.": (found["note"] == "infinite") & (n_limits == 1),
+        "A ratio has no interval if too few clusters bear on it.": (found["note"] == "")
+        & (n_limits == 0),
+    }
+    return [text for text, is_so in notes.items() if is_so.any()]
 
 
 def characteristics(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -48,6 +49,10 @@ class Statement:
     @property
     def is_penalized(self) -> bool:
         return self.option("penalty") != "none"
+
+    @property
+    def is_textbook(self) -> bool:
+        return self.option("inference") != "corrected"
 
     @property
     def outcome(self) -> str:
@@ -200,12 +205,15 @@ class Statement:
         found = found[~found["is_exposure"] & (found["note"] != "reference")]
         select = self.option("select") or (self.option("formula") and "variables")
         whole = " of whole variables" if select == "variables" else ""
+        n_kept = (found["selected"] & (found["note"] != "aliased")).sum()
         text = (
             f"An adaptive LASSO{whole}, tuned by the Bayesian information criterion, kept "
-            f"{lines.is_estimate(found).sum():,} of {plural(len(found), 'covariate term')}, "
-            + ("which were then refitted" if self.option("refit") else "shrunk toward no effect")
-            + "; their intervals do not allow for this selection."
+            f"{n_kept:,} of {plural(len(found), 'covariate term')}"
         )
+        if not self.is_textbook:
+            return f"{text} for prediction. The hazard ratios are of the full, unpenalized model."
+        how = "which were then refitted" if self.option("refit") else lines.shrinkage(found)
+        text += f", {how}; their intervals do not allow for this selection."
         if self.exposures:
             text += " The exposure was not penalized, and is adjusted for every covariate."
         return text
@@ -225,6 +233,8 @@ class Statement:
             competing = f"Those with a competing event ({series(values)}) {fate}."
         dropped = formats.count(facts["n_dropped"])
         errors = "Wald intervals" + f" from robust errors{self._clusters}" * facts["robust"]
+        if (self.terms.get("df", pd.Series(dtype=float)) < math.inf).any():
+            errors += ", with a small-sample correction after Bell and McCaffrey and t quantiles"
         sentences = [
             f"We fitted a {self.kind} model to {self.counts}, to estimate {aim}.",
             facts["n_dropped"] and f"We left out {dropped} rows with missing values or no weight.",

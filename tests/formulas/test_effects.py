@@ -71,8 +71,8 @@ def test_a_contrast_that_rests_on_no_estimate_says_so(frame):
     assert_allclose(got.se, [np.nan, model.summary().se["age"]])
 
 
-def test_a_contrast_of_what_the_penalty_dropped_has_no_interval(frame):
-    options = {"formula": "age + noise", "penalty": "adaptive-lasso"}
+def test_a_textbook_contrast_of_what_the_penalty_dropped_has_no_interval(frame):
+    options = {"formula": "age + noise", "penalty": "adaptive-lasso", "inference": "textbook"}
     model = fit(frame, (), **options)
     with pytest.warns(DacCoxWarning, match="dropped 'noise'.*exposure='noise'"):
         got = model.contrast({"noise": [1, 1, 0], "age": [70, 71, 70]}, {"noise": 0, "age": 70})
@@ -95,7 +95,9 @@ def test_a_contrast_of_what_the_penalty_dropped_has_no_interval(frame):
     ],
 )
 def test_so_has_one_of_a_dropped_level_or_product(frame, formula, a, b, time):
-    model = fit(frame, (), formula=formula, penalty="adaptive-lasso", select="terms")
+    model = fit(
+        frame, (), formula=formula, penalty="adaptive-lasso", select="terms", inference="textbook"
+    )
     with pytest.warns(DacCoxWarning, match="The penalty dropped"):
         assert model.contrast(a, b, time).lower.isna().all()
 

@@ -115,7 +115,9 @@ def test_selection_does_not_depend_on_the_reference_or_the_basis():
         ("rcs(I(5 - age/10), c(-3.2, -2, -0.8))", "other"),
     ):
         formula = f"{spline} * race + female * site + race:female + ns(noise, 3)"
-        model = fit(frame, (), formula=formula, reference={"race": reference}, **LASSO)
+        model = fit(
+            frame, (), formula=formula, reference={"race": reference}, inference="textbook", **LASSO
+        )
         kept = model.tests().query("df > 0").df
         assert kept.to_dict() == {
             spline: 2,

@@ -271,6 +271,7 @@ def test_every_param_is_set_saved_and_loaded(spark, tmp_path):
     values |= {"ties": "breslow", "riskSets": "full", "penalty": "none", "gamma": 2.0}
     values |= {"unpenalized": ["x"], "refit": True, "level": 0.9, "robust": True, "per": {"x": 2}}
     values |= {"labels": "l.csv", "hideSmallCounts": True, "staging": "here", "exposure": ["y"]}
+    values |= {"inference": "textbook"}
     assert set(values) == set(KEYWORDS)
     cox = DacCoxRegression()
     assert (cox.getSeed(), cox.getTies(), cox.getLabelCol()) == (0, "efron", "label")

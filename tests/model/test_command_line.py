@@ -34,12 +34,12 @@ def test_fit_predict_and_evaluate(rows, capsys):
     assert " ".join(table.columns) == (
         "coef se hazard_ratio lower upper p_value selected coef_unpenalized se_unpenalized note"
     )
-    assert table.hazard_ratio["age"] == pytest.approx(np.exp(10 * table.coef["age"]))
+    assert table.hazard_ratio["age"] == pytest.approx(np.exp(10 * table.coef_unpenalized["age"]))
     assert (table.coef["noise"], pd.isna(table.se["noise"])) == (0, True)
     path, saved = pd.read_csv("model/path.csv"), json.loads(Path("model/model.json").read_text())
     assert " ".join(path.columns) == "knot lambda df bic term coef"
     assert saved["bic"] == pytest.approx(path.bic.min())
-    assert (saved["format_version"], saved["n_rows"], saved["converged"]) == (2, 800, True)
+    assert (saved["format_version"], saved["n_rows"], saved["converged"]) == (3, 800, True)
     assert "<table" in Path("model/report.html").read_text(encoding="utf-8")
 
     want = DacCoxModel.load("model").predict("rows.csv", [7])

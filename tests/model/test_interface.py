@@ -58,7 +58,7 @@ def test_a_signature_has_every_option_with_its_default_and_type(function, option
 @pytest.mark.parametrize("name", ["forest", "path", "survival"])
 def test_a_plot_method_has_the_keywords_of_its_plot(name):
     expected = defaults(getattr(plots, name))
-    for own in ("level", "unit", "heterogeneity", "ratio"):  # these are the model's
+    for own in ("level", "unit", "heterogeneity", "ratio", "summary"):  # these are the model's
         expected.pop(own, None)
     assert defaults(getattr(DacCoxModel, f"plot_{name}")) == expected
 

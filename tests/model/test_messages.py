@@ -85,7 +85,8 @@ def test_a_warning_keeps_its_counts():
 
 def test_python_names_keywords(table, tmp_path):
     with pytest.warns(DacCoxWarning, match="robust=True.*robust=False"):
-        model = DacCox(time="days", event="died", covariates="x", weights="w").fit(table)
+        cox = DacCox(time="days", event="died", covariates="x", weights="w", inference="textbook")
+        model = cox.fit(table)
     assert 'give penalty="none"' in repr(model)
     assert "give penalty=&quot;none&quot;" in model._repr_html_()
     model.save(tmp_path / "fit")
@@ -105,7 +106,7 @@ def test_python_names_keywords(table, tmp_path):
 def test_the_command_line_names_flags(table, tmp_path, capsys):
     table.to_csv(tmp_path / "rows.csv", index=False)
     flags = ["fit", "--input", str(tmp_path / "rows.csv"), "--event", "died", "--covariates", "x"]
-    assert main([*flags, "--time", "days", "--weights", "w"]) == 0
+    assert main([*flags, "--time", "days", "--weights", "w", "--inference", "textbook"]) == 0
     assert main([*flags, "--time", "day"]) == 2
     printed = capsys.readouterr()
     assert "give --penalty none" in printed.out

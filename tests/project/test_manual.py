@@ -31,7 +31,7 @@ def tutorial(tmp_path_factory):
     text, differences = "\n".join(blocks("docs/tutorial.md", "pycon")), []
     text = re.sub(r"\n\n(?!>>>)", "\n<BLANKLINE>\n", text)
     examples = doctest.DocTestParser().get_doctest(text, {}, "tutorial", None, 0)
-    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder := tmp_path_factory.mktemp("tutorial"))
         runner.run(examples, out=differences.append, clear_globs=False)
@@ -49,8 +49,7 @@ def test_the_tutorials_command_prints_the_same_table(tutorial, monkeypatch, caps
     monkeypatch.chdir(folder)
     (command,) = blocks("docs/tutorial.md", "sh")
     assert main(shlex.split(command.replace("\\\n", ""))[1:]) == 0
-    expected = repr(variables["model"]).replace('penalty="none"', "--penalty none")
-    assert capsys.readouterr().out == expected + "\n"
+    assert capsys.readouterr().out == repr(variables["model"]) + "\n"
 
 
 def test_the_models_side_by_side_give_what_r_gave(tutorial):
