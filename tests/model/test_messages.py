@@ -84,8 +84,8 @@ def test_a_warning_keeps_its_counts():
 
 
 def test_python_names_keywords(table, tmp_path):
+    cox = DacCox(time="days", event="died", covariates="x", weights="w", inference="textbook")
     with pytest.warns(DacCoxWarning, match="robust=True.*robust=False"):
-        cox = DacCox(time="days", event="died", covariates="x", weights="w", inference="textbook")
         model = cox.fit(table)
     assert 'give penalty="none"' in repr(model)
     assert "give penalty=&quot;none&quot;" in model._repr_html_()
