@@ -12,7 +12,7 @@ from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import DataFrame, functions
 
 from spark_daccox.data.roles import MOST_TERMS
-from spark_daccox.errors import DataError, warn
+from spark_daccox.errors import DataError
 from spark_daccox.io.names import find_column, fold
 from spark_daccox.phrases import listed, plural
 from spark_daccox.support.session import numbered, numbers_of
@@ -50,11 +50,14 @@ class Features:
                 f"{MOST_TERMS:,}. Assemble a vector of such a size."
             )
         names = self._names(size)
-        if indexed := self.attributes.get("attrs", {}).get("nominal"):
-            warn(
-                f"Column {self.column!r} holds category numbers, which are fitted as quantities: "
+        # The number of one of two categories is already an indicator.
+        nominal = self.attributes.get("attrs", {}).get("nominal", [])
+        if indexed := [a for a in nominal if (len(a.get("vals", ())) or a.get("num_vals")) != 2]:
+            raise DataError(
+                f"Column {self.column!r} holds category numbers, which are not quantities: "
                 f"{listed([names[a['idx']] for a in indexed])}. Use OneHotEncoder or RFormula "
-                "for a term per level."
+                "for a term per level. To fit a trend over ordered categories, assemble a plain "
+                "numeric column of their scores."
             )
         return names
 

@@ -13,7 +13,7 @@ pytest.importorskip("pyspark")
 
 from chispa import assert_df_equality
 from pyspark.ml import Pipeline, PipelineModel
-from pyspark.ml.feature import RFormula, StringIndexer, VectorAssembler
+from pyspark.ml.feature import Bucketizer, RFormula, StringIndexer, VectorAssembler
 from pyspark.ml.linalg import Vectors
 
 from spark_daccox.ml import DacCoxRegression, DacCoxRegressionModel
@@ -255,14 +255,20 @@ def test_columns_in_the_wrong_role_are_refused(pipeline, frame):
         pipeline.stages[-1].copy().setPredictionCol("Age").transform(frame)
 
 
-def test_repeated_names_are_numbered_and_category_numbers_warned_of(frame):
-    indexed = StringIndexer(inputCol="race", outputCol="code").fit(frame).transform(frame)
-    assembler = VectorAssembler(inputCols=["age", "code", "age"], outputCol="v")
+def test_repeated_names_are_numbered(frame):
+    assembler = VectorAssembler(inputCols=["age", "noise", "age"], outputCol="v")
+    assert Features.of(assembler.transform(frame), "v").terms() == ["age (0)", "noise", "age (2)"]
 
-    with pytest.warns(DacCoxWarning, match="fitted as quantities: 'code'"):
-        terms = Features.of(assembler.transform(indexed), "v").terms()
 
-    assert terms == ["age (0)", "code", "age (2)"]
+def test_category_numbers_are_refused_unless_they_are_an_indicator(frame):
+    frame = StringIndexer(inputCol="race", outputCol="code").fit(frame).transform(frame)
+    for name, cuts in {"band": [60, 70], "old": [70]}.items():
+        splits = [-np.inf, *cuts, np.inf]
+        frame = Bucketizer(splits=splits, inputCol="age", outputCol=name).transform(frame)
+    frame = VectorAssembler(inputCols=["code", "band", "old"], outputCol="v").transform(frame)
+
+    with pytest.raises(DataError, match=r"quantities: 'code'\W+(and )?'band'\. Use OneHotEncoder"):
+        DacCoxRegression(featuresCol="v", labelCol="days", eventCol="died").fit(frame)
 
 
 def test_every_param_is_set_saved_and_loaded(spark, tmp_path):
