@@ -55,7 +55,7 @@ def clean_beneficiaries(fields: FieldReader) -> pa.Table:
     needs_age = "death" in fields.columns and "birth" not in fields.columns
     age = fields.coded("age", _age) if needs_age else np.full(len(ids), MISSING)
     entitlement = _monthly(fields, "entitlement", _ENTITLEMENT.get)
-    hmo = _monthly(fields, "hmo", _IN_HMO.get)
+    hmo = _monthly(fields, "hmo", _OUT_OF_FEE_FOR_SERVICE.get)
     has_entitlement = (entitlement != MISSING).any(axis=0)
     has_hmo = (hmo != MISSING).any(axis=0)
     part_a = _has(entitlement, _PART_A) | ~has_entitlement
@@ -160,8 +160,9 @@ def _meanings(*groups: tuple[int, str]) -> dict[str, int]:
 
 _PART_A, _BUY_IN = 1, 2
 _ENTITLEMENT = _meanings((0, "0|2"), (_PART_A, "1|3"), (_BUY_IN, "B"), (_PART_A | _BUY_IN, "A|C"))
-_IN_HMO = _meanings((0, "0|4"), (1, "1|2|5|A|B|C"))  # 4 is a fee-for-service demonstration
-_DUAL_STATUSES = {"1", "2", "3", "4", "5", "6", "8"}
+# 4 is a fee-for-service demonstration, and N a month out of Medicare.
+_OUT_OF_FEE_FOR_SERVICE = _meanings((0, "0|4"), (1, "1|2|5|A|B|C|N"))
+_DUAL_STATUSES = {"1", "2", "3", "4", "5", "6", "8", "10"}
 _YES_OR_NO = _meanings((0, "N|NO|F|FALSE"), (1, "Y|YES|T|TRUE"))
 _SEX = _meanings((0, "1|M|MALE"), (1, "2|F|FEMALE"), (MISSING, "0|U|UNKNOWN"))
 _RACE = _meanings(

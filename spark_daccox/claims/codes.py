@@ -15,7 +15,7 @@ from spark_daccox.phrases import listed
 
 VERSIONS = (9, 10)
 MOST_MISTYPED = 10  # rows of a phecode map
-HEART_FAILURE_PHECODE = "428"
+HEART_FAILURE_PHECODES = ("428", "CV_424")  # in version 1.2, and in PhecodeX
 HEART_FAILURE_ICD = {9: ("428", "39891"), 10: ("I50", "I0981")}
 
 PhecodeMap = Mapping[tuple[int, str], tuple[str, ...]]  # (ICD version, undotted code) -> phecodes
@@ -26,6 +26,7 @@ class Codebook:
     phecode_map: PhecodeMap | None
     index_phecodes: tuple[str, ...]
     index_prefixes: Mapping[int, tuple[str, ...]]
+    heart_failure: tuple[str, ...] = ()  # the map's phecode for it
 
     @classmethod
     def of(cls, rules: Rules, phecode_map: PhecodeMap | None) -> Codebook:
@@ -39,7 +40,7 @@ class Codebook:
         if not (phecodes or any(prefixes.values())):
             if phecode_map is None:
                 return cls(None, (), HEART_FAILURE_ICD)
-            phecodes = (HEART_FAILURE_PHECODE,)
+            phecodes = HEART_FAILURE_PHECODES[:1]
         known = {phecode for found in (phecode_map or {}).values() for phecode in found}
         for parent in phecodes:
             if not any(_descends(phecode, parent) for phecode in known):
@@ -47,12 +48,23 @@ class Codebook:
                     f"The phecode map has no phecode {parent!r} and no child of it (it has, for "
                     f"example, {min(known)!r}). Name the condition with --index-phecodes."
                 )
-        return cls(phecode_map, phecodes, prefixes)
+        heart_failure = tuple(
+            parent
+            for parent in HEART_FAILURE_PHECODES
+            if any(_descends(phecode, parent) for phecode in known)
+        )
+        return cls(phecode_map, phecodes, prefixes, heart_failure)
 
     def comorbidities(self, code: str, version: int) -> tuple[str, ...]:
         """The code's phecodes, or without a map its ICD category."""
         if self.phecode_map is not None:
-            return self.phecode_map.get((version, code), ())
+            # ICD-10 is subdivided every year, so a code may be newer than the map. ICD-9 is older
+            # than the maps, which leave its codes out on purpose.
+            shortest = 3 if version == 10 else len(code)
+            for length in (len(code), *range(len(code) - 1, shortest - 1, -1)):
+                if found := self.phecode_map.get((version, code[:length])):
+                    return found
+            return self.heart_failure if code.startswith(HEART_FAILURE_ICD[version]) else ()
         # E and V categories exist in both versions, with unrelated meanings.
         if (version, code[:1]) == (9, "E"):
             return (code[:4],)
@@ -67,16 +79,9 @@ class Codebook:
 
     def finds_condition(self, version: int) -> bool:
         """Whether any code of this ICD version is the condition."""
-        codes = (code for of, code in self.phecode_map or () if of == version)
+        mapped = (code for of, code in self.phecode_map or () if of == version)
         return bool(self.index_prefixes[version]) or any(
-            self.is_condition(code, version) for code in codes
-        )
-
-    def misses_heart_failure(self, code: str, version: int) -> bool:
-        return (
-            HEART_FAILURE_PHECODE in self.index_phecodes
-            and code.startswith(HEART_FAILURE_ICD[version])
-            and not self.is_condition(code, version)
+            self.is_condition(code, version) for code in (*HEART_FAILURE_ICD[version], *mapped)
         )
 
 

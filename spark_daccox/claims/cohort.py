@@ -13,12 +13,20 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_daccox.claims import attrition, layouts, named_columns, notes, records, tally
+from spark_daccox.claims import attrition, diagnoses, layouts, named_columns, notes, records, tally
 from spark_daccox.claims import beneficiaries as people_rows
 from spark_daccox.claims import rules as steps
 from spark_daccox.claims.areas import Areas
 from spark_daccox.claims.codes import Codebook, read_phecode_map
-from spark_daccox.claims.extracts import CleanRows, Extract, Tables, clean_extracts, open_extracts
+from spark_daccox.claims.extracts import (
+    CleanRows,
+    Extract,
+    Tables,
+    clean_extracts,
+    each_table,
+    open_extracts,
+)
+from spark_daccox.claims.fields import MISSING
 from spark_daccox.claims.options import Rules
 from spark_daccox.engines import frames
 from spark_daccox.engines.base import Engine
@@ -51,6 +59,7 @@ def build(
     how = ReadOptions(rules.encoding, rules.format, given_layouts(rules.layout))
     raw_claims = _open_claims(engine, claims, how, rules, said)
     raw_people = _open_beneficiaries(engine, beneficiaries, how, rules, said)
+    _refuse_encounters(raw_claims, raw_people, rules)
     has_zip = any("zip" in extract.columns for extract in raw_claims + raw_people)
     codebook = _codebook(engine, phecode_map, rules, said)
     area_variables = None if areas is None else _areas(engine, areas, has_zip, rules, said)
@@ -63,6 +72,8 @@ def build(
 
     with ExitStack() as held:
         with frames.step(engine, "merging stays and applying the rules"):
+            if undated := people.audit.by_year["age", MISSING]:
+                notes.on_undated_ages(said, undated, steps.count_differing_ages(people.frame))
             everyone, reasons = _apply_rules(claim_rows, people, rules)
             everyone = everyone if has_zip else everyone.drop("zip")
             with suppress(
@@ -102,6 +113,12 @@ def _open_claims(
         elif "diagnoses" in rules.claim_columns and "principal" not in rules.claim_columns:
             columns.pop("principal", None)  # the user has named every column that counts
         opened.append(replace(extract, columns=columns))
+    coded = {
+        c for one in opened for f in ("diagnoses", "principal") for c in one.columns.get(f, ())
+    }
+    for table in each_table(claims):
+        if isinstance(table, pd.DataFrame):
+            diagnoses.refuse_number_objects(table, coded)
     return opened
 
 
@@ -134,6 +151,22 @@ def _open_beneficiaries(
     return useful
 
 
+def _refuse_encounters(claims: list[Extract], people: list[Extract], rules: Rules) -> None:
+    """Unless the user has mapped them, and there is no rule to remove the plans' members."""
+    if "discharged" in rules.claim_columns and not any("hmo" in one.columns for one in people):
+        return
+    for extract in claims:
+        for name in extract.table.columns:
+            if name.strip().upper() in layouts.ENCOUNTER_COLUMNS:
+                raise DataError(
+                    f"The claims{extract.where} are Medicare Advantage encounter records, by their "
+                    f"column {name!r}. The cohort follows fee-for-service patients, and its rules "
+                    "do not fit these: they include chart reviews, and every patient is in a plan. "
+                    "Give MedPAR or the inpatient claims, or prepare the records as "
+                    "docs/claims-files.md says under Medicare Advantage."
+                )
+
+
 def _codebook(
     engine: Engine, phecode_map: Tables | None, rules: Rules, said: notes.Notes
 ) -> Codebook:
@@ -162,6 +195,7 @@ def _clean_claims(
 ) -> CleanRows:
     clean = partial(records.clean_claims, codebook=codebook, rules=rules)
     claims = clean_extracts(engine, extracts, clean, records.schema(rules), rules.date_order)
+    diagnoses.refuse_numbers(claims.audit)
     notes.on_claims(said, claims.audit, rules)
     notes.on_diagnoses(said, claims.audit.codes, codebook, exact=not rules.hide_small_counts)
     return claims

@@ -53,6 +53,10 @@ class CleanRows:
             raise InputChanged()
 
 
+def each_table(given: Tables) -> Sequence[object]:
+    return given if isinstance(given, (list, tuple)) else [given]
+
+
 def open_extracts(
     engine: Engine,
     given: Tables,
@@ -63,7 +67,7 @@ def open_extracts(
 ) -> list[Extract]:
     """Yearly files differ in their columns, so even one path may give several extracts."""
     opened: list[tuple[Table, str]] = []
-    for one in given if isinstance(given, (list, tuple)) else [given]:
+    for one in each_table(given):
         if not (is_path(one) or is_spark_frame(one) or isinstance(one, (pd.DataFrame, pa.Table))):
             raise DataError(
                 f"Give the {layout.what} as a path, a DataFrame or an Arrow table, "

@@ -45,8 +45,11 @@ def provider_number(text: str) -> str:
     return number[1].zfill(6) if number else text.upper()
 
 
-def kinds(fields: FieldReader) -> tuple[Ints, Bools]:
-    """Each claim's kind of facility, and whether it is acute only for want of other evidence."""
+def kinds(fields: FieldReader) -> tuple[Ints, Bools, Bools]:
+    """Each claim's kind of facility, and whether it is acute only for want of other evidence.
+
+    The third marks those known only by MedPAR's L, which critical access hospitals have too.
+    """
     by_type = fields.coded("claim_type", _by_claim_type)
     by_unit = fields.coded("special_unit", _by_unit)
     by_number = fields.coded("hospital", _by_number, provider_number)
@@ -56,11 +59,12 @@ def kinds(fields: FieldReader) -> tuple[Ints, Bools]:
         [by_type, by_stay, by_unit, by_number],
         by_stay,
     )
+    is_long_stay = (kind == LONG_TERM) & (by_number == MISSING)
     unknown = kind == MISSING
     kind[unknown] = ACUTE
     if "special_unit" not in fields.columns:  # MedPAR gave a unit its hospital's number until 2021
         unknown |= by_stay != MISSING
-    return kind, unknown & (kind == ACUTE)
+    return kind, unknown & (kind == ACUTE), is_long_stay
 
 
 def _by_number(number: str) -> int:

@@ -33,7 +33,8 @@ class Audit:
     unreadable: Counter[tuple[str, str]] = field(default_factory=Counter)  # by field and column
     examples: dict[str, str] = field(default_factory=dict)  # an unreadable cell, by column
     codes: Counter[tuple[int, str]] = field(default_factory=Counter)  # ICD version, diagnosis
-    months: set[int] = field(default_factory=set)  # that the rows cover, from January 1970
+    months: Counter[int] = field(default_factory=Counter)  # rows by month, from January 1970
+    spellings: Counter[tuple[str, str]] = field(default_factory=Counter)  # by column of diagnoses
     by_year: Counter[tuple[str, int]] = field(default_factory=Counter)
     types: set[tuple[str, str]] = field(default_factory=set)  # a kept column, and a type it had
 
@@ -44,7 +45,8 @@ class Audit:
             unreadable=self.unreadable + other.unreadable,
             examples=other.examples | self.examples,
             codes=self.codes + other.codes,
-            months=self.months | other.months,
+            months=self.months + other.months,
+            spellings=self.spellings + other.spellings,
             by_year=self.by_year + other.by_year,
             types=self.types | other.types,
         )

@@ -154,7 +154,7 @@ CLAIMS = Layout(
     {
         "id": _ID,
         "admitted": Field("CLM_ADMSN_DT ADMSN_DT ADMSNDT", required=True),
-        "discharged": Field("NCH_BENE_DSCHRG_DT DSCHRG_DT DSCHRGDT", required=True),
+        "discharged": Field("NCH_BENE_DSCHRG_DT DSCHRG_DT DSCHRGDT BENE_DSCHRG_DT", required=True),
         "diagnoses": Field(
             r"ICD9_DGNS_CD_\d+ PRNCPAL_DGNS_CD|ICD_DGNS_CD\d+ DGNS_\d+_CD DGNS_?CD_?\d+",
             required=True,
@@ -192,6 +192,9 @@ CLAIMS = Layout(
     },
 )
 
+# Of Medicare Advantage's encounter files, and of no fee-for-service file.
+ENCOUNTER_COLUMNS = ("BENE_DSCHRG_DT", "ENC_JOIN_KEY", "CLM_CHRT_RVW_SW")
+
 BENEFICIARIES = Layout(
     "beneficiaries",
     "beneficiary_columns",
@@ -223,7 +226,7 @@ BENEFICIARIES = Layout(
         "hmo": Field(
             r"HMO_IND_\d+ BENE_HMO_IND_\d+ HMO_\d+_IND HMOIND\d+ HMO_INDICATOR\d+",
             width="monthly",
-            holds="CMS's codes 0, 1, 2, 4, 5, A, B or C",
+            holds="CMS's codes 0, 1, 2, 4, 5, A, B, C or N",
         ),
         "dual_status": Field(
             rf"DUAL_STUS_CD_\d+ DUAL_\d+ META_DUAL_ELGBL_STUS_({_MONTH})_CD",

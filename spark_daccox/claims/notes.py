@@ -1,10 +1,10 @@
-"""Tell the user what was set aside, and which rules the files did not allow."""
+"""Say what was set aside and which rules the files did not allow, or refuse the files."""
 
 from __future__ import annotations
 
 import datetime
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,12 +12,13 @@ import numpy as np
 from spark_daccox.claims import facilities, named_columns, records
 from spark_daccox.claims.beneficiaries import BUY_IN, DUAL_MONTHS, DUAL_STATUS
 from spark_daccox.claims.codes import VERSIONS, Codebook
-from spark_daccox.claims.fields import MISSING, NO_ID, Audit
+from spark_daccox.claims.fields import NO_ID, Audit
 from spark_daccox.claims.options import Rules
 from spark_daccox.errors import DataError, warn
 from spark_daccox.phrases import Count, Message
 
 USUAL_OTHER_FACILITIES = 0.05  # a larger share suggests that the numbers are not CMS's
+MANY = 1000  # claims or diagnoses: with so many, what is absent is not absent by chance
 
 
 @dataclass
@@ -49,6 +50,13 @@ def itemized(counts: Mapping[str, int]) -> Message:
 
 def on_claims(notes: Notes, found: Audit, rules: Rules) -> None:
     counts = found.counts
+    if counts["long stay"]:
+        raise DataError(
+            f"{counts['long stay']:,} of {counts['rows']:,} claims have MedPAR's stay indicator L "
+            "and no CMS provider number. L covers critical access hospitals, which are acute care, "
+            "as well as long-term ones. Add the provider number (PRVDR_NUM, or name it with "
+            "--claim-columns hospital=COLUMN), or count every hospital with --facilities all."
+        )
     for name, value in named_columns.unmatched(rules, found):
         notes.warn(
             "No claim has {value} in column {name}, which --where asks for. Check its spelling, "
@@ -60,23 +68,33 @@ def on_claims(notes: Notes, found: Audit, rules: Rules) -> None:
     for key, words in _CLAIM_FACTS.items():
         if counts[key]:
             notes.state("{n} claims " + words, n=counts[key])
-    if counts["numeric codes"]:
-        notes.warn(
-            "{n} diagnoses are stored as numbers, which lose their leading zeros: 0389 (sepsis) "
-            "becomes 389 (hearing loss). Store them as text.",
-            n=counts["numeric codes"],
-        )
-    last, study_end = max(found.months), rules.study_end
-    years = _years(found.months)
-    if gaps := sorted(set(range(min(years), min(max(years), study_end.year + 1))) - years):
-        notes.warn(
-            f"No claim ends in {gaps[0]}, though some end before and after it. "
-            "Check that --claims has every year's files."
-        )
-    if last < _month(study_end):
-        notes.warn(
-            f"The last claim ends in {np.datetime64(last, 'M')}, before --study-end {study_end}. "
-            "Readmissions after the files' end cannot be seen. Check --study-end."
+    _on_coverage(notes, found.months, rules.study_end)
+
+
+def _on_coverage(notes: Notes, months: Counter[int], end: datetime.date) -> None:
+    """Time that the files do not cover would pass for time without a readmission."""
+
+    def say(claims: int, what: str, way_out: str) -> None:
+        if claims >= MANY:
+            raise DataError(f"{what} Readmissions then could not be seen. {way_out}")
+        notes.warn(f"{what} Check that the files cover that time.")
+
+    years = _years(months)
+    for gap in sorted(set(range(min(years), min(max(years), end.year + 1))) - years, reverse=True):
+        before = sum(n for month, n in months.items() if 1970 + month // 12 < gap)
+        if gap + 1 in years or gap == end.year:  # the last of a run of empty years
+            say(
+                min(before, months.total() - before),
+                f"No claim ends in {gap}, though some end before and after it.",
+                "Give --claims every year's files, or build a cohort from each run of years.",
+            )
+    if max(months) < _month(end):
+        last = np.datetime64(max(months), "M")
+        say(
+            months.total(),
+            f"The last claim ends in {last}, and no claim covers the months from then to "
+            f"--study-end {end}.",
+            f"Give --study-end {(last + 1).astype('M8[D]') - 1}, or add the later claims.",
         )
 
 
@@ -119,11 +137,17 @@ def on_diagnoses(
     total = sum(codes.values())
     for version in VERSIONS:
         count = sum(n for (of, _), n in codes.items() if of == version)
+        mapped = codebook.phecode_map
+        if count >= MANY and mapped and all(of != version for of, _ in mapped):
+            raise DataError(
+                f"{count:,} of {total:,} diagnoses are ICD-{version}, and the phecode map has no "
+                f"ICD-{version} code, so those stays would have no phecodes. Add such a map to "
+                "--phecode-map, or give no map, or leave those years' claims out."
+            )
         if count and not codebook.finds_condition(version):
             notes.warn(
-                "{n} of {total} diagnoses are ICD-{v}, and no ICD-{v} code counts as the index "
-                "condition, so its stays on those claims are missed. Give --index-icd{v}, or a "
-                "--phecode-map that covers ICD-{v}.",
+                "{n} of {total} diagnoses are ICD-{v}, and the index condition, as you named it, "
+                "has no ICD-{v} code. If it should have, give --index-icd{v}.",
                 n=count,
                 total=total,
                 v=str(version),
@@ -131,7 +155,16 @@ def on_diagnoses(
     if codebook.phecode_map is None:
         notes.state("There is no phecode map: column phecodes holds ICD categories.")
         return
-    unmapped = Counter({key: n for key, n in codes.items() if key not in codebook.phecode_map})
+    absent = Counter({key: n for key, n in codes.items() if key not in codebook.phecode_map})
+    placed = Counter({key: n for key, n in absent.items() if codebook.comorbidities(*key[::-1])})
+    if placed:
+        notes.state(
+            "{n} diagnoses are not in the map, and count under the phecode of the code that they "
+            "subdivide, or of heart failure. The commonest are {codes}.",
+            n=placed.total(),
+            codes=_commonest(placed),
+        )
+    unmapped = absent - placed
     if unmapped:
         count = sum(unmapped.values())
         notes.warn(
@@ -141,17 +174,6 @@ def on_diagnoses(
             n=count,
             total=total,
             codes=_commonest(unmapped),
-        )
-    missed = Counter(
-        {key: n for key, n in unmapped.items() if codebook.misses_heart_failure(key[1], key[0])}
-    )
-    if missed:
-        notes.warn(
-            "{n} unmapped diagnoses are heart failure by their ICD code ({codes}) and were not "
-            "counted as such. To count them, give "
-            "--index-phecodes 428 --index-icd9 428 --index-icd10 I50.",
-            n=sum(missed.values()),
-            codes=_commonest(missed),
         )
 
 
@@ -173,18 +195,11 @@ def on_beneficiaries(notes: Notes, found: Audit, claims: Audit, end: datetime.da
             "year, so may be a year from the age at discharge.",
             n=counts["age"],
         )
-    if undated := found.by_year["age", MISSING]:
-        notes.warn(
-            "{n} beneficiary rows have an age and no year, so it cannot be moved to the index "
-            "year. Of a patient's several ages the least is taken. Name the year's column with "
-            "--beneficiary-columns year=COLUMN.",
-            n=undated,
-        )
     _on_dual(notes, found)
     if not counts["enrolment"]:
         notes.warn(
             "The fee-for-service rule was not applied: the beneficiary files have no monthly "
-            "enrolment. Readmissions of Medicare Advantage patients may be missed."
+            "enrolment. Everyone counts as in fee-for-service throughout."
         )
         return
     if counts["no year"]:
@@ -201,12 +216,25 @@ def on_beneficiaries(notes: Notes, found: Audit, claims: Audit, end: datetime.da
             "both. Only that half of the fee-for-service rule was applied.",
             n=half,
         )
-    needed = _years({month for month in claims.months | {_month(end)} if month <= _month(end)})
+    needed = _years({month for month in (*claims.months, _month(end)) if month <= _month(end)})
     if years := sorted(year for year in needed if not found.by_year["main", year]):
         notes.warn(
             f"No beneficiary row is for {', '.join(map(str, years))}, so nobody counts as in "
             "fee-for-service then. Add the missing files to --beneficiaries."
         )
+
+
+def on_undated_ages(notes: Notes, undated: int, differing: int) -> None:
+    if differing:
+        raise DataError(
+            f"{differing:,} beneficiaries have several ages and no year, so their age at discharge "
+            "is unknown. Add the year (REFERENCE_YEAR in the Limited Data Set), or name its column "
+            "with --beneficiary-columns year=COLUMN."
+        )
+    notes.state(
+        "{n} beneficiary rows have an age and no year. It is taken as the age at discharge.",
+        n=undated,
+    )
 
 
 def on_strays(notes: Notes, strays: int, found: Audit) -> None:
@@ -257,7 +285,7 @@ def _month(date: datetime.date) -> int:
     return 12 * (date.year - 1970) + date.month - 1
 
 
-def _years(months: set[int]) -> set[int]:
+def _years(months: Iterable[int]) -> set[int]:
     return {1970 + month // 12 for month in months}
 
 

@@ -83,15 +83,16 @@ def clean_claims(fields: FieldReader, codebook: Codebook, rules: Rules) -> pa.Ta
     status[is_open] = Status.OPEN
     discharged = np.where(np.isnan(discharged), admitted, discharged)
 
-    kind, may_not_be_acute = facilities.kinds(fields)
+    kind, may_not_be_acute, is_long_stay = facilities.kinds(fields)
     if rules.facilities == "all":
         kind[kind > facilities.NURSING] = facilities.ACUTE
-        may_not_be_acute[:] = False
+        may_not_be_acute[:] = is_long_stay[:] = False
+    passes = named_columns.passes(fields, rules)
     keep = fields.set_aside(
         {
             NO_ID: is_null(ids),
             **{reason: kind == code for code, reason in facilities.REASONS.items()},
-            FILTERED: ~named_columns.passes(fields, rules),
+            FILTERED: ~passes,
             NO_ADMISSION: np.isnan(admitted),
             REVERSED: discharged < admitted,
         }
@@ -101,7 +102,8 @@ def clean_claims(fields: FieldReader, codebook: Codebook, rules: Rules) -> pa.Ta
     fields.count("vital status", no_status & (status > Status.UNKNOWN) & keep)
     fields.count("moves", (status == Status.MOVE) & keep)
     fields.count("may not be acute", may_not_be_acute & keep)
-    months = np.unique(discharged[keep]).astype(np.int64).astype("M8[D]").astype("M8[M]")
+    fields.count("long stay", is_long_stay & passes)
+    months = discharged[keep].astype(np.int64).astype("M8[D]").astype("M8[M]")
     fields.audit.months.update(months.astype(np.int64).tolist())
     columns = [ids, as_dates(admitted), as_dates(discharged), as_ints(status)]
     columns += [pa.array(may_not_be_acute), fields.text("zip", five_digits)]

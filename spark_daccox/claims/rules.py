@@ -121,6 +121,12 @@ def count_strays(records: DataFrame) -> int:
     return records.select(has_main.alias("has_main")).where("not has_main").count()
 
 
+def count_differing_ages(records: DataFrame) -> int:
+    """The beneficiaries whose records without a year give more than one age."""
+    ages = records.where(F.col("year").isNull()).groupBy("id")
+    return ages.agg((F.min("age") < F.max("age")).alias("differ")).where("differ").count()
+
+
 def add_records(patients: DataFrame, records: DataFrame) -> DataFrame:
     """Add each beneficiary's yearly records, and the date of death."""
     record = F.struct("year", "birth", "age", "sex", "race", "zip", "covered", "dual")

@@ -80,13 +80,12 @@ def test_a_claim_has_one_icd_version():
 
 def test_diagnoses_in_lists_and_in_mapped_columns():
     listed, _ = clean(discharged="2010-01-02", diagnoses=[["4280", "486"], [], None])
-    mapped, found = clean(
-        {"diagnoses": "dx*"}, discharged="2010-01-02", dx10=["486", None], dx2=[4280, None]
+    mapped, _ = clean(
+        {"diagnoses": "dx*"}, discharged="2010-01-02", dx10=["486", None], dx2=["4280", None]
     )
 
     assert listed["codes"] == [["428", "486"], [], []]
     assert mapped["codes"] == [["428", "486"], []]
-    assert found.counts["numeric codes"] == 1
 
 
 def test_a_stacked_table_fills_each_field_from_either_name():

@@ -93,7 +93,7 @@ def test_yearly_files_in_different_layouts_become_one_cohort(spark, tmp_path):
         "charlson": [3, 7],
         "phecodes": [
             ["038", "250.2", "250.22", "428.1", "965"],
-            ["198", "198.4", "270.33", "428.1"],
+            ["198", "198.4", "270.33", "428", "428.1"],
         ],
         "zip": ["02138", "10001"],
         "dual": [1, 0],
@@ -105,13 +105,11 @@ def test_yearly_files_in_different_layouts_become_one_cohort(spark, tmp_path):
     said = [str(warning.message) for warning in caught if warning.category is DacCoxWarning]
     for start in (
         "Used 5 of 8 claims: 1 are skilled nursing stays, 1 have no id, 1 end before they begin.",
-        "1 of 13 diagnoses (7.7%) have no phecode",
-        "1 unmapped diagnoses are heart failure by their ICD code (I50810)",
         "1 of 2 patients have no row in the area table",
     ):
         assert any(message.startswith(start) for message in said), said
         assert start in (tmp_path / "cohort/_notes.txt").read_text()
-    assert len(said) == 4
+    assert len(said) == 2
     attrition = pd.read_csv(tmp_path / "cohort/_attrition.csv")
     assert attrition["remaining"].tolist() == [2] * 8
     assert all(rule in printed for rule in attrition["rule"])

@@ -275,6 +275,8 @@ def test_a_principal_column_adds_to_a_list_of_diagnoses_and_an_age_needs_a_year(
         assert_row(rows, name, ["phecodes"], [["E11", "I50", "J18"]])
         assert_row(unnamed, name, ["phecodes"], [["E11", "I50", "J18"]])
     assert "2 beneficiary rows have an age and no year" in " ".join(attrition.attrs["notes"])
+    with pytest.raises(DataError, match="2 beneficiaries have several ages and no year"):
+        build(claims, [people, people.assign(age=71)], [])
 
 
 @pytest.mark.parametrize(
@@ -292,3 +294,102 @@ def test_a_principal_column_adds_to_a_list_of_diagnoses_and_an_age_needs_a_year(
 def test_a_bad_option_is_refused(spark, drop, keywords, message):
     with pytest.raises(DataError, match=message):
         build(medpar({"a": ([INDEX], None)}).drop(columns=drop), mbsf("a"), [], **keywords)
+
+
+def test_the_second_version_of_the_beneficiary_file(spark):
+    cases = dict.fromkeys(["dual", "leaves Medicare", "not yet enrolled"], ([INDEX], None))
+    people = mbsf(cases, [2018]).assign(**monthly("DUAL_STUS_CD_", ["09"] * 12))
+    people.loc[0, "DUAL_STUS_CD_03"] = "10"
+    people.loc[1, "HMOIND04"] = people.loc[2, "HMOIND03"] = "N"
+
+    rows, _ = build(medpar(cases), people, ["dual", "time"])
+
+    assert sorted(map(tuple, rows)) == [("dual", 1, 30), ("leaves Medicare", 0, 26)]
+
+
+@pytest.mark.parametrize(
+    ("condition", "phecodes", "codes", "expected"),
+    [
+        # Heart failure needs no parent code in the map, in either version of ICD or of the map.
+        ((), {"I50.23": "428.3"}, "I50810,N1830", ["428"]),
+        ((), {"I50.23": "428.3"}, "42823,", ["428"]),
+        ("CV_424", {"I50.23": "CV_424.2"}, "I5084,", ["CV_424"]),
+        # Any other ICD-10 code follows its nearest parent, and never a sibling.
+        (
+            "411",
+            {"I21": "411.2", "N18": "585", "N18.3": "585.33"},
+            "I21A1,N1830",
+            ["411.2", "585.33"],
+        ),
+        ("411", {"I21": "411.2", "I11.0": "401.21"}, "I219,I119", ["411.2"]),
+    ],
+)
+def test_a_code_that_the_map_lacks_counts(spark, condition, phecodes, codes, expected):
+    stays = [f"050010,,201803{day}01,{codes}" for day in ("01,20180305,", "15,20180318,")]
+    phecode_map = pd.DataFrame(phecodes.items(), columns=["code", "phecode"])
+
+    rows, attrition = build(
+        medpar({"a": (stays, None)}),
+        mbsf("a"),
+        ["time", "phecodes"],
+        phecode_map=phecode_map,
+        index_phecodes=condition,
+    )
+
+    assert list(map(tuple, rows)) == [("a", 10, expected)]
+    said = " ".join(attrition.attrs["notes"])
+    assert "not in the map, and count under" in said
+    assert "has no ICD" not in said
+
+
+def stays_on(*days, code="I509"):
+    """A thousand claims that end on each day."""
+    return medpar({"a": ([f"050010,,{day},{day},01,{code}," for day in days] * 1000, None)})
+
+
+ONE = medpar({"a": ([INDEX], None)})
+ENCOUNTERS = ONE.rename(columns={"DSCHRGDT": "BENE_DSCHRG_DT"})
+LONG_STAY = ONE.drop(columns="PRVDRNUM").assign(SSLSSNF="L")
+ICD9_MAP = pd.DataFrame({"ICD9": ["428.0"], "phecode": ["428.1"]})
+
+
+@pytest.mark.parametrize(
+    ("claims", "keywords", "message"),
+    [
+        (stays_on("20181105"), {}, "last claim ends in 2018-11.*Give study_end=.?2018-11-30"),
+        (stays_on("20151205", "20181205"), {}, "No claim ends in 2017.*every year's files"),
+        (stays_on("20181205"), {"phecode_map": ICD9_MAP}, "map has no ICD-10 code"),
+        (LONG_STAY, {}, 'critical access.*PRVDR_NUM.*facilities="all"'),
+        (ONE.assign(DGNSCD2=389), {}, "'DGNSCD2'.*read as numbers.*'389'.*dtype=str"),
+        (ONE.assign(DGNSCD2=389.0), {}, "read as numbers"),
+        (ONE.assign(DGNSCD2=pd.Categorical([389])), {}, "read as numbers"),
+        (ONE.assign(DGNSCD2=[[389, 4280]]), {}, "read as numbers"),
+        (pa.table(ONE.assign(DGNSCD2=[[389, 4280]])), {}, "read as numbers"),
+        (pd.concat([ONE.assign(DGNSCD2=code) for code in ("0389", 389)]), {}, "read as numbers"),
+        (ONE.assign(DGNSCD2="4280.0"), {}, "read as numbers"),
+        (ONE.assign(DGNSCD2="38.9"), {}, "read as numbers"),
+        (ENCOUNTERS, {}, "Medicare Advantage encounter records.*'BENE_DSCHRG_DT'"),
+        (ENCOUNTERS, {"claim_columns": "discharged=BENE_DSCHRG_DT"}, "Medicare Advantage"),
+    ],
+)
+def test_claims_that_would_give_a_wrong_cohort_are_refused(spark, claims, keywords, message):
+    with pytest.raises(DataError, match=message):
+        build(claims, mbsf("a"), [], **keywords)
+
+
+def test_each_way_out_of_those_refusals_and_a_stray_slip_give_the_cohort(spark):
+    mistyped = stays_on("20181201").assign(DGNSCD2=["0389"] * 999 + ["42"])
+    mistyped.loc[0, ["ADMSNDT", "DSCHRGDT", "DGNSCD1"]] = "20081201", "20081201", "486"
+    tables = [mistyped, ENCOUNTERS.assign(BENE_ID="b"), LONG_STAY.assign(BENE_ID="c")]
+    tables = [t.rename(columns={"DSCHRGDT": "BENE_DSCHRG_DT"}) for t in tables]
+
+    rows, _ = build(
+        tables,
+        mbsf("abc"),
+        ["time"],
+        facilities="all",
+        claim_columns={"discharged": "BENE_DSCHRG_DT"},
+        beneficiary_columns={"hmo": ""},
+    )
+
+    assert sorted(map(tuple, rows)) == [("a", 30), ("b", 30), ("c", 30)]
