@@ -11,16 +11,14 @@ from spark_daccox.data.packing import SPLIT_COST, Packed
 from spark_daccox.data.subsets import SMALLEST_PIECE
 from spark_daccox.errors import ConvergenceError, DataError, warn
 from spark_daccox.method.full_fit import UpdatesDiverged
+from spark_daccox.method.intervals import LEAST_DF
 from spark_daccox.method.newton import Diverged
-from spark_daccox.method.problem import DacFit, Plan
-from spark_daccox.method.sandwich import CLUSTERS_A_TERM
+from spark_daccox.method.problem import DacFit
 from spark_daccox.options import Options
 from spark_daccox.phrases import Count, listed, plural
 
 EVENTS_A_TERM = 10
 EVENTS_A_SUBSET = 50
-FEW_CLUSTERS = 30
-LEVERAGE = 0.2  # of a robust variance: its error is then a tenth too small
 
 Namer = Callable[[Bools], str]  # lists some terms
 
@@ -67,21 +65,13 @@ def advise_on_data(packed: Packed, robust: bool) -> None:
 
 
 @quietly
-def advise_on_fit(packed: Packed, plan: Plan, fit: DacFit) -> None:
+def advise_on_fit(packed: Packed, fit: DacFit) -> None:
     names = np.array(packed.data.terms.names, object)
 
     def those(terms: Bools) -> str:
         return listed(names[terms].tolist(), 20)
 
-    _on_terms_without_estimates(fit, those)
-    _on_robust_errors(fit, those)
-    shift = np.abs(fit.selection.coef - fit.full.coef) / fit.se_unpenalized
-    if (moved := plan.unpenalized & ~fit.infinite & (shift > 0.5)).any():
-        warn(
-            f"Selection moved {those(moved)} by up to {shift[moved].max():.1f} standard errors, as "
-            "the dropped and shrunk terms no longer adjust for confounding. For a term under "
-            "study, give --exposure in place of --unpenalized."
-        )
+    _on_terms_without_estimates(fit.reported or fit, those)
     if not fit.full.estimate.converged:
         _on_the_last_step(fit, packed.ranges.is_indicator, those)
 
@@ -96,8 +86,13 @@ def _on_terms_without_estimates(fit: DacFit, those: Namer) -> None:
     if (held := fit.infinite & selected).any():
         warn(
             f"The coefficient is infinite for {those(held)}: some group has no events, or only "
-            "events. The value shown is a cap, not an estimate. Merge rare levels, or choose a "
-            "--reference that has events."
+            "events, so there is no hazard ratio. Predictions give such a group half an event. "
+            "Merge rare levels, or choose a --reference that has events."
+        )
+    if (alone := (fit.df < LEAST_DF) & ~fit.infinite).any():
+        warn(
+            f"There is no interval or P value for {those(alone)}: one cluster holds nearly all "
+            "that is known of such a term, so it cannot be told from that cluster's own effect."
         )
     if (dropped := fit.infinite & ~selected & ~merged).any():
         warn(
@@ -110,30 +105,6 @@ def _on_terms_without_estimates(fit: DacFit, those: Namer) -> None:
             f"level has no events. {those(merged & fit.infinite & ~selected)} was left "
             "out, so it is now part of the reference. Choose a --reference that has events."
         )
-
-
-def _on_robust_errors(fit: DacFit, those: Namer) -> None:
-    errors, selected = fit.uncertainty, fit.selection.selected
-    if (understated := errors.understated & selected).any():
-        warn(
-            f"The robust error is under half the model's for {those(understated)}. If only a few "
-            "clusters or subjects have such a term, its interval is far too narrow."
-        )
-    if (absorbing := (errors.leverage > LEVERAGE) & selected).any():
-        shortfall = 1 - np.sqrt(1 - errors.leverage[absorbing].max())
-        warn(
-            f"So many terms differ between the clusters that the robust errors of "
-            f"{those(absorbing)} are up to {shortfall:.0%} too small. Use fewer terms that "
-            "describe whole clusters."
-        )
-    if errors.by_design_effects and fit.selection.path is not None:
-        warn(
-            f"With under {CLUSTERS_A_TERM} clusters or events for each term, the robust covariance "
-            "cannot be inverted safely. Selection scaled the model's information by each term's "
-            "design effect instead."
-        )
-    if errors.n_clusters is not None and errors.n_clusters < FEW_CLUSTERS:
-        warn(f"With under {FEW_CLUSTERS} clusters, robust errors tend to be too small.")
 
 
 def _on_the_last_step(fit: DacFit, is_indicator: Bools, those: Namer) -> None:

@@ -13,14 +13,7 @@ from spark_daccox.data.prepared import Prepared
 from spark_daccox.data.profile import MOST_STRATA
 from spark_daccox.errors import warn
 from spark_daccox.fit import curves
-from spark_daccox.fit.baseline_errors import (
-    MOST_MEANS,
-    Uncertain,
-    baseline_errors,
-    knots_for,
-    known_means,
-    without_small_steps,
-)
+from spark_daccox.fit.baseline_errors import RiskSetMeans, Uncertain, baseline_errors, knots_for
 from spark_daccox.fit.result import Baseline
 from spark_daccox.kernel.curves import HAZARD, RELIEF, VARIANCE
 
@@ -29,28 +22,28 @@ from spark_daccox.kernel.curves import HAZARD, RELIEF, VARIANCE
 MATCHED_SET = 12
 
 
-def kept_baseline(
-    data: Prepared, blocks: Blocks, coef: Floats, uncertain: Uncertain
-) -> Baseline | None:
+def keeps_baseline(data: Prepared, blocks: Blocks, robust: bool) -> bool:
     found, options = data.source.profile, data.options
     # The weights in blocks have a mean of 1.
     event_weight = blocks.contents.event_weight * data.design_spec.mean_weight
-    is_counted = bool(options.weights) and found.whole_weights and not uncertain.robust
+    is_counted = bool(options.weights) and found.whole_weights and not robust
     if _are_matched_sets(data, event_weight if is_counted else None) or _may_be_patients(data):
-        return None
+        return False
     if found.strata is None:
         warn(f"With over {MOST_STRATA:,} strata there is no baseline, and so no survival.")
-        return None
+        return False
     if is_counted and options.ties == "efron" and event_weight > found.n_events + 0.5:
         warn(
             f"Under Efron's ties a row is one event, whatever its weight in {options.weights!r}. "
             "If the weights count people, the baseline and survival are not those of the people, "
             "one to a row. With --ties breslow they are."
         )
-    return baseline_of(data, blocks, coef, uncertain)
+    return True
 
 
-def baseline_of(data: Prepared, blocks: Blocks, coef: Floats, uncertain: Uncertain) -> Baseline:
+def baseline_of(
+    data: Prepared, blocks: Blocks, coef: Floats, uncertain: Uncertain, with_errors: bool = True
+) -> Baseline:
     """Of the events that these blocks hold."""
     found, timeline = data.source.profile, data.timeline
     assert found.strata is not None
@@ -58,22 +51,31 @@ def baseline_of(data: Prepared, blocks: Blocks, coef: Floats, uncertain: Uncerta
     to_mean = float(np.exp((data.mean - data.centre) @ coef))
     typical = curves.events_per_subject(own) / to_mean if data.options.start else np.inf
     resolution, knots = curves.resolution_for(own, typical), knots_for(timeline, len(coef))
+    if knots is not None:
+        frequency = None if uncertain.robust else data.design_spec.mean_weight
+        knots = replace(knots, frequency=frequency, with_means=with_errors)
+        knots = knots if with_errors or knots.are_events else None
     is_full = not data.splits_risk_sets
     hazard, survey = curves.baseline(blocks, coef, timeline, is_full, resolution, knots)
     hazard.totals[:, [HAZARD, RELIEF]] *= to_mean
     hazard.totals[:, VARIANCE] *= to_mean * to_mean * uncertain.weight_effect
 
-    errors, selected = None, uncertain.selected
-    if len(hazard.strata) * selected.sum() <= MOST_MEANS:
-        stratum, time, means = known_means(knots, survey.sums, len(coef))
-        known = stratum, time, (means + data.centre)[:, selected]
-        errors = baseline_errors(hazard, known, data.mean[selected], uncertain)
-    if data.options.hide_small_counts:
-        hazard = without_small_steps(hazard, errors)
+    errors = None
+    if with_errors and knots and survey.sums:
+        known = RiskSetMeans.of(knots, survey.sums, data.centre, uncertain.selected)
+        errors = baseline_errors(hazard, known, uncertain)
+        if uncertain.robust and uncertain.spans is None and _share_clusters(data):
+            errors.means[:] = np.nan
     reference = float(data.mean @ coef + data.design_spec.mean_offset)
     names = [found.strata[stratum] for stratum in hazard.strata.tolist()]
     spans = np.c_[survey.first, survey.last]
     return Baseline(hazard, names, reference, found.last_time, spans, errors=errors)
+
+
+def _share_clusters(data: Prepared) -> bool:
+    """Whether a stratum's events may come in clusters, unless it is one cluster itself."""
+    roles = data.source.parsing.roles
+    return roles.cluster not in roles.strata if roles.cluster else data.subjects.n_recurrent > 0
 
 
 def _are_matched_sets(data: Prepared, counted_events: float | None) -> bool:

@@ -7,7 +7,7 @@ also has a relative error, (observed − expected) / observed, which clusters sh
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,7 @@ from scipy import sparse
 from spark_daccox.arrays import (
     Bools,
     Floats,
+    Hashes,
     Ints,
     offsets,
     quietly,
@@ -25,7 +26,7 @@ from spark_daccox.data.life_table import running_sum
 from spark_daccox.data.placement import Timeline
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.fit.robust import BlockClusters
-from spark_daccox.kernel.curves import EVENTS, HAZARD, RELIEF, VARIANCE, Curves
+from spark_daccox.kernel.curves import EVENTS, HAZARD, Curves
 from spark_daccox.kernel.full_risk_sets.shared_times import SharedTimes
 from spark_daccox.kernel.risk_set_means import Knots, KnotSums
 from spark_daccox.kernel.spans import Cells, Spans
@@ -34,22 +35,25 @@ from spark_daccox.method.problem import DacFit
 from spark_daccox.method.sandwich import LEAST_RATIO
 from spark_daccox.phrases import LEAST
 
-MOST_MEANS = 1 << 22  # strata × terms, beyond which a model has no intervals
-MOST_SPANNED = 128  # strata, beyond which a robust baseline allows for weights but not clusters
+# Strata, beyond which clusters are not followed into the baseline: each widens their table.
+_MOST_SPANNED, _MOST_SPANNED_IF_FEW, _FEW_CLUSTERS = 128, 512, 8192
 _CELLS = 1 << 17  # times × terms, that a block may send back
 _MOST_TIMES = 64
 
 
 @dataclass(frozen=True, eq=False)
 class BaselineErrors:
-    """The baseline's steps are cut into segments, each of at least 11 events or a whole stratum."""
+    """The baseline's steps are cut into segments."""
 
     starts: Ints  # each segment's first step
-    means: Floats  # (segments, selected terms): m, averaged over the segment's hazard
+    # (segments, selected terms): m, averaged over 11 events or more, or over a smaller stratum's
+    # risk sets of 11 people or more. It is NaN where a risk has no interval.
+    means: Floats
     span: Ints  # each segment's, or -1
     # (selected terms + spans, spans): each span's covariance with β and with the other spans,
     # less the variance that its steps already have.
     excess: Floats
+    df: Floats  # of the baseline's error up to the end of each span
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,22 +66,28 @@ class Uncertain:
     spans: Spans | None = None
     # Sums over clusters of their residuals' products: (selected terms + spans, spans).
     products: Floats | None = None
+    df: Floats | None = None  # of each span
 
     @staticmethod
     def of(data: Prepared, clusters: BlockClusters | None, fit: DacFit | None) -> Uncertain:
         """Without `fit`, for a model with no term."""
-        selected = fit.selection.selected if fit else np.zeros(len(data.terms), bool)
+        p = len(data.terms)
+        selected = fit.selection.selected if fit else np.zeros(p, bool)
         if clusters is None:
             return Uncertain(selected, False, 1 / data.design_spec.mean_weight)
-        if fit is None:
+        if fit is None or fit.uncertainty.meat is None:
             return Uncertain(selected, True, clusters.weight_effect)
-        scores, own = np.split(clusters.with_spans[0], [len(selected)])
-        # A cluster moves the coefficients by I⁻¹ U. With an exposure, that is the full model's.
-        information, moves = fit.full.estimate.stats.information, np.zeros(scores.shape)
-        terms = fit.full.free if data.options.exposure else fit.selection.estimated & fit.full.free
-        moves[terms] = inverse(information[np.ix_(terms, terms)]) @ scores[terms]
+        if fit.corrected:
+            (moves, own), df = np.split(fit.corrected.covariance[:, p:], [p]), fit.corrected.df[p:]
+        else:
+            scores, own = np.split(fit.uncertainty.meat.with_spans, [p])
+            # A cluster moves the coefficients by I⁻¹ U. With an exposure, that is the full model's.
+            information, moves = fit.full.estimate.stats.information, np.zeros(scores.shape)
+            terms = fit.full.free & (fit.selection.estimated | bool(data.options.exposure))
+            moves[terms] = inverse(information[np.ix_(terms, terms)]) @ scores[terms]
+            df = np.full(len(own), np.inf)
         products = np.r_[moves[selected], own]
-        return Uncertain(selected, True, clusters.weight_effect, clusters.spans, products)
+        return Uncertain(selected, True, clusters.weight_effect, clusters.spans, products, df)
 
 
 def knots_for(timeline: Timeline, n_terms: int) -> Knots | None:
@@ -96,9 +106,11 @@ def knots_for(timeline: Timeline, n_terms: int) -> Knots | None:
     return Knots(points, timeline.ties, are_events=False)
 
 
-def cells_for(timeline: Timeline) -> Cells | None:
+def cells_for(timeline: Timeline, clusters: Hashes | None) -> Cells | None:
     """Where spans may end: at any event time or, if those are many, on a fine grid."""
-    if timeline.strata is None or len(timeline.strata) > MOST_SPANNED:
+    are_few = clusters is not None and 0 < len(clusters) <= _FEW_CLUSTERS
+    most = _MOST_SPANNED_IF_FEW if are_few else _MOST_SPANNED
+    if timeline.strata is None or len(timeline.strata) > most:
         return None
     found, cuts = timeline.profile, timeline.profile.event_times
     if cuts is None:
@@ -117,84 +129,86 @@ def _quantiles(timeline: Timeline, shares: Floats) -> Floats:
     return np.unique(found.first_event + width * (1 - (1 - shares) ** (mean / (1 - mean))))
 
 
-@quietly
-def known_means(
-    knots: Knots | None, found: KnotSums | None, n_terms: int
-) -> tuple[Ints, Floats, Floats]:
-    """The stratum, time and centred mean of the risk sets that may be used."""
-    if knots is None or found is None:
-        return np.zeros(0, np.intp), np.zeros(0), np.zeros((0, n_terms))
-    if knots.are_events:
-        hazards = found.sums.hazards(knots.points, knots.ties.efron)
-        means, is_known = hazards.residual_terms()[0] / hazards.hazard[:, None], hazards.weight > 0
-    else:
-        sums = found.sums.at_risk
-        means, is_known = sums[:, 1:] / sums[:, :1], found.at_risk >= LEAST
-    known = np.flatnonzero(is_known & np.isfinite(means).all(axis=1))
-    return knots.points.stratum[known], knots.points.time[known], means[known]
+@dataclass(frozen=True, eq=False)
+class RiskSetMeans:
+    """At some times of each stratum, in order."""
+
+    stratum: Ints
+    time: Floats
+    means: Floats
+    are_many: Bools  # 11 or more are at risk
+    are_events: bool
+
+    @staticmethod
+    @quietly
+    def of(knots: Knots, found: KnotSums, centre: Floats, terms: Bools) -> RiskSetMeans:
+        if knots.are_events:
+            hazards = found.sums.hazards(knots.points, knots.ties.efron)
+            means, has = hazards.residual_terms()[0] / hazards.hazard[:, None], hazards.weight > 0
+        else:
+            sums = found.sums.at_risk
+            means, has = sums[:, 1:] / sums[:, :1], found.at_risk > 0
+        at = np.flatnonzero(has & np.isfinite(means).all(axis=1))
+        points, means = knots.points, (means[at] + centre)[:, terms]
+        are_many = found.at_risk[at] > LEAST - 0.5
+        return RiskSetMeans(points.stratum[at], points.time[at], means, are_many, knots.are_events)
 
 
 @quietly
-def baseline_errors(
-    curves: Curves,
-    known: tuple[Ints, Floats, Floats],
-    overall: Floats,
-    uncertain: Uncertain,
-) -> BaselineErrors:
-    """`known` has the stratum, time and mean of some risk sets. `overall` stands in for others."""
-    events, hazard = curves.steps(EVENTS), curves.steps(HAZARD)
-    raw, spans, weight_effect = curves.stratum, uncertain.spans, uncertain.weight_effect
+def baseline_errors(curves: Curves, known: RiskSetMeans, uncertain: Uncertain) -> BaselineErrors:
+    events, spans, p = curves.steps(EVENTS), uncertain.spans, known.means.shape[1]
+    span = np.full(len(events), -1)
     if spans is not None:
-        raw = spans.of(curves.strata[curves.stratum], curves.time)
-    span = _merged(curves.stratum, raw, events)
-    most = int(np.clip(_CELLS // (len(curves.strata) * (len(overall) + 1)), 1, _MOST_TIMES))
-    so_far, total = curves.totals[:, EVENTS] - events, np.bincount(curves.stratum, events)
-    part = np.floor(so_far / total[curves.stratum] * most)
-    segment = _merged(span, np.cumsum(run_starts(span, part)), events)
-    starts = np.flatnonzero(run_starts(segment))
+        span = spans.of(curves.strata[curves.stratum], curves.time)
+    # What would show a patient's values is averaged over 11 events or more.
+    wide = _merged(curves.stratum, span, events)
+    segment, means = _mean_by_segment(curves, known, wide)
+    starts = np.flatnonzero(run_starts(segment, span))
+    means = means[segment[starts]]
+    if spans is None or uncertain.products is None or uncertain.df is None or not len(starts):
+        return BaselineErrors(
+            starts, means, np.full(len(starts), -1), np.zeros((p, 0)), np.zeros(0)
+        )
 
-    nearest = _nearest(curves, *known[:2])
-    nearest[total[curves.stratum] < LEAST] = len(known[0])
-    share = np.nan_to_num(hazard / np.bincount(segment, hazard)[segment])
-    mixing = sparse.csr_matrix((share, (segment, nearest)), (len(starts), len(known[0]) + 1))
-    means = mixing @ np.vstack([known[2], overall])
-    if spans is None or uncertain.products is None:
-        return BaselineErrors(starts, means, np.full(len(starts), -1), np.zeros((len(overall), 0)))
-
-    # The events by weight, as the residuals have them.
-    weight = np.bincount(span, np.nan_to_num(hazard**2 / curves.steps(VARIANCE))) * weight_effect
     # On a coarse curve a span may have no step. Its events are then in the stratum's next one.
+    used, first, span = np.unique(span, return_index=True, return_inverse=True)
     each = np.arange(len(spans))
     stratum = np.searchsorted(spans.first, each, "right")
-    first = np.flatnonzero(run_starts(raw))
-    first = first[np.argsort(raw[first])]
-    adder = np.zeros((len(spans), len(weight)))
-    if len(first):
-        step = first[np.searchsorted(raw[first], each).clip(max=len(first) - 1)]
-        own_span = np.flatnonzero(stratum[raw[step]] == stratum)
-        adder[own_span, span[step[own_span]]] = 1 / weight[span[step[own_span]]]
-    with_beta, own = np.split(uncertain.products @ adder, [len(overall)])
-    own, alone = adder.T @ own, weight_effect / weight
+    to = np.searchsorted(used, each).clip(max=len(used) - 1)
+    adder = (to[:, None] == np.arange(len(used))) & (stratum[used[to]] == stratum)[:, None]
+    weight = spans.events @ adder
+    with_beta, own = np.split(uncertain.products @ adder, [p])
+    own, alone = adder.T @ own / np.outer(weight, weight), uncertain.weight_effect / weight
+    pooled = wide[first][:, None] == wide[first]
+    with_beta = with_beta @ pooled / (weight @ pooled)
     # A stratum that is one cluster has no residual at all. Its rows then count as independent.
-    kept = (np.bincount(span, events) >= LEAST) & (own.diagonal() >= LEAST_RATIO * alone)
+    kept = own.diagonal() >= LEAST_RATIO * alone
+    with_beta *= np.bincount(wide, events)[wide[first]] >= LEAST
     excess = np.vstack([with_beta, (own - np.diag(alone))[kept]])[:, kept]
     column = np.where(kept, np.cumsum(kept) - 1, -1)
-    return BaselineErrors(starts, means, column[span[starts]], excess)
+    return BaselineErrors(starts, means, column[span[starts]], excess, uncertain.df[used[kept]])
 
 
-@quietly
-def without_small_steps(curves: Curves, errors: BaselineErrors | None) -> Curves:
-    """Beside its hazard, a step's variance or relief would tell its count of events."""
-    events, hazard, variance, relief = (curves.steps(k) for k in (EVENTS, HAZARD, VARIANCE, RELIEF))
-    is_small, segment = events < LEAST, curves.stratum
-    if errors is not None:
-        segment = np.searchsorted(errors.starts, np.arange(len(events)), "right")
-    spread = hazard * (np.bincount(segment, variance) / np.bincount(segment, hazard))[segment]
-    variance = np.where((np.bincount(segment, is_small) > 0)[segment], spread, variance)
-    totals = curves.totals.copy()
-    totals[:, [VARIANCE, RELIEF]] = running_sum(np.c_[variance, relief * ~is_small], curves.stratum)
-    totals[(np.bincount(segment, events) < LEAST)[segment], VARIANCE] = np.nan
-    return replace(curves, totals=totals)
+def _mean_by_segment(curves: Curves, known: RiskSetMeans, wide: Ints) -> tuple[Ints, Floats]:
+    """Each step's segment, within the runs of `wide`, and the segments' means."""
+    events, hazard, stratum = curves.steps(EVENTS), curves.steps(HAZARD), curves.stratum
+    most = _CELLS // (len(curves.strata) * (known.means.shape[1] + 1))
+    so_far, total = curves.totals[:, EVENTS] - events, np.bincount(stratum, events)[stratum]
+    part = np.floor(so_far / total * np.clip(most, 1, _MOST_TIMES))
+    segment = _merged(wide, np.cumsum(run_starts(wide, part)), events)
+    has_many = np.r_[known.are_many, False][_nearest(curves, known.stratum, known.time)]
+    # On a grid, one risk set may stand for a whole segment.
+    usable = np.flatnonzero(known.are_many | known.are_events)
+    nearest = _nearest(curves, known.stratum[usable], known.time[usable])
+    is_unknown = (nearest == len(usable)) | ((total < LEAST) & ~has_many)
+    is_unknown = running_sum(is_unknown * 1.0, stratum) > 0
+    segment = np.cumsum(run_starts(segment, is_unknown)) - 1
+    share = np.nan_to_num(hazard / np.bincount(segment, hazard)[segment])
+    shape = segment.max(initial=-1) + 1, len(usable) + 1
+    means = np.vstack([known.means[usable], np.zeros(known.means.shape[1])])
+    means = sparse.csr_matrix((share, (segment, nearest)), shape) @ means
+    means[segment[is_unknown]] = np.nan
+    return segment, means
 
 
 def _merged(outer: Ints, inner: Ints, events: Floats) -> Ints:

@@ -37,5 +37,5 @@ def advise_on_competing(packed: Packed, fit: DacFit | None) -> None:
         names = listed(np.array(data.terms.names, object)[held].tolist())
         warn(
             f"In the model of the competing events, the coefficient is infinite for {names}: some "
-            "group has none of them, or only them. Its predicted incidence takes that as certain."
+            "group has none of them, or only them. Predictions give such a group half an event."
         )

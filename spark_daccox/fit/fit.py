@@ -24,14 +24,14 @@ from spark_daccox.engines.choice import open_engine
 from spark_daccox.engines.tables import is_path
 from spark_daccox.errors import recording
 from spark_daccox.fit import advice, labels
-from spark_daccox.fit.baseline import baseline_of, kept_baseline
+from spark_daccox.fit.baseline import baseline_of, keeps_baseline
 from spark_daccox.fit.baseline_errors import Uncertain, cells_for
 from spark_daccox.fit.competing_advice import advise_on_competing
 from spark_daccox.fit.description import Description
 from spark_daccox.fit.null_model import null_loglik
 from spark_daccox.fit.result import ESTIMATES, CauseFit, Facts, Result, SparsePath
 from spark_daccox.fit.robust import BlockClusters, is_robust
-from spark_daccox.method import dac, selection
+from spark_daccox.method import dac
 from spark_daccox.method.full_fit import TooFewEvents, UpdatesDiverged
 from spark_daccox.method.newton import Diverged, Estimate
 from spark_daccox.method.problem import DacFit, FirstEstimator, Plan, Subsets
@@ -63,6 +63,7 @@ def fit_on(
         penalized=options.penalty != "none",
         gamma=options.gamma,
         refit=options.refit,
+        corrects=options.inference == "corrected",
         variables=labels.variables(options, data.terms),
     )
     data = data.with_censoring(plan.exposure)
@@ -78,31 +79,27 @@ def fit_on(
     except Diverged as failure:
         raise advice.no_convergence(splitter.packed, failure) from None
 
-    packed, coef = splitter.packed, estimates.selection.coef
-    advice.advise_on_fit(packed, plan, estimates)
-    watch(packed, estimates)
+    packed = splitter.packed
+    advice.advise_on_fit(packed, estimates)
+    watch(packed, estimates.reported or estimates)
     counts = described(packed.data, packed.blocks)
-    uncertain = Uncertain.of(packed.data, splitter.clusters, estimates)
-    baseline = kept_baseline(packed.data, packed.blocks, coef, uncertain)
+    has_baseline = keeps_baseline(packed.data, packed.blocks, splitter.robust)
     texts = given_labels.of(data.terms)
     shown = per, labels.labels(texts, data.terms)
-    competing = None
+    own, competing = _cause(splitter, estimates, has_baseline, *shown), None
     if data.source.profile.n_competing and not options.fine_gray:
-        competing = _competing(splitter, plan, baseline is not None, *shown)
+        competing = _competing(splitter, plan, has_baseline, *shown)
     daily = os.fspath(options.daily) if is_path(options.daily) else options.daily
     return Result(
         options=replace(packed.data.options, daily=daily, engine=engine.name),
         terms=data.terms,
-        estimates=_table(estimates, *shown),
-        covariance=estimates.covariance,
+        **vars(own),
         facts=_facts(table, splitter, estimates, loglik, warnings),
         knots=SparsePath.of(estimates.selection.path, estimates.full.estimate.infinite),
-        baseline=baseline,
         window=data.window,
         description=Description.of(counts, data.terms, options.hide_small_counts),
         labels=texts,
         competing=competing,
-        full=_full(options, estimates, *shown),
     )
 
 
@@ -122,7 +119,8 @@ class _Splitter:
         if self.advises:
             advice.advise_on_data(packed, self.robust)
         if self.robust:
-            self.clusters = BlockClusters(data, blocks, cells_for(data.timeline))
+            cells = cells_for(data.timeline, contents.clusters.hashes)
+            self.clusters = BlockClusters(data, blocks, cells)
         return Subsets(
             stats=blocks.stats,
             first_estimate=next(iter(contents.starts), np.zeros(len(data.terms))),
@@ -149,31 +147,31 @@ def _competing(
         fitted = dac.fit(splitter.split, replace(plan, iterations=None))
     except (TooFewEvents, Diverged):
         advise_on_competing(packed, None)
-        coef, covariance = np.zeros(len(per)), np.zeros((0, 0))
-        table = pd.DataFrame(np.nan, range(len(per)), ESTIMATES)
+        coef, uncertain = np.zeros(len(per)), Uncertain.of(data, splitter.clusters, None)
+        table = pd.DataFrame(np.nan, range(len(per)), [*ESTIMATES, "expected"])
         table = table.assign(coef=coef, selected=False, note="", df=np.inf, per=per, label=label)
-        uncertain = Uncertain.of(data, splitter.clusters, None)
+        baseline = baseline_of(data, blocks, coef, uncertain) if has_baseline else None
+        cause = CauseFit(table, np.zeros((0, 0)), baseline)
     else:
         advise_on_competing(packed, fitted)
-        coef, covariance, table = (
-            fitted.selection.coef,
-            fitted.covariance,
-            _table(fitted, per, label),
-        )
-        uncertain = Uncertain.of(data, splitter.clusters, fitted)
-    baseline = baseline_of(data, blocks, coef, uncertain) if has_baseline else None
+        cause = _cause(splitter, fitted, has_baseline, per, label)
     blocks.release()
-    return CauseFit(table, covariance, baseline)
+    return cause
 
 
-def _full(options: Options, estimates: DacFit, per: Floats, label: list[str]) -> CauseFit | None:
-    if options.inference == "textbook" or estimates.selection.path is None:
-        return None
-    every = selection.every_term(estimates.full)
-    whole = replace(
-        estimates, selection=every, estimated_covariance=estimates.uncertainty.covariance
-    )
-    return CauseFit(_table(whole, per, label), whole.covariance, None)
+def _cause(
+    splitter: _Splitter, fit: DacFit, has_baseline: bool, per: Floats, label: list[str]
+) -> CauseFit:
+    """Intervals come from the reported fit, so only its baseline needs errors."""
+    data, blocks, baseline = splitter.packed.data, splitter.packed.blocks, None
+    full = _cause(splitter, fit.reported, has_baseline, per, label) if fit.reported else None
+    if full and full.baseline and np.array_equal(full.estimates["coef"], fit.selection.coef):
+        baseline = replace(full.baseline, errors=None)
+    elif has_baseline:
+        uncertain = Uncertain.of(data, splitter.clusters, fit)
+        baseline = baseline_of(data, blocks, fit.selection.coef, uncertain, not full)
+    aliases = None if full else fit.full.aliases(splitter.packed.ranges.span)
+    return CauseFit(_table(fit, per, label), fit.covariance, baseline, full, aliases)
 
 
 def _loglik(packed: Packed, estimate: Estimate) -> float:
@@ -201,11 +199,11 @@ def _table(estimates: DacFit, per: Floats, label: list[str]) -> pd.DataFrame:
             "coef": estimates.selection.coef + 0.0,  # no negative zero
             "se": estimates.se,
             "selected": estimates.selection.selected,
-            "coef_unpenalized": estimates.full.coef,
+            "coef_unpenalized": estimates.coef_unpenalized,
             "se_unpenalized": estimates.se_unpenalized,
             "note": note.astype(object),
-            "df": np.inf,
-            "bound": np.nan,
+            "df": estimates.df,
+            "expected": estimates.selection.expected,
             "per": per,
             "label": label,
         }

@@ -97,6 +97,7 @@ class CauseFit:
     covariance: Floats | None
     baseline: Baseline | None
     full: CauseFit | None = None
+    aliases: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +105,7 @@ class Result:
     options: Options
     terms: Terms
     # ESTIMATES, in the order of the terms, with `per`, `label`, the `df` of each interval and, for
-    # an infinite term, the `bound` of its one-sided interval.
+    # an infinite term, the events `expected` of the group that has none.
     estimates: pd.DataFrame
     covariance: Floats | None  # of the selected terms; format 1 did not save it
     facts: Facts
@@ -116,6 +117,7 @@ class Result:
     withheld: tuple[str, ...] = ()  # the facts that, beside another model's, would tell a count
     competing: CauseFit | None = None  # beside a cause-specific model
     full: CauseFit | None = None  # with every term and corrected errors, if that is another fit
+    aliases: Floats | None = None  # of the reported fit: see `FullFit.aliases`
 
     @property
     def reported(self) -> Result:
@@ -153,16 +155,18 @@ class Result:
     def summary(self, level: float | None = None) -> pd.DataFrame:
         """`level` is that of the intervals, if not the model's own."""
         reported = self.reported.estimates
-        coef, se, df, per, bound = reported[["coef", "se", "df", "per", "bound"]].to_numpy(float).T
-        margin = intervals.margin(se, df, level or self.options.level)
-        is_capped = (reported["note"] == "infinite") & (self.options.inference == "corrected")
+        columns = ["coef", "se", "df", "per", "expected"]
+        coef, se, df, per, expected = reported[columns].to_numpy(float).T
+        level = level or self.options.level
+        margin, limit = intervals.margin(se, df, level), intervals.one_sided_limit(expected, level)
+        is_infinite = (reported["note"] == "infinite") & (self.options.inference == "corrected")
         with np.errstate(all="ignore"):
-            coef = np.where((reported["note"] == "aliased") | is_capped, np.nan, coef)
-            is_low = reported["coef"] < bound
+            has_none = (reported["note"] == "aliased") | is_infinite | ~np.isnan(expected)
+            coef = np.where(has_none, np.nan, coef)
             derived = {
                 "hazard_ratio": np.exp(per * coef),
-                "lower": np.exp(per * np.where(reported["coef"] > bound, bound, coef - margin)),
-                "upper": np.exp(per * np.where(is_low, bound, coef + margin)),
+                "lower": np.exp(per * np.where(expected > 0, limit, coef - margin)),
+                "upper": np.exp(per * np.where(expected < 0, limit, coef + margin)),
                 "p_value": intervals.p_value(coef, se, df),
             }
         summary = self.estimates.assign(**derived)[[*ESTIMATES[:2], *derived, *ESTIMATES[2:]]]

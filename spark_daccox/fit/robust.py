@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -22,12 +22,15 @@ from spark_daccox.kernel.full_risk_sets.exchange import Exchange
 from spark_daccox.kernel.likelihood import TimeWeight
 from spark_daccox.kernel.residuals import ByCluster
 from spark_daccox.kernel.spans import Cells, Spans
-from spark_daccox.method.sandwich import CLUSTERS_A_TERM, Meat, Sandwich
+from spark_daccox.method.correction import CorrectedSums, Correction
+from spark_daccox.method.sandwich import CLUSTERS_A_TERM, Corrected, Meat, Sandwich
 from spark_daccox.phrases import LEAST
 
 _NAME = "robust errors"
 # Each span is a column in the table of clusters, so with more clusters there are fewer.
 _SPAN_CELLS, _FEW_SPANS, _MOST_SPANS = 1 << 22, 64, 512
+_MANY_ROWS = 5000  # from which a quick pass may show that the correction would change nothing
+_BYTES_AT_ONCE = 1 << 24
 
 ClusterSums = Callable[[Block], ByCluster]
 
@@ -49,48 +52,85 @@ def is_robust(data: Prepared) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
+class _Squares:
+    """Sums over clusters, of the terms and then the spans."""
+
+    matrix: Floats
+    n_clusters: int
+    corrected: CorrectedSums | None = None
+    moments: Any = None  # of rows that stand alone
+
+    def __add__(self, other: _Squares) -> _Squares:
+        return _Squares(*map(add_up, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def meat(self, p: int, correction: Correction | None) -> Meat:
+        corrected = None
+        if correction and self.corrected:
+            corrected = Corrected(*correction.finished(self.corrected))
+        return Meat(self.matrix[:p, :p], self.n_clusters, self.matrix[:, p:].copy(), corrected)
+
+
+@dataclass(frozen=True, eq=False)
 class BlockClusters:
     """The independent units of a study: its clusters, or else its subjects or rows."""
 
     data: Prepared
     blocks: Blocks
     cells: Cells | None = None
-    # From each `meat`, for the baseline's errors: (terms + spans, spans) of the same sums.
-    with_spans: list[Floats] = field(default_factory=list)
 
-    def meat(self, beta: Floats) -> Meat:
+    def meat(self, beta: Floats, bread: Floats | None = None) -> Meat:
         options, exchange, spans = self.data.options, self._exchange(beta), self.spans
         if spans is not None and self.blocks.has_stretches and exchange is not None:
             ask = partial(residuals.stretches_by_span, beta=beta, exchange=exchange, spans=spans)
             spans = replace(spans, stretches=self.blocks.total(ask, _NAME))
         given: dict[str, Any] = {"beta": beta, "exchange": exchange, "spans": spans}
-        clusters, p = self.blocks.contents.clusters.hashes, len(beta)
-        n_bytes = 0 if clusters is None else 8 * len(clusters) * (p + len(self.spans or ()))
+        correction = None if bread is None else self._correction(bread, spans)
+        clusters, p, squares = self.blocks.contents.clusters.hashes, len(beta), None
+        n_bytes = 0 if clusters is None else 8 * len(clusters) * (p + len(spans or ()) + 3)
         # If one table of all the clusters fits in a task, nothing need be shuffled.
         if clusters is not None and 0 < n_bytes <= self.data.source.engine.largest_total:
-            table = partial(residuals.residual_table, clusters=clusters, **given)
-            meat = _square(self.blocks.total(table, _NAME, n_bytes).sums())
-        elif not (options.cluster or options.start or self.data.terms.varies.any()):
-            meat = self.blocks.total(partial(_of_rows_alone, **given), _NAME, 8 * p**2)
-        else:
-            meat = self._squared(partial(residuals.cluster_residuals, **given), _square)
-        self.with_spans.append(meat.matrix[:, p:].copy())
-        if meat.n_clusters < 2:
+            table = partial(residuals.cluster_table, clusters=clusters, **given)
+            tables = [
+                self.blocks.total(partial(table, expected=expected), _NAME, n_bytes).sums()
+                for expected in [False, True][: 1 + bool(correction)]
+            ]
+            parts = np.array_split(np.arange(len(clusters)), n_bytes // _BYTES_AT_ONCE + 1)
+            squares = add_up(
+                _square(correction, np.hstack([t[at] for t in tables])) for at in parts
+            )
+        elif self._are_rows and (correction is None or self.data.subjects.n_subjects > _MANY_ROWS):
+            squares = self.blocks.total(partial(_of_rows_alone, **given), _NAME, 8 * p**2)
+            if correction and correction.is_negligible(
+                squares.moments, self.data.subjects.n_strata
+            ):
+                correction = None
+            squares = None if correction else squares
+        if squares is None:
+            sums = (
+                residuals.residuals_and_expectations if correction else residuals.cluster_residuals
+            )
+            squares = self._squared(partial(sums, **given), partial(_square, correction))
+        if squares.n_clusters < 2:
             raise DataError(
                 f"Column {options.cluster or options.id!r} has one value, and robust errors need "
                 "many clusters. Check --cluster."
             )
-        return Meat(meat.matrix[:p, :p], meat.n_clusters)
+        return squares.meat(p, correction)
 
     def residuals(self, beta: Floats) -> Dataset[tuple[Hashes, Floats]]:
         """Some clusters and their score residuals. A cluster may come once for each block."""
         sums = partial(residuals.cluster_residuals, beta=beta, exchange=self._exchange(beta))
         return self.blocks.dataset.flat_map(sums)
 
-    def meat_over_time(self, beta: Floats, time_scale: TimeWeight, explained: Floats) -> Meat:
+    def meat_over_time(
+        self, beta: Floats, time_scale: TimeWeight, explained: Floats, bread: Floats | None
+    ) -> Meat:
         """For the terms' products with time, less what the terms themselves have `explained`."""
         exchanges = self._exchange(beta), self._exchange(beta, time_scale)
-        return self._squared(partial(_over_time, beta, exchanges, time_scale, explained), _square)
+        correction = None if bread is None else self._correction(bread, None)
+        kind = residuals.residuals_and_expectations if correction else residuals.cluster_residuals
+        sums = partial(_over_time, kind, beta, exchanges, time_scale, explained)
+        return self._squared(sums, partial(_square, correction)).meat(len(beta), correction)
 
     def between(self, beta: Floats) -> Floats | None:
         if not self.data.options.cluster:
@@ -124,7 +164,20 @@ class BlockClusters:
         if clusters is not None and len(clusters):
             room = int(np.clip(_SPAN_CELLS // len(clusters), _FEW_SPANS, _MOST_SPANS))
         n_bytes = 8 * len(self.cells.strata) * len(self.cells.cuts)
-        return self.cells.joined(self.blocks.total(self.cells.events, _NAME, n_bytes), LEAST, room)
+        events = self.blocks.total(self.cells.events, _NAME, 2 * n_bytes)
+        # Early on, a small stratum's few events still share their clusters with other strata's.
+        least = 2 if self.data.options.cluster else LEAST
+        return self.cells.joined(events, least, room, not self._are_rows)
+
+    @property
+    def _are_rows(self) -> bool:
+        options = self.data.options
+        return not (options.cluster or options.start or self.data.terms.varies.any())
+
+    def _correction(self, bread: Floats, spans: Spans | None) -> Correction:
+        by_span = (spans.events, spans.first) if spans else (np.zeros(0), np.zeros(1, int))
+        events = self.blocks.contents.event_weight
+        return Correction(bread, events, *by_span, not self.data.options.cluster)
 
     @cached_property
     def _event_moments(self) -> Floats:
@@ -145,12 +198,12 @@ class BlockClusters:
         sharing = self.blocks.sharing(_NAME, len(beta))
         return sharing.exchange(beta, True, time_scale, residuals=True)[0] if sharing else None
 
-    def _squared(self, sums: ClusterSums, square: Callable[[Floats], Meat]) -> Meat:
+    def _squared(self, sums: ClusterSums, square: Callable[[Floats], _Squares]) -> _Squares:
         data, p = self.data, len(self.data.terms) + len(self.spans or ())
         if not self._can_span_blocks():
             return self.blocks.total(partial(_within, sums, square), _NAME, 8 * p**2)
         # At most one residual for each row, and far fewer when clusters are large.
-        n_bytes = 8 * p * data.subjects.n_subjects
+        n_bytes = 16 * p * data.subjects.n_subjects
         n_groups = groups.count_for_bytes(n_bytes)
         pieces = self.blocks.dataset.flat_map(partial(_by_group, sums, n_groups))
         share = 0.01 if data.options.cluster else 1.0
@@ -165,33 +218,42 @@ class BlockClusters:
 
 def _of_rows_alone(
     block: Block, beta: Floats, exchange: Exchange | None, spans: Spans | None
-) -> Meat:
-    return Meat(residuals.squared_residuals(block, beta, exchange, spans), block.design.n_spells)
+) -> _Squares:
+    matrix, moments = residuals.squared_residuals(block, beta, exchange, spans)
+    return _Squares(matrix, block.design.n_spells, moments=moments)
 
 
-def _square(sums: Floats) -> Meat:
-    return Meat(sums.T @ sums, len(sums))
+def _square(correction: Correction | None, sums: Floats) -> _Squares:
+    """With `correction`, the clusters' residuals have their expectations beside them."""
+    if correction is None:
+        return _Squares(sums.T @ sums, len(sums))
+    own, expected = np.split(sums, [len(correction.bread) + len(correction.span_events)], axis=1)
+    return _Squares(own.T @ own, len(own), correction.sums(own, expected))
 
 
-def _square_of_means(sums: Floats) -> Meat:
-    sums = sums[sums[:, 0] > 0]
-    return _square(sums[:, 1:] / np.sqrt(sums[:, :1]))
+def _square_of_means(sums: Floats) -> _Squares:
+    sums = sums[sums[:, -3] > 0]
+    return _square(None, sums[:, :-3] / np.sqrt(sums[:, -3:-2]))
 
 
 def _over_time(
+    kind: Callable[..., ByCluster],
     beta: Floats,
     exchanges: tuple[Exchange | None, Exchange | None],
     time_scale: TimeWeight,
     explained: Floats,
     block: Block,
 ) -> ByCluster:
-    plain = residuals.cluster_residuals(block, beta, exchanges[0])
-    timed = residuals.cluster_residuals(block, beta, exchanges[1], time_scale)
-    for (clusters, scores), (_, products) in zip(plain, timed, strict=True):
-        yield clusters, products - scores @ explained
+    plain, timed = kind(block, beta, exchanges[0]), kind(block, beta, exchanges[1], time_scale)
+    p = len(beta)
+    for (clusters, sums), (_, products) in zip(plain, timed, strict=True):
+        for own in (slice(0, p), slice(p, 2 * p))[: 1 + (sums.shape[1] > p)]:
+            sums[:, own] = products[:, own] - sums[:, own] @ explained
+        sums[:, 2 * p + 2 :] = 0  # a product with time differs little between clusters
+        yield clusters, sums
 
 
-def _within(sums: ClusterSums, square: Callable[[Floats], Meat], block: Block) -> Meat:
+def _within(sums: ClusterSums, square: Callable[[Floats], _Squares], block: Block) -> _Squares:
     return add_up(square(some) for _, some in sums(block))
 
 

@@ -51,7 +51,7 @@ _STRUCTURE = (
     "labels",
 )
 _CURVES = ("strata", "stratum", "time", "totals")
-_NUMBERS = ("coef", "se", "coef_unpenalized", "se_unpenalized", "df", "bound", "per")
+_NUMBERS = ("coef", "se", "coef_unpenalized", "se_unpenalized", "df", "expected", "per")
 # Each option's key in model.json, and its field of `Options`. A field may be renamed; a key never.
 OPTION_KEYS = {
     key: key
@@ -114,6 +114,8 @@ def _saved_cause(fit: Result | CauseFit, hide: bool) -> tuple[dict[str, Any], Ar
     arrays, baseline, about = {}, fit.baseline, None
     if fit.covariance is not None:
         arrays["covariance"] = fit.covariance[np.tri(len(fit.covariance), dtype=bool)]
+    if fit.aliases is not None:
+        arrays["aliases"] = fit.aliases
     if baseline is not None:
         arrays |= {f"baseline_{name}": getattr(baseline.curves, name) for name in _CURVES}
         arrays["baseline_spans"] = baseline.spans
@@ -157,16 +159,19 @@ def load(folder: str) -> Result:
     if version == 1:
         _upgrade_format_1(content, arrays)
     if version <= 2:
-        _upgrade_format_2(content)
+        _upgrade_format_2(content, arrays)
     return _result(content, arrays)
 
 
-def _upgrade_format_2(content: dict[str, Any]) -> None:
+def _upgrade_format_2(content: dict[str, Any], arrays: Arrays) -> None:
     """It held one fit of each cause, with normal intervals."""
     content["options"]["inference"] = "textbook"
     for cause in filter(None, [content, content.get("competing")]):
-        cause["estimates"].update(df=None, bound=None)
+        cause["estimates"].update(df=None, expected=None)
         cause["full"] = None
+    for name in ("errors_", "competing_errors_"):
+        if (excess := arrays.get(f"{name}excess")) is not None:
+            arrays[f"{name}df"] = np.full(excess.shape[1], np.inf)
 
 
 def _upgrade_format_1(content: dict[str, Any], arrays: Arrays) -> None:
@@ -229,7 +234,9 @@ def _cause(content: dict[str, Any], arrays: Arrays) -> CauseFit:
     estimates = pd.DataFrame(content["estimates"]).astype(dict.fromkeys(_NUMBERS, float))
     covariance = None if triangle is None else symmetric(triangle)
     full = content["full"] and _cause(content["full"], _named("full_", arrays))
-    return CauseFit(estimates.fillna({"df": np.inf}), covariance, baseline, full)
+    return CauseFit(
+        estimates.fillna({"df": np.inf}), covariance, baseline, full, arrays.get("aliases")
+    )
 
 
 def _result(content: dict[str, Any], arrays: Arrays) -> Result:

@@ -10,9 +10,11 @@ from operator import add
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.arrays import Floats, Hashes, Matrix, quietly
+from spark_daccox.arrays import Floats, Hashes, Ints, Matrix, quietly
 from spark_daccox.kernel.block import Block
+from spark_daccox.kernel.cached import cached_property
 from spark_daccox.kernel.cluster_sums import ClusterTable, Factors
+from spark_daccox.kernel.design import Design
 from spark_daccox.kernel.full_risk_sets.exchange import Exchange
 from spark_daccox.kernel.likelihood import Risks, TimeWeight, bands
 from spark_daccox.kernel.outcome import Outcome
@@ -39,31 +41,74 @@ def cluster_residuals(
         yield clusters, ClusterTable([part.scores(member) for part in parts]).sums()
 
 
-def residual_table(
-    block: Block, beta: Floats, exchange: Exchange | None, spans: Spans | None, clusters: Hashes
+def cluster_expectations(
+    block: Block,
+    beta: Floats,
+    exchange: Exchange | None,
+    time_weight: TimeWeight | None = None,
+    spans: Spans | None = None,
+) -> ByCluster:
+    """What is expected of each cluster's score, w ∫ (x − m) dΛ, and of its events in each span.
+
+    Three more columns have its expected events, w Λ; the same by weight, w² Λ; and the sum over
+    strata of their square, over that stratum's in this block.
+    """
+    parts = [_Residuals(risks, time_weight, spans) for risks in bands(block, beta, exchange)]
+    for clusters, member in _few_clusters(block):
+        yield clusters, ClusterTable([part.expectations(member) for part in parts]).sums()
+
+
+def residuals_and_expectations(
+    block: Block,
+    beta: Floats,
+    exchange: Exchange | None,
+    time_weight: TimeWeight | None = None,
+    spans: Spans | None = None,
+) -> ByCluster:
+    """Those of the two functions above, side by side."""
+    parts = [_Residuals(risks, time_weight, spans) for risks in bands(block, beta, exchange)]
+    for clusters, member in _few_clusters(block):
+        kinds = _Residuals.scores, _Residuals.expectations
+        tables = (ClusterTable([kind(part, member) for part in parts]) for kind in kinds)
+        yield clusters, np.hstack([table.sums() for table in tables])
+
+
+def cluster_table(
+    block: Block,
+    beta: Floats,
+    exchange: Exchange | None,
+    spans: Spans | None,
+    clusters: Hashes,
+    expected: bool,
 ) -> ClusterTable:
-    """As `cluster_residuals`, with a row for each of `clusters`, which are sorted."""
-    member = _membership(block, clusters)
+    """The residuals or what is `expected`, with a row for each of `clusters`, which are sorted."""
+    member, kind = _membership(block, clusters), _Residuals.scores
+    kind = _Residuals.expectations if expected else kind
     parts = [_Residuals(risks, None, spans) for risks in bands(block, beta, exchange)]
-    return ClusterTable([part.scores(member) for part in parts])
+    return ClusterTable([kind(part, member) for part in parts])
 
 
 def squared_residuals(
     block: Block, beta: Floats, exchange: Exchange | None, spans: Spans | None
-) -> Floats:
-    """For rows that stand alone: the sum of their residuals' squares."""
+) -> tuple[Floats, Floats]:
+    """For rows that stand alone: the sum of their residuals' squares, and `part_moments`."""
     parts = [_Residuals(risks, None, spans) for risks in bands(block, beta, exchange)]
+    moments = part_moments(block, np.sum([part.weighted for part in parts], axis=0))
     if len(parts) == 1 and 4 * len(parts[0].means) < block.design.n_spells:
-        return parts[0].squares()
+        return parts[0].squares(), moments
     tables = (ClusterTable([p.scores(member) for p in parts]) for _, member in _few_clusters(block))
-    return reduce(add, (sums.T @ sums for sums in map(ClusterTable.sums, tables)))
+    return reduce(add, (sums.T @ sums for sums in map(ClusterTable.sums, tables))), moments
 
 
-def cluster_expectations(block: Block, beta: Floats, exchange: Exchange | None) -> ByCluster:
-    """The events expected of each cluster, w Λ, and then w ∫ (x − m) dΛ."""
-    parts = [_Residuals(risks, None) for risks in bands(block, beta, exchange)]
-    for clusters, member in _few_clusters(block):
-        yield clusters, np.sum([part.expectations(member) for part in parts], axis=0)
+def part_moments(block: Block, weighted: Floats) -> Floats:
+    """(2, 1 + terms): the sums of c and c², where c = w² Λ x² is a row's part in a variance."""
+    second = _squared(_centred(block))
+    return np.array(
+        [
+            np.r_[weighted.sum(), second.transposed_dot(weighted)],
+            np.r_[weighted @ weighted, _squared(second).transposed_dot(weighted**2)],
+        ]
+    )
 
 
 @quietly
@@ -81,18 +126,26 @@ def stretches_by_span(block: Block, beta: Floats, exchange: Exchange, spans: Spa
 
 def event_moments(block: Block) -> Floats:
     """(2, 3, terms): sums over the events of w and of w², times 1, x and x²."""
-    design = replace(block.design, is_compiled=False).opened()  # centred, to be squared
-    squares = [
-        replace(p, matrix=p.matrix if sparse.issparse(p.matrix) else p.matrix**2)
-        for p in design.parts
-    ]
+    design = _centred(block)
+    squares = _squared(design)
     moments = []
     for power in (1, 2):
         weight = np.zeros(design.n_spells)
         weight[block.outcome.deaths] = block.outcome.death_weights() ** power
-        sums = [d.transposed_dot(weight) for d in (design, replace(design, parts=squares))]
+        sums = [d.transposed_dot(weight) for d in (design, squares)]
         moments.append([np.full(design.n_terms, weight.sum()), *sums])
     return np.array(moments)
+
+
+def _centred(block: Block) -> Design:
+    return replace(block.design, is_compiled=False).opened()
+
+
+def _squared(design: Design) -> Design:
+    parts = [
+        p if sparse.issparse(p.matrix) else replace(p, matrix=p.matrix**2) for p in design.parts
+    ]
+    return replace(design, parts=parts)
 
 
 def _labels(block: Block) -> Hashes:
@@ -153,6 +206,8 @@ class _Residuals:
             exchange.fill_residual_terms(outcome.grid, terms)
         observed = risks.observed(time_weight)
         self.design, self.expected = risks.design, risks.expected(hazards)
+        self.outcome = outcome
+        self.weighted = self.expected * outcome.per_spell(outcome.follow.weights())
         self.martingale = -self.expected
         self.martingale[outcome.deaths] += observed
         self.means = _means(outcome, terms)
@@ -167,10 +222,34 @@ class _Residuals:
         self.scoring = self.expecting - observing
 
     def scores(self, member: Matrix) -> Factors:
-        own = self.design.chosen_sums_by_part(member.multiply(self.martingale).tocsr())
-        terms = [part.terms for part in self.design.parts]
-        parts = list(zip(own, terms, strict=True))
-        return Factors(member @ self.scoring, self.means, parts, self.span_means)
+        own = self._own_sums(member, self.martingale)
+        return Factors(member @ self.scoring, self.means, own, self.span_means)
+
+    def expectations(self, member: Matrix) -> Factors:
+        totals = np.c_[member @ self.expected, member @ self.weighted, self._crowding(member)]
+        last = self.design.n_terms + self.span_means.shape[1] + np.arange(3)
+        own = [*self._own_sums(member, self.expected), (totals, last)]
+        wider = sparse.hstack([self.span_means, sparse.csr_matrix((len(self.means), 3))], "csr")
+        return Factors(-(member @ self.expecting), self.means, own, wider)
+
+    def _own_sums(self, member: Matrix, by_spell: Floats) -> list[tuple[Matrix, Ints]]:
+        sums = self.design.chosen_sums_by_part(member.multiply(by_spell).tocsr())
+        return list(zip(sums, [part.terms for part in self.design.parts], strict=True))
+
+    def _crowding(self, member: Matrix) -> Floats:
+        if self.outcome.follow.stratum is None:
+            return np.zeros(member.shape[0])
+        return np.ravel((member @ self._by_stratum).power(2).sum(axis=1))
+
+    @cached_property
+    def _by_stratum(self) -> Matrix:
+        """(spells, strata): the events expected of each, over the root of its stratum's."""
+        outcome = self.outcome
+        stratum = outcome.per_spell(np.searchsorted(outcome.grid.strata, outcome.follow.strata()))
+        root = np.sqrt(np.maximum(np.bincount(stratum, self.expected), 1e-300))
+        return sparse.csr_matrix(
+            (self.expected / root[stratum], (np.arange(len(stratum)), stratum))
+        )
 
     def squares(self) -> Floats:
         """With few event times, the square is taken factor by factor, and no residual is made."""
@@ -182,7 +261,3 @@ class _Residuals:
         total[:p] += cross.T
         total[:p, :p] += self.design.gram(self.martingale**2)
         return total
-
-    def expectations(self, member: Matrix) -> Floats:
-        sums = self.design.chosen_sums(member.multiply(self.expected).tocsr())
-        return np.c_[member @ self.expected, sums - member @ self.expecting @ self.means]

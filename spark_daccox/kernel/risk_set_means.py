@@ -18,7 +18,7 @@ from spark_daccox.kernel.times import Ties
 @dataclass(frozen=True, eq=False)
 class KnotSums(Sums):
     sums: SharedSums
-    at_risk: Floats  # the number of rows
+    at_risk: Floats  # the number of people
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +28,16 @@ class Knots:
     points: SharedTimes
     ties: Ties
     are_events: bool  # they are all the event times, so their sums give the hazard too
+    frequency: float | None = None  # the people that a weight of 1 stands for, if weights count
+    with_means: bool = True
 
     def sums(self, beta: Floats, block: Block) -> KnotSums:
         block = replace(block, outcome=self._laid(block))
-        at_risk = np.zeros(len(self.points))
-        if not self.are_events:
-            at_risk[block.outcome.grid.shared_at] = block.outcome.at_risk()
-        return KnotSums(shared_sums(block, beta, moments=True), at_risk)
+        outcome, at_risk, people = block.outcome, np.zeros(len(self.points)), None
+        if self.frequency is not None:
+            people = outcome.per_spell(outcome.follow.weights()) * self.frequency
+        at_risk[outcome.grid.shared_at] = outcome.at_risk(people)
+        return KnotSums(shared_sums(block, beta, self.with_means), at_risk)
 
     def _laid(self, block: Block) -> Outcome:
         follow, grid = block.outcome.follow, block.outcome.grid

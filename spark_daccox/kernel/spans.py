@@ -14,6 +14,8 @@ from spark_daccox.kernel.grid import Grid
 # The shares of a stratum's events at which spans end, the most needed first. Most are early, as
 # clusters' relative errors are greatest there, and change with the logarithm of the share.
 _SHARES = 1 / np.array([4, 16, 64, 2, 256, 4 / 3, 8, 32, 1024, 8 / 7, 128, 512])
+# With clusters, these ends are kept whatever the room, if so many events come before them.
+_NEEDED, _NEEDED_EVENTS = 0.25 ** np.arange(1, 6), 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,27 +30,32 @@ class Cells:
         return find(self.strata, strata), np.searchsorted(self.cuts, time)
 
     def events(self, block: Block) -> Floats:
-        """(strata, cells)"""
-        grid, at = block.outcome.grid, block.outcome.death_time
-        counts = np.zeros((len(self.strata), len(self.cuts) + 1))
+        """(2, strata, cells): by count and by weight."""
+        outcome = block.outcome
+        grid, counts = outcome.grid, np.zeros((2, len(self.strata), len(self.cuts) + 1))
         cells = self.of(grid.strata[grid.stratum], grid.time)
-        np.add.at(counts, cells, np.bincount(at, minlength=len(grid)))
+        for table, weight in zip(counts, (None, outcome.death_weights()), strict=True):
+            np.add.at(table, cells, np.bincount(outcome.death_time, weight, len(grid)))
         return counts
 
-    def joined(self, events: Floats, least: int, room: int) -> Spans:
-        """At most `room` spans, or one a stratum. None begins within `least` events of an end."""
-        so_far = events.cumsum(axis=1)
+    def joined(self, events: Floats, least: int, room: int, are_clustered: bool) -> Spans:
+        """About `room` spans, or one a stratum. None begins within `least` events of an end."""
+        so_far = events[0].cumsum(axis=1)
         total = so_far[:, -1:]
-        is_last = np.zeros(events.shape, bool)
+        is_last = np.zeros(so_far.shape, bool)
         for share in _SHARES:
             cell = (so_far < share * total).sum(axis=1, keepdims=True)
             before = np.take_along_axis(so_far, cell, axis=1)
             is_cut = (before >= least) & (total - before >= least)
-            more = is_last | (is_cut & (np.arange(events.shape[1]) == cell))
-            if len(events) + more.sum() <= room:
-                is_last = more
+            cuts = is_cut & (np.arange(so_far.shape[1]) == cell)
+            if len(so_far) + (is_last | cuts).sum() <= room:
+                is_last |= cuts
+            elif are_clustered and share in _NEEDED:
+                is_last |= cuts & (before >= _NEEDED_EVENTS)
         rank = (is_last.cumsum(axis=1) - is_last).astype(np.int8)
-        return Spans(self, rank, offsets(is_last.sum(axis=1) + 1))
+        first = offsets(is_last.sum(axis=1) + 1)
+        weight = np.bincount((first[:-1, None] + rank).ravel(), events[1].ravel(), first[-1])
+        return Spans(self, rank, first, weight.astype(float))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +63,7 @@ class Spans:
     cells: Cells
     rank: Ints  # (strata, cells): the span, counted within its stratum
     first: Ints  # each stratum's first span, and then the number of spans
+    events: Floats  # in each span, by weight
     # (shared times, most): a stretch's hazard in each span, which only its own block can work out.
     stretches: Floats | None = None
 

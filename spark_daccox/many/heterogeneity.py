@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, offsets
 from spark_daccox.data import groups
@@ -17,9 +17,9 @@ from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import warn
 from spark_daccox.fit import labels
 from spark_daccox.fit.robust import BlockClusters
-from spark_daccox.method.factor import Factor, inverse
+from spark_daccox.method import intervals
+from spark_daccox.method.factor import inverse
 from spark_daccox.method.problem import DacFit
-from spark_daccox.method.sandwich import CLUSTERS_A_TERM
 from spark_daccox.phrases import listed
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import Code
@@ -36,13 +36,16 @@ class Estimates:
     tested: Bools  # those with a finite estimate
     is_aliased: Bools
     coef: Floats  # of those tested
-    covariance: Floats
+    covariance: Floats  # R's
+    widening: Floats  # of each error, by the correction for few clusters
+    df: Floats
     influence: Dataset[Influence] | None  # if a cluster may reach into another subgroup
     n_clusters: int
 
     @staticmethod
     def of(packed: Packed, fit: DacFit) -> Estimates:
-        data, full, n_clusters = packed.data, fit.full, fit.uncertainty.n_clusters
+        data, full, meat = packed.data, fit.full, fit.uncertainty.meat
+        n_clusters = meat.n_clusters if meat else 0
         options, free, influence = data.options, full.free, None
         tested = free & ~full.estimate.infinite
         if options.exposure:
@@ -54,8 +57,9 @@ class Estimates:
             residuals = BlockClusters(data, packed.blocks).residuals(full.estimate.beta)
             influence = residuals.map(partial(_times, bread))
         covariance = fit.uncertainty.covariance[np.ix_(tested[free], tested[free])]
-        own = tested, full.aliased, full.coef[tested], covariance
-        return Estimates(data.terms, *own, influence, n_clusters or 0)
+        widening = (fit.se / fit.se_unpenalized if fit.corrected else np.ones(len(free)))[tested]
+        own = tested, full.aliased, full.coef[tested], covariance, widening, fit.df[tested]
+        return Estimates(data.terms, *own, influence, n_clusters)
 
 
 def _times(bread: Floats, residuals: Influence) -> Influence:
@@ -68,21 +72,16 @@ def heterogeneity(subgroups: Mapping[str, Estimates], pool: Pool) -> list[tuple[
     tests, coef = _comparable(subgroups), np.concatenate([own.coef for own in found])
     places = [np.array(list(test)) for test in tests.values()]
     edges = offsets(np.array([len(own.coef) for own in found]))
-    n_clusters = 0
     if places and sum(own.influence is not None for own in found) > 1:
-        n_clusters, covariances = _across_clusters(found, edges, places, pool)
+        covariances = _across_clusters(found, edges, places, pool)
     else:
         covariances = [_apart(found, edges, at) for at in places]
-    rows = []
+    widening = np.concatenate([own.widening for own in found])
+    df, rows = np.concatenate([own.df for own in found]), []
     for (variable, test), at, covariance in zip(tests.items(), places, covariances, strict=True):
-        chisq, df = _wald(coef[at], covariance, list(test.values()))
+        covariance = covariance * np.outer(widening[at], widening[at])
         n_subgroups = len(np.unique(np.searchsorted(edges, at, "right")))
-        rows.append((variable, n_subgroups, chisq, df, special.chdtrc(df, chisq) if df else np.nan))
-    if few := [row[0] for row in rows if 0 < n_clusters < CLUSTERS_A_TERM * row[3]]:
-        warn(
-            f"With under {CLUSTERS_A_TERM} clusters for each degree of freedom, the P value for "
-            f"heterogeneity tends to be too small: {listed(few)}."
-        )
+        rows.append((variable, n_subgroups, *_wald(coef[at], covariance, df[at], [*test.values()])))
     return rows
 
 
@@ -125,17 +124,15 @@ def _apart(found: Sequence[Estimates], edges: Ints, at: Ints) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class _Squares:
-    n_clusters: int
     matrices: list[Floats]
 
     def __add__(self, other: _Squares) -> _Squares:
-        matrices = list(map(np.add, self.matrices, other.matrices))
-        return _Squares(self.n_clusters + other.n_clusters, matrices)
+        return _Squares(list(map(np.add, self.matrices, other.matrices)))
 
 
 def _across_clusters(
     found: Sequence[Estimates], edges: Ints, places: list[Ints], pool: Pool
-) -> tuple[int, list[Floats]]:
+) -> list[Floats]:
     """As `_apart`, with the sandwich of all subgroups at once for what two of them share."""
     robust = {i: own.influence for i, own in enumerate(found) if own.influence is not None}
     n_bytes = 8 * int(edges[-1]) * sum(own.n_clusters for own in found)
@@ -149,7 +146,7 @@ def _across_clusters(
     for at, shared in zip(places, squares.matrices, strict=True):
         owner = np.searchsorted(edges, at, "right")
         covariances.append(np.where(owner[:, None] == owner, _apart(found, edges, at), shared))
-    return squares.n_clusters, covariances
+    return covariances
 
 
 def _by_group(
@@ -167,20 +164,20 @@ def _squared(
     whole = np.zeros((len(known), width))
     for first, (clusters, moves) in pieces:  # a piece has each cluster once
         whole[np.searchsorted(known, clusters), first : first + moves.shape[1]] += moves
-    return [_Squares(len(known), [whole[:, at].T @ whole[:, at] for at in places])]
+    return [_Squares([whole[:, at].T @ whole[:, at] for at in places])]
 
 
 def _same(squares: _Squares) -> _Squares:
     return squares
 
 
-def _wald(coef: Floats, covariance: Floats, names: list[str]) -> tuple[float, int]:
+def _wald(
+    coef: Floats, covariance: Floats, df: Floats, names: list[str]
+) -> tuple[float, int, float]:
     """That each term's estimates all equal its first."""
     later = [(i, names.index(name)) for i, name in enumerate(names) if names.index(name) != i]
     if not later:
-        return np.nan, 0
+        return np.nan, 0, np.nan
     contrasts = np.subtract(*(np.eye(len(names))[list(side)] for side in zip(*later, strict=True)))
-    differences, spread = contrasts @ coef, contrasts @ covariance @ contrasts.T
-    factor = Factor(spread, spread.diagonal(), np.ones(len(later), bool))
-    chisq = float(differences @ factor.solve(differences))
-    return np.nan if factor.dependent.any() else chisq, len(later)
+    df = intervals.combined_df(contrasts**2 * covariance.diagonal(), df)
+    return intervals.joint_test(contrasts @ coef, contrasts @ covariance @ contrasts.T, df)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 from spark_daccox.method import full_fit, inference, selection
+from spark_daccox.method.infinite import made_finite
 from spark_daccox.method.problem import DacFit, Plan, Splitter
 
 
@@ -22,7 +24,9 @@ def fit(split: Splitter, plan: Plan) -> DacFit:
     # Its covariance, robust or not, weighs the terms in step 4 and gives their errors in step 6.
     uncertainty = inference.uncertainty(subsets, full, plan)
     if not plan.penalized:
-        return DacFit(full, uncertainty, selection.every_term(full), uncertainty.covariance)
+        every = inference.unpenalized(subsets, full, uncertainty)
+        reported = every if every.corrected else None
+        return DacFit(full, uncertainty, every.selection, uncertainty.covariance, reported=reported)
 
     # 4. On the driver, follow the adaptive LASSO on the quadratic approximation at that estimate.
     path = selection.lasso_path(full, uncertainty.precision, subsets.bic_events, plan)
@@ -35,4 +39,13 @@ def fit(split: Splitter, plan: Plan) -> DacFit:
     # 6. The covariance of the selected terms is the inverse of their block of the information,
     #    or what takes its place with robust errors or an exposure.
     covariance = inference.selected_covariance(subsets, full, uncertainty, chosen, plan)
-    return DacFit(full, uncertainty, chosen, covariance)
+    chosen = made_finite(subsets, chosen.refit or full.estimate, chosen)
+
+    # Dropped terms load onto kept ones, so effects are reported from the fit of every term.
+    reported = None
+    if plan.corrects and full.with_all:
+        known = inference.uncertainty(subsets, full.with_all, replace(plan, penalized=False))
+        reported = inference.unpenalized(subsets, full.with_all, known)
+    elif plan.corrects:
+        reported = inference.unpenalized(subsets, full, uncertainty)
+    return DacFit(full, uncertainty, chosen, covariance, reported=reported)

@@ -30,6 +30,12 @@ def inverse(matrix: Floats) -> Floats:
     return root.T @ root
 
 
+def is_inestimable(differences: Floats, aliases: Floats) -> Bools:
+    """Whether each row changes a sum of terms that never varied, so that no data speak of it."""
+    size = np.abs(differences) @ np.abs(aliases.T)
+    return np.count_nonzero(np.abs(differences @ aliases.T) > 1e-5 * size, axis=1) > 0
+
+
 class Factor:
     """Solves with the information of the `free` terms, leaving out those that earlier ones span."""
 
@@ -46,6 +52,12 @@ class Factor:
         solution = np.zeros(vector.shape)
         solution[self.terms] = self._root.T @ (self._root @ vector[self.terms])
         return solution
+
+    def inverse(self) -> Floats:
+        """I⁻¹ on the kept terms, and zero elsewhere."""
+        inverse = np.zeros((len(self.dependent),) * 2)
+        inverse[np.ix_(self.terms, self.terms)] = self._root.T @ self._root
+        return inverse
 
     def variances(self) -> Floats:
         variance = np.full(len(self.dependent), np.nan)

@@ -39,7 +39,12 @@ def update(subsets: Subsets, start: Floats, plan: Plan) -> FullFit:
     merged = groups[groups.sum(axis=1) > 1].sum(axis=0) > 0
     coef = np.where(left_out & first.held, first.beta, estimate.beta)
     coef[first.aliased | (left_out & merged)] = np.nan
-    return FullFit(estimate, coef, first.aliased | estimate.aliased, left_out, merged)
+    with_all, none = None, np.zeros(len(start), bool)
+    if left_out.any():
+        with_all = FullFit(
+            first, np.where(first.aliased, np.nan, first.beta), first.aliased, none, none
+        )
+    return FullFit(estimate, coef, first.aliased | estimate.aliased, left_out, merged, with_all)
 
 
 def converge(

@@ -6,24 +6,38 @@ import numpy as np
 
 from spark_daccox.arrays import Bools, Floats
 from spark_daccox.method.factor import inverse
+from spark_daccox.method.infinite import made_finite
 from spark_daccox.method.newton import Estimate
-from spark_daccox.method.problem import FullFit, Plan, Selection, Subsets, Uncertainty
+from spark_daccox.method.problem import DacFit, FullFit, Plan, Selection, Subsets, Uncertainty
+from spark_daccox.method.selection import every_term
 
 
 def uncertainty(subsets: Subsets, full: FullFit, plan: Plan) -> Uncertainty:
     estimate, free, clusters = full.estimate, full.free, subsets.clusters
-    understated, leverage = np.zeros(len(free), bool), np.zeros(len(free))
     if clusters is None:
         precision = subsets.frequency * estimate.stats.information[np.ix_(free, free)]
-        return Uncertainty(inverse(precision), precision, understated, leverage)
-    meat = clusters.meat(estimate.beta)
+        return Uncertainty(inverse(precision), precision)
+    corrects = plan.corrects and full.with_all is None
+    meat = clusters.meat(estimate.beta, estimate.factor.inverse() if corrects else None)
     sandwich = clusters.sandwich(estimate.stats.information, meat, free)
-    understated[free], few = sandwich.understated, clusters.are_few(meat, free.sum())
-    if few and (between := clusters.between(estimate.beta)) is not None:
-        leverage[free] = sandwich.leverage(between[np.ix_(free, free)], meat.n_clusters)
-    inverts = plan.penalized and not few
-    precision = sandwich.precision() if inverts else sandwich.scaled_information(leverage[free])
-    return Uncertainty(sandwich.covariance, precision, understated, leverage, meat.n_clusters, few)
+    if not plan.penalized:
+        return Uncertainty(sandwich.covariance, sandwich.information, meat)
+    if not clusters.are_few(meat, free.sum()):
+        return Uncertainty(sandwich.covariance, sandwich.precision(), meat)
+    leverage, between = np.zeros(free.sum()), clusters.between(estimate.beta)
+    if between is not None:
+        leverage = sandwich.leverage(between[np.ix_(free, free)], meat.n_clusters)
+    return Uncertainty(sandwich.covariance, sandwich.scaled_information(leverage), meat)
+
+
+def unpenalized(subsets: Subsets, full: FullFit, known: Uncertainty) -> DacFit:
+    """The fit of every term, with the corrected errors if there are any."""
+    chosen = made_finite(subsets, full.estimate, every_term(full))
+    corrected = known.meat.corrected if known.meat else None
+    if corrected is None:
+        return DacFit(full, known, chosen, known.covariance)
+    free = np.flatnonzero(full.free)
+    return DacFit(full, known, chosen, corrected.covariance[np.ix_(free, free)], corrected)
 
 
 def selected_covariance(

@@ -15,9 +15,10 @@ LEAST_DF = 0.5  # with less, one cluster holds all that is known of a term
 @quietly
 def margin(se: ArrayLike, df: ArrayLike, level: float) -> Floats:
     """Half the width of the interval."""
-    tail = 0.5 + level / 2
-    t = special.stdtrit(np.clip(df, 1, 1e9), tail)
-    return np.where(np.isinf(df), special.ndtri(tail), t) * _if_known(se, df)
+    tail, is_finite = 0.5 + level / 2, np.isfinite(df)
+    quantile = np.full(np.shape(df), special.ndtri(tail))
+    quantile[is_finite] = special.stdtrit(np.clip(df, 1, 1e9)[is_finite], tail)
+    return quantile * _if_known(se, df)
 
 
 @quietly
@@ -38,18 +39,28 @@ def combined_df(variances: Floats, df: Floats) -> Floats:
     return 1 / np.nan_to_num(inverse)
 
 
+@quietly
+def one_sided_limit(expected: Floats, level: float) -> Floats:
+    """Poisson's exact limit for a group with no events. `expected` has the infinity's sign."""
+    return np.sign(expected) * np.log(np.abs(expected) / -np.log((1 - level) / 2))
+
+
 def joint_test(coef: Floats, covariance: Floats, df: Floats) -> tuple[float, int, float]:
     """Wald's statistic, its number of terms and its P value.
 
     There is none if the covariance is singular, as with fewer clusters than terms.
     """
     q = len(coef)
-    if not q or df.min() < LEAST_DF:
-        return np.nan, q, np.nan
     factor = Factor(covariance, covariance.diagonal(), np.ones(q, bool))
-    if factor.dependent.any():
+    if not q or df.min() < LEAST_DF or factor.dependent.any():
         return np.nan, q, np.nan
-    wald, nu = float(coef @ factor.solve(coef)), float(np.maximum(df, 1).mean())
+    wald = float(coef @ factor.solve(coef))
+    return wald, q, joint_p_value(wald, q, df)
+
+
+def joint_p_value(wald: float, q: int, df: Floats) -> float:
+    """By Hotelling's F, on the mean `df` of the q terms."""
+    nu = float(np.maximum(df, 1).mean())
     if np.isinf(nu):
-        return wald, q, float(special.chdtrc(q, wald))
-    return wald, q, float(special.fdtrc(q, nu, wald * nu / (q * (nu + q - 1))))
+        return float(special.chdtrc(q, wald))
+    return float(special.fdtrc(q, nu, wald * nu / (q * (nu + q - 1))))

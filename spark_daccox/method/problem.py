@@ -10,7 +10,7 @@ import numpy as np
 
 from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.method.newton import Estimate, StatsAt, TermRanges
-from spark_daccox.method.sandwich import Meat, Sandwich
+from spark_daccox.method.sandwich import Corrected, Meat, Sandwich
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +21,15 @@ class Plan:
     penalized: bool = True
     gamma: float = 1.0
     refit: bool = False
+    corrects: bool = False  # also gives the fit of every term, with corrected robust errors
     variables: Sequence[frozenset[str]] | None = None  # each term's, to select them whole
 
 
 class Clusters(Protocol):
     """The independent units, for robust errors. Each method that takes β makes a pass."""
 
-    def meat(self, beta: Floats) -> Meat: ...
+    def meat(self, beta: Floats, bread: Floats | None = None) -> Meat:
+        """With `bread`, which is I⁻¹, it holds the corrected errors too."""
 
     def between(self, beta: Floats) -> Floats | None:
         """The information that comes from differences between clusters, if they group subjects."""
@@ -69,11 +71,21 @@ class FullFit:
     aliased: Bools
     left_out: Bools  # those infinite terms
     merged: Bools  # infinite together, until one of them was left out
+    with_all: FullFit | None = None  # if any was left out
 
     @property
     def free(self) -> Bools:
         """The terms that have a finite information: not aliased, left out or held at a cap."""
         return np.isin(np.arange(len(self.coef)), self.estimate.factor.terms)
+
+    def aliases(self, span: Floats) -> Floats:
+        """A row for each aliased term: the sum of terms that is the same in every risk set."""
+        estimate, aliased = self.estimate, np.flatnonzero(self.aliased)
+        rows = -estimate.factor.solve(estimate.stats.information[:, aliased]).T
+        rows[np.abs(rows) * span < 1e-6 * span[aliased, None]] = 0
+        rows[span[aliased] == 0] = 0
+        rows[np.arange(len(aliased)), aliased] = 1
+        return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +94,7 @@ class Uncertainty:
 
     covariance: Floats
     precision: Floats  # what selection takes for the covariance's inverse
-    understated: Bools  # robust errors far below those of independent rows
-    leverage: Floats  # the share of each robust variance that is missed, if clusters are few
-    n_clusters: int | None = None
-    by_design_effects: bool = False  # clusters are too few to invert the robust covariance
+    meat: Meat | None = None  # if errors are robust
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +115,9 @@ class Selection:
     infinite: Bools
     path: Path | None = None
     refit: Estimate | None = None
+    # For a term that is infinite by itself: the events expected of the group that has none, with
+    # the sign of the infinity.
+    expected: Floats | float = np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +126,13 @@ class DacFit:
     uncertainty: Uncertainty
     selection: Selection
     estimated_covariance: Floats  # over `selection.estimated`
+    corrected: Corrected | None = None  # the source of that covariance, if it is corrected
+    reported: DacFit | None = None  # with every term and corrected errors, if this is not so
+
+    @property
+    def df(self) -> Floats:
+        p = len(self.full.coef)
+        return np.full(p, np.inf) if self.corrected is None else self.corrected.df[:p]
 
     @property
     def covariance(self) -> Floats:
@@ -130,8 +149,16 @@ class DacFit:
         return _errors(self.estimated_covariance, self.selection.estimated, self.selection.infinite)
 
     @property
+    def coef_unpenalized(self) -> Floats:
+        every = self.reported or self
+        if every.selection.path is not None:
+            return self.full.coef
+        return np.where(every.full.aliased, np.nan, every.selection.coef)
+
+    @property
     def se_unpenalized(self) -> Floats:
-        return _errors(self.uncertainty.covariance, self.full.free, self.full.estimate.infinite)
+        every = self.reported or self
+        return _errors(every.uncertainty.covariance, every.full.free, every.full.estimate.infinite)
 
     @property
     def infinite(self) -> Bools:

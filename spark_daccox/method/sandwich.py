@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from spark_daccox.arrays import Bools, Floats, Sums
+from spark_daccox.arrays import Floats
 from spark_daccox.method.factor import inverse, inverse_root
 
 CLUSTERS_A_TERM = 10  # with fewer, the inverse of the sandwich is inflated
@@ -15,11 +15,21 @@ LEAST_RATIO = 0.25  # of a robust variance to that of independent rows; less is 
 
 
 @dataclass(frozen=True, eq=False)
-class Meat(Sums):
+class Corrected:
+    """Of the terms, and then of the residuals in the baseline's spans of time."""
+
+    covariance: Floats
+    df: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Meat:
     """B: the sum over clusters of each one's score residual, squared."""
 
     matrix: Floats
     n_clusters: int
+    with_spans: Floats  # (terms + spans, spans) of the same sums, for the baseline's errors
+    corrected: Corrected | None = None  # unless it was not asked for, or would change nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +50,6 @@ class Sandwich:
     @property
     def design_effects(self) -> Floats:
         return self.covariance.diagonal() / self.model.diagonal()
-
-    @property
-    def understated(self) -> Bools:
-        """The terms whose robust error is under half of what independent rows would give."""
-        return self.design_effects < LEAST_RATIO * self.weight_effects
 
     def precision(self) -> Floats:
         """The inverse of the covariance, with no direction trusted more than `LEAST_RATIO` allows.

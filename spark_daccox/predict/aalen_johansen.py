@@ -10,13 +10,14 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import special
+from numpy.typing import ArrayLike
 
 from spark_daccox.arrays import Floats, Hashes, find, quietly, run_starts
 from spark_daccox.data import groups
 from spark_daccox.data.life_table import COMPETING, EVENTS, WEIGHTED, LifeTable, running_sum
 from spark_daccox.engines.base import Dataset
 from spark_daccox.kernel.rows import FollowUp
+from spark_daccox.method.intervals import margin
 
 _PAIRS = np.triu_indices(3)
 
@@ -126,18 +127,22 @@ class AalenJohansen:
 
 
 @quietly
-def log_log_limits(chance: Floats, se: Floats, level: float) -> tuple[Floats, Floats]:
+def log_log_limits(
+    chance: Floats, se: Floats, level: float, df: ArrayLike = np.inf
+) -> tuple[Floats, Floats]:
     """The interval of a chance, from that of log(-log(chance)). At 0 and 1 there is none."""
-    spread = np.exp(special.ndtri(0.5 + level / 2) * se / (chance * -np.log(chance)))
+    spread = np.exp(margin(se, df, level) / (chance * -np.log(chance)))
     spread = np.where((chance > 1e-300) & (chance < 1), spread, np.nan)
     return np.exp(np.log(chance) * spread), np.exp(np.log(chance) / spread)
 
 
-def risk_limits(risk: Floats, se: Floats, level: float, competing: bool) -> tuple[Floats, Floats]:
+def risk_limits(
+    risk: Floats, se: Floats, level: float, competing: bool, df: ArrayLike = np.inf
+) -> tuple[Floats, Floats]:
     """As in R, the scale is that of survival, or with competing events that of the incidence."""
     if competing:
-        return log_log_limits(risk, se, level)
-    lower, upper = log_log_limits(np.where(risk < 1 - 1e-12, 1 - risk, 0.0), se, level)
+        return log_log_limits(risk, se, level, df)
+    lower, upper = log_log_limits(np.where(risk < 1 - 1e-12, 1 - risk, 0.0), se, level, df)
     return 1 - upper, 1 - lower
 
 

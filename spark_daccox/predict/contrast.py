@@ -21,6 +21,7 @@ from spark_daccox.fit.result import Result
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.io.names import fold
 from spark_daccox.method import intervals
+from spark_daccox.method.factor import is_inestimable
 from spark_daccox.phrases import listed
 from spark_daccox.predict.inputs import check_labels
 from spark_daccox.support.settings import suggestion
@@ -78,21 +79,19 @@ class Differences:
         """`differs` is from `in_terms`, and `what` is the estimate's name."""
         names, moved = np.array(self.result.terms.names, object), differs.any(axis=0)
         is_aliased = (self.result.estimates["note"] == "aliased").to_numpy()
-        if len(aliased := names[moved & is_aliased]):
+        # Formats 1 and 2 kept nothing by which to tell whether it is estimable.
+        if self.result.aliases is None and len(aliased := names[moved & is_aliased]):
             warn(
                 f"The profiles differ in {listed(aliased.tolist())}, which the fit set aside as "
                 f"aliased. It counts as zero, so the data may not support this {what}."
             )
-        if (dropped := moved & ~is_aliased).any():
-            columns = [
-                name
-                for name, rows in self.columns.items()
-                if differs[np.ix_(rows, dropped & self.reads[name])].any()
-            ]
+        if (
+            dropped := moved & ~is_aliased & ~self.result.estimates["selected"].to_numpy(bool)
+        ).any():
             warn(
                 f"The penalty dropped {listed(names[dropped].tolist())}, which counts as no "
                 f"effect. A {what} that rests on that alone has no interval, and other intervals "
-                f"do not allow for it. {exposure_remedy(columns)}"
+                "do not allow for it. Fit with --inference corrected."
             )
 
     def warn_of_same_terms(self, column: str, rows: Bools) -> None:
@@ -107,10 +106,6 @@ class Differences:
                 "cannot tell them apart here. Check them against the formula"
                 + (f", which names {listed(named)}." if named else ".")
             )
-
-
-def exposure_remedy(columns: list[str]) -> str:
-    return f"Fit with --exposure {','.join(columns)!r} to compare its values."
 
 
 def contrast(
@@ -128,7 +123,9 @@ def contrast(
             "so there is no hazard ratio between two. Give both the same value."
         )
     selected = result.estimates["selected"].to_numpy(bool)
-    used = selected & np.any([pairs.reads[name] & (name in differing) for name in sides[0]], axis=0)
+    is_read = np.any([pairs.reads[name] & (name in differing) for name in sides[0]], axis=0)
+    used = selected & is_read
+    _refuse_inestimable(pairs, is_read, time)
     _ask_for_the_rest(terms.only(used), sides[0], time)
     offset = result.options.offset
     in_offset = differing & set(_spelt(result, [offset] if offset else []))
@@ -158,6 +155,27 @@ def contrast(
         (side for side in (a, b) if isinstance(side, pd.DataFrame) and len(side) == n), None
     )
     return table if frame is None else table.set_index(frame.index)
+
+
+def _refuse_inestimable(pairs: Differences, is_read: Bools, time: float | None) -> None:
+    """Such an answer would depend on which of the collinear terms happened to be set aside."""
+    result, aliases = pairs.result, pairs.result.aliases
+    if aliases is None or not (used := is_read & aliases.any(axis=0)).any():
+        return
+    terms = result.terms.only(used)
+    _ask_for_the_rest(terms, pairs.sides[0], time)
+    first, second = (
+        _values(result, terms, side, len(pairs), time, None)[0] for side in pairs.sides
+    )
+    if (rows := is_inestimable(first - second, aliases[:, used])).any():
+        a, b = (
+            {name: cells[rows.argmax()] for name, cells in side.items()} for side in pairs.sides
+        )
+        raise DataError(
+            f"The fit cannot compare {a} with {b}. It saw nobody with such a mix of values, "
+            "or those columns never vary apart from others, so a term was set aside as aliased. "
+            "Merge levels or drop that term, or compare combinations that the data have."
+        )
 
 
 def columns_of(result: Result) -> list[str]:
@@ -312,7 +330,7 @@ def _warn_of_infinite_terms(result: Result, differs: Bools) -> None:
     if len(infinite := np.array(result.terms.names, object)[differs & is_infinite]):
         warn(
             f"The profiles differ in {listed(infinite.tolist())}, whose coefficient is infinite. "
-            "The hazard ratio there rests on a cap, and has no interval."
+            "The hazard ratio there is that which predictions use, and has no interval."
         )
 
 

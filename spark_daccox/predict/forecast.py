@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse, special
 
-from spark_daccox.arrays import Floats, Hashes, Ints, Matrix, find, ranges, run_starts
+from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Matrix, find, ranges, run_starts
 from spark_daccox.data.life_table import running_sum
 from spark_daccox.fit.result import Baseline, Result
 from spark_daccox.kernel.cached import cached_property
@@ -42,6 +42,7 @@ class Forecast:
 
     curves: Curves  # only its times count
     causes: list[Cause]
+    first: int = 0  # the scorer's row of coefficients for the first cause
 
     @staticmethod
     def of(baselines: Sequence[Baseline]) -> Forecast:
@@ -161,14 +162,14 @@ class Forecast:
         return running_sum(step, self.curves.stratum), step
 
     def variance(self, spells: Spells, pieces: Pieces, slopes: Floats, n: int) -> Floats:
-        """Of each owner's sum, by the delta method. The causes' errors are independent."""
-        total = np.zeros(n)
+        """Of each owner's sum, as `Cause.variance`. The causes' errors are independent."""
+        total = np.zeros((2, n))
         if len(pieces.owner):
             low, high = pieces.owner[0], pieces.owner[-1] + 1
             pieces = replace(pieces, owner=pieces.owner - low)
             for cause, slope in zip(self.causes, slopes, strict=True):
                 direct = self.through_terms(spells, pieces, cause, slope, high - low)
-                total[low:high] += cause.variance(pieces, slope, direct)
+                total[:, low:high] += cause.variance(pieces, slope, direct)
         return total
 
     @staticmethod
@@ -181,16 +182,19 @@ class Forecast:
         return spells.terms(sparse.csr_matrix(cells, (n, len(spells.owner))))
 
 
-def forecast_of(result: Result, intervals: bool = False) -> Forecast:
+def forecast_of(result: Result) -> Forecast:
     """For a model that keeps a baseline."""
-    causes = result.causes
-    forecast = Forecast.of([cause.baseline for cause in causes if cause.baseline])
-    if not intervals:
-        return forecast
+    return Forecast.of([cause.baseline for cause in result.causes if cause.baseline])
+
+
+def forecast_with_errors(result: Result, read: Bools) -> Forecast:
+    """Of the reported fit. `read` marks the terms whose values are at hand."""
+    result = result.reported
     require_errors(result)
+    forecast = forecast_of(result)
     with_errors = [
-        cause.with_errors(fit, result.predicts_from, forecast.curves, fit is result)
-        for cause, fit in zip(forecast.causes, causes, strict=True)
+        cause.with_errors(fit, read, forecast.curves, fit is result)
+        for cause, fit in zip(forecast.causes, result.causes, strict=True)
     ]
     return replace(forecast, causes=with_errors)
 

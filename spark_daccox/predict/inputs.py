@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from spark_daccox.arrays import Floats
+from spark_daccox.arrays import Bools, Floats
 from spark_daccox.data import reading
 from spark_daccox.data.chunk import Parsing
 from spark_daccox.data.daily import Daily, open_daily
@@ -46,12 +46,15 @@ def read_for(
     keep: bool,
     optional: Collection[str] = (),
     with_terms: bool = True,
+    needed: Bools | None = None,
 ) -> Scored:
     """`roles` are those needed beside the covariates and the offset, if the model has them.
 
-    Those of them in `optional` are read only if the table has them too.
+    Those of them in `optional` are read only if the table has them too. `needed` marks the terms
+    to read, if not those that a prediction needs.
     """
-    options, selected = result.options, result.predicts_from & with_terms
+    options, selected = result.options, result.predicts_from if needed is None else needed
+    selected = selected & with_terms
     terms = result.terms.only(selected)
     terms = terms if with_terms else replace(terms, vocabularies={})
     exposures = terms.daily_columns
@@ -62,8 +65,8 @@ def read_for(
         for role in roles
         if role not in ("strata", "censoring_by") and getattr(options, role)
     }
-    needed = [name for role, name in named.items() if role not in optional]
-    expect = inputs_of([*needed, *terms.columns], terms.derived)
+    required = [name for role, name in named.items() if role not in optional]
+    expect = inputs_of([*required, *terms.columns], terms.derived)
     opened = engine.open(table, read_options(run), expect)
     present, derived = set(map(fold, opened.columns)), {}
 

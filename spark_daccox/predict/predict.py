@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -22,7 +22,7 @@ from spark_daccox.kernel.curves import RELIEF
 from spark_daccox.options import PredictOptions
 from spark_daccox.phrases import Count, counted, plural
 from spark_daccox.predict import notes
-from spark_daccox.predict.forecast import forecast_of
+from spark_daccox.predict.forecast import forecast_of, forecast_with_errors
 from spark_daccox.predict.inputs import Scored, read_for, require_baseline, unseen_strata
 from spark_daccox.predict.predictor import INCIDENCE, SURVIVAL, Predictor
 from spark_daccox.predict.scorer import Scorer
@@ -43,8 +43,15 @@ class Prediction:
     def of(engine: Engine, result: Result, table: object, run: PredictOptions) -> Prediction:
         options, baseline, times = result.options, result.baseline, run.times
         _refuse_what_is_unknown(result, run)
-        forecast = forecast_of(result, run.intervals) if times or run.residuals else None
-        scored = _read(engine, result, table, run)
+        forecast = forecast_of(result) if times or run.residuals else None
+        needed, reported = result.predicts_from, None
+        if run.intervals:
+            needed = needed | result.reported.predicts_from
+            reported = replace(forecast_with_errors(result, needed), first=len(result.causes))
+        scored = _read(partial(read_for, engine, result, table, run, needed=needed), result, run)
+        if reported:
+            betas = [cause.coef[needed] for cause in result.reported.causes]
+            scored = replace(scored, betas=np.vstack([scored.betas, *betas]))
         source, found = scored.source, scored.source.profile
         if run.intervals and scored.daily and source.parsing.roles.id:
             raise DataError(
@@ -61,7 +68,8 @@ class Prediction:
             times,
             kinds=(SURVIVAL,) * (not options.fine_gray) + (INCIDENCE,) * bool(options.competing),
             given=run.given,
-            level=options.level if run.intervals else None,
+            reported=reported,
+            level=options.level,
             outcome=outcome.parsing if outcome else None,
         )
         if taken := [name for name in source.table.columns if fold(name) in predictor.names]:
@@ -97,7 +105,7 @@ class Prediction:
                 scorer=replace(self.predictor.scorer, keeps_terms=False),
                 times=tuple({min(times), max(times)}) if times else (),
                 kinds=(SURVIVAL,),
-                level=None,
+                reported=None,
             )
             batches = self.engine.scan(source.table, self._columns_read)
             self._account_for(outer.names, batches.map(partial(_alone, outer)))
@@ -136,7 +144,7 @@ class Prediction:
         n_bytes = (
             n_rows
             * 8
-            * (10 + len(predictor.names) + len(self.scored.terms) * bool(predictor.level))
+            * (10 + len(predictor.names) + len(self.scored.terms) * bool(predictor.reported))
         )
         if daily is None:
             rows = rows.map(predictor.hazards)
@@ -173,15 +181,15 @@ def _refuse_what_is_unknown(result: Result, run: PredictOptions) -> None:
         )
 
 
-def _read(engine: Engine, result: Result, table: object, run: PredictOptions) -> Scored:
+def _read(read: Callable[..., Scored], result: Result, run: PredictOptions) -> Scored:
     """With an id and a time only if subjects are to be followed along their rows."""
     options, facts = result.options, result.facts
     roles = ["strata", "start"] if run.times else ["start"] * bool(result.terms.varies.any())
     roles += ["strata"] * run.residuals
     if not (run.times and options.start and options.id):
-        return read_for(engine, result, table, run, roles, keep=False)
+        return read(roles, keep=False)
     path = ["time", "id"]
-    scored = read_for(engine, result, table, run, roles + path, keep=False, optional=path)
+    scored = read(roles + path, keep=False, optional=path)
     source, found, given = scored.source, scored.source.profile, scored.source.parsing.roles
     repeats = 0
     if given.id and found.n_rows:
@@ -199,7 +207,7 @@ def _read(engine: Engine, result: Result, table: object, run: PredictOptions) ->
         find_column(options.id, source.table.columns, "the model's --id")
         return scored
     if {given.time, given.id} & set(found.findings.dropped):  # those rows are usable after all
-        return read_for(engine, result, table, run, roles, keep=False)
+        return read(roles, keep=False)
     parsing = replace(source.parsing, roles=replace(given, time=None, id=None))
     return replace(scored, source=replace(source, parsing=parsing))
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,11 +19,13 @@ from spark_daccox.predict.aalen_johansen import log_log_limits
 from spark_daccox.predict.forecast import Forecast, Spells
 from spark_daccox.predict.notes import NOTES, Note
 from spark_daccox.predict.residuals import RESIDUALS, outcomes, residuals
+from spark_daccox.predict.risk_errors import df_of
 from spark_daccox.predict.scorer import ROWS_AT_ONCE, Scorer, Stays, refuse_repeats
 
 LINEAR, SURVIVAL, INCIDENCE = "linear_predictor", "survival", "incidence"
-# A row's share of the hazard, its incidence if it is reached, and their subject's variances.
-_HAZARD, _RISE, _OF_HAZARD, _OF_RISE = "hazard", "rise", "hazard_variance", "rise_variance"
+_HAZARD, _RISE = "hazard", "rise"  # a row's share of the hazard, and its incidence if it is reached
+_REPORTED = "reported_"  # before those of the fit that gives the intervals
+_ERRORS = ("_se", "_df")  # after them, for the subject's sum
 
 
 def column_name(kind: str, time: float) -> str:
@@ -41,12 +44,13 @@ class Predictor:
     times: tuple[float, ...]
     kinds: tuple[str, ...] = (SURVIVAL,)
     given: float | None = None
-    level: float | None = None  # of the intervals, if they are wanted
+    reported: Forecast | None = None  # with errors, if intervals are wanted
+    level: float = 0.95
     outcome: Parsing | None = None  # how to read it, if residuals are wanted
 
     @property
     def names(self) -> list[str]:
-        suffixes = [""] if self.level is None else ["", "_lower", "_upper"]
+        suffixes = [""] if self.reported is None else ["", "_lower", "_upper"]
         risks = [column_name(k, t) + s for k in self.kinds for t in self.times for s in suffixes]
         return [LINEAR, *risks, *(RESIDUALS if self.outcome else ())]
 
@@ -82,27 +86,33 @@ class Predictor:
             added |= residuals(self.scorer, self.forecast, rows, lookup)
         if self.forecast and self.times:
             spells = self.scorer.spells(self.forecast, stays, self.given)
-            added |= self._shares(spells, n, self.level is not None and "subject" not in rows)
+            added |= self._shares(self.forecast, spells, n, False)
+            if self.reported:
+                spells = self.scorer.spells(self.reported, stays, self.given)
+                added |= self._shares(self.reported, spells, n, "subject" not in rows)
             for time in self.times:
                 added[column_name(_HAZARD, time)][~self.scorer.is_complete(stays, time)] = np.nan
         return _with(rows, added)
 
-    def _shares(self, whole: Spells, n: int, with_variances: bool) -> dict[str, Floats]:
-        forecast = self.forecast
+    def _shares(self, forecast: Forecast, whole: Spells, n: int, errors: bool) -> dict[str, Floats]:
         added: dict[str, Floats] = {}
-        assert forecast is not None
+        prefix = _REPORTED * (forecast is self.reported)
         for time in self.times:
-            spells = forecast.until(whole, time)
+            spells, variances = forecast.until(whole, time), {}
             found = {_HAZARD: forecast.hazard(spells, n)}
-            if with_variances:
-                found[_OF_HAZARD] = forecast.variance(spells, *forecast.hazard_slopes(spells), n)
+            if errors:
+                variances[_HAZARD] = forecast.variance(spells, *forecast.hazard_slopes(spells), n)
             if INCIDENCE in self.kinds and len(forecast.causes) > 1:
-                found |= {_RISE: np.zeros(n), _OF_RISE: np.zeros(n)}
-                for pieces, rise, slopes in forecast.incidence(spells, time, with_variances):
+                found[_RISE] = np.zeros(n)
+                variances |= {_RISE: np.zeros((2, n))} if errors else {}
+                for pieces, rise, slopes in forecast.incidence(spells, time, errors):
                     found[_RISE] += np.bincount(pieces.owner, rise, n)
-                    if with_variances:
-                        found[_OF_RISE] += forecast.variance(spells, pieces, slopes, n)
-            added |= {column_name(kind, time): values for kind, values in found.items()}
+                    if errors:
+                        variances[_RISE] += forecast.variance(spells, pieces, slopes, n)
+            added |= {column_name(prefix + kind, time): values for kind, values in found.items()}
+            for kind, variance in variances.items():
+                names = (column_name(kind, time) + suffix for suffix in _ERRORS)
+                added |= dict(zip(names, (np.sqrt(variance[0]), df_of(variance)), strict=True))
         return added
 
     def daily_hazards(self, items: list[pd.DataFrame], lookup: Lookup) -> Iterator[pd.DataFrame]:
@@ -120,11 +130,12 @@ class Predictor:
         """Survival along each subject's rows. All its rows get the same values."""
         rows = pd.concat(pieces).sort_values(["subject", "start"])
         first = run_starts(rows["subject"].to_numpy()) | ~rows["has_id"].to_numpy()
-        if self.forecast and self.level is not None:  # the errors of a subject's rows go together
+        if self.reported:  # the errors of a subject's rows go together
             subject = np.cumsum(first) - 1
-            spells = self.scorer.spells(self.forecast, self._stays(rows, None), self.given)
-            found = self._shares(replace(spells, owner=subject[spells.owner]), first.sum(), True)
-            rows = _with(rows, {k: v[subject] for k, v in found.items() if "_variance" in k})
+            spells = self.scorer.spells(self.reported, self._stays(rows, None), self.given)
+            spells = replace(spells, owner=subject[spells.owner])
+            found = self._shares(self.reported, spells, first.sum(), True)
+            rows = _with(rows, {k: v[subject] for k, v in found.items() if k.endswith(_ERRORS)})
         rows.loc[~rows["has_id"].to_numpy(), "start"] = np.nan
         return [self._survival(rows, first)]
 
@@ -136,10 +147,7 @@ class Predictor:
         stop = rows["stop"].to_numpy() if "stop" in rows else np.full(n, np.inf)
         usable = rows["eta"].notna().to_numpy() & ~np.isnan(start)
         notes = Note.NO_EXPOSURE * (usable & rows[LINEAR].isna().to_numpy())
-
-        def per_subject(values: Floats | Bools) -> Matrix:
-            return values if first.all() else np.bincount(subject, values)[subject]
-
+        per_subject = partial(_per_subject, subject)
         added: dict[str, Floats | Ints] = {}
         if self.times:
             assert self.baseline is not None
@@ -161,14 +169,7 @@ class Predictor:
             applies = [per_subject(which) > 0 for which in reasons.values()]
             applies.append(per_subject(counts & (stop >= time - slack)) == 0)
             reason = np.select(applies, [*reasons, Note.PAST_LAST_ROW], 0)
-            hazard = np.where(counts & (reason == 0), hazard, 0.0)
-            chances = {SURVIVAL: np.exp(-per_subject(hazard))}
-            if (name := column_name(_RISE, time)) in rows:
-                before = 0.0 if first.all() else running_sum(hazard, subject) - hazard
-                rise = np.where(hazard > 0, rows[name].to_numpy() * np.exp(-before), 0.0)
-                chances[INCIDENCE] = per_subject(rise)
-            elif INCIDENCE in self.kinds:  # Fine and Gray's hazard is that of the incidence
-                chances[INCIDENCE] = -np.expm1(-per_subject(hazard))
+            chances = partial(self._chances, rows, time, subject, counts & (reason == 0))
             for name, values in self._with_limits(rows, time, chances):
                 added[name] = np.where(reason > 0, np.nan, values)
             notes |= reason | Note.EARLY_ENTRY * (is_early & (start < time))
@@ -178,20 +179,43 @@ class Predictor:
         # A row with a missing value of its own is counted as that.
         return _with(rows, added | {NOTES: notes * usable})
 
+    def _chances(
+        self, rows: pd.DataFrame, time: float, subject: Ints, counts: Bools, prefix: str
+    ) -> dict[str, Floats]:
+        """Of each row's subject, from the rows that count."""
+        hazard = np.where(counts, rows[column_name(prefix + _HAZARD, time)].to_numpy(), 0.0)
+        total = _per_subject(subject, hazard)
+        chances = {SURVIVAL: np.exp(-total)}
+        if (name := column_name(prefix + _RISE, time)) in rows:
+            before = 0.0 if total is hazard else running_sum(hazard, subject) - hazard
+            rise = np.where(hazard > 0, rows[name].to_numpy() * np.exp(-before), 0.0)
+            chances[INCIDENCE] = _per_subject(subject, rise)
+        elif INCIDENCE in self.kinds:  # Fine and Gray's hazard is that of the incidence
+            chances[INCIDENCE] = -np.expm1(-total)
+        return chances
+
     def _with_limits(
-        self, rows: pd.DataFrame, time: float, chances: dict[str, Floats]
+        self, rows: pd.DataFrame, time: float, chances: Callable[[str], dict[str, Floats]]
     ) -> Iterator[tuple[str, Floats]]:
+        """An interval is the reported fit's, stretched if need be to hold the prediction."""
+        predicted, reported = chances(""), chances(_REPORTED) if self.reported else None
         for kind in self.kinds:
-            name, chance = column_name(kind, time), chances[kind]
+            name, chance = column_name(kind, time), predicted[kind]
             yield name, chance
-            if self.level is None:
+            if reported is None:
                 continue
-            if kind == INCIDENCE and column_name(_OF_RISE, time) in rows:
-                se = np.sqrt(rows[column_name(_OF_RISE, time)].to_numpy())
-            else:
-                se = chances[SURVIVAL] * np.sqrt(rows[column_name(_OF_HAZARD, time)].to_numpy())
-            lower, upper = log_log_limits(chance, se, self.level)
-            yield from ((f"{name}_lower", lower), (f"{name}_upper", upper))
+            has_rise = kind == INCIDENCE and column_name(_RISE, time) in rows
+            of = column_name(_RISE if has_rise else _HAZARD, time)
+            se, df = (rows[of + suffix].to_numpy() for suffix in _ERRORS)
+            se = se if has_rise else se * reported[SURVIVAL]
+            lower, upper = log_log_limits(reported[kind], se, self.level, df)
+            yield f"{name}_lower", np.minimum(lower, chance)
+            yield f"{name}_upper", np.maximum(upper, chance)
+
+
+def _per_subject(subject: Ints, values: Floats | Bools) -> Matrix:
+    is_alone = not len(subject) or subject[-1] == len(subject) - 1
+    return values if is_alone else np.bincount(subject, values)[subject]
 
 
 def _unseen_before_and_after(baseline: Baseline) -> tuple[Floats, Floats]:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from spark_daccox.arrays import Bools, Floats
 from spark_daccox.data.packing import Packed
@@ -14,7 +14,7 @@ from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import warn
 from spark_daccox.fit.robust import BlockClusters
 from spark_daccox.kernel.rows import Rows
-from spark_daccox.method import newton
+from spark_daccox.method import intervals, newton
 from spark_daccox.method.factor import Factor
 from spark_daccox.phrases import listed
 from spark_daccox.predict import over_time, time_scales
@@ -37,6 +37,7 @@ def proportionality(
     data, blocks = packed.data, packed.blocks
     names = np.array(data.terms.names, object)
     chisq, overall, df = np.full(len(names), np.nan), np.nan, 0
+    p_values, overall_p = chisq.copy(), np.nan
     spans = pd.DataFrame(columns=over_time.COLUMNS)
     try:
         reuse = not data.source.engine.prefers_few_passes(data.n_bytes)
@@ -58,12 +59,19 @@ def proportionality(
         joint = Factor(rest, 100 * second.gross, tested)
         df, slope = len(joint.terms), joint.solve(first.score)
         variance, overall = rest.diagonal() / scale, scale * float(first.score @ slope)
+        dfs = np.full(len(names), np.inf)
         if robust and df:
             clusters, terms = (
                 BlockClusters(data, blocks),
                 np.isin(np.arange(len(names)), joint.terms),
             )
-            meat = clusters.meat_over_time(refit.beta, partial(time_scale, 1), explained)
+            bread = joint.inverse() if data.options.inference == "corrected" else None
+            meat = clusters.meat_over_time(refit.beta, partial(time_scale, 1), explained, bread)
+            if meat.corrected:
+                matrix, dfs = meat.matrix.copy(), meat.corrected.df
+                block = np.ix_(terms, terms)
+                matrix[block] = (rest @ meat.corrected.covariance @ rest)[block]
+                meat = replace(meat, matrix=matrix)
             sandwich, few = clusters.sandwich(rest, meat, terms), clusters.are_few(meat, df)
             precision = sandwich.scaled_information() if few else sandwich.precision()
             variance, overall = (
@@ -71,6 +79,8 @@ def proportionality(
                 float(slope[terms] @ precision @ slope[terms]),
             )
         chisq[tested] = first.score[tested] ** 2 / variance[tested]
+        p_values = intervals.p_value(np.sqrt(chisq), 1.0, dfs)
+        overall_p = intervals.joint_p_value(overall, df, dfs[joint.terms]) if df else np.nan
         # A period's term has no effect outside its period.
         drawn = tested & np.array([term.period is None for term in data.terms])
         effects = variance / np.maximum(rest.diagonal(), 1e-300)
@@ -84,9 +94,10 @@ def proportionality(
             "term": [*names[own], "GLOBAL"],
             "chisq": np.r_[chisq[own], overall if df else np.nan],
             "df": np.r_[~np.isnan(chisq[own]), df],
+            "p_value": np.r_[p_values[own], overall_p],
         }
     )
-    return table.assign(p_value=special.chdtrc(table["df"], table["chisq"])), spans
+    return table, spans
 
 
 def _power(time_scale: TimeScale, power: int, time: Floats) -> Floats:

@@ -10,14 +10,15 @@ from scipy import sparse
 from spark_daccox.arrays import Bools, Floats, Ints, quietly, run_starts
 from spark_daccox.data.life_table import running_sum
 from spark_daccox.errors import DataError, warn
-from spark_daccox.fit.baseline_errors import MOST_SPANNED
 from spark_daccox.fit.result import Baseline, Result
 from spark_daccox.kernel.curves import HAZARD, VARIANCE, Curves
+from spark_daccox.method.intervals import combined_df
 from spark_daccox.method.sandwich import LEAST_RATIO
+from spark_daccox.phrases import LEAST
 
 _CELLS_AT_ONCE = 1 << 20
-# A stratum's first span is too coarse with this many events, and this design effect.
-_COARSE_EVENTS, _COARSE_EFFECT = 64, 1.5
+# A risk has no interval if this share of its hazard rests on what has no variance.
+_UNKNOWN_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,10 @@ class Pieces:
 
 @dataclass(frozen=True, eq=False)
 class _Errors:
-    """The parameters are the selected coefficients, then the spans' relative errors."""
+    """The parameters are the selected coefficients, then the spans' relative errors.
+
+    The last stands for the steps whose risk sets' means were not kept.
+    """
 
     variance: Floats  # of the cumulative hazard, after each step
     before: Floats
@@ -41,7 +45,9 @@ class _Errors:
     levels_and_rates: Floats
     terms: Ints  # the selected ones, among those that are read
     covariance: Floats
-    infinite: Ints  # the parameters that have no variance
+    unknown: Ints  # the parameters that have no variance
+    term_df: Floats
+    step_df: Floats  # of the baseline's error up to each step
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,30 +76,43 @@ class Cause:
             np.r_[result.covariance, errors.excess[: selected.sum()].T], errors.excess
         ]
         used = np.r_[read[selected], np.ones(n_spans, bool)]
-        rates = np.c_[-errors.means, errors.span[:, None] == np.arange(n_spans)][:, used]
+        covariance = covariance[np.ix_(used, used)]
+        is_unknown, means = np.isnan(errors.means).any(axis=1), errors.means.copy()
+        means[is_unknown] = means[~is_unknown].sum(axis=0) / max((~is_unknown).sum(), 1)
+        rates = np.c_[
+            np.c_[-means, errors.span[:, None] == np.arange(n_spans)][:, used], is_unknown
+        ]
         hazard = np.add.reduceat(curves.steps(), errors.starts)[:, None]
         stratum = curves.stratum[errors.starts]
         levels = running_sum(rates * hazard, stratum) - rates * running_sum(hazard, stratum)
         zeros = np.zeros((1, rates.shape[1]))
         last = curves.search(joint.stratum, joint.time + curves.tolerance) - 1
         segment = np.searchsorted(errors.starts, last, "right") - 1
+        segment = np.where((last >= 0) & (curves.stratum[last] == joint.stratum), segment, -1) + 1
+        span_df = np.r_[0, np.r_[errors.df, np.inf][errors.span]]
         return replace(
             self,
             errors=_Errors(
                 *_on(joint, curves, VARIANCE),
-                np.where((last >= 0) & (curves.stratum[last] == joint.stratum), segment, -1) + 1,
+                segment,
                 np.r_[zeros, levels, zeros, rates],
                 np.flatnonzero(selected[read]),
-                np.nan_to_num(covariance[np.ix_(used, used)]),
-                np.flatnonzero(np.isnan(covariance.diagonal()[used]) & is_own),
+                np.pad(np.nan_to_num(covariance), (0, 1)),
+                np.flatnonzero(np.r_[np.isnan(covariance.diagonal()) & is_own, True]),
+                result.estimates["df"].to_numpy(float)[selected & read],
+                span_df[segment],
             ),
         )
 
     def hazard(self, pieces: Pieces) -> Floats:
         return self.total[pieces.end - 1] - self.before[pieces.first]
 
+    @quietly
     def variance(self, pieces: Pieces, slope: Floats, direct: Floats) -> Floats:
-        """Of sums that change by `slope` with each piece's hazard, and by `direct` with β."""
+        """Of sums that change by `slope` with each piece's hazard, and by `direct` with β.
+
+        The second row is the variance over its degrees of freedom, which adds as the first does.
+        """
         errors, owner, n = self.errors, pieces.owner, len(direct)
         assert errors is not None
         first, last, table = pieces.first, pieces.end - 1, errors.levels_and_rates
@@ -110,15 +129,37 @@ class Cause:
         else:
             mixing = sparse.csr_matrix((weights, (rows, columns)), (n, len(table)))
         size = np.bincount(owner, np.abs(slope) * self.hazard(pieces), n)
-        shared, is_unknown = np.zeros(n), np.zeros(n, bool)
+        shared, of_spans, inverse_df = np.zeros((3, n))
+        is_unknown, p = np.zeros(n, bool), len(errors.terms)
         step = _CELLS_AT_ONCE // (table.shape[1] + 1) + 1
+        has_df = np.isfinite(errors.term_df).any() or len(errors.covariance) > p + 1
         for some in (slice(low, low + step) for low in range(0, n, step)):
             slopes = mixing[some] @ table
-            slopes[:, : len(errors.terms)] += direct[some, errors.terms]
-            shared[some] = np.einsum("ij,ij->i", slopes @ errors.covariance, slopes)
-            unknown = np.abs(slopes[:, errors.infinite])
-            is_unknown[some] = (unknown > 0.01 * size[some, None]).any(axis=1)
-        return np.where(is_unknown, np.nan, np.maximum(alone + shared, LEAST_RATIO * alone))
+            slopes[:, :p] += direct[some, errors.terms]
+            shared[some] = _form(slopes, errors.covariance)
+            unknown = np.abs(slopes[:, errors.unknown])
+            is_unknown[some] = (unknown > _UNKNOWN_SHARE * size[some, None]).any(axis=1)
+            if has_df:
+                of_spans[some] = _form(slopes[:, p:], errors.covariance[p:, p:])
+                parts = slopes[:, :p] ** 2 * errors.covariance.diagonal()[:p]
+                inverse_df[some] = 1 / combined_df(parts, errors.term_df)
+        variance = np.where(is_unknown, np.nan, np.maximum(alone + shared, LEAST_RATIO * alone))
+        # Over several strata, the sum is known at least as well as the best of them.
+        baseline_df, of_baseline = np.ones(n), np.clip(alone + of_spans, 0, variance)
+        np.maximum.at(baseline_df, owner[slope != 0], errors.step_df[last[slope != 0]])
+        return np.array(
+            [variance, of_baseline / baseline_df + (variance - of_baseline) * inverse_df]
+        )
+
+
+def _form(rows: Floats, matrix: Floats) -> Floats:
+    return np.einsum("ij,ij->i", rows @ matrix, rows)
+
+
+@quietly
+def df_of(variance: Floats) -> Floats:
+    """From the two rows that `Cause.variance` gives."""
+    return np.where(variance[1] > 0, variance[0] / variance[1], np.inf)
 
 
 def require_errors(result: Result) -> None:
@@ -132,36 +173,13 @@ def require_errors(result: Result) -> None:
             "This model has too many strata and terms to keep what intervals need. Fit it with "
             "fewer strata."
         )
-    if result.options.cluster and len(result.baseline.labels) > MOST_SPANNED:
+    errors = [cause.baseline.errors for cause in result.causes if cause.baseline]
+    if any(np.isnan(each.means).any() for each in errors if each):
         warn(
-            f"With over {MOST_SPANNED} strata, the intervals allow for clusters in the "
-            "coefficients, but not in the baseline hazard. They may be too narrow."
+            f"Some intervals may be empty. There are none where under {LEAST} were at risk in a "
+            f"stratum with under {LEAST} events, nor where clusters cut across hundreds of strata. "
+            "Fit with fewer strata to have them."
         )
-    ends = np.concatenate([_coarse_ends(c.baseline) for c in result.causes if c.baseline])
-    if len(ends) and (result.options.cluster or result.options.id):
-        warn(
-            f"Intervals at times well before {ends.max():.3g} may be too narrow: the model "
-            "measured the clusters' effect on the baseline hazard only over all that time "
-            "together. Predict for later times. If there are many strata, fit with fewer."
-        )
-
-
-@quietly
-def _coarse_ends(baseline: Baseline) -> Floats:
-    """The ends of the strata's first spans, where a part may have a far greater relative error."""
-    curves, errors = baseline.curves, baseline.errors
-    assert errors is not None
-    stratum = curves.stratum[errors.starts]
-    runs = np.flatnonzero(run_starts(stratum, errors.span))
-    first, span = errors.starts[runs], errors.span[runs]
-    last = np.r_[first, len(curves.time)][1:] - 1
-    used = run_starts(stratum[runs]) & (span >= 0)
-    first, last, span = first[used], last[used], span[used]
-    hazard = curves.totals[:, HAZARD]
-    events = hazard[last] ** 2 / curves.totals[last, VARIANCE]
-    effect = 1 + events * errors.excess[span - errors.excess.shape[1], span]
-    has_parts = 2 * hazard[first] < hazard[last]
-    return curves.time[last[has_parts & (events >= _COARSE_EVENTS) & (effect > _COARSE_EFFECT)]]
 
 
 def _on(joint: Curves, curves: Curves, column: int) -> tuple[Floats, Floats]:

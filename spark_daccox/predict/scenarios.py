@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from spark_daccox.arrays import Floats, Ints, Sums, find, quietly
+from spark_daccox.arrays import Bools, Floats, Ints, Sums, find, quietly
 from spark_daccox.data.exposures import Lookup
 from spark_daccox.engines.base import Batch
 from spark_daccox.errors import InputChanged
 from spark_daccox.io.cells.text import object_text
+from spark_daccox.method.factor import is_inestimable
 from spark_daccox.predict.by_cluster import Labelled, added
 from spark_daccox.predict.forecast import Forecast, Spells
 from spark_daccox.predict.risk_errors import Pieces
@@ -31,6 +32,7 @@ class Totals(Sums):
     n_unexposed: int  # left out, as the exposure table lacks a day
     n_short: int  # whose stratum's follow-up ends too soon
     n_unscored: Ints  # by setting: rows that have no risk under it
+    n_inestimable: Ints  # by setting: rows that it takes where the fit had no data
     weight: float
     risk: Floats  # (settings, times)
     # (settings, times, causes, terms + cells): the risk's slope in β, then in each cell's relative
@@ -48,6 +50,7 @@ class Scenarios:
     settings: list[dict[str, object]]
     times: tuple[float, ...]
     counts_people: bool  # the weights are frequencies
+    aliases: Floats  # sums of the static terms, which were the same for everyone in the fit
 
     def frames(self, batch: Batch) -> Iterator[pd.DataFrame]:
         for first in range(0, len(batch.table), ROWS_AT_ONCE):
@@ -63,9 +66,19 @@ class Scenarios:
                 "index_day": chunk.index_day,
             }
             parts = [pd.DataFrame({name: v for name, v in shared.items() if v is not None})]
+            given = self.scorer.rows(table) if len(self.aliases) else None
             for number, setting in enumerate(self.settings):
-                parts.append(self._rows(table, setting).add_prefix(f"{number}/"))
+                rows = self._rows(table, setting)
+                rows = rows.assign(inestimable=given is not None and self._is_apart(rows, given))
+                parts.append(rows.add_prefix(f"{number}/"))
             yield pd.concat(parts, axis=1)
+
+    def _is_apart(self, rows: pd.DataFrame, given: pd.DataFrame) -> Bools:
+        """Another stratum has its own baseline, and so its own value of such a sum."""
+        moved = self.scorer.static(rows) - self.scorer.static(given)
+        return (
+            is_inestimable(moved, self.aliases) & (rows["stratum"] == given["stratum"]).to_numpy()
+        )
 
     def _rows(self, table: pa.Table, setting: Mapping[str, object]) -> pd.DataFrame:
         changed = table
@@ -91,7 +104,7 @@ class Scenarios:
         baseline, shape = forecast.causes[0].baseline, (len(self.settings), len(self.times))
         width = len(self.scorer.terms) + max(len(forecast.cuts(time)) for time in self.times)
         risk, slopes = np.zeros((*shape, n)), np.zeros((*shape, len(forecast.causes), width))
-        unscored, is_short = np.zeros(shape[0], np.int64), np.zeros(n, bool)
+        (unscored, apart), is_short = np.zeros((2, shape[0]), np.int64), np.zeros(n, bool)
         for k in range(shape[0]):
             names = [name for name in frame.columns if name.startswith(f"{k}/")]
             rows = frame[names].set_axis([name.split("/")[1] for name in names], axis=1)
@@ -99,6 +112,7 @@ class Scenarios:
                 rows = rows.assign(**{name: frame[name] for name in _JOINED_BY})
             strata = rows["stratum"].to_numpy()
             unscored[k] = (rows[ETA[0]].isna() | (find(forecast.curves.strata, strata) < 0)).sum()
+            apart[k] = rows["inestimable"].sum()
             stays = self.scorer.stays(rows, None, np.full(n, last), lookup)
             is_used = self.scorer.is_complete(stays, last)  # the days are the same in each setting
             weight = frame["weight"].to_numpy() * is_used
@@ -109,7 +123,7 @@ class Scenarios:
         values = np.c_[np.ones(n), np.nan_to_num(risk.reshape(-1, n).T)]
         total = weight @ values
         values *= (np.sqrt(weight) if self.counts_people else weight)[:, None]
-        counts = int(is_used.sum()), int((~is_used).sum()), int(is_short.sum()), unscored
+        counts = int(is_used.sum()), int((~is_used).sum()), int(is_short.sum()), unscored, apart
         totals = Totals(*counts, total[0], total[1:].reshape(shape), slopes, values.T @ values)
         return totals, added(frame["cluster"].to_numpy(), values) if "cluster" in frame else (
             None,
@@ -149,14 +163,14 @@ class Scenarios:
 
     @quietly
     def variance(self, totals: Totals, mix: Floats) -> Floats:
-        """(mixes, times): what the model's errors give each mix of the settings' totals."""
+        """(2, mixes, times): what the model's errors give each mix of the settings' totals."""
         slopes, p = np.tensordot(mix, totals.slopes, 1), len(self.scorer.terms)
-        variance = np.zeros(slopes.shape[:2])
+        variance = np.zeros((2, *slopes.shape[:2]))
         for t, time in enumerate(self.times):
             used, cells = self.forecast.cells(time)
             for k, cause in enumerate(self.forecast.causes):
                 hazard = cause.hazard(cells)
                 for i, row in enumerate(slopes[:, t, k]):
                     slope = np.where(hazard > 0, row[p + used] / hazard, 0)
-                    variance[i, t] += cause.variance(cells, slope, row[None, :p])[0]
+                    variance[:, i, t] += cause.variance(cells, slope, row[None, :p])[:, 0]
         return variance

@@ -23,7 +23,8 @@ from spark_daccox.terms.columns import Ones
 from spark_daccox.terms.model_terms import Terms
 
 ROWS_AT_ONCE = 20_000
-ETA = ("eta", "competing_eta")  # the linear predictor but for the terms that change with time
+# For each row of coefficients: the linear predictor but for the terms that change with time.
+ETA = ("eta", "eta_1", "eta_2", "eta_3")
 _MULTIPLIER = "multiplier_{}"  # a row's share of a term that changes with time
 _TERM = "term_{}"
 
@@ -50,7 +51,7 @@ class Scorer:
 
     parsing: Parsing
     terms: Terms
-    betas: Floats  # (causes, terms)
+    betas: Floats  # a row for each cause and, with intervals, again for the reported fit
     window: Window
     keeps_terms: bool = False  # as intervals need them
 
@@ -139,16 +140,20 @@ class Scorer:
         rows, days, row, slack = stays.rows, stays.days, stays.row, forecast.curves.tolerance
         low = np.full(len(rows), -np.inf) if stays.start is None else stays.start
         low, high = np.maximum(low, -np.inf if after is None else after) + slack, stays.stop + slack
-        eta = rows[list(ETA[: len(self.betas)])].to_numpy().T
+        own = slice(forecast.first, forecast.first + len(forecast.causes))
+        eta = rows[list(ETA[own])].to_numpy().T
         if days is not None:
             dawn, dusk = days.edges(slack)
             low, high = np.maximum(low[row], dawn), np.minimum(high[row], dusk)
-            eta = eta[:, row] + self.betas[:, self.terms.varies] @ days.values.T
+            eta = eta[:, row] + self.betas[own, self.terms.varies] @ days.values.T
         spells = forecast.spells(row, rows["stratum"].to_numpy()[row], low, high, eta)
         if not self.keeps_terms:
             return spells
-        static = rows[list(map(_TERM.format, range(len(self.terms.static))))].to_numpy(float)
-        return replace(spells, terms=partial(self._times_terms, static, row, days))
+        return replace(spells, terms=partial(self._times_terms, self.static(rows), row, days))
+
+    def static(self, rows: pd.DataFrame) -> Floats:
+        """The values of the terms that do not change with time, if they were kept."""
+        return rows[list(map(_TERM.format, range(len(self.terms.static))))].to_numpy(float)
 
     def _times_terms(self, static: Floats, row: Ints, days: Days | None, adder: Matrix) -> Floats:
         shape, varies = (adder.shape[0], len(static)), self.terms.varies

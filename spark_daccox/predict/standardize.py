@@ -9,7 +9,6 @@ from operator import itemgetter
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from spark_daccox.arrays import Bools, Floats, quietly
 from spark_daccox.data import reading
@@ -20,14 +19,16 @@ from spark_daccox.errors import DataError, warn
 from spark_daccox.fit.result import Result
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.io.names import find_column, fold
+from spark_daccox.method import intervals
 from spark_daccox.options import ScoringOptions
-from spark_daccox.phrases import Count, listed
+from spark_daccox.phrases import Count, listed, plural
 from spark_daccox.predict import notes
 from spark_daccox.predict.aalen_johansen import risk_limits
 from spark_daccox.predict.by_cluster import cluster_products
-from spark_daccox.predict.contrast import Differences, column_named, exposure_remedy
-from spark_daccox.predict.forecast import forecast_of
+from spark_daccox.predict.contrast import Differences, column_named
+from spark_daccox.predict.forecast import forecast_with_errors
 from spark_daccox.predict.inputs import Scored, read_for, require_baseline, unseen_strata
+from spark_daccox.predict.risk_errors import df_of
 from spark_daccox.predict.scenarios import Scenarios, Totals
 from spark_daccox.predict.scorer import Scorer
 from spark_daccox.support.settings import COMMA_HINT, suggestion
@@ -42,20 +43,25 @@ _ROUNDING = 1e-12  # risks that are closer than this, relatively, come from the 
 def standardize(
     engine: Engine, result: Result, table: object, values: Values, run: ScoringOptions
 ) -> pd.DataFrame:
+    result = result.reported
     baseline, options = require_baseline(result), result.options
     if not run.times:
         raise DataError("Give --times: the times by which to give the risk.")
     if not all(map(baseline.reaches, run.times)):
         raise DataError(f"--times must not pass {baseline.last_time:g}, the end of the follow-up.")
     settings = _settings(result, values)
-    forecast = forecast_of(result, intervals=True)
-    scored = _read(engine, result, table, run)
+    aliases = _aliases(result, settings)
+    needed = result.predicts_from | aliases.any(axis=0)
+    forecast = forecast_with_errors(result, needed)
+    scored = _read(engine, result, table, run, needed)
     source, roles = scored.source, scored.source.parsing.roles
     spelt = [find_column(name, source.table.columns, "--values") for name in settings]
     scorer = Scorer(source.parsing, scored.terms, scored.betas, result.window, keeps_terms=True)
     counts_people = not result.facts["robust"] and source.profile.whole_weights
     rows = [dict(zip(spelt, row, strict=True)) for row in settings.to_numpy(object).tolist()]
-    work = Scenarios(scorer, forecast, rows, run.times, counts_people)
+    work = Scenarios(
+        scorer, forecast, rows, run.times, counts_people, aliases[:, needed & ~result.terms.varies]
+    )
 
     batches = engine.scan(source.table, list(dict.fromkeys([*roles.columns(), *spelt])))
     frames, width = batches.flat_map(work.frames), 1 + len(settings) * len(run.times)
@@ -132,10 +138,23 @@ def _settings(result: Result, values: Values) -> pd.DataFrame:
     return pd.DataFrame(list(itertools.product(*lists.values())), columns=list(lists))
 
 
-def _read(engine: Engine, result: Result, table: object, run: ScoringOptions) -> Scored:
+def _aliases(result: Result, settings: pd.DataFrame) -> Floats:
+    """Those that the settings may change, and that do not change with time."""
+    if result.aliases is None:
+        return np.zeros((0, len(result.terms)))
+    has, reads = result.aliases != 0, Differences.of(result, settings, settings).reads
+    is_set = np.any(list(reads.values()), axis=0)
+    return result.aliases[has[:, is_set].any(axis=1) & ~has[:, result.terms.varies].any(axis=1)]
+
+
+def _read(
+    engine: Engine, result: Result, table: object, run: ScoringOptions, needed: Bools
+) -> Scored:
     options = result.options
     optional = ["weights", "cluster", *["id"] * bool(options.start)]
-    scored = read_for(engine, result, table, run, ["strata", *optional], False, optional)
+    scored = read_for(
+        engine, result, table, run, ["strata", *optional], False, optional, needed=needed
+    )
     source, roles = scored.source, scored.source.parsing.roles
     reading.account_for_drops(source, options.missing, "the input")
     assert result.baseline is not None
@@ -163,6 +182,19 @@ def _account_for(totals: Totals, settings: pd.DataFrame) -> None:
             f"The model gives no risk for {setting!r}: a value is not a number, a level or a "
             "stratum that it knows, or a function of it is undefined. Correct it."
         )
+    if totals.n_inestimable.any():
+        setting = settings.iloc[[int(totals.n_inestimable.argmax())]].to_dict("records")[0]
+        raise DataError(
+            f"The model has no estimate for {plural(int(totals.n_inestimable.max()), 'row')} under "
+            f"{setting!r}: the fit saw nobody with that combination of values, so a term was set "
+            "aside as aliased. Merge levels, drop that term, or leave those rows out of the table."
+        )
+    if totals.n_short:
+        raise DataError(
+            f"For {plural(totals.n_short, 'row')}, the stratum's follow-up ended before the last "
+            "of --times, so their risk by then is unknown. Give earlier --times, or leave those "
+            "strata out of the table."
+        )
     if not totals.n_rows:
         raise DataError(
             "The exposure table lacks days that every row needs. Give --daily a table that covers "
@@ -173,13 +205,6 @@ def _account_for(totals: Totals, settings: pd.DataFrame) -> None:
         warn(
             "Left out {some} of {every}, for which the exposure table lacks a day.",
             some=Count(totals.n_unexposed),
-            every=every,
-        )
-    if totals.n_short:
-        warn(
-            "For {some} of {every}, the stratum's follow-up ended before the last of --times. No "
-            "hazard is counted after that, so the risk may be too low.",
-            some=Count(totals.n_short),
             every=every,
         )
 
@@ -193,7 +218,7 @@ def _check_differences(result: Result, settings: pd.DataFrame, risk: Floats) -> 
 
     # Each column in turn is put back to its first value, since another's effect would hide it.
     is_telling = (risk > 0) & (risk < 1 - _ROUNDING)
-    without_effect, moved = np.zeros_like(differs), []
+    without_effect = np.zeros_like(differs)
     for name in settings:
         rest = [other for other in settings if other != name]
         key = [tuple(map(object_text, row)) for row in settings[rest].to_numpy(object)]
@@ -204,25 +229,9 @@ def _check_differences(result: Result, settings: pd.DataFrame, risk: Floats) -> 
         is_same &= alone.columns[column]
         alone.warn_of_same_terms(column, is_same & ~its_terms.any(axis=1))
         without_effect |= its_terms & is_same[:, None]
-        if not its_terms[is_same].any() and _is_moved(result, pairs.reads[column]):
-            moved.append(name)
     pairs.warn_of_no_coefficient(without_effect, "difference")
-    if moved:
-        warn(
-            f"Selection moved the coefficients of {listed(moved)}, and the intervals do not "
-            f"allow for that. {exposure_remedy(moved)}"
-        )
     is_known[0] = False  # the reference
     return is_known
-
-
-def _is_moved(result: Result, terms: Bools) -> bool:
-    """Whether selection changed any of these coefficients, in the model of either cause."""
-    for cause in result.causes if result.options.penalty != "none" else ():
-        unpenalized = cause.estimates["coef_unpenalized"].to_numpy(float)
-        if (terms & ~np.isclose(cause.coef, unpenalized, 1e-9, 0) & ~np.isnan(unpenalized)).any():
-            return True
-    return False
 
 
 @quietly
@@ -243,10 +252,11 @@ def _numbers(
         weights = np.kron(mix, np.eye(n_times))
         weights = np.c_[-weights @ risk.ravel(), weights]
         sampling = np.maximum(np.einsum("ij,jk,ik->i", weights, products, weights), 0)
-        variances.append((work.variance(totals, mix).ravel() + sampling) / totals.weight**2)
-    lower, upper = risk_limits(risk.ravel(), np.sqrt(variances[0]), level, competing)
-    difference = (risk - risk[0]).ravel()
-    margin = special.ndtri(0.5 + level / 2) * np.sqrt(variances[1])
+        model = work.variance(totals, mix).reshape(2, -1)
+        variances.append((model + np.outer([1, 0], sampling)) / totals.weight**2)
+    (se, df), of_difference = ((np.sqrt(each[0]), df_of(each)) for each in variances)
+    lower, upper = risk_limits(risk.ravel(), se, level, competing, df)
+    difference, margin = (risk - risk[0]).ravel(), intervals.margin(*of_difference, level)
     margin[~is_known.ravel()] = np.nan
     numbers = risk.ravel(), lower, upper, difference, difference - margin, difference + margin
     return dict(zip(COLUMNS[1:], numbers, strict=True))
