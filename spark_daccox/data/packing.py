@@ -10,10 +10,12 @@ from operator import attrgetter
 from spark_daccox.data import routing
 from spark_daccox.data.blocks import Blocks, FirstSubset, Packer
 from spark_daccox.data.describing import kinds_of
-from spark_daccox.data.placement import Placement, full_placement
+from spark_daccox.data.placement import Placement, Timeline, full_placement
 from spark_daccox.data.prepared import Prepared
+from spark_daccox.data.subsets import default_count
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import DataError, InputChanged, warn
+from spark_daccox.kernel.rows import Rows
 from spark_daccox.method.newton import TermRanges
 from spark_daccox.method.problem import FirstEstimator
 from spark_daccox.phrases import Count, Message, counted
@@ -47,6 +49,17 @@ def pack(data: Prepared, estimator: FirstEstimator | None = None) -> Packed:
         data.daily.release()
     _audit(data, blocks.contents.row_counts)
     return Packed(data, blocks)
+
+
+def pack_scored(rows: Dataset[Rows], timeline: Timeline, name: str) -> Blocks:
+    """Rows that have a score in place of their covariates, with full risk sets."""
+    n_bytes = 60 * timeline.profile.n_rows + 12 * timeline.n_days
+    n_blocks = default_count(timeline.n_subjects, 4 * n_bytes)
+    placement = full_placement(timeline, rows.map(attrgetter("follow")), n_blocks, 0)
+    depots = routing.Depots.of(placement.n_blocks, n_bytes)
+    pieces = rows.flat_map(partial(routing.scatter, placement, depots))
+    packed = pieces.regroup(Packer(placement, timeline.ties), depots.count, n_bytes)
+    return Blocks(packed, placement.shared_times, timeline.ties, name)
 
 
 def _blocks(data: Prepared, estimator: FirstEstimator | None, keep_rows: bool) -> Blocks:

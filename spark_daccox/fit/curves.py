@@ -11,10 +11,9 @@ from typing import Generic
 import numpy as np
 
 from spark_daccox.arrays import Floats, Hashes, find
-from spark_daccox.data import routing
-from spark_daccox.data.blocks import Blocks, Packer
-from spark_daccox.data.placement import Timeline, full_placement
-from spark_daccox.data.subsets import default_count
+from spark_daccox.data.blocks import Blocks
+from spark_daccox.data.packing import pack_scored
+from spark_daccox.data.placement import Timeline
 from spark_daccox.engines.base import Dataset, T, add_up
 from spark_daccox.kernel.block import Block, pack
 from spark_daccox.kernel.curves import Curves, Resolution, Steps, own_steps
@@ -159,21 +158,15 @@ def _from_rows(
     is_kept: bool,
 ) -> Curves:
     assert timeline.strata is not None
-    found, ties, beta = timeline.profile, timeline.ties, np.ones(int(timeline.is_daily))
+    ties, beta = timeline.ties, np.ones(int(timeline.is_daily))
     if shared_times := timeline.points(timeline.strata, 0):  # each row can stay where it is
         in_place = rows.map(partial(_pack, ties, shared_times))
         total = partial(in_place.total, name=name, n_bytes=_SHARED_TIME_BYTES * len(shared_times))
         sharing = Sharing(total, shared_times, ties.efron)
         steps = _shared_steps(sharing, beta, product)[1]
         return Curves.of(steps.thinned(resolution), timeline.strata, ties.tolerance)
-    n_bytes = 60 * found.n_rows + 12 * timeline.n_days
-    n_blocks = default_count(timeline.n_subjects, 4 * n_bytes)
     rows = rows if is_kept else rows.keep()
-    placement = full_placement(timeline, rows.map(attrgetter("follow")), n_blocks, 0)
-    depots = routing.Depots.of(placement.n_blocks, n_bytes)
-    pieces = rows.flat_map(partial(routing.scatter, placement, depots))
-    packed = pieces.regroup(Packer(placement, ties), depots.count, n_bytes)
-    blocks = Blocks(packed, placement.shared_times, ties, name)
+    blocks = pack_scored(rows, timeline, name)
     if not is_kept:
         rows.release()
     result = _from_blocks(blocks, beta, timeline, name, product, resolution)

@@ -59,7 +59,7 @@ class Deciles:
 
     @staticmethod
     def of(forecast: Forecast, time: float, each: Rows) -> Deciles:
-        risk, sample = _risk(forecast, time, each), each.follow
+        risk, sample = risk_by(forecast, time, each), each.follow
         cuts = np.unique(np.quantile(risk, np.arange(1, GROUPS) / GROUPS, method="lower"))
         begins = np.full(GROUPS, -np.inf)
         if sample.start is not None:
@@ -76,7 +76,7 @@ class Deciles:
     def grouped(self, subjects: Subjects) -> Iterator[Grouped]:
         """The time at risk that counts: until `time`, and while the stratum has a hazard."""
         follow, slack = subjects.rows.follow, self.baseline.curves.tolerance
-        group = np.searchsorted(self.cuts, _risk(self.forecast, self.time, subjects.each))
+        group = np.searchsorted(self.cuts, risk_by(self.forecast, self.time, subjects.each))
         group = group[subjects.owner]
         end = np.minimum(self.baseline.ends(follow.strata()) - slack, self.time)
         is_cut = follow.stop > end + slack
@@ -93,7 +93,7 @@ class Deciles:
 
     def tally(self, subjects: Subjects) -> Floats:
         entered, slack = _entered(subjects.each, self.time), self.baseline.curves.tolerance
-        each, risk = entered.follow, _risk(self.forecast, self.time, entered)
+        each, risk = entered.follow, risk_by(self.forecast, self.time, entered)
         weight = each.weights()
         end = self.baseline.ends(each.strata())
         values = (
@@ -108,24 +108,26 @@ class Deciles:
         return np.array([np.bincount(group, value, GROUPS) for value in values], float)
 
 
-def calibration(
-    data: Prepared,
-    scored: Dataset[Rows],
-    shifts: Floats,
-    forecast: Forecast,
-    times: tuple[float, ...],
-    scale: float,
-    robust: bool,
-) -> pd.DataFrame:
-    """`shifts` take the predictors to the baselines' references; `scale` restores frequencies."""
+def subjects_of(data: Prepared, scored: Dataset[Rows], shifts: Floats) -> Dataset[Subjects]:
+    """`shifts` take the predictors to the baselines' references."""
     rows, found = scored.map(partial(_shifted, shifts)), data.source.profile
     if data.options.id and data.options.start:
         n_groups = groups.count_for_rows(found.n_rows)
         n_bytes = 60 * found.n_rows + 12 * data.timeline.n_days
         pieces = rows.flat_map(partial(_by_subject, n_groups))
-        subjects = pieces.regroup(_until_first_event, n_groups, n_bytes).keep()
-    else:
-        subjects = rows.map(_each_a_subject).keep()
+        return pieces.regroup(_until_first_event, n_groups, n_bytes).keep()
+    return rows.map(_each_a_subject).keep()
+
+
+def calibration(
+    data: Prepared,
+    subjects: Dataset[Subjects],
+    forecast: Forecast,
+    times: tuple[float, ...],
+    scale: float,
+    robust: bool,
+) -> pd.DataFrame:
+    """`scale` restores frequencies."""
     share = min(_SAMPLE / data.subjects.n_subjects, 1.0)
     drawn = subjects.total(partial(_sample, share), "sampling risks")
     sample = Rows.concat(drawn, np.arange(sum(map(len, drawn))))
@@ -247,7 +249,8 @@ def _until_first_event(_: int, pieces: list[Rows]) -> list[Subjects]:
     rows, first = Rows.concat(pieces, order).take(kept), first[kept]
     last = rows.follow.take(np.flatnonzero(np.roll(first, -1)))
     each = _at_entry(rows).take(np.flatnonzero(first))
-    each = replace(each, follow=replace(each.follow, stop=last.stop, event=last.event))
+    follow = replace(each.follow, stop=last.stop, event=last.event, competing=last.competing)
+    each = replace(each, follow=follow)
     return [Subjects(rows, np.cumsum(first) - 1, each)]
 
 
@@ -262,7 +265,7 @@ def _entered(each: Rows, time: float) -> Rows:
 
 
 @quietly
-def _risk(forecast: Forecast, time: float, each: Rows) -> Floats:
+def risk_by(forecast: Forecast, time: float, each: Rows) -> Floats:
     """By `time`, from the start of the time scale, with the values at entry held."""
     n, references = len(each), [cause.baseline.reference for cause in forecast.causes]
     eta = (np.c_[each.follow.offset, each.dense] + references).T

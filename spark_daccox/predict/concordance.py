@@ -1,4 +1,4 @@
-"""Harrell's concordance over packed blocks."""
+"""Harrell's concordance: of the linear predictor, and of the predicted risk."""
 
 from __future__ import annotations
 
@@ -8,9 +8,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from spark_daccox.arrays import Floats, split_by
 from spark_daccox.data.blocks import Blocks
+from spark_daccox.data.packing import Packed, pack_scored
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.data.subsets import Split
 from spark_daccox.engines.base import Dataset
@@ -19,13 +21,74 @@ from spark_daccox.kernel.concordance import Contestants, across_ranges, contesta
 from spark_daccox.kernel.rows import Rows
 from spark_daccox.kernel.times import Ties
 from spark_daccox.predict.by_cluster import Labelled, cluster_products
+from spark_daccox.predict.calibration import Subjects, risk_by
+from spark_daccox.predict.forecast import Forecast
 
 RANGE_SPELLS = 250_000
 _SAMPLE_A_BLOCK = 200
 _SUBSETS = 4
 
 
-def concordance(blocks: Blocks, beta: Floats) -> tuple[float, float]:
+def of_predictor(
+    packed: Packed, scored: Dataset[Rows], beta: Floats, people: float | None
+) -> dict[str, float]:
+    """Within strata, and with competing events as censoring."""
+    return _with_interval(packed.data, packed.data.split, scored, packed.blocks, beta, people)
+
+
+def of_risk(
+    data: Prepared,
+    subjects: Dataset[Subjects],
+    forecast: Forecast,
+    time: float,
+    people: float | None,
+) -> dict[str, float]:
+    """Of the risk or incidence by `time`, across strata, and for the events until then."""
+    timeline = replace(data.timeline.in_groups(1), is_daily=False, cuts=None)
+    rows = subjects.map(partial(_ranked, forecast, time, timeline.profile.last_time)).keep()
+    blocks, count = pack_scored(rows, timeline, "ranking risks"), data.split.count
+    split = Split.of(count, data.split.seed, timeline.large, timeline.sizes, np.array([count]))
+    found = _with_interval(data, split, rows, blocks, np.zeros(0), people)
+    blocks.release()
+    rows.release()
+    return {"time": time, **found}
+
+
+def _ranked(forecast: Forecast, time: float, end: float, subjects: Subjects) -> Rows:
+    """As in Wolbers et al. (2009), those with a competing event stay free of the event for good."""
+    follow = subjects.each.follow
+    is_spared = follow.ended() & ~follow.event
+    ranked = replace(
+        follow,
+        stop=np.where(is_spared, end, follow.stop),
+        event=follow.event & (follow.stop <= time + forecast.curves.tolerance),
+        offset=risk_by(forecast, time, subjects.each),
+        stratum=None,
+        competing=None,
+    )
+    return Rows(ranked, np.empty((len(ranked), 0)))
+
+
+def _with_interval(
+    data: Prepared,
+    split: Split,
+    scored: Dataset[Rows],
+    blocks: Blocks,
+    beta: Floats,
+    people: float | None,
+) -> dict[str, float]:
+    value, pairs = _concordance(blocks, beta)
+    se = _standard_error(data, split, scored, value, pairs, people)
+    margin = special.ndtri(0.5 + data.options.level / 2) * se
+    return {
+        "concordance": value,
+        "concordance_se": se,
+        "concordance_lower": float(np.maximum(value - margin, 0)),
+        "concordance_upper": float(np.minimum(value + margin, 1)),
+    }
+
+
+def _concordance(blocks: Blocks, beta: Floats) -> tuple[float, float]:
     """Harrell's C, or NaN if no pair can be compared, and the weight of the pairs."""
     found = blocks.total(partial(_within, beta), "concordance within blocks")
     pairs = np.sum([counts for counts, _, _ in found], axis=0)
@@ -45,8 +108,13 @@ def concordance(blocks: Blocks, beta: Floats) -> tuple[float, float]:
     return float((concordant + tied / 2) / comparable), float(comparable)
 
 
-def standard_error(
-    data: Prepared, scored: Dataset[Rows], value: float, pairs: float, people: float | None
+def _standard_error(
+    data: Prepared,
+    split: Split,
+    scored: Dataset[Rows],
+    value: float,
+    pairs: float,
+    people: float | None,
 ) -> float:
     """By the infinitesimal jackknife. A weight of 1 stands for `people`, if weights are counts.
 
@@ -54,7 +122,7 @@ def standard_error(
     """
     if not pairs:
         return math.nan
-    split, n_rows = data.split, data.source.profile.n_rows
+    n_rows = data.source.profile.n_rows
     is_clustered = bool(data.source.parsing.roles.cluster)
     # Subsets that are alike in all but chance say the same, so a few are enough.
     used = split.count if is_clustered or data.options.strata else min(split.count, _SUBSETS)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from spark_daccox.arrays import Floats
 from spark_daccox.data import reading
@@ -21,8 +20,7 @@ from spark_daccox.fit.result import Result
 from spark_daccox.kernel.block import Block
 from spark_daccox.kernel.rows import Rows
 from spark_daccox.options import EvaluateOptions
-from spark_daccox.predict import calibration, notes
-from spark_daccox.predict.concordance import concordance, standard_error
+from spark_daccox.predict import calibration, concordance, notes
 from spark_daccox.predict.forecast import forecast_of
 from spark_daccox.predict.inputs import read_for, unseen_strata
 from spark_daccox.predict.proportionality import proportionality
@@ -36,6 +34,7 @@ class Diagnostics:
     over_time: pd.DataFrame
     labels: dict[str, str]  # of the terms
     is_competing: bool
+    is_stratified: bool
 
 
 def evaluate(engine: Engine, result: Result, table: object, run: EvaluateOptions) -> Diagnostics:
@@ -75,6 +74,7 @@ def _evaluate(
             "ignores clusters."
         )
 
+    people, of_risks = None if is_robust else scale, []
     if baseline is None:
         warn("There is no calibration, as this model keeps no baseline hazard.")
         deciles = pd.DataFrame(columns=calibration.COLUMNS)
@@ -83,25 +83,28 @@ def _evaluate(
         forecast = forecast_of(result)
         shifts = scored.betas @ data.centre + data.design_spec.mean_offset
         shifts -= [cause.baseline.reference for cause in forecast.causes]
-        deciles = calibration.calibration(data, rows, shifts, forecast, times, scale, is_robust)
+        each = calibration.subjects_of(data, rows, shifts)
+        deciles = calibration.calibration(data, each, forecast, times, scale, is_robust)
+        if options.competing or options.strata:  # or else the predictor ranks as the risk does
+            of_risks = [
+                concordance.of_risk(data, each, forecast, float(time), people)
+                for time in deciles["time"].unique()
+            ]
     infinite = (result.estimates["note"] == "infinite").to_numpy()[result.predicts_from]
     rows, start = rows.map(_of_own_cause), np.where(infinite, 0.0, beta)
     tests = proportionality(packed, rows, start, beta != 0, run.transform, scale, is_robust)
-    value, pairs = concordance(blocks, beta)
-    se = standard_error(data, rows, value, pairs, None if is_robust else scale)
-    margin = special.ndtri(0.5 + options.level / 2) * se
     metrics = {
-        "concordance": value,
-        "concordance_se": se,
-        "concordance_lower": float(np.maximum(value - margin, 0)),
-        "concordance_upper": float(np.minimum(value + margin, 1)),
+        **concordance.of_predictor(packed, rows, beta, people),
+        "risk_concordance": of_risks,
         "level": options.level,
         **data.counts(row_counts),
         "warnings": warnings,
     }
     labels = result.estimates["label"][result.predicts_from]
     named = dict(zip(scored.terms.names, labels, strict=True))
-    return Diagnostics(metrics, deciles, *tests, named, bool(options.competing))
+    return Diagnostics(
+        metrics, deciles, *tests, named, bool(options.competing), bool(options.strata)
+    )
 
 
 def _scored(betas: Floats, block: Block) -> Rows:

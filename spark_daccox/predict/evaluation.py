@@ -22,15 +22,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TERMS_SHOWN = 12
+_ESTIMATE = ("concordance", "concordance_lower", "concordance_upper")
 
 
 class Evaluation:
     """What `DacCoxModel.evaluate` returns. Printing it shows its tables."""
 
     concordance: float
-    """Harrell's C, as R's `concordance` gives it."""
+    """Harrell's C, as R's `concordance` gives it: within strata, and cause-specific."""
     concordance_interval: tuple[float, float]
     """Its interval, at the model's `level`."""
+    risk_concordance: pd.DataFrame
+    """With strata or competing events, that of the risk: `time, concordance, lower, upper`."""
     calibration: pd.DataFrame
     """Risk by decile: `time, decile, n, events, predicted, observed, lower, upper`."""
     ph_test: pd.DataFrame
@@ -49,6 +52,12 @@ class Evaluation:
             self.metrics["concordance_lower"],
             self.metrics["concordance_upper"],
         )
+        risks = [
+            [own[key] for key in ("time", *_ESTIMATE)] for own in self.metrics["risk_concordance"]
+        ]
+        columns = ["time", "concordance", "lower", "upper"]
+        self.risk_concordance = pd.DataFrame(risks, columns=columns, dtype=float)
+        self._concordances = _named(diagnostics)
         self._labels, self._is_competing = diagnostics.labels, diagnostics.is_competing
         self._hides = hide_small_counts
         if hide_small_counts:
@@ -103,27 +112,42 @@ class Evaluation:
         if len(self.ph_test):
             tested = self.ph_test, self.plot_over_time, self._labels
             sections.append(evaluation_page.proportionality(*tested))
-        return evaluation_page.render(self.metrics, sections, self._hides)
+        return evaluation_page.render(self.metrics, self._concordances, sections, self._hides)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {"Calibration": self.calibration, "Proportional hazards": self.ph_test}
         return {title: table for title, table in tables.items() if len(table)}
 
-    def _heading(self) -> str:
-        lower, upper = self.concordance_interval
-        interval = f"{100 * self.metrics['level']:g}% interval {lower:.4f} to {upper:.4f}"
-        return f"Concordance: {self.concordance:.4f} ({interval})"
+    def _headings(self) -> list[str]:
+        level = f"{100 * self.metrics['level']:g}%"
+        return [
+            f"{name}: {value:.4f} ({level} interval {lower:.4f} to {upper:.4f})"
+            for name, (value, lower, upper) in self._concordances.items()
+        ]
 
     def __repr__(self) -> str:
         parts = [f"{title}\n{table.to_string(**_STYLE)}" for title, table in self._tables().items()]
-        return "\n\n".join([self._heading(), *parts])
+        return "\n\n".join(["\n".join(self._headings()), *parts])
 
     def _repr_html_(self) -> str:
         parts = [
             f"<p>{html.escape(title)}</p>{table.to_html(border=0, **_STYLE)}"
             for title, table in self._tables().items()
         ]
-        return "".join([f"<p>{self._heading()}</p>", *parts])
+        return "".join([*(f"<p>{heading}</p>" for heading in self._headings()), *parts])
+
+
+def _named(diagnostics: Diagnostics) -> dict[str, list[float]]:
+    """Each concordance with its interval. That of the predicted risk leads."""
+    metrics, is_competing = diagnostics.metrics, diagnostics.is_competing
+    risk = "incidence" if is_competing else "risk"
+    found = {
+        f"Concordance of the predicted {risk} by time {own['time']:g}": own
+        for own in metrics["risk_concordance"]
+    }
+    name = "Cause-specific concordance" if is_competing else "Concordance"
+    found[name + " within strata" * diagnostics.is_stratified] = metrics
+    return {name: [own[key] for key in _ESTIMATE] for name, own in found.items()}
 
 
 def _p_value(value: float) -> str:

@@ -55,16 +55,24 @@ def proportionality(
     return Section("Proportional hazards", drawn(picture), paper)
 
 
-def render(metrics: Mapping[str, Any], sections: list[Section], hiding: bool) -> str:
-    value, lower, upper = (metrics[f"concordance{end}"] for end in ("", "_lower", "_upper"))
+def render(
+    metrics: Mapping[str, Any],
+    concordances: Mapping[str, list[float]],
+    sections: list[Section],
+    hiding: bool,
+) -> str:
     detail = f"Harrell's C ({formats.percent(metrics['level'])} CI). Chance gives 0.5."
-    card = Card("Concordance", f"{value:.3f} ({lower:.3f}–{upper:.3f})", detail)
+    cards = [
+        Card(name, f"{value:.3f} ({lower:.3f}–{upper:.3f})", detail)
+        for name, (value, lower, upper) in concordances.items()
+        if not pd.isna(value)
+    ]
     return filled(
         "evaluation.html",
         title="How well the model does",
         metrics=metrics,
         warnings=metrics["warnings"],
-        cards=[] if pd.isna(value) else [card],
+        cards=cards,
         sections=sections,
         hiding=hiding,
     )

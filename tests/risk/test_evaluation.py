@@ -1,6 +1,7 @@
 """Time scales, effects over time, the concordance's interval, and competing calibration."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from ask_r import in_r
 from numpy.testing import assert_allclose
@@ -153,3 +154,84 @@ def test_fine_and_grays_effects_over_time_are_those_of_finegray_rows(sharing):
         for s in got.itertuples()
     ]
     assert_allclose(got.coef, means, atol=1e-5)
+
+
+def by_pairs(frame, risk, time, weight, cluster):
+    """Those who die first are followed for ever. The error is from each cluster's influence."""
+    stop = np.where(frame.outcome == "death", np.inf, frame.time)
+    event = (frame.outcome == "readmission").to_numpy() & (stop <= time)
+    outlives = (stop > stop[:, None]) | ((stop == stop[:, None]) & ~event)
+    pairs = outlives * event[:, None] * np.outer(weight, weight)
+    risk = np.round(np.asarray(risk), 8)
+    agrees = (1 + np.sign(risk[:, None] - risk)) / 2
+    value = (pairs * agrees).sum() / pairs.sum()
+    excess = pairs * (agrees - value) / pairs.sum()
+    return value, np.linalg.norm(np.bincount(cluster, excess.sum(0) + excess.sum(1)))
+
+
+@pytest.mark.parametrize(
+    ("options", "days"),
+    [
+        ({}, None),
+        ({}, 12),
+        ({"fine_gray": True, "strata": "site"}, 12),
+        ({"strata": "site", "weights": "w", "cluster": "area"}, None),
+        ({"strata": "site", "competing": ()}, 12),
+    ],
+)
+def test_the_concordance_of_the_predicted_risk_is_the_count_of_pairs(options, days, sharing):
+    frame = cohort(days=days).assign(area=lambda d: d.id % 25)
+    if is_plain := "competing" in options:
+        frame["outcome"] = frame.outcome.replace("death", "censored")
+    design = (frame.w, frame.area) if "weights" in options else (np.ones(len(frame)), frame.id)
+    model = competing(frame, **options)
+    judged = model.evaluate(frame, times=[4, 9])
+    for time, got in zip([4, 9], judged.metrics["risk_concordance"], strict=True):
+        risk = model.predict(frame, times=[time]).iloc[:, -1]
+        value, se = by_pairs(frame, 1 - risk if is_plain else risk, time, *design)
+        assert_allclose(got["concordance"], value, atol=1e-6)
+        assert_allclose(got["concordance_se"], se, rtol=1e-4 if model.n_subsets == 1 else 0.2)
+
+
+def test_rows_cut_into_intervals_have_the_same_concordance_of_risk():
+    frame = cohort(days=12)
+    early = frame.assign(start=0, time=frame.time.clip(upper=3))
+    early.loc[frame.time > 3, "outcome"] = "censored"
+    rows = pd.concat([early, frame[frame.time > 3].assign(start=3)])
+    got = competing(rows, **ROWS).evaluate(rows, times=[9]).risk_concordance
+    assert_allclose(got, competing(frame).evaluate(frame, times=[9]).risk_concordance)
+
+
+def test_the_incidence_leads_where_it_ranks_against_the_hazard(tmp_path):
+    """x raises the event's hazard a little and that of death a lot, so it lowers the incidence."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1500)
+    ill, dead = rng.exponential(10 / np.exp([0.2 * x, 1.5 * x]))
+    outcome = np.where(ill < dead, "readmission", "death")
+    frame = pd.DataFrame({"x": x, "time": np.minimum(ill, dead), "outcome": outcome})
+    model = competing(frame, "x")
+    judged, risk = model.evaluate(frame, times=[15]), model.predict(frame, times=[15]).incidence_15
+    cases = np.flatnonzero((ill < dead) & (ill <= 15))
+    pairs = np.where(ill < dead, ill, np.inf) > ill[cases, None]
+    order = np.sign(risk.to_numpy()[cases, None] - risk.to_numpy())
+    want = (1 + order[pairs].mean()) / 2
+    assert_allclose(judged.risk_concordance.concordance, want, atol=1e-5)
+    judged.save(tmp_path / "judged")
+    page = (tmp_path / "judged" / "report.html").read_text(encoding="utf-8")
+    assert repr(judged).startswith(f"Concordance of the predicted incidence by time 15: {want:.4f}")
+    assert f"Cause-specific concordance: {judged.concordance:.4f}" in repr(judged)
+    assert page.index("predicted incidence by time 15") < page.index("Cause-specific concordance")
+
+
+def test_a_concordance_says_when_it_is_within_strata():
+    frame = patients()
+    assert "Concordance within strata: " in repr(fit(frame, strata="site").evaluate(frame))
+    assert repr(fit(frame).evaluate(frame)).startswith("Concordance: ")
+
+
+@pytest.mark.spark
+def test_spark_gives_the_same_concordance_of_risk(spark):
+    frame = cohort()
+    model = competing(frame, strata="site")
+    got = model.evaluate(spark.createDataFrame(frame), times=[9], engine="spark")
+    assert_allclose(got.risk_concordance, model.evaluate(frame, times=[9]).risk_concordance)
