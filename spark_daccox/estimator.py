@@ -10,7 +10,7 @@ from spark_daccox.fit.fit import fit
 from spark_daccox.model import DacCoxModel
 from spark_daccox.options import Names, Options, PathLike, TableLike, in_python
 from spark_daccox.support import settings
-from spark_daccox.terms.formula.model import with_formula
+from spark_daccox.terms.formula import with_formula
 
 
 class DacCox:

@@ -89,6 +89,8 @@ def _parser() -> argparse.ArgumentParser:
             help="a TOML file; flags override it",
         )
         settings.add_flags(command, cls)
+        # R's, so that it is refused with the way out.
+        command.add_argument("--subset", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     return parser
 
 

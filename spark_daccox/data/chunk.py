@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, narrow
-from spark_daccox.data.deriving import UNDEFINED, BatchInputs, as_column
+from spark_daccox.data.deriving import LARGEST, BatchInputs, are_digits_of_dates, subtracted
 from spark_daccox.data.findings import Findings
 from spark_daccox.data.hashing import hash_cells, mix
 from spark_daccox.data.roles import Roles
@@ -27,7 +27,6 @@ from spark_daccox.terms.expression import Derived
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.vocabulary import Vocabulary
 
-LARGEST = 1e100  # squares of sums must stay finite
 ZERO_WEIGHT = "a weight of zero"
 _SPARSE_SHARE = 0.3
 _PEEK = 64  # cells
@@ -133,17 +132,19 @@ class _Reader:
         self.columns = dict(zip(table.column_names, table.columns, strict=True))
         self.parsing, self.findings = parsing, Findings(n_read=len(table))
         self.dropped = np.zeros(len(table), bool)
+        self.gaps: dict[str, Ints] = {}  # the rows dropped for each reason
         self.verbatim, self.derived = parsing.verbatim or Verbatim(), parsing.roles.derived
         for name in parsing.roles.names() if self.derived else ():
             if name in self.derived and not self.derived[name].copies:
                 self.columns[name] = self._derive(name, self.derived[name])
 
     def _derive(self, name: str, derived: Derived) -> pa.Array:
-        inputs = BatchInputs(self._operand, self._places, len(self.dropped))
-        values = derived.expression.values(inputs)
-        is_unknown = ~(np.abs(values) <= LARGEST)
-        self.drop(UNDEFINED.format(name), np.flatnonzero(is_unknown & ~inputs.missing))
-        return as_column(derived, values, is_unknown)
+        column, causes = BatchInputs(self._operand, self._places, self._text).derive(name, derived)
+        for cause, rows in causes.items():
+            self.drop(cause, np.flatnonzero(rows))
+        for operand in subtracted(derived):
+            self.fault(operand, "digits", are_digits_of_dates(self._operand(operand)))
+        return column
 
     def _operand(self, name: str) -> Floats:
         values, evidence = self._parsed(name)
@@ -151,10 +152,11 @@ class _Reader:
             values = self._as_flags(name, values)
             if self.findings.evidence[name].n_bad:
                 self.findings.faults[name, "operand"] = (evidence.n_bad, repr(evidence.example))
-        return self._checked(name, values)
+        self.fault(name, "infinite", np.abs(values) > LARGEST)
+        return values
 
     def _places(self, name: str, labels: tuple[str, ...]) -> Floats:
-        found = self.labels(name)
+        found = _encoded(self._text(name).fill_null(""))
         words = found.dictionary.to_pylist()
         places = Vocabulary(labels).places(words)
         at = np.flatnonzero(places >= 0)
@@ -193,7 +195,8 @@ class _Reader:
             rows = rows[~self.dropped[rows]]
         if len(rows):
             self.dropped[rows] = True
-            self.findings.dropped[reason] = len(rows)
+            self.gaps[reason] = np.union1d(self.gaps.get(reason, rows), rows)
+            self.findings.dropped[reason] = len(self.gaps[reason])
 
     def fault(self, name: str, kind: str, bad: Bools, other: str | None = None) -> None:
         if bad.any():
@@ -217,7 +220,11 @@ class _Reader:
         return values
 
     def _parsed(self, name: str) -> tuple[Floats, cells.Evidence]:
-        values, evidence = cells.parse_numbers(self.columns[name], self.parsing.styles.get(name))
+        parse = cells.parse_dates if name in self.verbatim.dates else cells.parse_numbers
+        values, evidence = parse(self.columns[name], self.parsing.styles.get(name))
+        is_unsettled = evidence.n_bad and evidence.kind != "date"
+        if is_unsettled and name in self.parsing.roles.may_be_dates and self._holds_dates(name):
+            self.findings.dates.add(name)
         self.findings.evidence[name] = evidence
         return values, evidence
 
@@ -284,8 +291,11 @@ class _Reader:
             self.findings.endings |= {(name, ending) for ending in found.endings}
         return found.hashes
 
+    def _text(self, name: str) -> pa.Array:
+        return cells.clean_text(self.columns[name], name in self.verbatim.words)
+
     def labels(self, name: str) -> Labels:
-        text = cells.clean_text(self.columns[name], name in self.verbatim.words)
+        text = self._text(name)
         if text.null_count:
             self.drop(name, np.flatnonzero(as_mask(text.is_null())))
         return _encoded(text.fill_null(""))
@@ -335,7 +345,9 @@ class _Reader:
             return self._covariates()[0]
         styles = [parsing.styles.get(name) for name in roles.covariates]
         how = roles.covariates, roles.categorical, styles, parsing.numbers_only, self.verbatim.words
-        columns, reader = reused(lambda: _Reader(table, parsing)._covariates(), origin, how)
+        dates = self.verbatim.dates, roles.may_be_dates & set(roles.covariates)
+        columns, reader = reused(lambda: _Reader(table, parsing)._covariates(), origin, how, dates)
+        self.findings.dates |= reader.findings.dates
         self.dropped |= reader.dropped
         for name in ("dropped", "faults", "evidence"):  # as dicts, since a Counter would add
             dict.update(getattr(self.findings, name), getattr(reader.findings, name))
@@ -354,6 +366,8 @@ class _Reader:
         column = self.columns[name]
         if name in self.parsing.roles.categorical:
             return self.labels(name)
+        if name in self.verbatim.dates:
+            return self.numbers(name)
         if pa.types.is_integer(column.type) and not column.null_count:
             return _compact(plain_array(column).to_numpy())
         if pa.types.is_float64(column.type):

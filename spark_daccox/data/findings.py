@@ -17,7 +17,7 @@ _FAULTS = {
     "infinite": ("is infinite or absurdly large", "Correct those cells, or leave them empty."),
     "operand": (
         "is not a number, as a function in the formula needs,",
-        'Compare text with a value, as in I(sex == "male"). For times as dates, use --origin.',
+        'Compare text with a value, as in I(sex == "male"), or use factor().',
     ),
     "negative": ("is negative", "Correct or remove those rows."),
     "early": (
@@ -50,6 +50,7 @@ class Findings:
     spellings: set[tuple[str, str, str]] = field(default_factory=set)
     competing_seen: set[str] = field(default_factory=set)  # of the values in --competing
     censoring_values: set[str] = field(default_factory=set)  # a few of those that mark no event
+    dates: set[str] = field(default_factory=set)  # a formula's columns that turned out to be dates
 
     def __add__(self, other: Findings) -> Findings:
         faults, evidence = dict(self.faults), dict(self.evidence)
@@ -71,6 +72,7 @@ class Findings:
             self.spellings | other.spellings,
             self.competing_seen | other.competing_seen,
             set(sorted(self.censoring_values | other.censoring_values)[:8]),
+            self.dates | other.dates,
         )
 
     def text_columns(self, covariates: Collection[str]) -> set[str]:

@@ -1,36 +1,47 @@
-"""Place the knots that a formula leaves to the data. They depend on nothing but the values."""
+"""What a basis takes from the data: a spline's knots, or a polynomial's centre and scale.
+
+Knots are exact quantiles, so they depend on nothing but the values. A first pass gives a sketch,
+which is the whole answer if the values are few. Otherwise it brackets each rank that a rule asks
+for, and another pass collects the values within the brackets.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from spark_daccox.arrays import Floats, Hashes, Ints
+from spark_daccox import limits
+from spark_daccox.arrays import Bools, Floats, Hashes, Ints, quietly
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.daily import Daily
+from spark_daccox.data.deriving import LARGEST
 from spark_daccox.data.exposures import MOST_DAYS, Lookup, Window
-from spark_daccox.data.quantiles import Sample, quantiles
 from spark_daccox.data.reading import Input
+from spark_daccox.engines.base import Dataset
+from spark_daccox.errors import InputChanged, warn
+from spark_daccox.terms.calls import Variable
 from spark_daccox.terms.columns import ParsedColumns
 from spark_daccox.terms.expression import Derived
-from spark_daccox.terms.formula.variables import Variable
 from spark_daccox.terms.model_terms import Terms
-from spark_daccox.terms.splines import Basis, KnotRule
+from spark_daccox.terms.splines import Basis, BasisRule
 from spark_daccox.terms.term import DailyNumber
 
-Rules = list[tuple[str, KnotRule]]  # each with its column
+Rules = list[tuple[str, BasisRule]]  # each with its column
+Sample = tuple[Floats, Ints | None]  # values, and how often each occurs if not once
+# Some of a piece's values in order; for each, the count after the one before and up to itself; and
+# the most by which the count up to any value falls short.
+Sketch = tuple[Floats, Ints, int]
 _ROW_BYTES = 300  # a guess at the encoded rows, which will meet the same lookups
 _NAME = "placing knots"
 
 
 def of_rows(splines: Sequence[Variable], source: Input) -> dict[str, Basis]:
     """By each spline's name."""
-    rules = _rules(splines)
-    samples = source.chunks.map(partial(_of_chunk, rules))
-    return _bases(splines, quantiles(samples, [rule.positions for _, rule in rules], _NAME))
+    return bases(splines, source.chunks.map(partial(_of_chunk, _rules(splines))))
 
 
 def of_days(
@@ -48,9 +59,9 @@ def of_days(
     spans = source.chunks.map(partial(_Spans.of, whole))
     n_bytes = _ROW_BYTES * source.profile.n_rows
     samples = daily.join(spans, partial(_of_days, rules, list(columns)), n_bytes, again=True).keep()
-    knots = quantiles(samples, [rule.positions for _, rule in rules], _NAME)
+    found = bases(splines, samples)
     samples.release()
-    return _bases(splines, knots)
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,32 +114,225 @@ def _of_days(
     yield samples
 
 
-def _bases(splines: Sequence[Variable], found: list[Floats]) -> dict[str, Basis]:
-    return {one.name: _basis(one, knots) for one, knots in zip(splines, found, strict=True)}
-
-
-def _basis(spline: Variable, found: Floats) -> Basis:
-    rule = spline.spline
-    assert rule is not None
-    if np.isnan(found).any():
-        where = " within the Boundary.knots" if rule.ends else ""
-        raise spline.node.error(
-            f"{spline.column!r} has no value{where} to place knots by.",
-            "Check the units, and for a daily column that the tables' keys and dates agree.",
+def bases(splines: Sequence[Variable], samples: Dataset[list[Sample]]) -> dict[str, Basis]:
+    """Each item of `samples` has some values of each spline's column."""
+    rules, pieces = [rule for _, rule in _rules(splines)], samples.total(_sketches, _NAME) or []
+    columns = [_Sorted([piece[i] for piece in pieces]) for i in range(len(rules))]
+    for one, rule, column in zip(splines, rules, columns, strict=True):
+        if not column.n:
+            where = " within the Boundary.knots" if rule.ends else ""
+            raise one.node.error(
+                f"{one.column!r} has no value{where}.",
+                "Check the units, and for a daily column that the tables' keys and dates agree.",
+            )
+    while True:
+        knots = [_PLACEMENTS[r.family](r, c) for r, c in zip(rules, columns, strict=True)]
+        if all(column.is_exact for column in columns):
+            break
+        pieces = samples.total(
+            partial(_within, [c.bracket() for c in columns]), f"{_NAME}, exactly"
         )
-    low, high = rule.ends or (found[0], found[-1])
-    inner = found[1:-1] if rule.inner is None else rule.inner
-    knots = np.array([low, *inner, high], float)
+        for i, column in enumerate(columns):
+            column.refine([piece[i] for piece in pieces])
+    # A polynomial's one knot is a centre, about which its powers lose few digits.
+    sizes = [
+        (k[0], r.df + 1) if _is_polynomial(r) else None for r, k in zip(rules, knots, strict=True)
+    ]
+    pieces = samples.total(partial(_triangles, sizes), "scaling terms") if any(sizes) else []
+    return {
+        one.name: _polynomial(one, rule, knots[i][0], columns[i], [piece[i] for piece in pieces])
+        if sizes[i]
+        else _spline(one, rule, knots[i])
+        for i, (one, rule) in enumerate(zip(splines, rules, strict=True))
+    }
+
+
+class _Sorted:
+    """A column's distinct values in order. It notes which of its answers may be inexact."""
+
+    def __init__(self, sketches: list[Sketch]) -> None:
+        self.values, self.running = self._first = _merged(sketches)
+        self.n, self._slack = int(self.running[-1:].sum()), sum(s[2] for s in sketches)
+        self.n_distinct = np.inf if self._slack else len(self.values)
+        self.is_exact, self._ranks, self._brackets = True, np.zeros(0), np.zeros((2, 0))
+
+    def at(self, ranks: Floats | Sequence[float]) -> tuple[Floats, Ints]:
+        """The values at these ranks, which run from 0, and how often each occurs."""
+        ranks = np.clip(ranks, 0, self.n - 1)
+        places = np.searchsorted(self.running, ranks, "right")
+        if self._slack and not _are_inside(self.values[places], self._brackets).all():
+            self.is_exact, self._ranks = False, np.union1d(self._ranks, ranks)
+        return self.values[places], np.diff(self.running, prepend=0)[places]
+
+    def quantiles(self, shares: Floats, below: int = 0, above: int = 0) -> Floats:
+        """Of R's default kind, leaving out so many of the least and the greatest values."""
+        ranks = below + shares * max(self.n - below - above - 1, 0)
+        low, high = self.at(np.floor(ranks))[0], self.at(np.ceil(ranks))[0]
+        return low + (ranks - np.floor(ranks)) * (high - low)
+
+    def bracket(self) -> Floats:
+        """(2, ranks): each rank's value is above the first, and no more than the second."""
+        values, running = self._first
+        below = np.searchsorted(running + self._slack, self._ranks, "right")
+        above = np.searchsorted(running, self._ranks, "right") + 1
+        self._brackets = np.r_[-np.inf, values][np.array([below, above])]
+        return self._brackets
+
+    def refine(self, sketches: list[Sketch]) -> None:
+        if len(self._ranks):
+            (self.values, self.running), self.is_exact = _merged(sketches), True
+        if self.running[-1:].sum() != self.n:
+            raise InputChanged()
+
+
+def _distinct(values: Floats, counts: Ints | None) -> tuple[Floats, Ints]:
+    if counts is None:
+        return np.unique(values, return_counts=True)
+    values, places = np.unique(values, return_inverse=True)
+    return values, np.bincount(places, counts).astype(np.int64)
+
+
+def _merged(sketches: list[Sketch]) -> tuple[Floats, Ints]:
+    """The distinct values, and the count up to each."""
+    values, counts = _distinct(*(np.concatenate([[], *(s[k] for s in sketches)]) for k in (0, 1)))
+    return values, np.cumsum(counts)
+
+
+def _sketches(samples: list[Sample]) -> list[list[Sketch]]:
+    sketches = []
+    for values, counts in (_distinct(*sample) for sample in samples):
+        running, kept = np.cumsum(counts), np.arange(len(values))
+        if len(values) > limits.SKETCH:
+            kept = np.unique(np.searchsorted(running, np.linspace(0, running[-1], limits.SKETCH)))
+        merged = np.diff(running[kept], prepend=0)
+        sketches.append((values[kept], merged, int((merged - counts[kept]).max(initial=0))))
+    return [sketches]
+
+
+def _are_inside(values: Floats, brackets: Floats) -> Bools:
+    return ((values > brackets[0][:, None]) & (values <= brackets[1][:, None])).any(axis=0)
+
+
+def _within(brackets: list[Floats], samples: list[Sample]) -> list[list[Sketch]]:
+    """A value outside every bracket is moved up to the start of the next, which keeps the ranks."""
+    sketches = []
+    for some, (values, counts) in zip(brackets, samples, strict=True):
+        starts = np.r_[np.sort(some[0]), LARGEST]
+        moved = np.where(_are_inside(values, some), values, starts[np.searchsorted(starts, values)])
+        sketches.append((*_distinct(moved, counts), 0))
+    return [sketches]
+
+
+def _even_knots(rule: BasisRule, column: _Sorted) -> Floats:
+    """For ns and bs: at evenly spaced quantiles, none of which may lie on an outer knot."""
+    ends, counts = column.at([0, column.n - 1])
+    low, high = rule.ends or ends
+    if rule.inner is not None:
+        return np.r_[low, rule.inner, high]
+    shares = np.linspace(0, 1, rule.df + 2 - (rule.degree if rule.family == "bs" else 1))[1:-1]
+    inner = column.quantiles(shares)
+    if column.n_distinct > 2 and (inner > low).any() and (inner < high).any():
+        # Since R 4.3, they move an eighth inwards.
+        inner[inner == low] += (inner[inner > low][0] - low) / 8
+        inner[inner == high] -= (high - inner[inner < high][-1]) / 8
+    if not _are_knots(np.r_[low, inner, high], rule):  # R has no answer, so leave out the ends
+        inner = column.quantiles(shares, *counts * (ends == [low, high]))
+    return np.r_[low, inner, high]
+
+
+def _harrell_s_knots(rule: BasisRule, column: _Sorted) -> Floats:
+    """Where Hmisc puts them. There may be fewer than were asked for."""
+    n, k = column.n, rule.df + 1
+    if column.n_distinct <= k + 2:
+        return column.values[1:-1]
+    # An end is heaped if it has a twentieth of the values, and no value between the ends has. The
+    # value next to it is then a knot, and the other knots are quantiles of what lies further in.
+    ends, counts = column.at([0, n - 1])
+    if (is_heaped := 20 * counts >= n).any():
+        values, sizes = column.at(range(0, n, -(-n // 20)))
+        is_heaped &= not (20 * sizes[~np.isin(values, ends)] >= n).any()
+    fixed, sizes = column.at(np.array([counts[0], n - 1 - counts[1]])[is_heaped])
+    counts[is_heaped] += sizes
+    below, above = counts * is_heaped
+    free, outer = k - len(fixed), 0.1 if k == 3 else 0.05 if k < 7 else 0.025
+    quantiles = partial(column.quantiles, below=below, above=above)
+    knots = quantiles(np.linspace(outer if free > 2 else 0.5, 1 - outer, free))
+    if len(set(knots)) < min(free, 3):
+        knots = quantiles(np.linspace(outer, 1 - outer, 2 * free))
+    if free > 1 and n - below - above < 100:  # then the fifth value from each end
+        fifths = column.at([below + 4, n - above - 5])[0]
+        knots[[0, free - 1]] = np.where(is_heaped, knots[[0, free - 1]], fifths)
+    return np.union1d(fixed, knots)
+
+
+def _centre(rule: BasisRule, column: _Sorted) -> Floats:
+    return np.array([np.average(column.values, weights=np.diff(column.running, prepend=0))])
+
+
+_PLACEMENTS = {"ns": _even_knots, "bs": _even_knots, "rcs": _harrell_s_knots}
+_PLACEMENTS |= {"poly": _centre, "scale": _centre}
+
+
+def _is_polynomial(rule: BasisRule) -> bool:
+    return _PLACEMENTS[rule.family] is _centre
+
+
+def _are_knots(knots: Floats, rule: BasisRule) -> bool:
+    """Whether they give a curve with no jump."""
+    if len(knots) < (3 if rule.family == "rcs" else 2):
+        return False
     repeats = np.unique(knots, return_counts=True)[1].max()
-    if knots[0] < knots[1] and knots[-2] < knots[-1] and repeats <= rule.most_repeats:
-        return Basis(rule.family, tuple(knots.tolist()))
-    if rule.inner:
-        raise spline.node.error(
-            f"the knots must lie inside the range of {spline.column!r}, {low:g} to {high:g}.",
-            "Move them, or give Boundary.knots.",
+    return bool(knots[0] < knots[1] and knots[-2] < knots[-1] and repeats <= rule.degree)
+
+
+def _spline(one: Variable, rule: BasisRule, knots: Floats) -> Basis:
+    shown = ", ".join(f"{knot:g}" for knot in knots)
+    if rule.inner and not _are_knots(knots, rule):
+        raise one.node.error(
+            f"the knots must lie inside the range of {one.column!r}.",
+            f"That is {knots[0]:g} to {knots[-1]:g}. Move them, or give Boundary.knots.",
         )
-    raise spline.node.error(
-        f"{spline.column!r} has too few different values, so some knots coincide: "
-        f"{', '.join(f'{knot:g}' for knot in knots)}.",
-        "Ask for fewer knots, give your own, or use factor().",
-    )
+    if not _are_knots(knots, rule):
+        raise one.node.error(
+            f"{one.column!r} has too few different values, so some knots coincide.",
+            "Ask for fewer knots, give your own, or use factor().",
+        )
+    if len(basis := Basis(rule.family, tuple(knots.tolist()), rule.degree)) != rule.df:
+        warn(f"{one.column!r} has many ties, so {one.name} has {len(knots)} knots: {shown}.")
+    return basis
+
+
+def _triangle(rows: Floats) -> Floats:
+    """R of the QR factors, which has the same sums of products in a few rows."""
+    return np.asarray(np.linalg.qr(rows, "r")) if len(rows) else rows
+
+
+@quietly
+def _triangles(sizes: list[tuple[float, int] | None], samples: list[Sample]) -> list[list[Floats]]:
+    """Of each polynomial's powers, given its centre and their number."""
+    found = []
+    for size, (values, counts) in zip(sizes, samples, strict=True):
+        powers = np.vander(values - size[0], size[1], True) if size else np.zeros((0, 1))
+        roots = np.sqrt(counts)[:, None] if size and counts is not None else 1
+        found.append(_triangle(powers * roots))
+    return [found]
+
+
+def _polynomial(
+    one: Variable, rule: BasisRule, centre: float, column: _Sorted, triangles: list[Floats]
+) -> Basis:
+    if column.n_distinct <= rule.df:
+        raise one.node.error(
+            f"{one.column!r} has too few different values: {column.n_distinct:.0f}.",
+            "Ask for a lower degree, or use factor()." * (rule.df > 1) or "Leave it out.",
+        )
+    r = _triangle(np.vstack(triangles))
+    if not np.isfinite(r).all():
+        raise one.node.error(f"the powers of {one.column!r} are too large.", "Divide it first.")
+    if rule.family == "poly":  # orthonormal over the rows, each rising with its highest power
+        powers = np.linalg.inv(r * np.sign(r.diagonal())[:, None]).T[1:]
+        return Basis.polynomial("poly", centre, powers.astype(float))
+    mean = centre + r[0, 1] / r[0, 0]
+    centre = mean if rule.centre is None else rule.centre
+    spread = math.sqrt((r[1, 1] ** 2 + column.n * (mean - centre) ** 2) / (column.n - 1))
+    return Basis.polynomial("scale", centre, np.array([[0, 1 / (rule.scale or spread)]]))

@@ -9,11 +9,10 @@ from dataclasses import replace
 import pandas as pd
 
 from spark_daccox.data import choosing, reading
-from spark_daccox.data.binding import Bound, bind
 from spark_daccox.data.chunk import Parsing
 from spark_daccox.data.competing import check_outcomes
 from spark_daccox.data.daily import Daily, open_daily, open_table, with_exposures
-from spark_daccox.data.formula_terms import formula_terms
+from spark_daccox.data.formula_terms import Bound, bind, formula_terms
 from spark_daccox.data.prepared import Prepared, ties_of
 from spark_daccox.data.roles import Roles, expected_names, find_roles
 from spark_daccox.data.subjects import check_subjects
@@ -23,7 +22,7 @@ from spark_daccox.errors import warn
 from spark_daccox.io.names import fold
 from spark_daccox.io.readers import read_options
 from spark_daccox.options import Options
-from spark_daccox.terms.formula.model import names_in, with_formula
+from spark_daccox.terms.formula import names_in, with_formula
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.splines import Basis
 
@@ -96,12 +95,12 @@ def _columns(
         roles = find_roles(options, opened.columns)
         return roles, open_daily(engine, options, options, listed) if listed else None, None
     if not options.daily_key:
-        bound = bind(options, opened.columns, (), ())
+        bound = bind(options, opened, (), ())
         return bound.roles, None, bound
     table, keys = open_table(engine, options, options, [*listed, *names_in(options.formula)])
     exposures = [name for name in table.columns if name not in keys.columns()]
     listed = with_exposures(table, keys, listed).covariates if listed else ()
-    bound = bind(options, opened.columns, exposures, listed)
+    bound = bind(options, opened, exposures, listed)
     return bound.roles, (table, replace(keys, covariates=bound.daily)), bound
 
 

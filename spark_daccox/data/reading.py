@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from spark_daccox.arrays import Floats
-from spark_daccox.data import spellings
+from spark_daccox.data import deriving, spellings
 from spark_daccox.data.chunk import ZERO_WEIGHT, Chunk, Parsing, parse
 from spark_daccox.data.hashing import hash_cells
 from spark_daccox.data.profile import Profile, profile
@@ -63,7 +63,7 @@ def read(
     fixed = set(roles.strata if is_settled else ())
     keys = {*inputs_of([*roles.strata, *roles.covariates], roles.derived), roles.id, roles.cluster}
     verbatim = parsing.verbatim or Verbatim(
-        frozenset(c for c in declared_levels(table) if c in keys)
+        frozenset(c for c in declared_levels(table) if c in keys), dates=deriving.named_dates(roles)
     )
     parsing = replace(parsing, verbatim=verbatim)
     for is_last in (False, False, True):
@@ -80,11 +80,14 @@ def read(
         codes = spellings.numbers_that_are_codes(table, findings) - fixed - verbatim.numbers
         compared = set() if is_settled else spellings.compared_as_codes(table, parsing, findings)
         compared -= verbatim.compared
-        verbatim = Verbatim(verbatim.words, verbatim.numbers | codes, verbatim.compared | compared)
+        codes_now, compared_now = verbatim.numbers | codes, verbatim.compared | compared
+        verbatim = Verbatim(
+            verbatim.words, codes_now, compared_now, verbatim.dates | findings.dates
+        )
         parsing = replace(parsing, dated=dated, verbatim=verbatim)
         _check_time_scale(roles, dated)
-        if not is_last and any((column, False) in findings.clocks for column in dated):
-            chunks.release()  # some batch had no dates to go by
+        if not is_last and (findings.dates or any((c, False) in findings.clocks for c in dated)):
+            chunks.release()  # some batch did not know that a column holds dates
             continue
         text = set() if parsing.numbers_only else findings.text_columns(roles.covariates)
         styles = findings.styles(text, run.decimal or table.decimal, run.date_order)
@@ -96,6 +99,7 @@ def read(
         if is_last or not (stale or codes or text & (found.as_numbers | verbatim.words)):
             break
         chunks.release()
+    deriving.check_dates(roles, verbatim.dates, findings)
     findings.refuse_faults()
     assert found is not None
     spellings.warn_of_endings(findings, fixed | verbatim.numbers)
@@ -197,10 +201,12 @@ def check_numeric_text(source: Input) -> None:
     """Text that is all digits may be a code, such as a race or a ZIP code, and not an amount."""
     roles, findings = source.parsing.roles, source.profile.findings
     # Where a number of days is text too, the table has no types, and text says nothing.
-    is_typed = roles.time not in source.table.text
-    is_typed |= bool(source.parsing.dated) and spellings.has_types(source.table)
+    clocks = set(inputs_of([roles.time or ""], roles.derived))
+    dates = (source.parsing.verbatim or Verbatim()).dates
+    is_typed = not clocks <= source.table.text
+    is_typed |= bool(source.parsing.dated or clocks & dates) and spellings.has_types(source.table)
     for name in roles.covariates:
-        if name in roles.categorical:
+        if name in roles.categorical or name in dates:
             continue
         if name in source.table.text and is_typed:
             raise DataError(

@@ -13,8 +13,8 @@ from spark_daccox.options import Options
 from spark_daccox.phrases import listed
 from spark_daccox.support.settings import flag
 from spark_daccox.terms.expression import Derived, inputs_of
-from spark_daccox.terms.formula.algebra import MOST_TERMS as MOST_TERMS
-from spark_daccox.terms.formula.model import names_in
+from spark_daccox.terms.formula import MOST_TERMS as MOST_TERMS
+from spark_daccox.terms.formula import names_in
 
 SINGLE = (
     "time",
@@ -55,6 +55,7 @@ class Roles:
     covariates: tuple[str, ...] = ()
     categorical: frozenset[str] = frozenset()
     derived: Mapping[str, Derived] = field(default_factory=dict, hash=False)  # a formula's columns
+    may_be_dates: frozenset[str] = frozenset()  # in a formula, where they count as days
 
     def names(self) -> list[str]:
         """Of the columns that have a part, derived ones too."""

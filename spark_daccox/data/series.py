@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_daccox.arrays import Floats, Ints, find
-from spark_daccox.data.chunk import LARGEST
+from spark_daccox.data.deriving import LARGEST
 from spark_daccox.data.exposures import Lookup
 from spark_daccox.terms.expression import Derived, Expression, places_of_numbers
 
@@ -33,7 +33,7 @@ class Series:
         ]
         table = _Days(self.columns, lookup, lookup.cells + _some_lag(expressions[0]))
         columns = {name: e.values(table) for name, e in zip(names, expressions, strict=True)}
-        is_complete, has_inputs = np.ones(len(table.cells), bool), ~table.lacks_input
+        is_complete, has_inputs = ~table.lacks_input, ~table.lacks_input
         made = copy.copy(lookup)
         made.undefined = {}
         for name, values in columns.items():

@@ -10,9 +10,8 @@ import numpy as np
 from spark_daccox.arrays import Floats
 from spark_daccox.data.daily import Daily
 from spark_daccox.data.reading import Input
-from spark_daccox.terms.expression import Derived, Held
-from spark_daccox.terms.spread import Spread
-from spark_daccox.terms.term import Summary
+from spark_daccox.terms.expression import ConstantDays, Derived
+from spark_daccox.terms.term import Spread, Summary
 from spark_daccox.terms.vocabulary import Vocabulary
 
 _TRIALS = 256  # values at which a daily function is tried, to find its range
@@ -51,7 +50,7 @@ class ProfileSummaries:
         for name in expression.columns:
             known, shares = self.daily[name], np.random.default_rng(len(trials)).random(_TRIALS)
             trials[name] = np.r_[known.mean, known.low + known.span * shares]
-        values = expression.values(Held(trials))
+        values = expression.values(ConstantDays(trials))
         values = values[np.abs(values) < 1e100]
         if not len(values):
             return Summary(0.0, 1.0, False)

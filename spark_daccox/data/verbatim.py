@@ -18,6 +18,7 @@ class Verbatim:
     words: frozenset[str] = frozenset()  # declared categories, in which NA is a level
     numbers: frozenset[str] = frozenset()  # codes, in which 250 and 250.0 are two values
     compared: frozenset[str] = frozenset()  # codes, in which a wanted 250.10 does not match 250.1
+    dates: frozenset[str] = frozenset()  # a formula's, which count as days since 1970
 
     def saved(self) -> dict[str, list[str]]:
         return {key: sorted(columns) for key, columns in vars(self).items()}
@@ -30,4 +31,4 @@ class Verbatim:
             wanted = set(map(fold, saved.get(key, ())))
             return frozenset(name for name in columns if fold(name) in wanted)
 
-        return Verbatim(among("words"), among("numbers"), among("compared"))
+        return Verbatim(among("words"), among("numbers"), among("compared"), among("dates"))

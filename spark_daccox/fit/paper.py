@@ -109,7 +109,8 @@ class Paper:
         if isinstance(part, Code) and part.column not in self.result.labels:
             return self._categories.get(part.column, part.column)
         if isinstance(part, Spline) and part.variable not in self.result.labels:
-            return f"{self.named(part.column)} (spline)"
+            shape = "polynomial" if part.basis.family == "poly" else "spline"
+            return f"{self.named(part.column)} ({shape})"
         inputs = self.result.terms.inputs(part)
         is_grouping = re.match(r"(cut|factor|as\.factor|relevel)\(", part.variable)
         if is_grouping and len(inputs) == 1 and part.variable not in self.result.labels:

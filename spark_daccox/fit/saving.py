@@ -28,8 +28,7 @@ from spark_daccox.options import Options
 from spark_daccox.support import settings
 from spark_daccox.terms.expression import Derived
 from spark_daccox.terms.model_terms import Terms
-from spark_daccox.terms.spread import Spread
-from spark_daccox.terms.term import Term
+from spark_daccox.terms.term import Spread, Term
 from spark_daccox.terms.vocabulary import Vocabulary
 
 FORMAT_VERSION = 3

@@ -20,7 +20,7 @@ from spark_daccox.io.cells import clean_text
 from spark_daccox.io.names import find_column, fold
 from spark_daccox.options import Options
 from spark_daccox.phrases import Count, plural
-from spark_daccox.terms.formula.model import Formula
+from spark_daccox.terms.formula import Formula
 from spark_daccox.terms.vocabulary import sorted_levels
 
 MOST_SUBGROUPS = 100  # of one column
@@ -134,15 +134,15 @@ def within_subgroup(options: Options, column: str) -> Options:
 
 def _without_column(formula: str, column: str) -> str:
     """Less the terms that are constant with it, such as factor(year) and pm25:factor(year)."""
-    parsed, gone = Formula.of(formula), []
+    parsed, gone = Formula(formula), []
     for parts in map(parsed.parts, parsed.fitted):
         if any([*map(fold, part.inputs)] == [fold(column)] for part in parts):
-            gone.append(":".join(str(part.node) for part in parts))
+            gone.append(":".join(f"({part.node})" for part in parts))
     return " - ".join([formula, *gone])
 
 
 def has_splines(options: Options) -> bool:
-    return bool(re.search(r"\b(ns|rcs)\s*\(", options.formula or ""))
+    return bool(re.search(r"\b(ns|rcs|bs|poly|scale)\s*\(", options.formula or ""))
 
 
 def kin_of(options: Options) -> Hashable:

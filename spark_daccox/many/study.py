@@ -21,7 +21,7 @@ from spark_daccox.predict.observed import CurveOptions
 from spark_daccox.report import small_counts
 from spark_daccox.support import settings
 from spark_daccox.support.settings import flag
-from spark_daccox.terms.formula.model import names_in, with_formula
+from spark_daccox.terms.formula import names_in, with_formula
 
 MOST_FITS = 500
 _OF_THE_RUN = "engine staging format encoding layout quiet threads hide_small_counts".split()  # noqa: SIM905

@@ -26,7 +26,7 @@ from spark_daccox.phrases import listed
 from spark_daccox.predict.inputs import check_labels
 from spark_daccox.support.settings import suggestion
 from spark_daccox.terms.columns import Column, ParsedColumns, as_numbers, product_of
-from spark_daccox.terms.expression import Held, inputs_of
+from spark_daccox.terms.expression import ConstantDays, inputs_of
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import Period, Term
 from spark_daccox.terms.vocabulary import loosely
@@ -229,6 +229,12 @@ def _cells(result: Result, given: Profile) -> Cells:
     return cells
 
 
+def _as_date(cell: str | None) -> str | None:
+    """A curve gives its dates as days since 1970."""
+    (days,) = loosely([cell or ""])
+    return cell if isinstance(days, str) or abs(days) > 1e6 else str(np.datetime64(int(days), "D"))
+
+
 def _code_list(codes: object) -> str | None:
     if isinstance(codes, (list, tuple, set, np.ndarray)):
         return " ".join(object_text(code) or "" for code in codes)
@@ -299,11 +305,12 @@ def _values(
     texts = {name: given.get(column_named(result, name)) for name in roles.columns()}
     if lacking := [name for name, cells in texts.items() if cells is None]:
         raise DataError(f"The offset depends on {listed(lacking)} too. Give it in both profiles.")
-    table = pa.table({name: pa.array(cells, pa.string()) for name, cells in texts.items()})
     if not texts:
         return np.zeros((n, 0)), 0.0
     verbatim = Verbatim.load(result.facts["verbatim"], texts)
-    styles = dict.fromkeys(texts, "point")
+    texts |= {name: list(map(_as_date, texts[name] or ())) for name in verbatim.dates}
+    table = pa.table({name: pa.array(cells, pa.string()) for name, cells in texts.items()})
+    styles = dict.fromkeys(texts.keys() - verbatim.dates, "point")
     chunk = parse((0, 0), table, Parsing(roles, None, styles, True, verbatim=verbatim))
     chunk.findings.styles((), "point", None)
     chunk.findings.refuse_faults()
@@ -312,7 +319,7 @@ def _values(
     check_labels(replace(terms, vocabularies=known), profile(chunk))
 
     values: dict[str, Column] = chunk.term_columns(terms)
-    held = Held({name: ParsedColumns(values, {}, n).floats(name) for name in daily})
+    held = ConstantDays({name: ParsedColumns(values, {}, n).floats(name) for name in daily})
     for name in daily_parts.keys() & derived.keys():
         values[name] = made = derived[name].expression.values(held)
         if not np.isfinite(made).all():

@@ -15,7 +15,7 @@ from spark_daccox.fit.result import Result
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.phrases import listed
 from spark_daccox.predict.contrast import column_named, contrast
-from spark_daccox.terms.expression import Held
+from spark_daccox.terms.expression import ConstantDays
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import Period, Spline, Term
 
@@ -87,9 +87,10 @@ def effect(
         table = contrast(result, a, b, when, is_curve)
         text = ", ".join(filter(None, [*_described(result, group), period]))
         tables.append(pd.concat([pd.DataFrame({"group": text, "value": values}), table], axis=1))
+    dates = result.facts["verbatim"].get("dates", ())
     return Effect(
         pd.concat(tables, ignore_index=True),
-        _label(result, column),
+        _label(result, column) + ", in days since 1970" * (column in dates),
         _text(reference),
         is_curve,
         [*_described(result, held), *([] if time is None else [f"time {time:g}"])],
@@ -167,7 +168,7 @@ def _grid(
     grid = np.linspace(limits[0], limits[1], POINTS)
     for derived in (terms.derived.get(name) for term in own for name in term.columns):
         if derived and derived.expression.columns == (column,):
-            grid = grid[np.isfinite(derived.expression.values(Held({column: grid})))]
+            grid = grid[np.isfinite(derived.expression.values(ConstantDays({column: grid})))]
     if not len(grid):
         raise DataError(f"The terms of {column!r} are undefined within those `limits`.")
     return list(grid.tolist())

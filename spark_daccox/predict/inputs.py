@@ -92,6 +92,7 @@ def read_for(
         covariates=tuple(name for name in terms.columns if name != codes),
         categorical=frozenset(terms.factors),
         derived=derived,
+        may_be_dates=frozenset(),  # the model knows which are
     )
     run = run if run.daily is not None else replace(run, daily=options.daily)
     table_and_roles = open_daily(engine, options, run, exposures) if exposures else None

@@ -66,7 +66,9 @@ def build(cls: type[D], values: Mapping[str, object]) -> D:
     fields = {field.name: field for field in dataclasses.fields(cls)}
     for name in values:
         if name not in fields:
-            raise DataError(f"There is no option {name!r}.{suggestion(name, fields)}")
+            is_r_s = name == "subset"  # which has nothing to do with --subsets
+            hint = " Filter the table before the fit." if is_r_s else suggestion(name, fields)
+            raise DataError(f"There is no option {name!r}.{hint}")
     given = {
         name: _convert(name, value, kind[name])
         for name, value in values.items()

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,16 +13,11 @@ from spark_daccox.arrays import Floats, quietly
 from spark_daccox.terms.vocabulary import loosely
 
 LOGICAL = ("FALSE", "TRUE")  # the levels of what is true or false
-FUNCTIONS = {
-    "log": np.log,
-    "log1p": np.log1p,
-    "log2": np.log2,
-    "log10": np.log10,
-    "sqrt": np.sqrt,
-    "exp": np.exp,
-    "abs": np.abs,
-}
-ARITHMETIC = {"*": np.multiply, "/": np.divide, "^": np.power}
+_NAMED_AS_IN_NUMPY = ("log", "log1p", "log2", "log10", "sqrt", "exp", "abs", "floor", "trunc")
+FUNCTIONS = {name: getattr(np, name) for name in _NAMED_AS_IN_NUMPY}
+ARITHMETIC = {"*": np.multiply, "/": np.divide, "^": np.power, "negative": np.negative}
+# These take any number of operands. The last two pass over missing ones.
+FOLDS = {"+": np.add, "pmin": np.minimum, "pmax": np.maximum, "fmin": np.fmin, "fmax": np.fmax}
 LOGIC = {
     "<": np.less,
     "<=": np.less_equal,
@@ -33,6 +28,7 @@ LOGIC = {
     "&": np.logical_and,
     "|": np.logical_or,
     "!": np.logical_not,
+    "is.na": np.isnan,
 }
 
 
@@ -53,12 +49,13 @@ class Expression:
     """An operator of the tables above, or one of these.
 
     - `number`: `numbers[0]`
-    - `column`: that column's values
+    - `column`, `date`: that column's values. Dates are days since 1970, and the second needs them.
     - `place`: the place of that column's text among `labels`, or -1
-    - `+`, `negative`: the sum of any number of operands, and one with its sign changed
+    - `ifelse`: the second operand where the first is true, and the third where it is false
     - `window`: the operand's mean from `numbers[0]` to `numbers[1]` days before
     - `cut`, `cut_left`: which interval between `numbers` holds it, closed on the right or left
-    - `level`: the operand, or undefined where it is negative
+    - `level`: the operand, which is a place among any `labels`; undefined where it is negative
+    - `interaction`: the labels of its operands, joined by `labels[0]`. It alone gives no numbers.
     """
 
     operator: str
@@ -71,14 +68,31 @@ class Expression:
     def of(column: str) -> Expression:
         return Expression("column", column=column)
 
+    def walk(self, past: Iterable[str] = ()) -> Iterator[Expression]:
+        """Itself and all its parts, but for what is under the operators in `past`."""
+        yield self
+        for operand in () if self.operator in past else self.operands:
+            yield from operand.walk(past)
+
     @property
     def leaves(self) -> list[Expression]:
         """The parts that read a column."""
-        return [self] if self.column else [leaf for e in self.operands for leaf in e.leaves]
+        return [part for part in self.walk() if part.column]
 
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(leaf.column for leaf in self.leaves))
+
+    @property
+    def required(self) -> set[str]:
+        """The columns without which it never has a value."""
+        if not self.operands or self.operator == "is.na":
+            return {self.column} - {""}
+        first, *others = (operand.required for operand in self.operands)
+        if self.operator == "ifelse":
+            return first | set.intersection(*others)
+        takes_any = self.operator in ("&", "|", "fmin", "fmax")
+        return first.intersection(*others) if takes_any else first.union(*others)
 
     @property
     def is_logical(self) -> bool:
@@ -86,14 +100,12 @@ class Expression:
 
     @property
     def has_window(self) -> bool:
-        return self.operator == "window" or any(e.has_window for e in self.operands)
+        return any(part.operator == "window" for part in self.walk())
 
     @property
     def is_in_own_units(self) -> bool:
         """Whether it is a column, or a lag or moving mean of one."""
-        if self.operator == "window":
-            return self.operands[0].is_in_own_units
-        return self.operator == "column"
+        return all(part.operator in ("window", "column") for part in self.walk())
 
     def renamed(self, spelling: Callable[[str], str]) -> Expression:
         if self.column:
@@ -102,42 +114,41 @@ class Expression:
 
     @quietly
     def values(self, inputs: Inputs) -> Floats:
-        """NaN where an input is missing, or outside a function's domain."""
+        """NaN where R gives NA: for want of an input, or outside a function's domain."""
         operator = self.operator
         if operator == "number":
             return np.array(self.numbers[0])
-        if operator == "column":
-            return inputs.numbers(self.column)
         if operator == "place":
             return inputs.places(self.column, self.labels)
+        if self.column:
+            return inputs.numbers(self.column)
         if operator == "window":
             return inputs.earlier(self)
-        if operator == "+":
-            return functools.reduce(np.add, (e.values(inputs) for e in self.operands))
+        if operator in FOLDS:
+            return functools.reduce(FOLDS[operator], (e.values(inputs) for e in self.operands))
         values = [e.values(inputs) for e in self.operands]
-        if operator in LOGIC:
-            is_unknown = np.isnan(values[0]) | np.isnan(values[-1])
-            return np.where(is_unknown, np.nan, LOGIC[operator](*values))
+        x, y = values[0], values[-1]
         if operator in ("cut", "cut_left"):
-            place = np.searchsorted(
-                self.numbers, values[0], "left" if operator == "cut" else "right"
-            )
+            place = np.searchsorted(self.numbers, x, "left" if operator == "cut" else "right")
             return np.where((place > 0) & (place < len(self.numbers)), place - 1.0, np.nan)
         if operator == "level":
-            return np.where(values[0] >= 0, values[0], np.nan)
-        if operator == "negative":
-            return -values[0]
-        result = (FUNCTIONS | ARITHMETIC)[operator](*values)
-        if operator == "^":  # to NumPy, a missing value to the power 0 is 1
-            return np.where(np.isnan(values[0]) | np.isnan(values[1]), np.nan, result)
-        return result
+            return np.where(x >= 0, x, np.nan)
+        if operator == "ifelse":
+            return np.where(np.isnan(x), np.nan, np.where(x != 0, values[1], y))
+        result = (FUNCTIONS | ARITHMETIC | LOGIC)[operator](*values)
+        if operator not in LOGIC and operator != "^":  # to NumPy, a missing value to the 0 is 1
+            return result
+        is_unknown = (np.isnan(x) | np.isnan(y)) & (operator != "is.na")
+        if operator == "&":
+            is_unknown &= result  # NumPy took the missing side for true
+        elif operator == "|":
+            is_unknown &= ~(np.fmax(np.abs(x), np.abs(y)) > 0)
+        return np.where(is_unknown, np.nan, result)
 
     def saved(self) -> dict[str, Any]:
         """Numbers are text, as JSON has no infinity."""
-        saved = asdict(replace(self, operands=()))
-        saved.update(
-            operands=[e.saved() for e in self.operands], numbers=[*map(repr, self.numbers)]
-        )
+        operands, numbers = [e.saved() for e in self.operands], [*map(repr, self.numbers)]
+        saved = vars(self) | {"operands": operands, "numbers": numbers}
         return {key: value for key, value in saved.items() if value}
 
     @staticmethod
@@ -166,16 +177,16 @@ class Derived:
         return self.expression.column if is_copy else None
 
     @property
-    def numeric_inputs(self) -> list[str]:
-        """The columns that it reads as numbers."""
-        leaves = [] if self.copies else self.expression.leaves
-        return [leaf.column for leaf in leaves if leaf.operator == "column"]
-
-    @property
     def text_inputs(self) -> list[str]:
         """The columns that it reads as levels."""
         leaves = self.expression.leaves
         return [leaf.column for leaf in leaves if self.copies or leaf.operator == "place"]
+
+    @property
+    def numeric_inputs(self) -> list[str]:
+        """The columns that it reads as numbers or as dates."""
+        leaves = [] if self.copies else self.expression.leaves
+        return [leaf.column for leaf in leaves if leaf.operator != "place"]
 
     def renamed(self, spelling: Callable[[str], str]) -> Derived:
         return replace(self, expression=self.expression.renamed(spelling))
@@ -190,8 +201,8 @@ class Derived:
 
 
 @dataclass(frozen=True)
-class Held:
-    """Daily columns that have the same value on every day."""
+class ConstantDays:
+    """The inputs of daily columns that have the same value on every day."""
 
     columns: Mapping[str, Floats]
 

@@ -13,8 +13,7 @@ from spark_daccox.kernel.cached import cached_property
 from spark_daccox.terms.columns import Column, Ones, ParsedColumns, Values
 from spark_daccox.terms.expression import Derived, inputs_of
 from spark_daccox.terms.splines import Basis
-from spark_daccox.terms.spread import Spread
-from spark_daccox.terms.term import DailyLevel, Level, Spline, Term
+from spark_daccox.terms.term import BasisColumn, DailyLevel, Level, Spread, Term
 from spark_daccox.terms.varying import Varying
 from spark_daccox.terms.vocabulary import Vocabulary
 
@@ -54,7 +53,7 @@ class Terms:
     @property
     def bases(self) -> dict[str, Basis]:
         """Each spline's knots, by its name."""
-        return {p.spline: p.basis for term in self for p in term.parts if isinstance(p, Spline)}
+        return {p.spline: p.basis for t in self for p in t.parts if isinstance(p, BasisColumn)}
 
     def reference(self, term: Term) -> str | None:
         """The level that a factor's term is compared with."""

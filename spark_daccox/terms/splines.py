@@ -1,70 +1,68 @@
-"""Cubic splines that are linear beyond their outer knots, in R's basis or in Harrell's."""
+"""Bases that expand one column into several: R's ns, bs and poly, Harrell's rcs, and scale."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats
 from spark_daccox.kernel.cached import cached_property
 
-MOST_KNOTS = 50
 _TILE = 4096  # rows at once, so that their powers stay in the processor's cache
 
-Family = Literal["ns", "rcs"]
+Family = Literal["ns", "rcs", "bs", "poly", "scale"]
 
 
 @dataclass(frozen=True)
-class KnotRule:
-    """What a formula says of a spline. The data give whichever knots it leaves out."""
+class BasisRule:
+    """What a formula says of a basis. The data give whatever it leaves out."""
 
     family: Family
     df: int
     inner: tuple[float, ...] | None = None
-    ends: tuple[float, float] | None = None
+    ends: tuple[float, ...] | None = None
+    degree: int = 3
+    centre: float | None = None  # of a polynomial
+    scale: float | None = None
 
     @property
     def basis(self) -> Basis | None:
-        """If the formula gives every knot."""
+        """If it leaves nothing out."""
+        if self.centre is not None and self.scale is not None:
+            return Basis.polynomial(self.family, self.centre, np.eye(self.df + 1)[1:] / self.scale)
         if self.inner is None or self.ends is None:
             return None
-        return Basis(self.family, (self.ends[0], *self.inner, self.ends[1]))
-
-    @property
-    def most_repeats(self) -> int:
-        """Of an inner knot, with the curve still continuous."""
-        return 3 if self.family == "ns" else 1
+        return Basis(self.family, (self.ends[0], *self.inner, self.ends[1]), self.degree)
 
     def counts(self, values: Floats) -> Bools | slice:
         """The values that the quantiles are of."""
-        if self.ends is None:
-            return slice(None)
-        return (values >= self.ends[0]) & (values <= self.ends[1])
-
-    def positions(self, n: int) -> Floats:
-        """Where each knot would be among n sorted values, from 0 to n - 1."""
-        if self.family == "ns":
-            return np.linspace(0, 1, self.df + 1) * (n - 1)
-        outer = 0.1 if self.df == 2 else 0.05 if self.df < 6 else 0.025
-        positions = np.linspace(outer, 1 - outer, self.df + 1) * (n - 1)
-        if 10 <= n < 100:  # Harrell takes the fifth value from each end
-            positions[[0, -1]] = 4, n - 5
-        return np.sort(positions)
+        return (values >= self.ends[0]) & (values <= self.ends[1]) if self.ends else slice(None)
 
 
 @dataclass(frozen=True)
 class Basis:
     family: Family
-    knots: tuple[float, ...]  # in order, with the two outer ones
+    knots: tuple[float, ...]  # in order, with the two outer ones. A polynomial has only a centre.
+    degree: int = 3
+    powers: tuple[tuple[float, ...], ...] = ()  # a polynomial's coefficients, for each column
+
+    @staticmethod
+    def polynomial(family: Family, centre: float, powers: Floats) -> Basis:
+        return Basis(family, (float(centre),), len(powers), tuple(map(tuple, powers.tolist())))
 
     def __len__(self) -> int:
-        return len(self.knots) - 1
+        return len(self.powers) or len(self.knots) - 2 + (self.degree if self.family == "bs" else 1)
 
     def values(self, x: Floats) -> Floats:
-        """(columns, rows). A value is the sum of its rises over the spans between the knots."""
+        """(columns, rows). Beyond its outer knots, bs curves on; ns and rcs go straight."""
+        if self.powers:
+            return np.polynomial.polynomial.polyval(x - self.knots[0], np.array(self.powers).T)
+        if self.family == "bs":
+            return np.ascontiguousarray(_b_splines(np.array(self.knots), self.degree)(x).T)
+        # A value is the sum of its rises over the spans between the knots.
         edges, weights = self._rises
         n, widths = len(edges) - 1, np.diff(edges)[:, None]
         values, tile = np.empty((len(self), len(x))), np.ones((3 * n + 3, min(len(x), _TILE)))
@@ -92,12 +90,16 @@ class Basis:
         return edges, np.vstack([*(term[:-1] for term in taylor), taylor[0][[0, -1]], level[:1]]).T
 
 
-def _natural(knots: Floats, x: Floats, order: int) -> Floats:
-    """The B-splines but the first, turned so that no column bends at an outer knot."""
+def _b_splines(knots: Floats, degree: int) -> Any:
+    """All but the first, since they add up to 1."""
     from scipy.interpolate import BSpline  # slow to import, and most fits have no spline
 
-    padded = np.r_[[knots[0]] * 3, knots, [knots[-1]] * 3]
-    splines = BSpline(padded, np.eye(len(knots) + 2)[:, 1:], 3)
+    return BSpline(np.pad(knots, degree, "edge"), np.eye(len(knots) + degree - 1)[:, 1:], degree)
+
+
+def _natural(knots: Floats, x: Floats, order: int) -> Floats:
+    """The B-splines, turned so that no column bends at an outer knot."""
+    splines = _b_splines(knots, 3)
     turn = np.linalg.qr(splines(knots[[0, -1]], 2).T, "complete")[0]
     return splines(x, order) @ turn[:, 2:]
 

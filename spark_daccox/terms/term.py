@@ -1,7 +1,7 @@
 """The kinds of term. A term has one coefficient.
 
-A new kind is a frozen dataclass of plain fields, listed in `KINDS`. Packing, saving and predicting
-then need no change. `docs/architecture.md` says where terms are made and labelled.
+A new kind is a frozen dataclass of plain fields, with a `kind`. Packing, saving and predicting then
+need no change. `docs/architecture.md` says where terms are made and labelled.
 """
 
 from __future__ import annotations
@@ -20,6 +20,8 @@ from spark_daccox.terms.columns import Ones, ParsedColumns, Values, product_of
 from spark_daccox.terms.expression import LOGICAL
 from spark_daccox.terms.splines import Basis
 
+KINDS: dict[str, Callable[..., Term]] = {}
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -29,6 +31,30 @@ class Summary:
     span: float  # the greatest less the least
     is_indicator: bool
     low: float = 0.0
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Where a column's values lie, so that a saved model can draw its effect."""
+
+    low: float
+    typical: float
+    high: float
+    is_binary: bool = False
+
+    @staticmethod
+    def of(low: float, mean: float, high: float, is_binary: bool) -> Spread:
+        """Rounded inwards, as an extreme is one patient's, and a flag's mean gives a count."""
+        if is_binary:
+            return Spread(0.0, 0.0, 1.0, True)
+        if not high - low > 1e-100:
+            return Spread(0.0, 0.0, 0.0)
+        # Two digits of the range, and a third at an end near the mean, as in a skewed column.
+        coarse = 1 - math.floor(math.log10(high - low))
+        below, above = (coarse + int(gap < 3 * 10.0**-coarse) for gap in (mean - low, high - mean))
+        low = round(math.ceil(low * 10.0**below - 1e-9) / 10.0**below, below)
+        high = round(math.floor(high * 10.0**above + 1e-9) / 10.0**above, above)
+        return Spread(low, min(max(round(mean, max(below, above)), low), high), high)
 
 
 class ColumnSummaries(Protocol):
@@ -45,6 +71,10 @@ class Term(ABC):
 
     kind: ClassVar[str]  # its name in a saved model
     is_daily: ClassVar[bool] = False  # its columns are those of the exposure table
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            KINDS[cls.kind] = cls
 
     @property
     def name(self) -> str:
@@ -90,14 +120,14 @@ class Term(ABC):
     @staticmethod
     def load(saved: Mapping[str, Any]) -> Term:
         fields = {key: value for key, value in saved.items() if key != "kind"}
-        if "basis" in fields:
-            fields["basis"] = Basis(saved["basis"]["family"], tuple(saved["basis"]["knots"]))
+        if basis := saved.get("basis"):
+            knots, powers = tuple(basis["knots"]), tuple(map(tuple, basis.get("powers", ())))
+            fields["basis"] = Basis(**basis | {"knots": knots, "powers": powers})
         if "of" in fields:
             fields["of"] = tuple(map(Term.load, saved["of"]))
         return KINDS[saved["kind"]](**fields)
 
 
-@dataclass(frozen=True)
 class Number(Term):
     """A column as it is."""
 
@@ -110,7 +140,6 @@ class Number(Term):
         return columns.of_numbers(self.column)
 
 
-@dataclass(frozen=True)
 class DailyNumber(Number):
     """A column of the exposure table, on each day at risk."""
 
@@ -138,21 +167,18 @@ class Indicator(Term):
         return columns.of_label(self.column, self.label)
 
 
-@dataclass(frozen=True)
 class Level(Indicator):
     """A level of a factor, against its reference level."""
 
     kind = "level"
 
 
-@dataclass(frozen=True)
 class Code(Indicator):
     """A code in a row's list."""
 
     kind = "code"
 
 
-@dataclass(frozen=True)
 class Logical(Indicator):
     """FALSE or TRUE, of a boolean column that an interaction needs both values of."""
 
@@ -185,18 +211,16 @@ class DailyLevel(Indicator):
 
 
 @dataclass(frozen=True)
-class Spline(Term):
-    """One column of a spline's basis."""
+class BasisColumn(Term):
+    """One column of a basis, whose knots or scale the data may have given."""
 
     spline: str  # as the formula has it
     basis: Basis
     index: int
 
-    kind = "spline"
-
     @property
     def name(self) -> str:
-        return f"{self.spline}[{self.index + 1}]"
+        return self.spline + f"[{self.index + 1}]" * (self.basis.family != "scale")
 
     @property
     def variable(self) -> str:
@@ -213,9 +237,23 @@ class Spline(Term):
         return Summary(values[0], float(np.ptp(values)), False, values.min())
 
 
-@dataclass(frozen=True)
+class Spline(BasisColumn):
+    """Of a spline or a polynomial. Its coefficient means little alone."""
+
+    kind = "spline"
+
+
 class DailySpline(Spline):
     kind = "daily spline"
+    is_daily = True
+
+
+class Scaled(BasisColumn):
+    kind = "scaled"
+
+
+class DailyScaled(Scaled):
+    kind = "daily scaled"
     is_daily = True
 
 
@@ -297,20 +335,3 @@ def _times(a: Summary, b: Summary) -> Summary:
     corners = np.outer([a.low, a.low + a.span], [b.low, b.low + b.span])
     is_indicator = a.is_indicator and b.is_indicator
     return Summary(a.mean * b.mean, float(np.ptp(corners)), is_indicator, corners.min())
-
-
-KINDS: dict[str, type[Term]] = {
-    kind.kind: kind
-    for kind in (
-        Number,
-        DailyNumber,
-        Level,
-        DailyLevel,
-        Logical,
-        Code,
-        Spline,
-        DailySpline,
-        Period,
-        Product,
-    )
-}

@@ -11,7 +11,7 @@ from truth import fit, patients
 
 from spark_daccox import DacCoxModel, DacCoxWarning, DataError
 from spark_daccox.cli import main
-from spark_daccox.terms.spread import Spread
+from spark_daccox.terms.term import Spread
 
 FORMULA = "ns(age, 3) * race + log(w) + noise:period(9) + factor(female) + strata(site) + offset(o)"
 

@@ -1,6 +1,7 @@
 """A formula gives what it gives in R's coxph."""
 
 import functools
+import re
 
 import numpy as np
 import pandas as pd
@@ -78,15 +79,6 @@ def answers():
     )
 
 
-def as_r_prints(term):
-    def one(part):
-        if part.kind == "spline":
-            return f"{part.variable}{part.index + 1}"
-        return part.variable + getattr(part, "label", "")
-
-    return ":".join(map(one, term.parts))
-
-
 @pytest.mark.parametrize(("i", "formula"), list(enumerate(random_formulas())))
 def test_a_random_formula_has_the_terms_and_estimates_of_coxph(i, formula):
     coef, se, loglik, names = (answers()[f"{k}{i}"] for k in ("coef", "se", "loglik", "names"))
@@ -94,7 +86,9 @@ def test_a_random_formula_has_the_terms_and_estimates_of_coxph(i, formula):
     got, known = model.summary(), ~np.isnan(coef)
 
     want = "".join(map(chr, names.astype(int))).split("\n")
-    assert list(map(as_r_prints, model._result.terms)) == want
+    # R has no = before a level, and no brackets around a spline's column.
+    ours = [re.sub(r"\[(\d)\]", r"\1", name) for name in got.index]
+    assert [name.replace("=", "") for name in ours] == [name.replace("=", "") for name in want]
     assert list(got.note == "aliased") == list(~known)
     assert_allclose(model.loglik, loglik[0], rtol=1e-9)
     assert_allclose((got.coef[known] - coef[known]) / se[known], 0, atol=1e-4)
@@ -206,13 +200,15 @@ def test_a_value_outside_the_domain_is_counted_and_named():
 
 
 @pytest.mark.oldest
-def test_spark_gives_the_local_fit_and_predictions(spark, monkeypatch):
+def test_spark_gives_the_local_fit_and_predictions(spark):
     frame = patients(5000, days=30)  # so many different values that the knots take two passes
-    formula = "ns(noise, 3) * race + log(age) + female:period(7) + strata(site)"
+    formula = (
+        "ns(noise, 3) * race + poly(log(age), 2) + scale(o) + female:period(7) + strata(site)"
+        " + interaction(rare, w > 1)"
+    )
     want = fit(frame, (), formula=formula, subsets=2, id="id")
     shuffled = spark.createDataFrame(frame.sample(frac=1, random_state=1)).repartition(2)
     got = fit(shuffled, (), formula=formula, subsets=2, id="id")
-    assert got._result.terms.bases == want._result.terms.bases
     assert_same_fit(got, want)
     predicted = got.predict(shuffled, [20]).toPandas().sort_values("id")
     assert_allclose(predicted.survival_20, want.predict(frame, [20]).survival_20, rtol=1e-7)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from truth import coxph, fit, patients, with_exposures
 
-from spark_daccox import DacCoxModel
+from spark_daccox import DacCoxModel, DacCoxWarning, DataError
 
 EXACT = {"risk_sets": "full", "subsets": 2, "covariates": ()}
 IN_R = {False: "FALSE", True: "TRUE"}
@@ -47,7 +47,7 @@ def test_a_saved_model_has_a_slope_for_each_value(tmp_path):
     assert np.ptp((model.predict(frame).linear_predictor - by_hand).to_numpy()) < 1e-9
 
 
-@pytest.mark.parametrize("term", ['I(race %in% c("black"))', 'I(age > 70 | race == "black")'])
+@pytest.mark.parametrize("term", ['I(race %in% c("black"))', 'I(race == "black")'])
 def test_a_missing_operand_drops_its_row_and_is_counted(term):
     frame = study()
     frame.loc[:39, "race"] = None
@@ -63,3 +63,20 @@ def test_a_daily_boolean_is_a_factor_too():
     got, want = (fit(frame, (), formula=f, **keys) for f in ("age:hot", "age:I(hot == 1)"))
     assert list(got.summary().index) == ["age:hot=FALSE", "age:hot=TRUE"]
     assert_allclose(got.summary().coef, want.summary().coef, atol=1e-7)
+
+
+def test_a_missing_operand_is_counted_once_and_only_where_it_leaves_a_term_unknown():
+    frame = study()
+    frame.loc[:39, "race"] = None
+    formula = 'I(age > 70 | race == "black") + I(female == 1 & race == "white")'
+    lost = ((frame.age <= 70) | (frame.female == 1))[:40].sum()
+    assert 0 < lost < 40
+    with pytest.warns(DacCoxWarning, match=rf"Dropped {lost} of .*: race \({lost} rows\)\.$"):
+        assert fit(frame, formula=formula, **EXACT).n_rows == len(frame) - lost
+
+
+def test_a_day_with_no_exposure_cannot_be_tested_for():
+    frame, daily = with_exposures(50)
+    keys = {"daily": daily, "daily_key": "zip", "daily_date": "date", "index_date": "left"}
+    with pytest.raises(DataError, match="no term can test for one"):
+        fit(frame, (), formula="ifelse(is.na(pm), 0, pm)", **keys)

@@ -1,16 +1,16 @@
 """Any text gives a model or a clear refusal, and nothing in it is ever run."""
 
-import builtins
 import functools
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from truth import fit, patients
 
-from spark_daccox import ConvergenceError, DacCox, DacCoxModel, DataError
-from spark_daccox.terms.formula import calls, syntax
-from spark_daccox.terms.formula.model import Formula
+from spark_daccox import ConvergenceError, DacCox, DataError
+from spark_daccox.cli import main
 
 SEEDS = [
     "Surv(time, event == 1) ~ ns(age, df = 3) * race + strata(site) + offset(log(w))",
@@ -19,6 +19,8 @@ SEEDS = [
     'relevel(factor(w, levels = 1:3), ref = "2") + I(w %in% seq(1, 3, 2)) + sqrt(abs(o / 2^-1))',
     "ns(age, knots = c(65, 72), Boundary.knots = c(50, 90)) + log(age, 10) + exp(-noise) - 1",
     "~ . - id + lag(age, 2) + moving(age, 0, 6)",
+    "poly(age, 2, raw = TRUE) + scale(o, center = 1) + bs(noise, df = 4, degree = 2) + race / w",
+    'interaction(race, age > 70) + ifelse(is.na(o), "a", "b") + pmin(as.numeric(w), 2, na.rm = T)',
 ]
 TOKEN = re.compile(r"""[\w.]+|"[^"]*"|'[^']*'|`[^`]*`|%in%|[=!<>]=|\S""")
 ODD = [
@@ -65,7 +67,7 @@ def test_mutated_formulas_give_a_result_or_point_to_the_fault():
     accepted = []
     for text in mutations(3000):
         try:
-            Formula.of(text)
+            DacCox(formula=text, time="time", event="event")
             accepted.append(text)
         except DataError as error:
             *heading, line, marks = str(error).split("\n")
@@ -95,7 +97,16 @@ def test_mutated_formulas_give_a_result_or_point_to_the_fault():
         ("d$age", "$", "without its table"),
         ("age female", "female", "missing operator"),
         ("log(age", "", "never closed"),
-        ("age / female", "age / female", r"write I\(a / b\)"),
+        ("age / 10", "10", r"arithmetic in I\("),
+        ("age + (1 | site)", "1 | site", "use cluster"),
+        ("female + age > 65", "female + age > 65", "compares a whole sum"),
+        ("poly(w, 3)", "poly(w, 3)", "too few different values: 3"),
+        ("poly(age, noise)", "noise", "a number is needed"),
+        ("scale(id * 0)", "scale(id * 0)", "too few different values: 1"),
+        ("rcs(w, 3)", "rcs(w, 3)", "knots coincide"),
+        ('ifelse(age > 70, "old", age)', "age", "text in quotes too"),
+        ("interaction(race, log(w))", "log(w)", "takes columns"),
+        ('I(race > "black")', '"black"', "Compare text with =="),
         ("ns(age, dof = 3)", "3", "no argument 'dof'"),
         ("ns(race, 3)", "ns(race, 3)", "holds categories"),
         ("ns(female, 3)", "ns(female, 3)", "knots coincide"),
@@ -136,15 +147,15 @@ def test_the_limits_are_refused_before_any_table_is_given(formula, words):
         DacCox(time="t", event="e", formula=formula)
 
 
-def test_a_product_of_many_levels_is_refused_before_packing(monkeypatch):
-    monkeypatch.setattr("spark_daccox.fit.fit.pack", None)
+def test_a_product_of_many_levels_is_refused():
     frame = table().assign(a=table().id % 70, b=table().id % 71)
     with pytest.raises(DataError, match="limit of 4,096 terms"):
         fit(frame, (), formula="factor(a):factor(b)")
 
 
 def test_a_long_sum_is_no_deeper_than_a_short_one():
-    assert len(Formula.of(" + ".join(f"x{i}" for i in range(4000))).terms) == 4000
+    formula = " + ".join(["age", *["female - female"] * 2000, "noise"])
+    assert list(fit(table(), (), formula=formula).summary().index) == ["age", "noise"]
 
 
 def test_a_square_outside_i_gets_a_warning():
@@ -152,20 +163,17 @@ def test_a_square_outside_i_gets_a_warning():
         assert len(fit(table(), (), formula="age^2").summary()) == 1
 
 
-def test_a_saved_model_is_used_without_reading_its_formula(tmp_path, monkeypatch):
+def test_a_saved_model_is_used_without_the_parser(tmp_path):
     model = fit(table(), (), formula="ns(log(age), 2) * I(race == 'white') + noise:period(4)")
     model.save(tmp_path / "model")
-    want = model.predict(table(), [5])
-
-    def never(*arguments, **keywords):
-        raise AssertionError("This would have run text.")
-
-    with monkeypatch.context() as patch:
-        syntax.parse.cache_clear()
-        for module, name in (syntax, "_parser"), (builtins, "exec"):
-            patch.setattr(module, name, never)
-        got = DacCoxModel.load(tmp_path / "model").predict(table(), [5])
-    assert got.equals(want)
+    table().to_parquet(tmp_path / "rows.parquet")
+    script = (
+        "import sys; sys.modules['lark'] = None; import pandas, spark_daccox;"
+        "model = spark_daccox.DacCoxModel.load('model');"
+        "print(model.predict(pandas.read_parquet('rows.parquet'), [5]).survival_5.sum())"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path)
+    assert float(printed) == pytest.approx(model.predict(table(), [5]).survival_5.sum(), rel=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -177,7 +185,16 @@ def test_a_saved_model_is_used_without_reading_its_formula(tmp_path, monkeypatch
         ("3 * !1 - 1", 3),
         ("!1 > 2 & 0", 0),
         ("1|0&0", 1),
+        ("is.na(NA & 1) + 2 * (NA & 0) + 4 * (NA | -1) + 8 * is.na(0 | NA)", 13),
     ],
 )
 def test_operators_bind_as_in_r(text, value):
-    assert calls.constant(syntax.parse(text)[1]) == value
+    (name,) = fit(table(), (), formula=f"cut(age, c(0, 70, 200 + ({text})))").summary().index
+    assert name.endswith(f"=(70,{200 + value}]")
+
+
+def test_r_s_subset_is_not_taken_for_subsets(capsys):
+    with pytest.raises(DataError, match="Filter the table"):
+        DacCox(formula="Surv(t, e) ~ x", subset="age > 65")
+    assert main(["fit", "--input", "a", "--output", "b", "--subset", "age > 65"]) == 2
+    assert "Filter the table" in capsys.readouterr().err
