@@ -71,6 +71,7 @@ class Job:
                 "daily_date": "date",
                 "index_date": "index_date",
                 "daily_covariates": list(medicare.DAILY),
+                "robust": False,  # as the others fit it
             }
         return DacCox(engine=engine, **options | self.options)
 

@@ -14,6 +14,7 @@ from spark_daccox.data.competing import check_outcomes
 from spark_daccox.data.daily import Daily, open_daily, open_table, with_exposures
 from spark_daccox.data.formula_terms import Bound, bind, formula_terms
 from spark_daccox.data.prepared import Prepared, ties_of
+from spark_daccox.data.profile import MANY_KEYS
 from spark_daccox.data.roles import Roles, expected_names, find_roles
 from spark_daccox.data.subjects import check_subjects
 from spark_daccox.data.summaries import ProfileSummaries
@@ -67,6 +68,10 @@ def prepare(
         if by_subject:
             counts = dict(zip(vocabulary, subjects.codes.tolist(), strict=True))
         codes = choosing.common_codes(roles.codes, counts, n_subjects, options.min_prevalence)
+    is_open = options.cluster is None and options.robust is None
+    has_areas = len(found.daily_keys) >= MANY_KEYS and not subjects.are_matched_sets(found.n_events)
+    if is_open and has_areas:  # an area's subjects share its exposure, and whatever else is there
+        options, source = replace(options, cluster=options.daily_key), source.clustered_by_key()
     daily = Daily.read(engine, *exposures, options, options.missing) if exposures else None
     if bound:
         window = Prepared(options, source, subjects, Terms((), {}), daily).window

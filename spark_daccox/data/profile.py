@@ -9,8 +9,9 @@ from operator import add, and_, or_
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from spark_daccox.arrays import Floats
+from spark_daccox.arrays import Floats, Hashes, run_starts
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.findings import Findings
 from spark_daccox.data.roles import MOST_TERMS
@@ -22,6 +23,7 @@ MOST_CODES = 500_000
 MOST_STRATA = 50_000  # with a baseline each
 MOST_TIMES = 4096  # beyond which event times count as continuous
 LONGEST_LABEL = 1000
+MANY_KEYS = 30  # from which a daily exposure's keys are enough to be the clusters
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,10 @@ def _strata(mine: dict[int, str] | None, theirs: dict[int, str] | None) -> dict[
     return both if len(both) <= MOST_STRATA else None
 
 
+def _keys(mine: Hashes, theirs: Hashes) -> Hashes:
+    return np.union1d(mine, theirs)[:MANY_KEYS]
+
+
 def _merged_by(merge: Callable[[Any, Any], Any]) -> Any:
     return field(metadata={"merge": merge})
 
@@ -96,6 +102,7 @@ class Profile:
     levels: dict[str, Tally] = _merged_by(_tallies)
     tallies: dict[str, Tally] = _merged_by(_tallies)  # of "codes" and "subset"
     strata: dict[int, str] | None = _merged_by(_strata)  # labels by hash; None if there are many
+    daily_keys: Hashes = _merged_by(_keys)  # no more than MANY_KEYS of them
 
     checksums: Floats | float = _merged_by(add)  # of an exposure table
 
@@ -134,6 +141,7 @@ def profile(chunk: Chunk, checksums: Callable[[Chunk], Floats] | None = None) ->
     few = len(np.unique(events[: 2 * MOST_TIMES])) <= MOST_TIMES
     lists = {"codes": (chunk.codes, MOST_CODES), "subset": (chunk.subset, MOST_SUBSETS)}
     labelled = {name: c for name, c in chunk.columns.items() if isinstance(c, Labels)}
+    keys = np.zeros(0, np.uint64) if chunk.daily_key is None else chunk.daily_key
     return Profile(
         findings=chunk.findings,
         chunks={chunk.origin: (n, chunk.digest)},
@@ -162,6 +170,7 @@ def profile(chunk: Chunk, checksums: Callable[[Chunk], Floats] | None = None) ->
         levels={name: Tally.of(labels, MOST_TERMS + 1) for name, labels in labelled.items()},
         tallies={k: Tally.of(labels, most) for k, (labels, most) in lists.items() if labels},
         strata=_stratum_labels(chunk),
+        daily_keys=pd.unique(keys[run_starts(keys)])[:MANY_KEYS],
         checksums=checksums(chunk) if checksums else 0.0,
     )
 

@@ -33,11 +33,20 @@ class Input:
     profile: Profile
     held: Dataset[Chunk]
     is_kept: bool
+    clusters_by_key: bool = False  # which only the whole table could settle
 
     @property
     def chunks(self) -> Dataset[Chunk]:
         """If kept, exactly those that were profiled. Otherwise a new reading, cut in any way."""
-        return self.held.map(partial(_verified, self.profile.chunks)) if self.is_kept else self.held
+        chunks = self.held
+        if self.is_kept:
+            chunks = chunks.map(partial(_verified, self.profile.chunks))
+        return chunks.map(_clustered_by_key) if self.clusters_by_key else chunks
+
+    def clustered_by_key(self) -> Input:
+        """As if it had been read with the daily key as its cluster."""
+        roles = replace(self.parsing.roles, cluster=self.parsing.roles.daily_key)
+        return replace(self, parsing=replace(self.parsing, roles=roles), clusters_by_key=True)
 
     def label_of(self, column: str, hashed: int, ignore_zeros: bool = False) -> str:
         """An id or key as the table spells it. Only refusals need one, so it is read anew."""
@@ -228,6 +237,10 @@ def _verified(known: dict[tuple[int, int], tuple[int, int]], chunk: Chunk) -> Ch
     if known.get(chunk.origin) != (len(chunk), chunk.digest):
         raise InputChanged()
     return chunk
+
+
+def _clustered_by_key(chunk: Chunk) -> Chunk:
+    return replace(chunk, follow=replace(chunk.follow, cluster=chunk.daily_key))
 
 
 def _label(hashed: int, how: tuple[bool, bool, bool], batch: Batch) -> list[str] | None:

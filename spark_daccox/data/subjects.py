@@ -21,6 +21,10 @@ from spark_daccox.kernel.rows import FollowUp
 from spark_daccox.kernel.times import Ties
 from spark_daccox.phrases import plural
 
+# Matched sets are strata of at most this many subjects on average, or more strata than this with
+# two events or fewer each.
+MATCHED_SET = 12
+
 Sizes = tuple[Hashes, Ints]  # strata, and the subjects in each
 _Codes = tuple[Hashes, Ints]  # subjects, and a code of each
 _Rows = tuple[FollowUp, _Codes | None]
@@ -38,6 +42,11 @@ class SubjectCounts(Sums):
     large: list[tuple[int, int]] = field(default_factory=list)  # hash and size of each big stratum
     n_restarts: int = 0  # of the clashes, those that start with another row and end apart from it
     n_recurrent: int = 0  # events that are not their subject's first
+
+    def are_matched_sets(self, n_events: float, weight: float = 1.0) -> bool:
+        """Whether the strata are, if each subject counts for `weight`."""
+        is_small = self.n_strata > 1 and self.n_subjects * weight <= MATCHED_SET * self.n_strata
+        return is_small or (self.n_strata > MATCHED_SET and n_events <= 2 * self.n_strata + 1e-6)
 
     def large_strata(self) -> Sizes:
         large = sorted(self.large)
