@@ -73,7 +73,7 @@ def write_fixed_width(table, path):
 @pytest.mark.filterwarnings("ignore::spark_daccox.errors.DacCoxWarning")
 def test_fixed_width_files_give_the_same_cohort_under_the_cms_config(spark, tmp_path, monkeypatch):
     chispa = pytest.importorskip("chispa")
-    monkeypatch.setattr("spark_daccox.io.readers.fixed_width.PIECE_BYTES", (200_000, 200_000))
+    monkeypatch.setattr("spark_daccox.limits.TEXT_PIECE_BYTES", 20_000)
     claims.write_claims(str(tmp_path), 3000, SEED)
     tables = ("claims", "beneficiaries")
     for name in tables:

@@ -24,7 +24,8 @@ def versions(lines, operator):
 
 def test_every_dependency_has_a_floor_and_the_oldest_stack_is_those_floors():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    needed = project["dependencies"] + project["optional-dependencies"]["spark"]
+    extras = project["optional-dependencies"]
+    needed = project["dependencies"] + extras["r"] + extras["spark"]
     floors = versions(needed, ">=")
     assert set(floors) == {Requirement(line).name for line in needed}
     lines = (ROOT / "conf/oldest.txt").read_text().splitlines()

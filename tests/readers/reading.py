@@ -5,7 +5,8 @@ import struct
 
 import pyarrow as pa
 
-from spark_daccox.io.readers import ReadOptions, open_path
+from spark_daccox.io.readers import ReadOptions, open_files, open_path
+from spark_daccox.io.readers.files import File
 
 
 def batches(source, columns=None):
@@ -31,6 +32,10 @@ def opened(folder, content, name="t.csv", expect=(), **options):
     path = folder / name
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     return open_path(str(path), ReadOptions(**options), expect)
+
+
+def open_bytes(name, content):
+    return open_files([File(name, len(content), content=bytes(content))])
 
 
 def sas7bdat(columns, rows, encoding_code=62, page_type=0x100, unpadded=False):

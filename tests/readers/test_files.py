@@ -10,11 +10,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from readers.reading import batches, cells, opened, sas7bdat
+from readers.reading import batches, cells, open_bytes, opened, sas7bdat
 
 from spark_daccox.errors import DacCoxWarning, DataError
 from spark_daccox.io.cells import clean_text, parse_dates
-from spark_daccox.io.readers import NeedsSpark, ReadOptions, open_bytes, open_path
+from spark_daccox.io.readers import NeedsSpark, ReadOptions, open_path
 from spark_daccox.io.readers import source as limits
 
 DATE = dt.date(2009, 3, 17)
@@ -125,6 +125,13 @@ def test_a_managed_table_is_never_read_as_plain_parquet(tmp_path, log, path):
         open_path(str(tmp_path / path))
 
 
+def test_a_delta_table_is_refused_with_the_way_to_read_it_without_spark(tmp_path):
+    write(tmp_path / "a.parquet", {"x": [1]})
+    (tmp_path / "_delta_log").mkdir()
+    with pytest.raises(NeedsSpark, match=r"DeltaTable\(path\).to_pyarrow_dataset\(\)"):
+        open_path(str(tmp_path))
+
+
 def test_what_needs_spark(tmp_path):
     for path in ("madeup://bucket/t", "sales.claims", str(tmp_path / "*.csv")):
         with pytest.raises(NeedsSpark, match="--engine spark"):
@@ -171,9 +178,11 @@ def test_sas_text_is_in_the_encoding_that_the_file_declares():
     assert cells(open_bytes("t", content)) == {"city": ["Омск"]}
 
 
-def test_sas_rows_marked_as_deleted_are_refused():
-    with pytest.raises(DataError, match="deleted"):
-        cells(open_bytes("t", sas7bdat(SAS_COLUMNS, SAS_ROWS, page_type=0x180)))
+def test_sas_rows_marked_as_deleted_but_still_counted_are_refused():
+    content = bytearray(sas7bdat(SAS_COLUMNS, SAS_ROWS, page_type=0x180))
+    content[1024 + 4096 + 24 + 2 * 32] = 0b0100_0000  # a bit for each row follows the rows
+    with pytest.raises(DataError, match="marked as deleted"):
+        cells(open_bytes("t", content))
 
 
 def stata(folder, version=118):

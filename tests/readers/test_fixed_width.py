@@ -75,9 +75,8 @@ def test_lines_that_lost_their_last_spaces_are_read_with_a_warning(tmp_path):
 @pytest.mark.parametrize("ending", ["\n", "\r\n"])
 @pytest.mark.parametrize("size", [7, 15, 16, 100])
 def test_pieces_hold_each_line_once_and_a_bad_one_is_found(tmp_path, monkeypatch, ending, size):
-    monkeypatch.setattr("spark_daccox.io.readers.fixed_width.PIECE_BYTES", (size, size))
+    monkeypatch.setattr("spark_daccox.limits.TEXT_PIECE_BYTES", size)
     monkeypatch.setattr("spark_daccox.io.readers.fixed_width._HEAD_BYTES", 50)
-    monkeypatch.setattr("spark_daccox.io.readers.text.BLOCK_BYTES", 37)
     lines = [f"{k:04} 71xx0389 " for k in range(40)]
     source = opened(tmp_path, {"t.dat": ending.join(lines), "t.layout.csv": LAYOUT})
 
@@ -123,8 +122,21 @@ def test_a_delivery_is_read_by_the_fts_files_in_its_folder(tmp_path):
         "DGNS_1_CD": [*CELLS["code"], "486"],
     }
     assert opened(tmp_path, {}, "ab.dat", expect=["age"]).schema.names[1] == "AGE"
-    with pytest.warns(DacCoxWarning, match="states 3 rows, and its files hold 2"):
+    with pytest.raises(DataError, match="states 3 rows, and its files hold 2"):
         opened(tmp_path, {}, "a_001.dat")
+
+
+@pytest.mark.parametrize("n_rows", [2, 3, 4])
+@pytest.mark.parametrize(
+    "saved", [bytes, gzip.compress, bytes.rstrip, lambda data: data + b"\n" * 15]
+)
+def test_the_rows_must_be_as_many_as_the_fts_file_states(tmp_path, saved, n_rows):
+    data = saved(f"{LINES[2]}\n".encode() * n_rows)
+    if n_rows == 3:
+        assert read(tmp_path, data, FTS)["BENE_ID"] == ["QX03"] * 3
+    else:
+        with pytest.raises(DataError, match=f"states 3 rows, and its files hold {n_rows}"):
+            read(tmp_path, data, FTS)
 
 
 def test_a_layout_beside_delimited_text_is_left_alone(tmp_path):

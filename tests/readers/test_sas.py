@@ -3,10 +3,10 @@
 import sys
 
 import pytest
-from readers.reading import cells, sas7bdat
+from readers.reading import cells, open_bytes, sas7bdat
 
+from spark_daccox import limits
 from spark_daccox.errors import DataError
-from spark_daccox.io.readers import open_bytes, sas
 
 COLUMNS = [("x", "", None), ("zip", "$", 8)]
 ROWS = [(3.14, b"02138"), (7, b""), (2, "é".encode("cp1252"))]
@@ -21,14 +21,14 @@ def bare(monkeypatch):
 @pytest.mark.oldest
 def test_a_file_from_stat_transfer(monkeypatch):
     pytest.importorskip("pyreadstat")
-    monkeypatch.setattr(sas, "_CELLS_AT_ONCE", 4)
+    monkeypatch.setattr(limits, "READSTAT_CELLS", 4)
     source = open_bytes("t", sas7bdat(COLUMNS, ROWS, unpadded=True))
     assert cells(source) == CELLS
     assert cells(source, ["zip", "x"]) == CELLS
 
 
 def test_without_pyreadstat_it_is_refused_and_not_misread(bare):
-    with pytest.raises(DataError, match=r"Stat/Transfer.*pyreadstat"):
+    with pytest.raises(DataError, match=r"Stat/Transfer.*where the driver"):
         cells(open_bytes("t", sas7bdat(COLUMNS, ROWS, unpadded=True)))
 
 

@@ -6,12 +6,23 @@ import io
 import lzma
 import random
 import warnings
+import zipfile
 
 import pytest
-from readers.reading import batches, cells, opened
+from readers.reading import batches, cells, open_bytes, opened
 
+from spark_daccox import limits
 from spark_daccox.errors import DacCoxWarning, DataError
-from spark_daccox.io.readers import open_bytes, text
+from spark_daccox.io.readers import dialect, text
+
+
+def zipped(files):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for name, member in files.items():
+            archive.writestr(zipfile.ZipInfo(name), member, zipfile.ZIP_DEFLATED)
+    return content.getvalue()
+
 
 CLEAN = "id,days,city\n007,1.5,Zürich\n008,NA,\n009,3,Köln\n"
 TABLE = {"id": ["007", "008", "009"], "days": ["1.5", "NA", "3"], "city": ["Zürich", "", "Köln"]}
@@ -27,6 +38,8 @@ ORDINARY = {
         for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
     },
     **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
+    "zip": zipped({"t.csv": CLEAN, "__MACOSX/._t.csv": "?"}),
+    "parted by spaces": 'id days city\n007 1.5 Zürich\n008 NA ""\n009 3 Köln\n',
     "gzip in two members": gzip.compress(CLEAN[:9].encode()) + gzip.compress(CLEAN[9:].encode()),
     "spaces": CLEAN.replace(",", " , "),
     "spaces around quotes": CLEAN.replace(",Köln", ',  "Köln" ').replace("id,", ' "id" ,'),
@@ -47,10 +60,9 @@ ORDINARY = {
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(text, "PIECE_BYTES", 700)
-    monkeypatch.setattr(text, "BLOCK_BYTES", 509)
-    monkeypatch.setattr(text, "_WINDOW", 256)
-    monkeypatch.setattr(text, "HEAD_ROWS", 10)
+    monkeypatch.setattr(limits, "TEXT_PIECE_BYTES", 700)
+    monkeypatch.setattr(text, "WINDOW", 256)
+    monkeypatch.setattr(dialect, "HEAD_ROWS", 10)
 
 
 def many_rows(n=400):
@@ -94,6 +106,14 @@ def test_unquoted_row_names_come_with_a_warning(tmp_path):
         assert cells(opened(tmp_path, "a\tb\n1\t5\t6\n2\t7\t8\n"))["a"] == ["5", "7"]
 
 
+@pytest.mark.oldest
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("word", ["É", "€", "Zürich", "µg/L", "±", "™"])
+def test_the_only_letter_beyond_ascii_may_come_late(tmp_path, encoding, word):
+    content = many_rows(9000) + f"1,2,{word}\n"
+    assert cells(opened(tmp_path, content.encode(encoding)))["note"][-1] == word
+
+
 def test_a_given_encoding(tmp_path):
     for encoding in ("cp1251", "shift_jis", "utf-16"):
         source = opened(tmp_path, "a,b\n1,Омск\n".encode(encoding), encoding=encoding)
@@ -133,12 +153,13 @@ def test_the_decimal_hint_comes_from_other_cells_then_the_delimiter(tmp_path, co
         ('a,b,c\n1,",5\n2,",6\n', "Line 2 .* quote"),
         ("1,2\n3,4\na,b\n5,6\n", "Line 1 .* header seems to be line 3"),
         (b"a,b\n1,2\n\0\0\0\n" + b"3,4\n" * 20, "Line 3 .* zero byte"),
-        ("a,b\n1,é\n".encode() + b"2,\xe9\n", "Line 3 .* --encoding"),
-        (CLEAN.encode("utf-16")[:-1], "not text in utf-16"),
+        ("a,b\n1,é\n".encode() + b"2,\xe9\n", "Line 2 .* --encoding"),
+        (CLEAN.encode("utf-16")[:-1], "damaged or is not text"),
         (gzip.compress(many_rows().encode(), mtime=0)[:-5], "cut short"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-8] + bytes(8), "damaged"),
-        (b"PK\x03\x04...", "Excel"),
-        (b"\xd0\xcf\x11\xe0...", "Excel"),
+        (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), "one file, and has: 'a.csv', 'b.csv'"),
+        (b"PK\x03\x04...", "cut short"),
+        (b"\xd0\xcf\x11\xe0...", "as a workbook.*cut short"),
         ("a,b\n1," + "x" * (5 << 20) + "\n", "Line 2 .* limit of 4 MB"),
     ],
     ids=lambda value: str(value)[:24],

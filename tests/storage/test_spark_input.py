@@ -1,6 +1,7 @@
 import datetime as dt
 import gzip
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -53,6 +54,32 @@ def test_text_behind_a_uri_is_parsed_by_our_readers(spark, mount):
     rows = [("007", "1,5", "02138"), ("008", "NA", "10001"), ("009", "2,5", "10001")]
     assert_rows(frame, rows, ["id", "né", "zip"])
     assert frame.schema["né"].metadata == {"decimal": "comma"}
+
+
+def test_a_file_behind_a_uri_that_needs_a_library_is_read_by_the_driver(spark, mount):
+    uri, folder = mount
+    (folder / "t/zip=02138").mkdir(parents=True)
+    pd.DataFrame({"x": [1.5, 2]}).to_excel(folder / "t/zip=02138/a.xlsx", index=False)
+    source = open_on_spark(spark, f"{uri}/t")
+    assert source.on_driver
+    assert as_frame(spark, source, ["x", "zip"]).collect() == [("1.5", "02138"), ("2", "02138")]
+
+
+def test_the_parts_behind_a_uri_must_have_the_rows_that_their_layout_states(spark, mount):
+    uri, folder = mount
+    put(folder / "t/a.fts", b"File Quantity (Rows): 3\n 1 ID CHAR 1 2\n")
+    put(folder / "t/a_1.dat", b"01\n02\n")
+    put(folder / "t/a_2.dat", b"03\n")
+    assert sorted(open_on_spark(spark, f"{uri}/t").collect()) == [("01",), ("02",), ("03",)]
+    with pytest.raises(DataError, match="states 3 rows, and its files hold 2"):
+        open_on_spark(spark, f"{uri}/t/a_1.dat")
+
+
+def test_an_iceberg_table_of_a_catalog_is_asked_for_by_name(spark, tmp_path):
+    put(tmp_path / "t/data/a.parquet", {"x": [1]})
+    put(tmp_path / "t/metadata/00001-a.metadata.json", b"{}")
+    with pytest.raises(DataError, match="its name in the catalog"):
+        open_on_spark(spark, str(tmp_path / "t"))
 
 
 def test_parquet_behind_a_uri_keeps_leading_zeros_and_nested_files(spark, mount):

@@ -123,7 +123,7 @@ class SparkEngine(Engine):
             if is_path(table):
                 table = open_on_spark(self.spark, os.fspath(table), options, expect)
             elif not is_spark_frame(table):
-                table = _InMemory(**vars(open_memory(table)))
+                table = open_memory(table)
         if isinstance(table, Source):
             return source_table(table)
         if table.isStreaming:
@@ -137,7 +137,7 @@ class SparkEngine(Engine):
         self, table: Table, columns: Sequence[str], numeric: Sequence[str] = ()
     ) -> Dataset[Batch]:
         source, columns = table.handle, list(columns)
-        if isinstance(source, _InMemory):
+        if isinstance(source, Source) and source.on_driver:
             return self._send(
                 [b for i, p in enumerate(source.pieces) for b in batches(i, p, columns)]
             )
@@ -293,10 +293,6 @@ class SparkEngine(Engine):
         counter = TaskCounter(self._context, tag) if self._context else None
         with self._progress.step(name, counter), named_jobs(self.spark, name, tag):
             yield
-
-
-class _InMemory(Source):
-    """A table that only the driver has."""
 
 
 def _received(frames: Iterator[pd.DataFrame]) -> Iterator[Batch]:

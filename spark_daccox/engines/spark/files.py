@@ -1,4 +1,4 @@
-"""Read what only Spark can reach. Text is fetched as bytes: Spark's CSV reader hides bad cells."""
+"""Find and read what only Spark can reach."""
 
 from __future__ import annotations
 
@@ -7,36 +7,34 @@ import os
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
-import pyarrow as pa
-
-from spark_daccox.engines.spark.arrow import map_rows
-from spark_daccox.engines.spark.worker_errors import user_errors
+from spark_daccox.engines.spark import fetched
 from spark_daccox.errors import DataError, warn
-from spark_daccox.io.readers import NeedsSpark, ReadOptions, Source, open_bytes
-from spark_daccox.io.readers.combine import combine
-from spark_daccox.io.readers.commits import uncommitted, write_number
-from spark_daccox.io.readers.dialect import UNCLEAR
-from spark_daccox.io.readers.files import File, partition_values
+from spark_daccox.io.readers import NeedsSpark, ReadOptions, Source
+from spark_daccox.io.readers.files import (
+    HIDDEN,
+    TABLE_LOGS,
+    WRITE_NUMBER,
+    before_wildcards,
+    described_uncommitted,
+    logged_table,
+    partition_values,
+    uncommitted,
+)
 from spark_daccox.io.readers.formats import named_format
-from spark_daccox.io.readers.layout_files import is_data, may_be_fixed_width
-from spark_daccox.io.readers.record_layout import MAX_LAYOUT_BYTES, has_layout_name, parse_layout
 from spark_daccox.io.storage.connect import NO_CONNECTOR, files_at
 from spark_daccox.io.storage.paths import is_connect, literal
 from spark_daccox.io.storage.stores import Hadoop, first_line
-from spark_daccox.phrases import plural
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-MAX_FETCHED_BYTES = 2**31 - 1  # Spark's limit for one binary cell
 _BY_SUFFIX = {"parquet": "parquet", "pq": "parquet", "orc": "orc", "avro": "avro"}
 _BY_SUFFIX |= dict.fromkeys(["json", "jsonl", "ndjson"], "json")
-_TABLE_LOGS = {"delta": "_delta_log", "hudi": ".hoodie", "iceberg": "metadata/*.metadata.json"}
 _FOLDERS_CHECKED = 8
 
 
@@ -63,7 +61,7 @@ def can_open(spark: SparkSession, path: str) -> bool:
 
 def read(
     spark: SparkSession, path: str, options: ReadOptions, expect: Sequence[str]
-) -> DataFrame | None:
+) -> Source | DataFrame | None:
     """The table at a path or glob, or None if there is no such path."""
     if (options.format or "delta").lower() == "delta":
         # First, because Databricks refuses to list a Delta table's files as any other format.
@@ -77,14 +75,16 @@ def read(
     if table_format:
         return _load(spark.read.format(table_format), found.path, table_format)
     if not found.names:
-        raise DataError(f"{path} holds no data files. Names that start with _ or . are skipped.")
+        raise DataError(f"{path} holds no data files. {HIDDEN}")
     _refuse_uncommitted(found)
     form = (options.format or _file_format(found)).lower()
     try:
         ours = named_format(form) != "Parquet"
     except NeedsSpark:
         ours = False
-    return _parse(*_with_layouts(found, options), expect) if ours else _load_files(found, form)
+    if not ours:
+        return _load_files(found, form)
+    return fetched.parse(found.files, found.partition, path, options, expect)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,11 +97,11 @@ class _Found:
 
     def partition(self, name: str) -> tuple[tuple[str, str | None], ...]:
         root = re.sub(r"^[\w+.-]+:(//[^/]*)?|^\./", "", self.root)
-        return partition_values(name.partition(root + "/")[2])
+        return partition_values(name, root)
 
 
 def _find(spark: SparkSession, path: str) -> _Found | None:
-    meanings = {path: re.sub(r"/?[^/]*[*?\[{].*", "", path), literal(path): path}
+    meanings = {path: before_wildcards(path, "*?[{"), literal(path): path}
     for pattern, root in reversed(meanings.items()):
         files = files_at(spark, pattern)
         if files is not None:
@@ -119,27 +119,30 @@ def _table_format(found: _Found, asked: str | None) -> str | None:
     for folder in [*whole, *sorted(folders)[:_FOLDERS_CHECKED]]:
         if folder not in whole and any(folder.endswith(path.split(":")[-1]) for path in whole):
             continue  # looked at already
-        for form, log in _TABLE_LOGS.items():
-            try:
-                if files_at(found.files.sparkSession, f"{literal(folder)}/{log}") is None:
-                    continue
-            except DataError:  # outside what the user may list, or under a file
+        for form, log in TABLE_LOGS.items():
+            if not _has(found, folder, log):
                 continue
-            if folder not in whole or (asked or form).lower() != form:
-                raise DataError(
-                    f"{folder} is a table in {form} format, whose files may hold deleted rows. "
-                    "Give the whole table's path, without --format."
-                )
+            # Iceberg's reader takes a path only for a table that no catalog keeps.
+            in_catalog = form == "iceberg" and not _has(found, folder, "metadata/version-hint.text")
+            if folder not in whole or (asked or form).lower() != form or in_catalog:
+                raise logged_table(folder, form)
             return form
     return None
+
+
+def _has(found: _Found, folder: str, pattern: str) -> bool:
+    try:
+        return files_at(found.files.sparkSession, f"{literal(folder)}/{pattern}") is not None
+    except DataError:  # outside what the user may list, or under a file
+        return False
 
 
 def _refuse_uncommitted(found: _Found) -> None:
     """Only Databricks' own Spark heeds its commit markers, and not under a glob."""
     spark, writes = found.files.sparkSession, defaultdict(set)
     for folder, name in map(posixpath.split, found.names):
-        if number := write_number(name):
-            writes[folder].add(number)
+        if number := WRITE_NUMBER.search(name):
+            writes[folder].add(number[1])
     if "DATABRICKS_RUNTIME_VERSION" in os.environ and found.root == found.path:
         return
     for folder, numbers in sorted(writes.items()):
@@ -157,11 +160,10 @@ def _refuse_uncommitted(found: _Found) -> None:
                 "are read too. Compare the number of rows with the table's."
             )
             return
-        if left := {name for name in left if f"{folder}/{name}" in found.names}:
+        if left := left.intersection(found.names):
             raise DataError(
-                f"{folder} holds {plural(len(left), 'file')} that Databricks' commit markers show "
-                f"to be from a failed or overwritten write, such as {min(left)}, and this Spark "
-                "would read them. Run VACUUM on the folder in Databricks, or copy it to a disk."
+                f"{folder} holds {described_uncommitted(left)}, and this Spark would read them. "
+                "Run VACUUM on the folder in Databricks, or copy it to a disk."
             )
 
 
@@ -213,68 +215,3 @@ def _load(reader: Any, path: str, form: str) -> DataFrame:
             "Check the files and --format, and that Spark has the package for that format."
         ) from None
     return frame
-
-
-def _with_layouts(found: _Found, options: ReadOptions) -> tuple[_Found, ReadOptions]:
-    """Fetch the layouts that lie beside fixed-width files, and leave them out of the data."""
-    spark, beside = found.files.sparkSession, []
-    for folder in {posixpath.dirname(name) for name in found.names if may_be_fixed_width(name)}:
-        try:
-            files = files_at(spark, literal(folder) + "/*{.fts,.FTS,layout,layout.???}")
-        except DataError:  # a folder that the user may not list
-            continue
-        if files is not None:
-            rows = files.where(f"length <= {MAX_LAYOUT_BYTES}").select("path", "content").collect()
-            beside += [parse_layout(name, bytes(c)) for name, c in rows if has_layout_name(name)]
-    options = dataclasses.replace(options, beside=tuple(filter(None, beside)))
-    if not options.beside:
-        return found, options
-    paths = [row[0] for row in found.files.select("path").collect()]
-    data = [path for path in paths if is_data(path, options.beside)] or paths
-    files = found.files.where(found.files["path"].isin(data))
-    return dataclasses.replace(found, files=files, names=data), options
-
-
-def _parse(found: _Found, options: ReadOptions, expect: Sequence[str]) -> DataFrame:
-    """Parse each file on a worker, with the readers that the local engine uses."""
-    large = found.files.where(f"length > {MAX_FETCHED_BYTES}").select("path").first()
-    if large:
-        raise DataError(
-            f"{large[0]} is over 2 GB, which Spark cannot fetch whole. Split it, convert it to "
-            "Parquet, or put it on a disk that every node mounts."
-        )
-    contents = found.files.select("path", "content")
-
-    def describe(name: str, content: bytes) -> Iterator[pa.Table]:
-        source = open_bytes(name, content, options, expect)
-        schema = source.schema.serialize().to_pybytes()
-        yield pa.table([[name], [schema], [source.decimal]], schema=described)
-
-    described = pa.schema([("name", pa.string()), ("schema", pa.binary()), ("mark", pa.string())])
-    with user_errors():
-        heads = sorted(map_rows(contents, describe, described).collect())
-    if not heads:
-        raise DataError(f"{found.path} is empty. It needs a line of column names, then the rows.")
-    if len(heads) < len(found.names):
-        warn(f"Some files in {found.path} are empty. Check that they were written in full.")
-
-    # One stand-in piece for each file learns how its columns map to the whole table's.
-    blank: Any = None
-    parts = [
-        (
-            File(name, 0, partition=found.partition(name)),
-            Source(pa.ipc.read_schema(pa.py_buffer(bytes(schema))), [blank], None, 0, mark),
-        )
-        for name, schema, mark in heads
-    ]
-    marks = {mark for _, _, mark in heads if mark}
-    table = combine(parts, UNCLEAR if len(marks) > 1 else next(iter(marks), None))
-    stand_ins: dict[str, Any] = dict(zip([head[0] for head in heads], table.pieces, strict=True))
-
-    def parse(name: str, content: bytes) -> Iterator[pa.Table]:
-        if name not in stand_ins:
-            raise DataError(f"{name} appeared during the work. Run again when nothing is writing.")
-        for piece in open_bytes(name, content, options, expect).pieces:
-            yield from dataclasses.replace(stand_ins[name], piece=piece).read(table.schema.names)
-
-    return map_rows(contents, parse, table.schema, table.decimal)

@@ -34,7 +34,7 @@ _DEFAULTS = ReadOptions()
 def open_on_spark(
     spark: SparkSession, path: str, options: ReadOptions = _DEFAULTS, expect: Sequence[str] = ()
 ) -> Source | DataFrame:
-    """A Source if the workers can read it with pyarrow, and otherwise a DataFrame."""
+    """A Source if the workers or the driver can read it without Spark, or else a DataFrame."""
     path = os.fspath(path)
     ship_package(spark)
 
@@ -48,7 +48,7 @@ def open_on_spark(
         source = open_path(path, options, expect, spark)
     except NeedsSpark as reason:
         return _left_to_spark(spark, path, options, expect, reason)
-    if paths.is_local_master(spark) or _workers_can_read(spark, source):
+    if source.on_driver or paths.is_local_master(spark) or _workers_can_read(spark, source):
         return source
 
     # Spark may have credentials that pyarrow lacks, and a Connect server has its own disk.
@@ -70,6 +70,9 @@ def as_frame(spark: SparkSession, table: Source | DataFrame, columns: Sequence[s
 
     ship_package(spark)
     pieces = list(table.pieces)
+    if table.on_driver:
+        tables = (part for piece in pieces for part in piece.read(columns))
+        pieces = [_SentPiece(spark_arrow.to_bytes(part)) for part in tables]
 
     def read(number: int) -> Iterator[pa.Table]:
         return pieces[number].read(columns)
@@ -94,7 +97,7 @@ def _has_own_store(spark: SparkSession, path: str) -> bool:
 
 def _left_to_spark(
     spark: SparkSession, path: str, options: ReadOptions, expect: Sequence[str], reason: NeedsSpark
-) -> DataFrame:
+) -> Source | DataFrame:
     # Classic Spark's JVM has its own working directory, and does not know "~".
     local = paths.disk_path(path)
     as_given = local is None or paths.is_connect(spark) or path.startswith(paths.VOLUMES)

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from spark_daccox import limits
 from spark_daccox.errors import DataError, warn
+from spark_daccox.io.readers import fixed_width, text, whole
 from spark_daccox.io.readers.combine import combine
-from spark_daccox.io.readers.dialect import decimal_hint, decimal_marks
+from spark_daccox.io.readers.dialect import decimal_hint
+from spark_daccox.io.readers.encodings import detect_encoding, telling_block
 from spark_daccox.io.readers.files import File, list_files
-from spark_daccox.io.readers.fixed_width import check_row_counts, open_fixed_width
-from spark_daccox.io.readers.formats import detect_format, named_format
-from spark_daccox.io.readers.layout_files import given_layouts, is_data, layout_for, layouts_beside
+from spark_daccox.io.readers.fixed_width import given_layouts
+from spark_daccox.io.readers.formats import named_format, one_format
 from spark_daccox.io.readers.memory import open_memory
 from spark_daccox.io.readers.parquet import open_parquet
-from spark_daccox.io.readers.sas import open_sas
 from spark_daccox.io.readers.source import NeedsSpark, Piece, ReadOptions, Source
-from spark_daccox.io.readers.statistical import open_stata
-from spark_daccox.io.readers.text import open_text
+from spark_daccox.io.readers.stata import open_stata
+from spark_daccox.io.readers.statistical import open_statistical
 from spark_daccox.options import RunOptions
 
 if TYPE_CHECKING:
@@ -31,13 +32,13 @@ __all__ = [
     "ReadOptions",
     "Source",
     "given_layouts",
-    "open_bytes",
+    "open_files",
     "open_memory",
     "open_path",
     "read_options",
 ]
 
-_DEFAULTS = ReadOptions()
+_FILES_SAMPLED = 8  # for their decimal mark
 
 
 def read_options(run: RunOptions) -> ReadOptions:
@@ -45,12 +46,9 @@ def read_options(run: RunOptions) -> ReadOptions:
     return ReadOptions(run.encoding, run.format, given_layouts([run.layout]))
 
 
-_FILES_SAMPLED = 8  # for their decimal mark
-
-
 def open_path(
     path: str,
-    options: ReadOptions = _DEFAULTS,
+    options: ReadOptions = ReadOptions(),
     expect: Sequence[str] = (),
     spark: SparkSession | None = None,
 ) -> Source:
@@ -58,71 +56,63 @@ def open_path(
 
     Given the engine's session, the rows are those that its own reader would give.
     """
-    form = named_format(options.format)
+    named_format(options.format)
     files = list_files(os.fspath(path))
-    options = dataclasses.replace(options, beside=layouts_beside(files))
-    data = [file for file in files if is_data(file.path, options.layouts + options.beside)]
-    return _open(data or files, form, options, expect, spark)
+    options = replace(options, beside=fixed_width.layouts_beside(files))
+    source = open_files(fixed_width.data_files(files, options), options, expect, spark)
+    fixed_width.check_row_counts(source)
+    return source
 
 
-def open_bytes(
-    name: str, content: bytes, options: ReadOptions = _DEFAULTS, expect: Sequence[str] = ()
-) -> Source:
-    """One whole file that is already in memory."""
-    file = File(name, len(content), content=bytes(content))
-    return _open([file], named_format(options.format), options, expect)
-
-
-def _open(
+def open_files(
     files: list[File],
-    form: str | None,
-    options: ReadOptions,
-    expect: Sequence[str],
+    options: ReadOptions = ReadOptions(),
+    expect: Sequence[str] = (),
     spark: SparkSession | None = None,
+    detected: Mapping[str, str] = {},
 ) -> Source:
-    encoding = options.codec()
-    form = form or _one_format(files)
+    """`detected` has text files' encodings by path, if the driver has found them already."""
+    form, encoding = named_format(options.format) or one_format(files), options.codec()
+    if form == "text":
+        return _open_text(files, options, expect, detected)
+    if form == "Excel":  # its numbers are typed, whatever its text looks like
+        sheets = [replace(whole.sheet_as_text(f, expect), partition=f.partition) for f in files]
+        source = _open_text(sheets, ReadOptions("utf-8"), expect, {})
+        return replace(source, decimal="point", on_driver=True)
     if form == "Parquet":
-        return combine(list(zip(files, open_parquet(files, spark), strict=True)), None)
-    if form == "SAS":
-        return combine([(file, open_sas(file, encoding)) for file in files], None)
-    if form == "Stata":
-        return combine([(file, open_stata(file)) for file in files], None)
+        sources = open_parquet(files, spark)
+    elif form == "Stata":
+        sources = list(map(open_stata, files))
+    elif form == "R":
+        sources = [whole.open_r(file, encoding, expect) for file in files]
+    elif form == "Feather":
+        sources = list(map(whole.open_feather, files))
+    else:
+        sources = [open_statistical(file, form, encoding) for file in files]
+    return combine(list(zip(files, sources, strict=True)), None)
+
+
+def _open_text(
+    files: list[File], options: ReadOptions, expect: Sequence[str], detected: Mapping[str, str]
+) -> Source:
     parts: list[tuple[File, Source]] = []
-    empty, fixed_files, marks, delimiters = [], [], set(), set()
+    empty, samples, delimiters = [], [], set()
+    n_searched = max(limits.ENCODING_BYTES // len(files), 1)
     for file in files:
-        layout = layout_for(file, options.layouts, options.beside)
-        is_given = layout in options.layouts
-        if layout and (fixed := open_fixed_width(file, layout, is_given, encoding, expect)):
-            fixed_files.append(fixed)
-            parts.append((file, fixed.source))
-            continue
-        text = open_text(file, encoding, expect)
-        if text is None:
+        encoding = options.codec() or detected.get(file.path)
+        encoding = encoding or detect_encoding(telling_block(file, n_searched))
+        if fixed := fixed_width.open_fixed_width(file, encoding, options, expect):
+            parts.append((file, fixed))
+        elif found := text.open_text(file, encoding, expect):
+            source, delimiter, sample = found
+            if len(parts) < _FILES_SAMPLED or delimiter not in delimiters:
+                samples.append(sample)
+            delimiters.add(delimiter)
+            parts.append((file, source))
+        else:
             empty.append(file.path)
-            continue
-        if len(parts) < _FILES_SAMPLED or text.delimiter not in delimiters:
-            marks |= decimal_marks(text.sample)
-        delimiters.add(text.delimiter)
-        parts.append((file, text.source))
     if not parts:
         raise DataError(f"{empty[0]} is empty. It needs a line of column names, then the rows.")
     if empty:
         warn(f"Some files are empty, such as {empty[0]}. Check that they were written in full.")
-    check_row_counts(fixed_files)
-    return combine(parts, decimal_hint(marks, delimiters))
-
-
-def _one_format(files: list[File]) -> str:
-    first = detect_format(files[0])
-    for file in files[1:]:
-        # A second look at each of a thousand Parquet files would be slow on remote storage.
-        form = (
-            first if first == "Parquet" and file.path.endswith(".parquet") else detect_format(file)
-        )
-        if form != first:
-            raise DataError(
-                f"{files[0].path} is {first} but {file.path} is {form}. "
-                "Choose the files of one table with a glob, such as 'folder/*.parquet'."
-            )
-    return first
+    return combine(parts, decimal_hint(samples, delimiters))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -66,6 +67,7 @@ def combine(parts: Sequence[tuple[File, Source]], decimal: str | None) -> Source
     categories: dict[str, tuple[str, ...]] = {}
     previous = None
     for _, source in parts:
+        categories = dict(source.categories) | categories
         if previous is None or not source.schema.equals(previous):
             previous = source.schema
             naming = namings.setdefault(tuple(previous.names), _naming(previous.names, spellings))
@@ -88,7 +90,9 @@ def combine(parts: Sequence[tuple[File, Source]], decimal: str | None) -> Source
     untyped = {spellings[fold(name)] for file, _ in parts for name, _ in file.partition}
     untyped |= {name for name, kinds in types.items() if len(kinds - {pa.null()}) > 1}
     n_bytes = sum(source.n_bytes for _, source in parts)
-    return Source(schema, pieces, n_rows, n_bytes, decimal, frozenset(untyped), categories)
+    whole = Source(schema, pieces, n_rows, n_bytes, decimal, frozenset(untyped), categories)
+    counted = tuple(count for _, source in parts for count in source.counted)
+    return replace(whole, on_driver=any(source.on_driver for _, source in parts), counted=counted)
 
 
 def split_by_columns(source: Source) -> list[tuple[str, Source]]:
@@ -103,7 +107,8 @@ def split_by_columns(source: Source) -> list[tuple[str, Source]]:
     for has, pieces in groups.items():
         schema = pa.schema([field for field in source.schema if fold(field.name) in has])
         n_bytes = source.n_bytes * len(pieces) // len(source.pieces)
-        parts.append((pieces[0].file.path, Source(schema, pieces, None, n_bytes, source.decimal)))
+        part = replace(source, schema=schema, pieces=pieces, n_rows=None, n_bytes=n_bytes)
+        parts.append((pieces[0].file.path, part))
     return parts
 
 
@@ -126,14 +131,8 @@ def convert(values: pa.Array | pa.ChunkedArray, kind: pa.DataType) -> pa.Array |
 
 def _naming(names: list[str], spellings: dict[str, str]) -> dict[str, str]:
     """A file's names by the table's. Those that differ only in case within one file stay apart."""
-    folded = [fold(name) for name in names]
-    twins = (
-        {key for key in folded if folded.count(key) > 1} if len(set(folded)) < len(names) else ()
-    )
-    return {
-        name if key in twins else spellings.setdefault(key, name): name
-        for name, key in zip(names, folded, strict=True)
-    }
+    counts = Counter(map(fold, names))
+    return {n if counts[fold(n)] > 1 else spellings.setdefault(fold(n), n): n for n in names}
 
 
 def _common_type(kinds: set[pa.DataType]) -> pa.DataType:

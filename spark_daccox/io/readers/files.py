@@ -1,28 +1,42 @@
-"""Turn a path, folder, glob or URI into the files that hold a table."""
+"""Turn a path, folder, glob or URI into the files that hold a table, and open them."""
 
 from __future__ import annotations
 
+import bz2
 import fnmatch
+import gzip
+import json
+import lzma
 import os
 import posixpath
 import re
-from collections.abc import Collection, Iterator
+import zipfile
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import IO, Any
 from urllib.parse import unquote
 
 import pyarrow as pa
 from pyarrow import fs
 
 from spark_daccox.errors import DataError, warn
-from spark_daccox.io.readers.commits import uncommitted
 from spark_daccox.io.readers.source import NeedsSpark
 from spark_daccox.io.storage import paths
-from spark_daccox.phrases import plural
+from spark_daccox.phrases import listed, plural
 
-_WILDCARD = re.compile(r"[*?\[]")
-_TABLE_LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "_spark_metadata": "Spark streaming"}
-_TABLE_LOGS |= {"metadata": "Iceberg"}
+# Such a table keeps deleted rows in its files, and only its log says which are current.
+TABLE_LOGS = {"delta": "_delta_log", "hudi": ".hoodie", "iceberg": "metadata/*.metadata.json"}
+_LOG_FOLDERS = {log.partition("/")[0]: form for form, log in TABLE_LOGS.items()}
+_LOG_FOLDERS["_spark_metadata"] = "Spark's streaming"
+_WHOLE = "Give the whole table's path, without --format, and with --engine spark"
+_WAYS_IN = {
+    "delta": f"{_WHOLE}. Or, in Python, pass deltalake's DeltaTable(path).to_pyarrow_dataset()",
+    "iceberg": "Give its name in the catalog, such as catalog.database.table, with --engine spark",
+}
+_DAMAGED = "It may be damaged or cut short: copy or export it again."
+HIDDEN = "Names that start with _ or . are skipped."
+WRITE_NUMBER = re.compile(r"-tid-(\d+)-")  # in the name of a file that Databricks wrote
 
 
 @dataclass(frozen=True)
@@ -40,6 +54,10 @@ class File:
     def is_remote(self) -> bool:
         """Does each request cost a round trip?"""
         return not (self.filesystem is None or isinstance(self.filesystem, fs.LocalFileSystem))
+
+    def read(self) -> bytes:
+        with self.open() as stream:
+            return stream.read()
 
     @contextmanager
     def open(self) -> Iterator[pa.NativeFile]:
@@ -67,7 +85,7 @@ class File:
 
 
 @contextmanager
-def damage_reported(file: File, form: str) -> Iterator[None]:
+def damage_reported(file: File, form: str, remedy: str = _DAMAGED) -> Iterator[None]:
     """Parsers of binary formats raise all sorts of errors on a damaged file."""
     try:
         yield
@@ -76,38 +94,70 @@ def damage_reported(file: File, form: str) -> Iterator[None]:
     except Exception as error:
         file.check_unchanged()
         reason = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
-        raise DataError(
-            f"Cannot read {file.path} as {form}: {reason}. "
-            "It may be damaged or cut short: copy or export it again."
-        ) from None
+        raise DataError(f"Cannot read {file.path} as {form}: {reason}. {remedy}") from None
+
+
+def _unzipped(raw: IO[bytes]) -> IO[bytes]:
+    archive = zipfile.ZipFile(raw)
+    names = [name for name in archive.namelist() if not re.search(r"(^|/)(\.|__MAC)|/$", name)]
+    if {"[Content_Types].xml", "mimetype"} & set(names):  # a workbook, which is read as it is
+        raw.seek(0)
+        return raw
+    if len(names) != 1:
+        raise DataError(f"The zip archive must hold one file, and has: {listed(names)}. Unzip it.")
+    return archive.open(names[0])
+
+
+# Python's modules, unlike Arrow's streams, always notice a missing end.
+_COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ\0": lzma.open,
+    rb"PK\x03\x04": _unzipped,
+}
+
+
+@contextmanager
+def decompressed(file: File) -> Iterator[tuple[IO[bytes], bool]]:
+    """The file's content as a stream, and whether it was compressed."""
+    with file.open() as raw:
+        start = raw.read(10)
+        raw.seek(0)
+        for signature, opened in _COMPRESSIONS.items():
+            if re.match(signature, start):
+                with damage_reported(file, "a compressed file"), opened(raw) as stream:
+                    yield stream, stream is not raw
+                return
+        yield raw, False
 
 
 def list_files(path: str) -> list[File]:
     """The data files, sorted by name."""
-    filesystem, location = _resolve(path)
+    if not path.strip():
+        raise DataError("The path is empty. Name a file or a folder.")
     try:
-        root, found = _find(_Folders(filesystem), location, path)
-    except (OSError, ValueError) as error:
-        if isinstance(error, DataError):
-            raise
+        if (local := paths.disk_path(path, follow_links=False)) is not None:
+            return _Listing(fs.LocalFileSystem(), path).files(local)
+        place, options = paths.split_options(path)
+        root = before_wildcards(place)
+        filesystem, location = fs.FileSystem.from_uri(root + options)
+        return _Listing(filesystem, path).files(location.rstrip("/") + place[len(root) :])
+    except DataError:
+        raise
+    except (pa.ArrowException, OSError, ValueError, ImportError) as error:
         raise NeedsSpark(
-            f"Cannot open {path}: {error}. Check the path, and your rights or credentials."
+            f"Cannot open {path}: {error}. Check the path, and your rights or credentials. "
+            "Storage that only Spark can reach needs --engine spark."
         ) from None
-    return [
-        File(
-            info.path,
-            info.size,
-            info.mtime_ns,
-            filesystem,
-            partition=partition_values(info.path[len(root) :]),
-        )
-        for info in sorted(found, key=lambda info: info.path)
-    ]
 
 
-def partition_values(relative: str) -> tuple[tuple[str, str | None], ...]:
-    """What the `name=value` folders in a file's path say of its rows."""
-    pairs = [folder.partition("=") for folder in relative.split("/")[:-1]]
+def before_wildcards(path: str, marks: str = "*?[") -> str:
+    return re.sub(rf"/?[^/]*[{re.escape(marks)}].*", "", path)
+
+
+def partition_values(path: str, root: str) -> tuple[tuple[str, str | None], ...]:
+    """What the `name=value` folders between the root and a file say of its rows."""
+    pairs = [folder.partition("=") for folder in path.partition(root + "/")[2].split("/")[:-1]]
     return tuple(
         (unquote(name), None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value))
         for name, equals, value in pairs
@@ -115,156 +165,136 @@ def partition_values(relative: str) -> tuple[tuple[str, str | None], ...]:
     )
 
 
-def _resolve(path: str) -> tuple[fs.FileSystem, str]:
-    if not path.strip():
-        raise DataError("The path is empty. Name a file or a folder.")
-    if (local := paths.disk_path(path, follow_links=False)) is not None:
-        return fs.LocalFileSystem(), local
-    place, options = paths.split_options(path)
-    wildcard = re.search(r"/[^/]*[*?\[]", place)
-    cut = wildcard.start() if wildcard else len(place)
-    try:
-        filesystem, location = fs.FileSystem.from_uri(place[:cut] + options)
-    except (pa.ArrowException, OSError, ValueError, ImportError) as error:
-        raise NeedsSpark(
-            f"Cannot open {path} without Spark ({error}). "
-            "Give --engine spark, or copy the data to this machine."
-        ) from None
-    return filesystem, location.rstrip("/") + place[cut:]
+def uncommitted(folder: str, names: Collection[str], read: Callable[[str], bytes]) -> set[str]:
+    """The files in a folder that are left from Databricks' failed or overwritten writes.
+
+    `_started_N` marks the start of write N, and `_committed_N` lists what it added and removed.
+    """
+    added: dict[str, set[str]] = {}
+    left: set[str] = set()
+    for name in names:
+        if marker := re.fullmatch(r"_started_(\d+)", name):
+            added.setdefault(marker[1], set())
+        elif marker := re.fullmatch(r"_committed_((?:vacuum)?\d+)", name):
+            try:
+                changes = json.loads(read(f"{folder}/{name}"))
+                added[marker[1]] = set(changes["added"])
+                left.update(changes["removed"])
+            except (ValueError, KeyError, TypeError):
+                raise DataError(
+                    f"Cannot tell which files in {folder} are the table's, as the commit marker "
+                    f"{name} is damaged. Run again when nothing is writing, or write it anew."
+                ) from None
+    writes = {name: found[1] for name in names if (found := WRITE_NUMBER.search(name))}
+    left.update(name for name, write in writes.items() if name not in added.get(write, [name]))
+    return {f"{folder}/{name}" for name in left}
 
 
-class _Folders:
-    """Lists each folder once."""
+class _Listing:
+    """Finds the files that a path means, listing each folder once."""
 
-    def __init__(self, filesystem: fs.FileSystem) -> None:
-        self.filesystem = filesystem
+    def __init__(self, filesystem: fs.FileSystem, path: str) -> None:
+        self.filesystem, self.path = filesystem, path
         self.is_local = isinstance(filesystem, fs.LocalFileSystem)
-        self._listed: dict[str, list[fs.FileInfo]] = {}
+        self.listed: dict[str, list[fs.FileInfo]] = {}
 
-    def list_tree(self, top: str) -> None:
-        """An object store lists a thousand partitions in the time of one."""
-        self._listed[top] = []
-        for info in self.filesystem.get_file_info(fs.FileSelector(top, recursive=True)):
-            self._listed.setdefault(posixpath.dirname(info.path), []).append(info)
+    def files(self, location: str) -> list[File]:
+        root, top = location, self.filesystem.get_file_info(location)
+        if top.is_file:
+            return [File(top.path, top.size, top.mtime_ns, self.filesystem)]
+        tops = [] if top.type == fs.FileType.NotFound else [top]
+        if tops and not self.is_local:  # a store lists a thousand partitions in the time of one
+            for info in self.filesystem.get_file_info(fs.FileSelector(root, recursive=True)):
+                self.listed.setdefault(posixpath.dirname(info.path), []).append(info)
+        if not tops and (root := before_wildcards(location)) != location:
+            start = self.filesystem.get_file_info(root or "/")
+            tops = list(self._glob(start, location[len(root) + 1 :].split("/")))
+        if not tops:
+            hint = "" if paths.has_scheme(self.path) else " A catalog table needs --engine spark."
+            raise NeedsSpark(f"There is no file or folder at {self.path}. Check the path.{hint}")
+        found = {info.path: info for top in tops for info in self._walk(top, set())}
+        self._refuse_logged_tables([*found, *(top.path + "/" for top in tops)], root)
+        return [
+            File(i.path, i.size, i.mtime_ns, self.filesystem, None, partition_values(i.path, root))
+            for i in (found[name] for name in sorted(self._committed(set(found))))
+        ]
 
-    def entries(self, folder: str) -> list[fs.FileInfo]:
-        if folder not in self._listed:
-            self._listed[folder] = self.filesystem.get_file_info(fs.FileSelector(folder))
-        return self._listed[folder]
+    def _entries(self, folder: str) -> list[fs.FileInfo]:
+        if folder not in self.listed:
+            self.listed[folder] = self.filesystem.get_file_info(fs.FileSelector(folder))
+        return self.listed[folder]
 
-    def children(self, folder: fs.FileInfo) -> list[fs.FileInfo]:
-        entries = self.entries(folder.path) if folder.type == fs.FileType.Directory else []
-        return [info for info in entries if not _hidden(info)]
+    def _children(self, folder: fs.FileInfo) -> Iterator[fs.FileInfo]:
+        for info in self._entries(folder.path) if folder.type == fs.FileType.Directory else ():
+            is_partition = not info.is_file and re.match("_.*=", info.base_name)
+            if is_partition or not re.search(r"^[_.]|(_\$folder\$|\._COPYING_)$", info.base_name):
+                yield info
 
-    def named(self, folder: str, names: Collection[str]) -> list[fs.FileInfo]:
-        """The folder may be one above the table, which the user may not list."""
-        if folder in self._listed:
-            return [info for info in self._listed[folder] if info.base_name in names]
-        return self.filesystem.get_file_info([posixpath.join(folder, name) for name in names])
-
-    def read(self, path: str) -> bytes:
-        with self.filesystem.open_input_file(path) as stream:
-            return stream.read()
-
-
-def _find(folders: _Folders, location: str, path: str) -> tuple[str, list[fs.FileInfo]]:
-    """The folder below which names are partitions, and the files."""
-    info = folders.filesystem.get_file_info(location)
-    if info.type == fs.FileType.File:
-        return location, [info]
-    if info.type == fs.FileType.Unknown:
-        raise DataError(f"{path} is a pipe or a device, not a file. Save the data to a file first.")
-    root, tops = location, [info] if info.type == fs.FileType.Directory else []
-    if tops and not folders.is_local:
-        folders.list_tree(location)
-    wildcard = _WILDCARD.search(location)
-    if not tops and wildcard:
-        root = location[: location.rfind("/", 0, wildcard.start()) + 1]
-        start = folders.filesystem.get_file_info(root.rstrip("/") or root)
-        tops = list(_glob(folders, start, location[len(root) :].split("/")))
-    if not tops:
-        hint = "" if paths.has_scheme(path) else " A catalog table needs --engine spark."
-        raise NeedsSpark(f"There is no file or folder at {path}. Check the path.{hint}")
-    found = {info.path: info for top in tops for info in _walk(folders, top, set())}
-    _refuse_managed_tables(folders, [*found, *(top.path + "/" for top in tops)], root)
-    if not found:
-        raise DataError(f"{path} holds no data files. Names that start with _ or . are skipped.")
-    return root, [found[name] for name in _committed(folders, set(found), path)]
-
-
-def _committed(folders: _Folders, files: set[str], path: str) -> set[str]:
-    left = files & {
-        f"{folder}/{name}"
-        for folder in set(map(posixpath.dirname, files))
-        for name in uncommitted(
-            folder, [i.base_name for i in folders.entries(folder)], folders.read
-        )
-    }
-    if left == files:
-        raise DataError(
-            f"{path} holds no committed file: its write failed, or has not ended. "
-            "Wait for it, or write the table again."
-        )
-    if left:
-        warn(
-            f"Skipped {plural(len(left), 'file')} in {path} that Databricks' commit markers show "
-            f"to be from a failed or overwritten write, such as {posixpath.basename(min(left))}."
-        )
-    return files - left
-
-
-def _hidden(info: fs.FileInfo) -> bool:
-    name = info.base_name
-    if name.startswith("_"):  # a partition column may start with _
-        return not (info.type == fs.FileType.Directory and "=" in name)
-    return name.startswith(".") or name.endswith(("_$folder$", "._COPYING_"))
-
-
-def _glob(folders: _Folders, at: fs.FileInfo, parts: list[str]) -> Iterator[fs.FileInfo]:
-    if not parts:
-        yield at
-        return
-    if parts[0] == "**":
-        yield from _glob(folders, at, parts[1:])
-    for child in folders.children(at):
+    def _glob(self, at: fs.FileInfo, parts: list[str]) -> Iterator[fs.FileInfo]:
+        if not parts:
+            yield at
+            return
         if parts[0] == "**":
-            yield from _glob(folders, child, parts)
-        elif child.base_name == parts[0] or fnmatch.fnmatchcase(child.base_name, parts[0]):
-            yield from _glob(folders, child, parts[1:])
+            yield from self._glob(at, parts[1:])
+        for child in self._children(at):
+            if child.base_name == parts[0] or fnmatch.fnmatchcase(child.base_name, parts[0]):
+                yield from self._glob(child, parts if parts[0] == "**" else parts[1:])
 
-
-def _walk(folders: _Folders, at: fs.FileInfo, seen: set[str]) -> Iterator[fs.FileInfo]:
-    if at.type == fs.FileType.File:
-        yield at
-        return
-    if at.type != fs.FileType.Directory:
-        raise DataError(f"{at.path} is a broken link, or not a file. Repair it or move it away.")
-    if folders.is_local:
-        real = os.path.realpath(at.path)
-        if real in seen:
+    def _walk(self, at: fs.FileInfo, seen: set[str]) -> Iterator[fs.FileInfo]:
+        if at.is_file:
+            yield at
+            return
+        if at.type != fs.FileType.Directory:
+            raise DataError(f"{at.path} is a pipe or a broken link. Give a file in its place.")
+        if (real := os.path.realpath(at.path) if self.is_local else at.path) in seen:
             raise DataError(f"{at.path} links to a folder that is read already. Remove the link.")
         seen.add(real)
-    for child in folders.children(at):
-        yield from _walk(folders, child, seen)
+        for child in self._children(at):
+            yield from self._walk(child, seen)
 
+    def _committed(self, files: set[str]) -> set[str]:
+        def read(path: str) -> bytes:
+            return File(path, 0, filesystem=self.filesystem).read()
 
-def _refuse_managed_tables(folders: _Folders, files: list[str], root: str) -> None:
-    """Such a table keeps deleted rows in its files, and only its log says which are current."""
-    places = set()
-    for folder in {posixpath.dirname(path) for path in files}:
-        while len(folder) > len(root) or re.search(r"/[^/]*=[^/]*$|/data$", folder):
-            if "=" not in posixpath.basename(folder):
+        if not files:
+            raise DataError(f"{self.path} holds no data files. {HIDDEN}")
+        left: set[str] = set()
+        for folder in set(map(posixpath.dirname, files)):
+            left |= files & uncommitted(folder, [i.base_name for i in self._entries(folder)], read)
+        if left == files:
+            raise DataError(
+                f"{self.path} holds no committed file: its write failed, or has not ended. "
+                "Wait for it, or write the table again."
+            )
+        if left:
+            warn(f"Skipped {described_uncommitted(left)}.")
+        return files - left
+
+    def _refuse_logged_tables(self, files: list[str], root: str) -> None:
+        places = set()
+        for folder in set(map(posixpath.dirname, files)):
+            while len(folder) > len(root) or re.search(r"/[^/]*=[^/]*$|/data$", folder):
                 places.add(folder)
-            folder = posixpath.dirname(folder)
-        places.add(folder)
-    for folder in sorted(places):
-        for log in folders.named(folder, _TABLE_LOGS):
-            if log.type == fs.FileType.Directory and (
-                log.base_name != "metadata"
-                or any(".metadata.json" in info.base_name for info in folders.children(log))
-            ):
-                raise NeedsSpark(
-                    f"{folder} is a table in {_TABLE_LOGS[log.base_name]} format, whose files may "
-                    "hold deleted rows. Read the whole table with --engine spark, or export it to "
-                    "Parquet."
-                )
+                folder = posixpath.dirname(folder)
+            places.add(folder)
+        for folder in sorted(places):
+            # It may be above the table, where the user may not list.
+            logs = [posixpath.join(folder, name) for name in _LOG_FOLDERS]
+            for log in self.listed.get(folder) or self.filesystem.get_file_info(logs):
+                form = _LOG_FOLDERS.get(log.base_name) if log.type.name == "Directory" else None
+                if form and (form != "iceberg" or any(self._glob(log, ["*.metadata.json*"]))):
+                    raise logged_table(folder, form)
+
+
+def described_uncommitted(files: Collection[str]) -> str:
+    return (
+        f"{plural(len(files), 'file')} that Databricks' commit markers show to be from a failed "
+        f"or overwritten write, such as {min(files)}"
+    )
+
+
+def logged_table(folder: str, form: str) -> NeedsSpark:
+    return NeedsSpark(
+        f"{folder} is a table in {form} format, whose files may hold deleted rows. "
+        f"{_WAYS_IN.get(form, _WHOLE)}."
+    )

@@ -1,249 +1,221 @@
-"""Read fixed-width text by its layout, every cell as a string. Each line's length is checked."""
+"""Find each fixed-width file's layout, and read it by that. Each line's length is checked."""
 
 from __future__ import annotations
 
 import codecs
+import os
+import posixpath
+import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import BinaryIO
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
+from pyarrow import fs
 
 from spark_daccox.errors import DataError, warn
 from spark_daccox.io.cells.text import matches
 from spark_daccox.io.names import fold
-from spark_daccox.io.readers.decoding import (
-    BadLine,
-    detect_encoding,
-    splits_at_any_line,
-    undeclared_text,
-)
-from spark_daccox.io.readers.files import File
-from spark_daccox.io.readers.formats import decompressed
-from spark_daccox.io.readers.record_layout import RecordLayout, Span
-from spark_daccox.io.readers.source import BATCH_BYTES, Source, check_distinct
-from spark_daccox.io.readers.text import blocks, lines_before, refusal
-from spark_daccox.phrases import Count
+from spark_daccox.io.readers import layouts, text
+from spark_daccox.io.readers.dialect import BadLine, cut_bytes
+from spark_daccox.io.readers.encodings import NOT_TEXT, detect_encoding
+from spark_daccox.io.readers.files import File, decompressed, list_files
+from spark_daccox.io.readers.layouts import RecordLayout, Span
+from spark_daccox.io.readers.source import NeedsSpark, ReadOptions, Source, check_distinct
+from spark_daccox.phrases import plural
 
-PIECE_ROWS = 100_000  # a record may be kilobytes long, of which few are used
-PIECE_BYTES = (16 << 20, 256 << 20)  # the least and the most
 _HEAD_BYTES = 1 << 20
+NOT_FIXED = re.compile(r"(?i)\.(csv|tsv|parquet|sas7bdat|dta)(\.(gz|bz2|xz|zip))?$")
 
 
 @dataclass(frozen=True)
-class Shape:
-    """What a file's first lines show, and all its lines must then keep to."""
-
+class _FixedRange(text.LineRange):
     layout: RecordLayout
+    spans: Mapping[str, Span]
     length: int
     is_trimmed: bool  # lines have lost their last spaces
 
-    def fits(self, line: bytes) -> bool:
-        is_short = self.is_trimmed and len(line) < self.length and not line.endswith(b" ")
-        return is_short or len(line) == self.length
+    def recoder(self) -> Callable[[bytes, bool], bytes]:
+        return lambda block, final: block  # a layout counts bytes
 
-    def misfit(self, number: int, line: bytes) -> BadLine:
-        return BadLine(
-            number,
-            f"is {len(line):,} bytes long, but the fixed-width layout {self.layout.path} describes "
-            f"{self.length:,}. Check that it is this file's layout and that the file is whole. "
-            "A layout must reach the record's end, if need be with a last row that has no name.",
-        )
+    def boundary(self, stream: IO[bytes], offset: int) -> int | None:
+        stream.seek(offset - 1)
+        end = stream.read(self.length + 2).find(b"\n")
+        return None if end < 0 else offset + end
 
-    def records(self, data: bytes) -> NDArray[np.uint8]:
-        """Whole lines as a matrix, with a row for each that is not empty."""
+    def parse(self, data: bytes, line: int, final: bool, columns: Sequence[str]) -> tuple:
+        rows = self._matrix(data.removeprefix(codecs.BOM_UTF8))
+        return pa.table({name: self._cells(rows, name) for name in columns}), len(data)
+
+    def _matrix(self, data: bytes) -> np.ndarray:
+        """The bytes of whole lines, with a row for each that is not empty."""
         ending = b"\r\n" if data[self.length : self.length + 1] == b"\r" else b"\n"
-        octets, stride = np.frombuffer(data, np.uint8), self.length + len(ending)
-        n_lines = data.count(b"\n")
+        n_lines, stride = data.count(b"\n"), self.length + len(ending)
         if len(data) == n_lines * stride and data.count(b"\r") == n_lines * (len(ending) - 1):
-            rows = octets.reshape(n_lines, stride)
+            rows = np.frombuffer(data, np.uint8).reshape(n_lines, stride)
             if (rows[:, self.length :] == list(ending)).all():
                 return rows
         lines = _lines(data)
         for number, line in enumerate(lines):
-            if line and not self.fits(line):
-                raise self.misfit(number, line)
+            is_short = self.is_trimmed and len(line) < self.length and not line.endswith(b" ")
+            if line and len(line) != self.length and not is_short:
+                raise BadLine(
+                    number,
+                    f"is {len(line):,} bytes long, but the fixed-width layout {self.layout.path} "
+                    f"describes {self.length:,}. Check that it is this file's layout and that the "
+                    "file is whole. A layout must reach the record's end, if need be with a last "
+                    "row that has no name.",
+                )
         padded = b"".join(line.ljust(self.length) for line in lines if line)
         return np.frombuffer(padded, np.uint8).reshape(-1, self.length)
 
-
-@dataclass(frozen=True)
-class FixedRange:
-    """The lines that start between two offsets."""
-
-    file: File
-    encoding: str | None
-    shape: Shape
-    spans: Mapping[str, Span]
-    offsets: tuple[int, int] | None  # None for all of a file that cannot be split
-
-    def read(self, columns: Sequence[str]) -> Iterator[pa.Table]:
-        waiting: list[pa.Table] = []
-        for rows in self._records():
-            waiting.append(pa.table({name: self._cells(rows, name) for name in columns}))
-            if sum(map(len, waiting)) >= PIECE_ROWS or sum(t.nbytes for t in waiting) > BATCH_BYTES:
-                yield pa.concat_tables(waiting).combine_chunks()
-                waiting = []
-        if waiting:
-            yield pa.concat_tables(waiting).combine_chunks()
-
-    def _records(self) -> Iterator[NDArray[np.uint8]]:
-        with decompressed(self.file) as (stream, _):
-            start, size = 0, None
-            if self.offsets:
-                start, end = (self._line_start(stream, offset) for offset in self.offsets)
-                size = end - start
-                stream.seek(start)
-            line, rest = 0, b""
-            try:
-                for block, final in blocks(stream, size):
-                    data = rest + (block if start or line else block.removeprefix(codecs.BOM_UTF8))
-                    cut = len(data) if final else data.rfind(b"\n") + 1 or len(data)
-                    data, rest = data[:cut], data[cut:]
-                    if len(rows := self.shape.records(data)):
-                        yield rows
-                    line += data.count(b"\n")
-            except BadLine as bad:
-                self.file.check_unchanged()
-                raise refusal(self.file, bad, line + lines_before(stream, start)) from None
-
-    def _line_start(self, stream: BinaryIO, offset: int) -> int:
-        """Both neighbours find the same one. If a line is too long, the first refuses it."""
-        if not 0 < offset < self.file.size:
-            return min(offset, self.file.size)
-        stream.seek(offset - 1)
-        window = stream.read(self.shape.length + 2)
-        return offset - 1 + (window.find(b"\n") + 1 or len(window))
-
-    def _cells(self, rows: NDArray[np.uint8], name: str) -> pa.Array:
+    def _cells(self, rows: np.ndarray, name: str) -> pa.Array:
         span = self.spans[name]
-        octets = np.ascontiguousarray(rows[:, span.start : span.end])
-        if octets.max() < 128:
-            offsets = np.arange(len(rows) + 1, dtype=np.int32) * (span.end - span.start)
-            buffers = [None, pa.py_buffer(offsets), pa.py_buffer(octets.ravel())]
-            cells = pa.Array.from_buffers(pa.string(), len(rows), buffers)
-        else:
-            cells = pa.array([self._decoded(cell.tobytes(), name) for cell in octets], pa.string())
-        cells = pc.ascii_trim_whitespace(cells)
+        octets = rows[:, span.start : span.end].ravel()
+        cells = cut_bytes(
+            octets, np.arange(len(rows) + 1, dtype=np.int32) * (span.end - span.start)
+        )
+        try:
+            if octets.max(initial=0) > 127:
+                cells = pa.array([cell.decode(self.encoding) for cell in cells.to_pylist()])
+        except UnicodeError:
+            problem = NOT_TEXT.format(self.encoding)
+            raise DataError(f"Column {name!r} of {self.file.path} {problem}") from None
+        cells = pc.ascii_trim_whitespace(cells.view(pa.string()))
         if span.decimals and (bare := matches(cells, r"[+-]?0*[1-9]\d*")).any():
             raise DataError(
-                f"The layout {self.shape.layout.path} gives {name!r} {span.decimals} decimals, but "
+                f"The layout {self.layout.path} gives {name!r} {span.decimals} decimals, but "
                 f"{self.file.path} has cells with no point, such as "
                 f"{cells[int(bare.argmax())].as_py()!r}. To read them as they stand, give --layout "
                 "a table of name, start and width in whole numbers."
             )
         return cells
 
-    def _decoded(self, cell: bytes, name: str) -> str:
-        try:
-            return cell.decode(self.encoding) if self.encoding else undeclared_text(cell)
-        except UnicodeError:
-            raise DataError(
-                f"Column {name!r} of {self.file.path} is not text in "
-                f"{self.encoding or 'UTF-8 or Windows-1252'}. Check the layout and --encoding."
-            ) from None
-
-
-@dataclass(frozen=True)
-class FixedFile:
-    source: Source
-    layout: RecordLayout
-    n_records: int | None  # by the file's size
-
 
 def open_fixed_width(
-    file: File, layout: RecordLayout, is_given: bool, encoding: str | None, expect: Sequence[str]
-) -> FixedFile | None:
-    """None if the file is empty, or is delimited text that merely lies beside the layout."""
+    file: File, encoding: str, options: ReadOptions, expect: Sequence[str]
+) -> Source | None:
+    """None if the file has no layout, is empty, or is delimited text that lies beside one."""
+    if (layout := _layout_for(file, options)) is None:
+        return None
     with decompressed(file) as (stream, compressed):
-        head = stream.read(_HEAD_BYTES)
-    encoding = detect_encoding(head, encoding)
-    whole = head[: head.rfind(b"\n") + 1 or None] if len(head) == _HEAD_BYTES else head
-    lines = _lines(whole.removeprefix(codecs.BOM_UTF8))
-    if not any(lines):
+        head = stream.read(_HEAD_BYTES).removeprefix(codecs.BOM_UTF8)
+        is_cut = bool(stream.read(1))
+    lines = [line for line in _lines(head)[: -1 if is_cut else None] or [head] if line]
+    lengths = Counter(map(len, lines))
+    marks = ({line.count(mark) for line in lines[:5]} for mark in b",\t;|")
+    # Fixed-width records may hold commas too, but they have the layout's length.
+    is_delimited = set(lengths) - layout.lengths and any(len(n) == 1 and 0 not in n for n in marks)
+    if not lines or (is_delimited and layout not in options.layouts):
         return None
-    if _is_delimited([line for line in lines if line], layout):
-        if is_given:
-            raise DataError(
-                f"{file.path} is delimited text, or does not have the fixed-width layout "
-                f"{layout.path}. Leave --layout out, or give this file's own."
-            )
-        return None
-    if not splits_at_any_line(encoding):
+    if is_delimited or not text.splits_at_any_line(encoding):
         raise DataError(
-            f"{file.path} is in {encoding}, and a fixed-width layout counts bytes. "
-            "Save it as UTF-8 or Windows-1252."
+            f"{file.path} is {'delimited text' if is_delimited else 'in ' + encoding}, so the "
+            f"fixed-width layout {layout.path}, which counts bytes, does not fit it. Leave "
+            "--layout out or give this file's own, and save the file as UTF-8 or Windows-1252."
         )
-    shape = _shape(file, layout, lines)
-    spans = _named(layout, expect)
-    stride = shape.length + 1 + (b"\r\n" in head)
-    ranges: list[tuple[int, int] | None] = [None]
-    if not compressed and file.content is None:
-        most = int(np.clip(PIECE_ROWS * stride, *PIECE_BYTES))
-        step = -(-file.size // -(-file.size // most))
-        ranges = [(start, start + step) for start in range(0, file.size, step)]
-    pieces = [FixedRange(file, encoding, shape, spans, offsets) for offsets in ranges]
-    schema = pa.schema([(name, pa.string()) for name in spans])
-    source = Source(schema, pieces, None, file.size * (8 if compressed else 2), None)
-    is_regular = not (compressed or shape.is_trimmed) and file.content is None
-    return FixedFile(source, layout, round(file.size / stride) if is_regular else None)
-
-
-def check_row_counts(files: Sequence[FixedFile]) -> None:
-    """An .fts file states the rows of all its data files together."""
-    for layout in {file.layout.path: file.layout for file in files}.values():
-        counts = [file.n_records for file in files if file.layout.path == layout.path]
-        found = sum(filter(None, counts))
-        if layout.stated_rows not in (None, found) and None not in counts:
-            warn(
-                "The layout {path} states {stated}, and its files hold {found}. "
-                "Check that every part is given, and whole.",
-                path=layout.path,
-                stated=Count(layout.stated_rows or 0, "row"),
-                found=Count(found),
-            )
-
-
-def _lines(data: bytes) -> list[bytes]:
-    return [line.removesuffix(b"\r") for line in data.rstrip(b"\x1a").split(b"\n")]
-
-
-def _is_delimited(lines: list[bytes], layout: RecordLayout) -> bool:
-    """Fixed-width records may hold commas too, but they have the layout's length."""
-    if {len(line) for line in lines} <= layout.lengths:
-        return False
-    counts = ({line.count(mark) for line in lines[:5]} for mark in b",\t;|")
-    return any(len(found) == 1 and 0 not in found for found in counts)
-
-
-def _shape(file: File, layout: RecordLayout, lines: list[bytes]) -> Shape:
-    lengths = Counter(len(line) for line in lines if line)
     length = max(sorted(layout.lengths), key=lambda length: lengths[length])
-    # A few short lines are more likely damaged than trimmed.
     n_short = sum(count for size, count in lengths.items() if size < length)
-    is_ragged = len(lengths) > 1 and n_short >= max(2, lengths.total() / 20)
-    shape = Shape(layout, length, is_ragged and not any(line.endswith(b" ") for line in lines))
-    for number, line in enumerate(lines):
-        if line and not shape.fits(line):
-            raise refusal(file, shape.misfit(number, line), 0)
-    if shape.is_trimmed:
+    # A few short lines are more likely damaged than trimmed.
+    is_trimmed = len(lengths) > 1 and n_short >= max(2, len(lines) / 20)
+    if is_trimmed := is_trimmed and not any(line.endswith(b" ") for line in lines):
         warn(
             f"The lines of {file.path} differ in length, and are taken to have lost their last "
             "spaces. So a wrong layout or a cut line may go unseen: check the columns' values."
         )
-    return shape
-
-
-def _named(layout: RecordLayout, expect: Sequence[str]) -> dict[str, Span]:
-    """Columns go by their long names, unless the user has typed the short one."""
-    typed = set(map(fold, expect))
-    spans = [span for span in layout.spans if span.name]
-    names = [
-        s.short_name if s.short_name and fold(s.short_name) in typed else s.name for s in spans
-    ]
+    # Columns go by their long names, unless the user has typed the short one.
+    typed, named = set(map(fold, expect)) - {""}, [span for span in layout.spans if span.name]
+    names = [span.short_name if fold(span.short_name) in typed else span.name for span in named]
     check_distinct(names, f"The layout {layout.path}")
-    return dict(zip(names, spans, strict=True))
+    shape = layout, dict(zip(names, named, strict=True)), length, is_trimmed
+    # A record may be kilobytes long, of which few are used, so pieces grow with it.
+    offsets = text.piece_offsets(file, not compressed, times=min(1 + length // 160, 16))
+    pieces = [_FixedRange(file, encoding, offsets, at, *shape) for at in range(len(offsets) + 1)]
+    schema = pa.schema([(name, pa.string()) for name in names])
+    source = Source(schema, pieces, None, file.size * (8 if compressed else 2), None)
+    if layout.stated_rows is None:
+        return source
+    n_rows, rest = divmod(file.size, length + 1 + (b"\r\n" in head))
+    if rest or compressed or set(lengths) != {length} or b"\n\n" in head:  # the size does not tell
+        n_rows = sum(len(batch) for piece in pieces for batch in piece.read(names[:1]))
+    return replace(source, counted=((layout.path, layout.stated_rows, n_rows),))
+
+
+def check_row_counts(source: Source) -> None:
+    """An .fts file states the rows of all its data files together."""
+    found: Counter[tuple[str, int]] = Counter()
+    for path, stated, n_rows in source.counted:
+        found[path, stated] += n_rows
+    for (path, stated), n_rows in found.items():
+        if n_rows != stated:
+            raise DataError(
+                f"The layout {path} states {plural(stated, 'row')}, and its files hold {n_rows:,}. "
+                "Give every part, whole. To read a part alone, give --layout a copy of the layout "
+                "without its line 'File Quantity'."
+            )
+
+
+def data_files(files: list[File], options: ReadOptions) -> list[File]:
+    """A delivery's folder also holds its layouts, and SAS programs that read the files."""
+    paths = {layout.path for layout in options.layouts + options.beside}
+    data = [f for f in files if f.path not in paths and not re.search(r"(?i)\.(fts|sas)$", f.path)]
+    return data if paths and data else files
+
+
+def given_layouts(paths: Iterable[str | None]) -> tuple[RecordLayout, ...]:
+    """Those that --layout names."""
+    try:
+        files = [file for path in paths if path for file in list_files(os.fspath(path))]
+    except NeedsSpark as error:
+        raise DataError(f"Cannot open the layout, which may lie beside its data. {error}") from None
+    for file, layout in (found := {file: _read_layout(file) for file in files}).items():
+        if layout is None:
+            raise DataError(
+                f"{file.path} is not a layout. Give --layout a CSV table with the columns "
+                "name, start and width, or an .fts file that has each column's start and width."
+            )
+    return tuple(filter(None, found.values()))
+
+
+def layouts_beside(files: Sequence[File], near: Iterable[File] = ()) -> tuple[RecordLayout, ...]:
+    """Those named for one of the files: in their folders or, for fetched files, among `near`."""
+    data, near = [file for file in files if not NOT_FIXED.search(file.path)], list(near)
+    for folder, system in {posixpath.dirname(f.path): f.filesystem for f in data}.items():
+        with suppress(OSError):  # one may be allowed to read a file, and not to list its folder
+            entries = system.get_file_info(fs.FileSelector(folder)) if system else []
+            near += [File(i.path, i.size, filesystem=system) for i in entries if i.is_file]
+    named = [file for file in near if layouts.LAYOUT_NAME.fullmatch(posixpath.basename(file.path))]
+    found = (f for f in named if any(_is_for(RecordLayout(f.path, ()), one) for one in data))
+    return tuple(filter(None, map(_read_layout, found)))
+
+
+def _layout_for(file: File, options: ReadOptions) -> RecordLayout | None:
+    """The one layout given, or else the one whose name has most in common with the file's."""
+    given = options.layouts
+    named = [layout for layout in given if len(given) == 1 or layout.is_named_for(file.path)]
+    if not named and not NOT_FIXED.search(file.path):
+        named = [layout for layout in options.beside if _is_for(layout, file)]
+    if given and not named:
+        raise DataError(
+            f"Several layouts are given, and none is named for {file.path}. Name each as its "
+            "data: medpar_2018.fts or medpar_2018.layout.csv for medpar_2018.dat."
+        )
+    return max(named, key=lambda layout: (len(layout.stem), layout.path), default=None)
+
+
+def _is_for(layout: RecordLayout, file: File) -> bool:
+    same_folder = posixpath.dirname(layout.path) == posixpath.dirname(file.path)
+    return same_folder and layout.is_named_for(file.path)
+
+
+def _read_layout(file: File) -> RecordLayout | None:
+    content = file.read() if file.size <= layouts.MAX_LAYOUT_BYTES else b""
+    return layouts.parse_layout(file.path, content.decode(detect_encoding(content), "replace"))
+
+
+def _lines(data: bytes) -> list[bytes]:
+    return [line.removesuffix(b"\r") for line in data.rstrip(b"\x1a").split(b"\n")]

@@ -135,7 +135,9 @@ def open_memory(table: object) -> Source:
     pieces = [
         MemoryRange(rows, n_rows * at // count, n_rows * (at + 1) // count) for at in range(count)
     ]
-    return Source(schema, pieces, n_rows, n_bytes, None, frozenset(untyped), categories)
+    return Source(
+        schema, pieces, n_rows, n_bytes, None, frozenset(untyped), categories, on_driver=True
+    )
 
 
 def _exported(table: object) -> pa.Table:

@@ -1,20 +1,25 @@
-"""Read Parquet by row group."""
+"""Read Parquet by row group, with its dates and timestamps as Spark reads them."""
 
 from __future__ import annotations
 
+import base64
 import dataclasses
+import datetime as dt
 import functools
 import inspect
+import json
 from collections.abc import Iterator, Mapping, Sequence, Set
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from spark_daccox.errors import warn
+from spark_daccox.io.cells.text import SECONDS_A_DAY, TICKS_A_SECOND
 from spark_daccox.io.cells.time_zones import NO_ZONE, same_clock, session_zone
-from spark_daccox.io.readers import parquet_integers, parquet_times, source
+from spark_daccox.io.readers import parquet_integers, source
 from spark_daccox.io.readers.files import File, damage_reported
 from spark_daccox.io.readers.source import NeedsSpark, Source, batch_rows, check_distinct, row_bytes
 from spark_daccox.support.session import running_session
@@ -27,6 +32,8 @@ _OPTIONS: dict[str, object] = {"coerce_int96_timestamp_unit": "us"}
 if "page_checksum_verification" in inspect.signature(pq.ParquetFile.__init__).parameters:
     _OPTIONS["page_checksum_verification"] = True
 _REQUESTS_AT_ONCE = 16
+# From these days on, the calendar of Spark 2 and that of everything else agree.
+_SAME_DATES, _SAME_TIMES = dt.date(1582, 10, 15), dt.date(1900, 1, 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +79,7 @@ class RowGroups:
     def _with_times(self, batch: pa.Table) -> pa.Table:
         for place, name in enumerate(batch.column_names if self.zoned or self.old_calendar else ()):
             if name in self.old_calendar:
-                parquet_times.refuse_old_days(batch[place], name, self.file.path)
+                _refuse_old_days(batch[place], name, self.file.path)
             if name in self.zoned:
                 batch = batch.set_column(place, name, batch[place].cast(self.zoned[name]))
         return batch
@@ -150,8 +157,8 @@ def _open(file: File) -> tuple[Source, dict[str, str | None]]:
         groups = [footer.row_group(place) for place in range(footer.num_row_groups)]
         if sum(group.num_rows for group in groups) != footer.num_rows or not schema.names:
             raise ValueError("its footer has no columns, or counts that disagree")
-        instants = parquet_times.instants(footer, schema)
-        old_calendar = parquet_times.old_calendar(footer, schema)
+        instants = _instants(footer, schema)
+        old_calendar = _old_calendar(footer, schema)
     width = row_bytes(schema.types)
     pieces: list[RowGroups] = []
     for place, group in enumerate(groups):
@@ -176,3 +183,64 @@ def _footer(file: File) -> pq.FileMetaData:
     """A wide file's footer takes as long to parse as a piece does to read."""
     with file.open() as stream:
         return pq.read_metadata(stream)
+
+
+def _instants(footer: pq.FileMetaData, schema: pa.Schema) -> dict[str, str | None]:
+    """The columns stored as instants, with the zone that the file gives each.
+
+    That is None for one that an Arrow program wrote as a clock's time, with no zone.
+    """
+    names = [
+        column.name
+        for _, column in _temporal(footer, schema)
+        if column.physical_type == "INT96"
+        or json.loads(column.logical_type.to_json()).get("isAdjustedToUTC")
+    ]
+    saved = (footer.metadata or {}).get(b"ARROW:schema") if names else None
+    written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(saved))) if saved else []
+    zones = {field.name: getattr(field.type, "tz", NO_ZONE) for field in written}
+    return {name: zones.get(name, NO_ZONE) for name in names}
+
+
+def _old_calendar(footer: pq.FileMetaData, schema: pa.Schema) -> frozenset[str]:
+    """The columns written in Spark 2's calendar that may reach back to where it differs."""
+    notes = footer.metadata or {}
+    version = notes.get(b"org.apache.spark.version")
+    if version is None:
+        return frozenset()
+    names = set()
+    for place, column in _temporal(footer, schema):
+        since, note = (b"3.1", b"INT96") if column.physical_type == "INT96" else (b"3", b"DateTime")
+        if version < since or b"org.apache.spark.legacy" + note in notes:
+            first = _first_agreed(schema.field(column.name).type)
+            for group in range(footer.num_row_groups):
+                known = footer.row_group(group).column(place).statistics
+                if note == b"INT96" or not (known and known.has_min_max and known.min_raw >= first):
+                    names.add(column.name)
+    return frozenset(names)
+
+
+def _refuse_old_days(values: pa.ChunkedArray, name: str, path: str) -> None:
+    is_date = pa.types.is_date32(values.type)
+    old = pc.less(values.cast(pa.int32() if is_date else pa.int64()), _first_agreed(values.type))
+    if count := pc.sum(old).as_py():
+        raise NeedsSpark(
+            f"Column {name!r} of {path} is in the calendar of Spark 2, and at least {count:,} of "
+            f"its cells are before {_SAME_DATES if is_date else _SAME_TIMES}, where that differs "
+            "from today's. Give --engine spark, which converts them."
+        )
+
+
+def _first_agreed(kind: pa.DataType) -> int:
+    """In the column's own unit."""
+    if pa.types.is_date32(kind):
+        return (_SAME_DATES - dt.date(1970, 1, 1)).days
+    return (_SAME_TIMES - dt.date(1970, 1, 1)).days * SECONDS_A_DAY * TICKS_A_SECOND[kind.unit]
+
+
+def _temporal(footer: pq.FileMetaData, schema: pa.Schema) -> Iterator[tuple[int, pq.ColumnSchema]]:
+    names = {f.name for f in schema if pa.types.is_timestamp(f.type) or pa.types.is_date32(f.type)}
+    for place in range(footer.num_columns if names else 0):
+        column = footer.schema.column(place)
+        if column.name in names and column.path == column.name:
+            yield place, column

@@ -11,7 +11,7 @@ from typing import Protocol
 import pyarrow as pa
 
 from spark_daccox.errors import DataError
-from spark_daccox.io.readers.record_layout import RecordLayout
+from spark_daccox.io.readers.layouts import RecordLayout
 
 BATCH_BYTES = 64 << 20
 BATCH_ROWS = 262_144
@@ -55,6 +55,9 @@ class Source:
     untyped: frozenset[str] = frozenset()  # read as text, though not stored as such
     # The columns declared as categories, with their levels' order if that is declared too.
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    on_driver: bool = False  # executors lack its files or its library, so the driver reads it
+    # For each file whose layout states its rows: the layout's path, that number, and the file's.
+    counted: tuple[tuple[str, int, int], ...] = ()
 
 
 class NeedsSpark(DataError):

@@ -10,10 +10,9 @@ from dataclasses import dataclass
 
 from spark_daccox.errors import DataError
 from spark_daccox.io.names import fold
-from spark_daccox.io.readers.decoding import detect_encoding
 
 MAX_LAYOUT_BYTES = 4 << 20
-_NAME = re.compile(r"(.*)\.fts|(.*?)[._-]?layout(?:\.(?:csv|tsv|txt))?", re.IGNORECASE)
+LAYOUT_NAME = re.compile(r"(.*)\.fts|(.*?)[._-]?layout(?:\.(?:csv|tsv|txt))?", re.IGNORECASE)
 _HEADER = ("name", "start", "width")
 _WIDTH = r"(?P<width>\d[\d,]*)(?:\.(?P<decimals>\d*))?"
 _FTS_ROW = re.compile(
@@ -42,20 +41,16 @@ class RecordLayout:
     stated_rows: int | None = None
 
     @property
-    def length(self) -> int:
-        return max(span.end for span in self.spans)
-
-    @property
     def lengths(self) -> set[int]:
         """Those that a whole record may have."""
-        stated = range(self.stated_length - 2, self.stated_length + 1) if self.stated_length else ()
-        return {self.length, *(length for length in stated if length > self.length)}
+        end, stated = max(span.end for span in self.spans), self.stated_length or 0
+        return {end, *range(max(end, stated - 2), stated + 1)}
 
     @property
     def stem(self) -> str:
         """How the names of its data files begin."""
         name = posixpath.basename(self.path)
-        found = _NAME.fullmatch(name)
+        found = LAYOUT_NAME.fullmatch(name)
         return fold((found[1] or found[2] or "") if found else name.rpartition(".")[0])
 
     def is_named_for(self, path: str) -> bool:
@@ -64,18 +59,11 @@ class RecordLayout:
         return not self.stem or re.match(rf"{re.escape(self.stem)}($|[._-])", name) is not None
 
 
-def has_layout_name(path: str) -> bool:
-    return _NAME.fullmatch(posixpath.basename(path)) is not None
-
-
-def parse_layout(path: str, content: bytes) -> RecordLayout | None:
+def parse_layout(path: str, content: str) -> RecordLayout | None:
     """None if the content is no kind of layout. A faulty layout is refused."""
-    encoding = detect_encoding(content, None) or "utf-8"
-    lines = content.decode(encoding, "replace").lstrip("\ufeff").splitlines()
+    lines = content.lstrip("\ufeff").splitlines()
     layout = _from_table(path, lines) or _from_fts(path, lines)
-    if layout is not None:
-        _check(layout)
-    return layout
+    return layout and _checked(layout)
 
 
 def _from_table(path: str, lines: list[str]) -> RecordLayout | None:
@@ -132,7 +120,7 @@ def _whole(digits: str) -> int:
     return int(digits.replace(",", ""))
 
 
-def _check(layout: RecordLayout) -> None:
+def _checked(layout: RecordLayout) -> RecordLayout:
     where = f"The layout {layout.path}"
     if not any(span.name for span in layout.spans):
         raise DataError(f"{where} names no column. Give each a row with its name, start and width.")
@@ -148,3 +136,4 @@ def _check(layout: RecordLayout) -> None:
                 f"{where} has {one.name!r} end at {one.end:,} and {following.name!r} start at "
                 f"{following.start + 1:,}, so they overlap. Correct it, or leave one of them out."
             )
+    return layout
