@@ -200,10 +200,6 @@ class Options(RunOptions):
                 "those who died before they could enter, are unknown. Leave out --fine-gray for "
                 "the cause-specific model, which also gives the cumulative incidence.",
             ),
-            (
-                self.fine_gray and self.robust is False,
-                "--fine-gray needs robust errors, as its likelihood is weighted. Drop --no-robust.",
-            ),
         ):
             if wrong:
                 raise DataError(message)

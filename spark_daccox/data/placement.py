@@ -52,7 +52,7 @@ class Timeline:
     def in_groups(self, count: int) -> Timeline:
         """The same times, in strata 0 to count - 1 of equal size, where nobody lingers."""
         strata, sizes = np.arange(count, dtype=np.uint64), np.full(count, self.n_subjects // count)
-        ties = replace(self.ties, uncensored=None)
+        ties = replace(self.ties, uncensored=None, frequency=None)
         return replace(self, ties=ties, strata=strata, large=strata, sizes=sizes)
 
     def points(self, strata: Hashes | None, n_terms: int) -> SharedTimes | None:

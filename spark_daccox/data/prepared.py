@@ -66,6 +66,14 @@ class Prepared:
         return replace(self, censoring=censoring_groups(self.source, exposures))
 
     @property
+    def frequency(self) -> float | None:
+        """The people in a weight of 1, if Fine and Gray's model is of counted rows."""
+        options, found = self.options, self.source.profile
+        are_counts = found.whole_weights and found.weight > found.n_rows
+        is_asked = options.fine_gray and not (options.robust or options.cluster)
+        return self.design_spec.mean_weight if is_asked and are_counts else None
+
+    @property
     def chunks(self) -> Dataset[Chunk]:
         return (self.censoring or self.source).chunks
 
@@ -92,7 +100,7 @@ class Prepared:
         ties = ties_of(self.options, found)
         if self.censoring:
             curves = censoring_curves(self.source, self.censoring, ties.tolerance)
-            ties = replace(ties, uncensored=curves)
+            ties = replace(ties, uncensored=curves, frequency=self.frequency)
         varying = self.terms.varying
         timeline = Timeline.of(found, self.subjects, ties, bool(len(varying)))
         return replace(timeline, cuts=varying.cuts) if varying.has_only_periods else timeline

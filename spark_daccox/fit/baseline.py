@@ -32,7 +32,8 @@ def keeps_baseline(data: Prepared, blocks: Blocks, robust: bool) -> bool:
     if found.strata is None:
         warn(f"With over {MOST_STRATA:,} strata there is no baseline, and so no survival.")
         return False
-    if is_counted and options.ties == "efron" and event_weight > found.n_events + 0.5:
+    ties_rows = options.ties == "efron" and not data.frequency
+    if is_counted and ties_rows and event_weight > found.n_events + 0.5:
         warn(
             f"Under Efron's ties a row is one event, whatever its weight in {options.weights!r}. "
             "If the weights count people, the baseline and survival are not those of the people, "

@@ -75,8 +75,9 @@ class Uncertain:
         selected = fit.selection.selected if fit else np.zeros(p, bool)
         if clusters is None:
             return Uncertain(selected, False, 1 / data.design_spec.mean_weight)
+        robust = data.frequency is None
         if fit is None or fit.uncertainty.meat is None:
-            return Uncertain(selected, True, clusters.weight_effect)
+            return Uncertain(selected, robust, clusters.weight_effect)
         if fit.corrected:
             (moves, own), df = np.split(fit.corrected.covariance[:, p:], [p]), fit.corrected.df[p:]
         else:
@@ -87,7 +88,7 @@ class Uncertain:
             moves[terms] = inverse(information[np.ix_(terms, terms)]) @ scores[terms]
             df = np.full(len(own), np.inf)
         products = np.r_[moves[selected], own]
-        return Uncertain(selected, True, clusters.weight_effect, clusters.spans, products, df)
+        return Uncertain(selected, robust, clusters.weight_effect, clusters.spans, products, df)
 
 
 def knots_for(timeline: Timeline, n_terms: int) -> Knots | None:

@@ -42,7 +42,7 @@ def _heading(result: Result) -> list[str]:
         if facts["converged"]
         else f"stopped after {plural(options.iterations or 0, 'update')}",
     ]
-    method += ["robust errors"] * facts["robust"]
+    method += ["robust errors"] * (facts["robust"] or options.fine_gray)
     selection = "No penalty."
     if options.penalty != "none":
         selection = (

@@ -118,7 +118,7 @@ class _Splitter:
         data, blocks, contents = packed.data, packed.blocks, packed.blocks.contents
         if self.advises:
             advice.advise_on_data(packed, self.robust)
-        if self.robust:
+        if self.robust or data.frequency:
             cells = cells_for(data.timeline, contents.clusters.hashes)
             self.clusters = BlockClusters(data, blocks, cells)
         return Subsets(
@@ -186,7 +186,7 @@ def _loglik(packed: Packed, estimate: Estimate) -> float:
 def _likelihood_ratio(splitter: _Splitter, estimates: DacFit) -> float | None:
     """It is no test of a model that was selected, or whose rows are not independent."""
     packed, estimate = splitter.packed, estimates.full.estimate
-    if splitter.robust or estimates.selection.path is not None or not estimate.converged:
+    if splitter.clusters or estimates.selection.path is not None or not estimate.converged:
         return None
     gain = estimate.stats.loglik - null_loglik(packed.blocks)
     return max(2 * packed.data.design_spec.mean_weight * gain, 0.0)

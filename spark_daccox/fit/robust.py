@@ -36,9 +36,15 @@ ClusterSums = Callable[[Block], ByCluster]
 
 
 def is_robust(data: Prepared) -> bool:
+    """Fine and Gray's errors are always a sandwich. It is of the people, if rows count them."""
     options, robust, why = data.options, data.options.robust, ""
     if options.fine_gray:
-        return True
+        if robust is False and not data.source.profile.whole_weights:
+            raise DataError(
+                f"With --fine-gray, --no-robust says that a weight counts people, but some in "
+                f"{options.weights!r} are not whole. Drop --no-robust."
+            )
+        return data.frequency is None
     if robust is None:
         recurrent = data.subjects.n_recurrent > 0
         robust = bool(options.cluster) or recurrent or not data.source.profile.whole_weights
@@ -98,7 +104,7 @@ class BlockClusters:
             squares = add_up(
                 _square(correction, np.hstack([t[at] for t in tables])) for at in parts
             )
-        elif self._are_rows and (correction is None or self.data.subjects.n_subjects > _MANY_ROWS):
+        elif self._are_rows and (correction is None or self._n_people > _MANY_ROWS):
             squares = self.blocks.total(partial(_of_rows_alone, **given), _NAME, 8 * p**2)
             if correction and correction.is_negligible(
                 squares.moments, self.data.subjects.n_strata
@@ -144,9 +150,11 @@ class BlockClusters:
 
     def are_few(self, meat: Meat, n_terms: int) -> bool:
         """Clusters without an event add little to the sandwich."""
-        return (
-            min(meat.n_clusters, self.blocks.contents.row_counts.events) < CLUSTERS_A_TERM * n_terms
+        contents, frequency = self.blocks.contents, self.data.frequency
+        events = (
+            round(contents.event_weight * frequency) if frequency else contents.row_counts.events
         )
+        return min(meat.n_clusters, events) < CLUSTERS_A_TERM * n_terms
 
     @property
     def weight_effect(self) -> float:
@@ -168,6 +176,10 @@ class BlockClusters:
         # Early on, a small stratum's few events still share their clusters with other strata's.
         least = 2 if self.data.options.cluster else LEAST
         return self.cells.joined(events, least, room, not self._are_rows)
+
+    @property
+    def _n_people(self) -> int:
+        return round(self.data.subjects.n_subjects * (self.data.frequency or 1))
 
     @property
     def _are_rows(self) -> bool:
@@ -198,7 +210,7 @@ class BlockClusters:
         sharing = self.blocks.sharing(_NAME, len(beta))
         return sharing.exchange(beta, True, time_scale, residuals=True)[0] if sharing else None
 
-    def _squared(self, sums: ClusterSums, square: Callable[[Floats], _Squares]) -> _Squares:
+    def _squared(self, sums: ClusterSums, square: Callable[..., _Squares]) -> _Squares:
         data, p = self.data, len(self.data.terms) + len(self.spans or ())
         if not self._can_span_blocks():
             return self.blocks.total(partial(_within, sums, square), _NAME, 8 * p**2)
@@ -220,15 +232,18 @@ def _of_rows_alone(
     block: Block, beta: Floats, exchange: Exchange | None, spans: Spans | None
 ) -> _Squares:
     matrix, moments = residuals.squared_residuals(block, beta, exchange, spans)
-    return _Squares(matrix, block.design.n_spells, moments=moments)
+    people = block.outcome.people
+    count = block.design.n_spells if people is None else int(people.sum())
+    return _Squares(matrix, count, moments=moments)
 
 
-def _square(correction: Correction | None, sums: Floats) -> _Squares:
+def _square(correction: Correction | None, sums: Floats, copies: Floats | None = None) -> _Squares:
     """With `correction`, the clusters' residuals have their expectations beside them."""
+    copies = np.ones(len(sums)) if copies is None else copies
     if correction is None:
-        return _Squares(sums.T @ sums, len(sums))
+        return _Squares(sums.T @ sums, int(copies.sum()))
     own, expected = np.split(sums, [len(correction.bread) + len(correction.span_events)], axis=1)
-    return _Squares(own.T @ own, len(own), correction.sums(own, expected))
+    return _Squares(own.T @ own, int(copies.sum()), correction.sums(own, expected, copies))
 
 
 def _square_of_means(sums: Floats) -> _Squares:
@@ -253,7 +268,9 @@ def _over_time(
         yield clusters, sums
 
 
-def _within(sums: ClusterSums, square: Callable[[Floats], _Squares], block: Block) -> _Squares:
+def _within(sums: ClusterSums, square: Callable[..., _Squares], block: Block) -> _Squares:
+    if (people := block.outcome.people) is not None:
+        return add_up(square(some, people[rows]) for rows, some in sums(block))
     return add_up(square(some) for _, some in sums(block))
 
 

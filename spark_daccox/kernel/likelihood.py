@@ -101,7 +101,7 @@ class Risks:
         """Sums over this block's own spells."""
         outcome, risk_sets, n = self.outcome, self.outcome.risk_sets, len(self.outcome.grid)
         dying = self.risk[outcome.deaths]
-        count = np.bincount(outcome.death_time, minlength=n)
+        count = outcome.death_counts()
         is_tied = (count > outcome.grid.own) & outcome.efron  # others may die at a shared time
         sums = TimeSums(
             count=count,
@@ -122,7 +122,8 @@ class Risks:
     def dying_sums(self, sums: TimeSums) -> Floats:
         """wx over the events at each tied time."""
         deaths = self.outcome.deaths[np.isin(self.outcome.death_time, sums.tied)]
-        cells = (self.risk[deaths], deaths, offsets(sums.count[sums.tied]))
+        count = np.bincount(self.outcome.death_time, minlength=len(sums.count))
+        cells = (self.risk[deaths], deaths, offsets(count[sums.tied]))
         return self.design.chosen_sums(sparse.csr_matrix(cells, (len(sums.tied), len(self.risk))))
 
     def own_hazards(

@@ -27,6 +27,7 @@ class Outcome:
     death_time: Ints  # their places in the grid
     idle: Ints  # the spells that are in no risk set
     efron: bool
+    people: Floats | None = None  # in each row, if each is to count apart
 
     @staticmethod
     def of(
@@ -73,6 +74,7 @@ class Outcome:
             death_time=b[deaths] - 1,
             idle=narrow(np.flatnonzero(is_idle)),
             efron=ties.efron,
+            people=np.round(follow.weights() * ties.frequency) if ties.frequency else None,
         )
 
     def per_spell(self, by_row: np.ndarray) -> np.ndarray:
@@ -82,6 +84,11 @@ class Outcome:
         if self.follow.weight is None:
             return np.ones(len(self.deaths))
         return self.per_spell(self.follow.weight)[self.deaths]
+
+    def death_counts(self) -> Ints:
+        """At each time."""
+        people = None if self.people is None else self.people[self.deaths]
+        return np.bincount(self.death_time, people, len(self.grid)).astype(np.int64)
 
     def at_risk(self, weight: Floats | None = None) -> Floats:
         """The number of spells at risk at each time, or their total weight."""

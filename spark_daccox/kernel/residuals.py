@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 from operator import add
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -102,11 +103,12 @@ def squared_residuals(
 
 def part_moments(block: Block, weighted: Floats) -> Floats:
     """(2, 1 + terms): the sums of c and c², where c = w² Λ x² is a row's part in a variance."""
-    second = _squared(_centred(block))
+    second, people = _squared(_centred(block)), block.outcome.people
+    squares = weighted**2 if people is None else weighted**2 / people
     return np.array(
         [
             np.r_[weighted.sum(), second.transposed_dot(weighted)],
-            np.r_[weighted @ weighted, _squared(second).transposed_dot(weighted**2)],
+            np.r_[squares.sum(), _squared(second).transposed_dot(squares)],
         ]
     )
 
@@ -128,10 +130,12 @@ def event_moments(block: Block) -> Floats:
     """(2, 3, terms): sums over the events of w and of w², times 1, x and x²."""
     design = _centred(block)
     squares = _squared(design)
-    moments = []
+    moments, outcome = [], block.outcome
     for power in (1, 2):
         weight = np.zeros(design.n_spells)
-        weight[block.outcome.deaths] = block.outcome.death_weights() ** power
+        weight[outcome.deaths] = outcome.death_weights() ** power
+        if outcome.people is not None:
+            weight /= outcome.people ** (power - 1)
         sums = [d.transposed_dot(weight) for d in (design, squares)]
         moments.append([np.full(design.n_terms, weight.sum()), *sums])
     return np.array(moments)
@@ -149,10 +153,11 @@ def _squared(design: Design) -> Design:
 
 
 def _labels(block: Block) -> Hashes:
-    """By default a subject is a cluster, or else a row."""
+    """By default a subject is a cluster, or else a row. A counted row's label is its place."""
     follow = block.outcome.follow
     labels = follow.subject if follow.cluster is None else follow.cluster
-    return np.arange(len(follow), dtype=np.uint64) if labels is None else labels
+    is_alone = labels is None or block.outcome.people is not None
+    return np.arange(len(follow), dtype=np.uint64) if is_alone else cast(Hashes, labels)
 
 
 def _membership(block: Block, clusters: Hashes) -> Matrix:
@@ -194,7 +199,10 @@ def _span_means(outcome: Outcome, hazard: Floats, relief: Floats, spans: Spans) 
 
 
 class _Residuals:
-    """Of one band of times. `member` says which spells each cluster has."""
+    """Of one band of times. `member` says which spells each cluster has.
+
+    A counted row's residual is over the root of its people. What is expected is of them all.
+    """
 
     def __init__(
         self, risks: Risks, time_weight: TimeWeight | None, spans: Spans | None = None
@@ -220,6 +228,11 @@ class _Residuals:
         self.expecting = sparse.csr_matrix((np.r_[risks.risk, -risks.risk[deaths]], cells), shape)
         observing = sparse.csr_matrix((observed, (deaths, relief + len(outcome.grid))), shape)
         self.scoring = self.expecting - observing
+        if outcome.people is not None:  # so that a row's square is the sum of its people's
+            root = np.sqrt(outcome.people)
+            self.scoring = sparse.diags(1 / root).tocsr() @ self.scoring
+            self.martingale /= root
+            self.weighted /= outcome.people
 
     def scores(self, member: Matrix) -> Factors:
         own = self._own_sums(member, self.martingale)

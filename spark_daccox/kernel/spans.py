@@ -34,8 +34,10 @@ class Cells:
         outcome = block.outcome
         grid, counts = outcome.grid, np.zeros((2, len(self.strata), len(self.cuts) + 1))
         cells = self.of(grid.strata[grid.stratum], grid.time)
-        for table, weight in zip(counts, (None, outcome.death_weights()), strict=True):
-            np.add.at(table, cells, np.bincount(outcome.death_time, weight, len(grid)))
+        np.add.at(counts[0], cells, outcome.death_counts())
+        np.add.at(
+            counts[1], cells, np.bincount(outcome.death_time, outcome.death_weights(), len(grid))
+        )
         return counts
 
     def joined(self, events: Floats, least: int, room: int, are_clustered: bool) -> Spans:

@@ -29,6 +29,7 @@ class Ties:
     efron: bool = True
     tolerance: float = RELATIVE_TOLERANCE
     uncensored: Uncensored | None = None  # for Fine and Gray's risk sets
+    frequency: float | None = None  # the people in a weight of 1, if each is to count apart
 
     @staticmethod
     def of(efron: bool, typical: float, span: float) -> Ties:

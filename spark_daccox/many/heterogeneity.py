@@ -50,7 +50,7 @@ class Estimates:
         tested = free & ~full.estimate.infinite
         if options.exposure:
             tested &= labels.exposures(options.exposure, data.terms)
-        if n_clusters and (options.cluster or options.id):
+        if n_clusters and (options.cluster or options.id) and not data.frequency:
             bread = np.zeros((len(free), tested.sum()))
             information = full.estimate.stats.information[np.ix_(free, free)]
             bread[free] = inverse(information)[:, tested[free]]

@@ -39,11 +39,15 @@ class Correction:
     are_subjects: bool  # so that a cluster's variance grows with the square of its weight
 
     @quietly
-    def sums(self, residuals: Floats, expectations: Floats) -> CorrectedSums:
-        """A row is a cluster. See `kernel.residuals.cluster_expectations` for its columns."""
+    def sums(self, residuals: Floats, expectations: Floats, copies: Floats) -> CorrectedSums:
+        """A row is so many like clusters. See `kernel.residuals` for its columns."""
         p, has = len(self.bread), expectations[:, -3] > 0
         if not has.all():
-            residuals, expectations = residuals[has], expectations[has]
+            residuals, expectations, copies = residuals[has], expectations[has], copies[has]
+        root = np.sqrt(copies)[:, None]
+        if are_many := (copies > 1).any():  # from here on, a row is one of them
+            residuals, expectations = residuals / root, expectations / copies[:, None]
+            expectations[:, -1] /= copies
         expected, weighted, crowding = expectations[:, -3:].T
         z, by_span = expectations[:, :-3] / np.sqrt(expected)[:, None], expectations[:, p:-3]
         moves = z[:, :p] @ self.bread
@@ -64,20 +68,21 @@ class Correction:
         # What is pulled all the way says nothing of the terms that vary within its cluster.
         noise_within = np.where(leverage + share > _FITTED_EXACTLY, 1, noise)
         parts = np.broadcast_arrays(
-            scale @ between,
-            within.sum(),
-            (scale**2 * noise) @ between**2,
-            (scale * within * noise) @ between,
-            within**2 @ noise_within,
+            (copies * scale) @ between,
+            copies @ within,
+            (copies * scale**2 * noise) @ between**2,
+            (copies * scale * within * noise) @ between,
+            (copies * within**2) @ noise_within,
         )
         squares = self._so_far(z[:, p:]) ** 2
         spans = [self._so_far(by_span) > 1e-9 * expected[:, None], squares, squares**2]
+        z = z * root if are_many else z
         return CorrectedSums(
             z.T @ z,
-            between.sum(axis=0),
-            ((1 - share) / (1 - in_strata) - 1) @ between,
+            copies @ between,
+            (copies * ((1 - share) / (1 - in_strata) - 1)) @ between,
             np.array(parts),
-            np.array([each.sum(axis=0) for each in spans], float),
+            np.array([copies @ each for each in spans], float),
         )
 
     @quietly

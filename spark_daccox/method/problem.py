@@ -55,7 +55,8 @@ class Subsets:
     @property
     def bic_events(self) -> float:
         """The d of the BIC."""
-        return max(self.n_events if self.clusters else self.event_weight * self.frequency, 1.0)
+        by_row = self.clusters and self.frequency == 1
+        return max(self.n_events if by_row else self.event_weight * self.frequency, 1.0)
 
 
 FirstEstimator = Callable[[StatsAt, TermRanges], Floats]  # runs where the first subset is

@@ -58,6 +58,7 @@ def _evaluate(
     if baseline and (unseen := unseen_strata(result, source)):
         raise DataError(f"Column {unseen} Remove those rows.")
     options = replace(options, subsets=None, subset_column=None, risk_sets="full")
+    options = replace(options, robust=result.facts["robust"])
     subjects = check_subjects(source, ties_of(options, source.profile))
     data = Prepared(options, source, subjects, scored.terms, scored.daily)
     groups = result.facts.get("censoring_by", [])
@@ -92,7 +93,8 @@ def _evaluate(
             ]
     infinite = (result.estimates["note"] == "infinite").to_numpy()[result.predicts_from]
     rows, start = rows.map(_of_own_cause), np.where(infinite, 0.0, beta)
-    tests = proportionality(packed, rows, start, beta != 0, run.transform, scale, is_robust)
+    sandwich = is_robust or options.fine_gray
+    tests = proportionality(packed, rows, start, beta != 0, run.transform, scale, sandwich)
     metrics = {
         **concordance.of_predictor(packed, rows, beta, people),
         "risk_concordance": of_risks,

@@ -153,6 +153,10 @@ class Statement:
         return f"{count:,} subsets, by {column}" if column else f"{count:,} random subsets"
 
     @property
+    def _is_sandwich(self) -> bool:
+        return bool(self.facts["robust"] or self.option("fine_gray"))
+
+    @property
     def _clusters(self) -> str:
         name = self.option("cluster") or (self.option("start") and self.option("id"))
         return f", clustered by {self.named(name)}" if name else ""
@@ -176,7 +180,7 @@ class Statement:
             ("Weights", option("weights")),
             ("Offset", option("offset")),
             ("Clusters", self._clusters.removeprefix(", clustered by ") or "None"),
-            ("Standard errors", "Robust (sandwich)" if facts["robust"] else "Model-based"),
+            ("Standard errors", "Robust (sandwich)" if self._is_sandwich else "Model-based"),
             ("Penalty", penalty if self.is_penalized else "None"),
             ("Converged", f"{'Yes' if facts['converged'] else 'No'}, after {passes}"),
             ("Kernel", _KERNELS.get(facts.get("kernel", ""))),
@@ -190,7 +194,7 @@ class Statement:
         model = f"From a {self.kind} model of {self.counts}"
         if self.option("strata"):
             model += f", stratified by {self._all_named('strata')}"
-        if self.facts["robust"]:
+        if self._is_sandwich:
             model += f", with robust errors{self._clusters}"
         notes = [f"{model}."]
         if not self.facts["converged"]:
@@ -232,7 +236,7 @@ class Statement:
             fate = "stayed in the risk set, weighted" if option("fine_gray") else "were censored"
             competing = f"Those with a competing event ({series(values)}) {fate}."
         dropped = formats.count(facts["n_dropped"])
-        errors = "Wald intervals" + f" from robust errors{self._clusters}" * facts["robust"]
+        errors = "Wald intervals" + f" from robust errors{self._clusters}" * self._is_sandwich
         if (self.terms.get("df", pd.Series(dtype=float)) < math.inf).any():
             errors += ", with a small-sample correction after Bell and McCaffrey and t quantiles"
         sentences = [

@@ -137,8 +137,50 @@ def test_weights_act_as_repeated_rows(strata, sharing):
     repeated = frame.loc[frame.index.repeat(frame.w)]
     options = {"ties": "breslow", "strata": strata, **FULL}
     assert_same_fit(
-        fine_gray(frame, weights="w", **options), fine_gray(repeated, cluster="id", **options)
+        fine_gray(frame, weights="w", robust=True, **options),
+        fine_gray(repeated, cluster="id", **options),
     )
+
+
+@pytest.mark.parametrize(
+    ("days", "most", "options"),
+    [
+        (20, 3, {"ties": "breslow"}),
+        (None, 3, {"id": "id", "exposure": "female"}),
+        (20, 3, {"strata": "site", "inference": "textbook"}),
+        (20, 3, {"strata": "site", "penalty": "adaptive-lasso"}),
+        (20, 60, {"covariates": "age,female"}),  # so many that the errors need no correction
+    ],
+)
+def test_counted_rows_give_the_fit_of_the_people(days, most, options, sharing):
+    frame = cohort(days=days).assign(n=lambda d: 1 + d.id % most)
+    people = frame.loc[frame.index.repeat(frame.n)].reset_index(drop=True)
+    people["id"] = people.index
+    cox = {"time": "time", "covariates": "age,female,rare,noise", "penalty": "none"}
+    cox |= {"fine_gray": True, **CAUSES, **FULL, **options}
+    got, want = DacCox(weights="n", robust=False, **cox).fit(frame), DacCox(**cox).fit(people)
+    numbers = ["coef", "se", "lower", "upper", "p_value"]
+    assert_allclose(got.summary()[numbers], want.summary()[numbers], rtol=1e-5, atol=1e-9)
+    assert "robust errors" in repr(got)
+    risks = (m.predict(frame[:20], times=[3, 9], intervals=True) for m in (got, want))
+    assert_allclose(*(each.filter(like="incidence") for each in risks), rtol=1e-4)
+    pairs, values = ((got, frame), (want, people)), {"female": [0, 1]}
+    assert_allclose(*(m.standardize(d, values, times=[9]) for m, d in pairs), rtol=1e-4)
+    mine, theirs = (m.evaluate(d, times=[9], transform="identity") for m, d in pairs)
+    assert_allclose(mine.ph_test.p_value, theirs.ph_test.p_value, rtol=1e-4)
+    assert_allclose(mine.risk_concordance.concordance, theirs.risk_concordance.concordance, 1e-5)
+
+
+@pytest.mark.spark
+def test_spark_counts_the_people_too(spark):
+    frame = cohort(days=20)
+    got = fine_gray(spark.createDataFrame(frame), weights="w", robust=False, engine="spark", **FULL)
+    assert_same_fit(got, fine_gray(frame.loc[frame.index.repeat(frame.w)]))
+
+
+def test_weights_that_are_not_whole_count_nobody():
+    with pytest.raises(DataError, match="some in 'w' are not whole"):
+        fine_gray(cohort().assign(w=lambda d: d.w / 2), weights="w", robust=False)
 
 
 def test_subsets_share_one_censoring_curve():
@@ -166,7 +208,6 @@ def test_rounded_censoring_times_move_no_estimate_by_a_hundredth_of_its_error(mo
     ("options", "words"),
     [
         ({"start": "start"}, "cannot take start="),
-        ({"robust": False}, "needs robust errors"),
         ({"competing": ()}, "needs competing="),
         ({"event_value": None}, "needs event_value="),
     ],
