@@ -1,4 +1,4 @@
-"""How often the 95% interval of a term under study covers its true effect, and the noise kept.
+"""How often the 95% interval of a hazard ratio covers the truth, under default settings.
 
 python -m simulations.coverage [--runs 400] [DESIGN ...]
 """
@@ -7,15 +7,16 @@ from __future__ import annotations
 
 import argparse
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
 from numpy.typing import NDArray
+from scipy.special import log_ndtr
 
 from spark_daccox import DacCox, DacCoxWarning
 
@@ -29,7 +30,6 @@ class Design:
     title: str
     draw: Callable[[Generator], pd.DataFrame]
     options: Options
-    naive: Options  # the options that this design misleads
 
 
 def followed(rng: Generator, rate: Floats, **columns: NDArray[np.generic]) -> pd.DataFrame:
@@ -44,14 +44,26 @@ def _noise(
     return {f"noise{j}": v if rows is None else v[rows] for j, v in enumerate(values)}
 
 
-def weak_confounders(rng: Generator, n: int = 50_000) -> pd.DataFrame:
-    """300 codes, each a little commoner where x is high, and each with a small effect."""
-    x, codes = rng.normal(size=n), {}
-    eta, leaning = EFFECT * x, np.exp(0.05 * x)
-    for j, prevalence in enumerate(np.geomspace(0.005, 0.1, 300)):
-        codes[f"dx{j}"] = has = rng.random(n, np.float32) < prevalence * leaning
-        eta = eta + abs(rng.normal(0, 0.05)) * has
-    return followed(rng, 0.005 * np.exp(eta), x=x, **codes, **_noise(rng, n, 10))
+WEAK = np.abs(np.random.default_rng(0).normal(0, 0.07, 120))  # the codes' log hazard ratios
+
+
+def with_weak_codes(rng: Generator, n: int) -> tuple[pd.DataFrame, Floats]:
+    """People whose codes are commoner where x is high, as with age, and their hazards."""
+    x, arm = rng.normal(size=n), rng.integers(2, size=n)
+    chance = np.geomspace(0.01, 0.2, len(WEAK)) * np.exp(0.3 * x[:, None])
+    has = rng.random(chance.shape, np.float32) < chance
+    people = pd.DataFrame(has, columns=[f"dx{j}" for j in range(len(WEAK))]).assign(x=x, arm=arm)
+    return people, weak_codes_rate(people)
+
+
+def weak_codes_rate(people: pd.DataFrame) -> Floats:
+    eta = EFFECT * (people["x"] + people["arm"]) + people.filter(like="dx").to_numpy(float) @ WEAK
+    return 0.01 * np.exp(eta.to_numpy())
+
+
+def weak_codes(rng: Generator, n: int = 30_000) -> pd.DataFrame:
+    people, rate = with_weak_codes(rng, n)
+    return pd.concat([followed(rng, rate), people], axis=1)
 
 
 def recurrent_events(rng: Generator, n: int = 1000) -> pd.DataFrame:
@@ -79,84 +91,128 @@ def uneven_weights(rng: Generator, n: int = 4000) -> pd.DataFrame:
     return followed(rng, 0.02 * np.exp(EFFECT * x), x=x, w=weight, **_noise(rng, n, 19))
 
 
-def areas(
-    n_areas: int, size: int, of_area: int, of_subject: int
-) -> Callable[[Generator], pd.DataFrame]:
-    """x describes an area. Each area has a positive stable frailty of index 0.8.
+@dataclass(frozen=True)
+class Areas:
+    """x describes an area. Times have a normal copula, so each subject's own hazard is known."""
 
-    Under it, and no other, hazards stay proportional once the frailty is averaged out, so the
-    true effect is known.
-    """
+    count: int
+    n: int = 3000
+    spread: float = 1.0  # of the log of the areas' sizes
+    treated: int | None = None  # areas that have x = 1; otherwise x is a number
+    skewed: bool = False
+    noise: int = 0  # further terms that describe the areas
+    paired: bool = False  # each two areas are a stratum
+    harder: bool = False  # with three strata, sampling weights and times in whole days
 
-    def draw(rng: Generator, index: float = 0.8) -> pd.DataFrame:
-        area, x = np.repeat(np.arange(n_areas), size), rng.normal(size=n_areas)
-        angle, wait = rng.uniform(0, np.pi, n_areas), rng.exponential(size=n_areas)
-        frailty = np.sin(index * angle) / np.sin(angle) ** (1 / index)  # Kanter's formula
-        frailty *= (np.sin((1 - index) * angle) / wait) ** (1 / index - 1)
-        own = {f"{name}s": v for name, v in _noise(rng, len(area), of_subject).items()}
-        rate = 0.02 * (frailty * np.exp(EFFECT / index * x))[area]
-        noise = _noise(rng, n_areas, of_area, area) | own
-        return followed(rng, rate, x=x[area], area=area, **noise)
+    def __call__(self, rng: Generator) -> pd.DataFrame:
+        size = rng.lognormal(0, self.spread, self.count)
+        size = np.maximum(self.n * size / size.sum(), 5).astype(int)
+        area, x = np.repeat(np.arange(self.count), size), rng.normal(size=self.count)
+        if self.skewed:
+            x[:] = np.exp(x) / 2
+        if self.treated:
+            x[:] = np.arange(self.count) < self.treated
+        n = len(area)
+        site = area // 2 if self.paired else rng.integers(1 + 2 * self.harder, size=n)
+        normal = np.sqrt(0.1) * rng.normal(size=self.count)[area] + np.sqrt(0.9) * rng.normal(
+            size=n
+        )
+        time = -log_ndtr(normal) / (0.01 * (1 + site % 3 / 2) * np.exp(EFFECT * x[area]))
+        exit_ = np.minimum(np.ceil(time) if self.harder else time, 30)
+        columns = {"time": exit_, "event": time < 30, "x": x[area], "area": area, "site": site}
+        columns["w"] = rng.lognormal(0, 0.7, n)
+        return pd.DataFrame(columns | _noise(rng, self.count, self.noise, area))
 
-    return draw
+    @property
+    def options(self) -> Options:
+        strata = {"strata": "site"} if self.harder or self.paired else {}
+        return {"cluster": "area"} | strata | ({"weights": "w"} if self.harder else {})
 
 
-_BY_AREA, _IGNORED = {"cluster": "area"}, {"cluster": None}
-DESIGNS = {
-    "confounded": Design(
-        "300 weak confounders", weak_confounders, {}, {"exposure": (), "unpenalized": "x"}
+_DAY = np.datetime64("2020-01-01")
+_ZIPS = 120
+_PM = np.random.default_rng(0).normal(size=(_ZIPS, 1)) + np.random.default_rng(1).normal(
+    size=(_ZIPS, 365)
+)
+_BY_ZIP = {
+    "daily": pd.DataFrame(
+        {
+            "zip": np.repeat(np.arange(_ZIPS), 365),
+            "date": _DAY + np.tile(np.arange(365), _ZIPS),
+            "x": _PM.ravel(),
+        }
     ),
-    "recurrent": Design(
-        "Recurrent events under a frailty, 1,000 subjects",
-        recurrent_events,
-        {"id": "id", "start": "start"},
-        {"robust": False},
-    ),
-    "sampled": Design(
-        "All cases and 3% of the rest", sampled_noncases, {"weights": "w"}, {"robust": False}
-    ),
-    "uneven": Design("Log-normal weights", uneven_weights, {"weights": "w"}, {"robust": False}),
-    "areas": Design("An area exposure in 400 clusters", areas(400, 20, 10, 0), _BY_AREA, _IGNORED),
-    "crowded": Design(
-        "200 terms in 300 clusters, 10 of them of areas",
-        areas(300, 20, 9, 190),
-        _BY_AREA,
-        _IGNORED,
-    ),
-    "crowded-areas": Design(
-        "200 terms in 300 clusters, all of areas", areas(300, 20, 199, 0), _BY_AREA, _IGNORED
-    ),
-    "recurrent-large": Design(
-        "Recurrent events under a frailty, 10,000 subjects",
-        partial(recurrent_events, n=10_000),
-        {"id": "id", "start": "start"},
-        {"robust": False},
-    ),
+    "daily_key": "zip",
+    "daily_date": "date",
+    "index_date": "index",
+    "daily_covariates": "x",
+    "covariates": "noise*",
 }
 
 
-def outcome(table: pd.DataFrame, options: Options) -> tuple[bool, int]:
-    """Whether the interval covers the effect, and the noise terms kept."""
+def daily_exposure(rng: Generator, n: int = 6000) -> pd.DataFrame:
+    """Each day's hazard follows that day's x in the ZIP code. The copula is that of `Areas`."""
+    key, index = rng.integers(_ZIPS, size=n), rng.integers(300, size=n)
+    normal = np.sqrt(0.1) * rng.normal(size=_ZIPS)[key] + np.sqrt(0.9) * rng.normal(size=n)
+    days = index[:, None] + np.arange(1, 31)
+    survived = (
+        -log_ndtr(normal) > np.cumsum(0.01 * np.exp(EFFECT * _PM[key[:, None], days]), axis=1).T
+    ).sum(axis=0)
+    rows = {"time": np.minimum(survived + 1, 30), "event": survived < 30, "zip": key}
+    return pd.DataFrame(rows | {"index": _DAY + index} | _noise(rng, n, 1))
+
+
+_CLUSTERS = {
+    "equal": ("10 equal clusters", Areas(10, spread=0)),
+    "twenty": ("20 uneven clusters", Areas(20)),
+    "fifty": ("50 uneven clusters", Areas(50)),
+    "treated": ("5 of 50 clusters treated", Areas(50, treated=5)),
+    "skewed": ("300 uneven clusters, skewed exposure", Areas(300, 6000, skewed=True)),
+    "crowded": ("200 area terms in 300 clusters", Areas(300, 6000, spread=0, noise=199)),
+    "paired": ("30 clusters in 15 strata", Areas(30, spread=0.5, paired=True)),
+}
+_HARDER = {
+    f"{name}-harder": (f"{title}, with strata, weights and ties", replace(areas, harder=True))
+    for name, (title, areas) in _CLUSTERS.items()
+}
+DESIGNS = {
+    "weak-codes": Design("A strong effect beside 120 weak codes", weak_codes, {}),
+    "recurrent": Design(
+        "Recurrent events, 1,000 subjects", recurrent_events, {"id": "id", "start": "start"}
+    ),
+    "sampled": Design("All cases and 3% of the rest", sampled_noncases, {"weights": "w"}),
+    "weights": Design("Log-normal weights", uneven_weights, {"weights": "w"}),
+    "daily": Design("A daily exposure in 120 ZIP codes", daily_exposure, _BY_ZIP),
+    **{
+        k: Design(title, areas, areas.options)
+        for k, (title, areas) in (_CLUSTERS | _HARDER).items()
+    },
+}
+
+
+def outcome(table: pd.DataFrame, options: Options) -> tuple[bool, bool]:
+    """Whether x has an interval, and whether that covers its effect."""
     roles: Options = {
         "time": "time",
         "event": "event",
-        "covariates": ["x", "dx*", "noise*"],
-        "exposure": "x",
+        "covariates": ["x", "arm*", "dx*", "noise*"],
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DacCoxWarning)
-        summary = DacCox(**roles | options).fit(table).summary()
-    covers = summary["lower"]["x"] < np.exp(EFFECT) < summary["upper"]["x"]
-    return bool(covers), int(summary["selected"].filter(like="noise").sum())
+        lower, upper = DacCox(**roles | options).fit(table).summary().loc["x", ["lower", "upper"]]
+    return bool(lower < upper), bool(lower < np.exp(EFFECT) < upper)
 
 
-def simulate(name: str, runs: int, seed: int = 0) -> Floats:
-    """The coverage and the mean noise kept, as fitted and then with the naive options."""
-    design, results = DESIGNS[name], []
-    for run in range(runs):
-        table = design.draw(np.random.default_rng([seed, list(DESIGNS).index(name), run]))
-        results.append([outcome(table, design.options | more) for more in ({}, design.naive)])
-    return np.mean(results, axis=0)
+def generators(name: str, runs: int, seed: int) -> Iterator[Generator]:
+    return (np.random.default_rng([seed, zlib.crc32(name.encode()), run]) for run in range(runs))
+
+
+def simulate(name: str, runs: int, seed: int = 0) -> tuple[int, float]:
+    """The runs that gave an interval, and the share of those that covered."""
+    design = DESIGNS[name]
+    results = [outcome(design.draw(rng), design.options) for rng in generators(name, runs, seed)]
+    given, covered = np.sum(results, axis=0)
+    return int(given), float(covered / given)
 
 
 def arguments(description: str | None, designs: list[str] | None = None) -> argparse.Namespace:
@@ -171,15 +227,10 @@ def arguments(description: str | None, designs: list[str] | None = None) -> argp
 def main() -> None:
     options = arguments(__doc__, list(DESIGNS))
     print(f"Monte Carlo error of a 95% coverage: {np.sqrt(0.95 * 0.05 / options.runs):.1%}\n")
-    print(
-        "| Design | Coverage | Noise kept | Naive coverage | Naive noise kept |\n"
-        + "|---" * 5
-        + "|"
-    )
+    print("| Design | Runs with an interval | Coverage |\n|---|---|---|")
     for name in options.designs:
-        results = simulate(name, options.runs, options.seed)
-        cells = " | ".join(f"{covered:.1%} | {noise:.2f}" for covered, noise in results)
-        print(f"| {DESIGNS[name].title} | {cells} |", flush=True)
+        given, coverage = simulate(name, options.runs, options.seed)
+        print(f"| {DESIGNS[name].title} | {given} | {coverage:.1%} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def draw(rng: Generator, n: int = 10_000) -> pd.DataFrame:
 
 def outcome(table: pd.DataFrame) -> list[float]:
     """Coverage at each point; then the factors kept in part, those of noise kept, and `group`."""
-    model = DacCox(formula=FORMULA, exposure="x", quiet=True).fit(table)
+    model = DacCox(formula=FORMULA, penalty="adaptive-lasso", quiet=True).fit(table)
     band = model.contrast({"x": POINTS}, {"x": REFERENCE})
     truth = np.exp(curve(POINTS) - curve(REFERENCE))
     selected = model.summary()["selected"]

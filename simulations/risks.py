@@ -15,7 +15,15 @@ import pandas as pd
 from numpy.random import Generator
 from scipy.special import log_ndtr
 
-from simulations.coverage import Floats, Options, arguments
+from simulations.coverage import (
+    Floats,
+    Options,
+    arguments,
+    generators,
+    weak_codes,
+    weak_codes_rate,
+    with_weak_codes,
+)
 from spark_daccox import DacCox, DacCoxWarning
 
 PROFILES = pd.DataFrame({"arm": [0, 1], "z": [-1.0, 1.5], "site": 0})
@@ -38,6 +46,12 @@ class Design:
         own, other = self.rates(arm, z)
         return own / (own + other) * -np.expm1(-self.time * (own + other))
 
+    def truth(self) -> tuple[pd.DataFrame, Floats, Floats]:
+        """Two profiles, their risks, and the standardized risk under each arm."""
+        risks = self.risk(PROFILES["arm"].to_numpy(), PROFILES["z"].to_numpy())
+        means = [np.average(self.risk(np.full(1, a), _NODES), weights=_WEIGHTS) for a in (0, 1)]
+        return PROFILES, risks, np.array(means)
+
     def draw(self, rng: Generator, n: int = 2000) -> pd.DataFrame:
         """z confounds the arm. Censoring is exponential, and follow-up ends at 30."""
         z = rng.normal(size=n)
@@ -52,21 +66,40 @@ class Design:
 
 @dataclass(frozen=True)
 class Areas(Design):
-    """100 clusters, whose times have a normal copula. Each subject's own hazard stays constant."""
+    """Clusters, whose times have a normal copula. Each subject's own hazard stays constant."""
 
     time: float = 2.0
+    count: int = 100
     sites: int = 1  # the strata, which cut across clusters; the first has half the subjects
 
     def draw(self, rng: Generator, n: int = 8000) -> pd.DataFrame:
-        table, area = super().draw(rng, n), rng.integers(0, 100, n)
-        normal = np.sqrt(0.3) * rng.normal(size=100)[area] + np.sqrt(0.7) * rng.normal(size=n)
+        table, area = super().draw(rng, n), rng.integers(0, self.count, n)
+        normal = np.sqrt(0.3) * rng.normal(size=self.count)[area] + np.sqrt(0.7) * rng.normal(
+            size=n
+        )
         time = -log_ndtr(normal) / self.rates(table["arm"].to_numpy(), table["z"].to_numpy())[0]
         site = np.ceil(rng.random(n) * (self.sites - 1)).astype(int) * (rng.random(n) < 0.5)
         return table.assign(time=np.minimum(time, 30), event=time < 30, area=area, site=site)
 
 
+@dataclass(frozen=True)
+class Selected(Design):
+    """Selection drops most of the weak codes."""
+
+    def truth(self) -> tuple[pd.DataFrame, Floats, Floats]:
+        people, rate = with_weak_codes(np.random.default_rng(1), 500_000)
+        profiles = people.iloc[np.argsort(rate)[[25_000, 475_000]]]
+        rates = [weak_codes_rate(people.assign(arm=arm)) for arm in (0, 1)]
+        risks = -np.expm1(-self.time * weak_codes_rate(profiles))
+        return profiles, risks, -np.expm1(-self.time * np.array(rates)).mean(axis=1)
+
+    def draw(self, rng: Generator, n: int = 30_000) -> pd.DataFrame:
+        return weak_codes(rng, n)
+
+
 _AREAS: Options = {"cluster": "area", "strata": "site"}
 DESIGNS = {
+    "selected": Selected("After selection among 120 weak codes", options={"covariates": "*"}),
     "plain": Design("Survival"),
     "competing": Design(
         "Incidence, with a competing event", 0.02, options={"event_value": 1, "competing": [2]}
@@ -75,33 +108,35 @@ DESIGNS = {
     "clustered": Design("Survival, in identical pairs", twins=True, options={"cluster": "pair"}),
     "early": Areas("Early survival, in 100 clusters", options=_AREAS),
     "early-strata": Areas("The same, with 40 strata", options=_AREAS, sites=40),
+    "few": Areas("Survival, in 20 clusters", options=_AREAS, time=20.0, count=20),
 }
 
 
-def outcome(design: Design, table: pd.DataFrame) -> list[bool]:
+def outcome(
+    design: Design, table: pd.DataFrame, profiles: pd.DataFrame, risks: Floats, means: Floats
+) -> list[bool]:
     """Whether each profile's interval covers, then that of a standardized risk and a difference."""
-    cox = DacCox(time="time", event="event", covariates="arm,z", penalty="none", **design.options)
+    roles: Options = {"time": "time", "event": "event", "covariates": "arm,z"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DacCoxWarning)
-        model = cox.fit(table)
-        predicted = model.predict(PROFILES, times=[design.time], intervals=True)
+        model = DacCox(**roles | design.options).fit(table)
+        predicted = model.predict(profiles, times=[design.time], intervals=True)
         treated = model.standardize(table, {"arm": [0, 1]}, times=[design.time]).iloc[1]
-    risks = design.risk(PROFILES["arm"].to_numpy(), PROFILES["z"].to_numpy())
     name, truth = ("incidence", risks) if design.death else ("survival", 1 - risks)
     column = f"{name}_{design.time:g}"
     lower, upper = (np.asarray(predicted[f"{column}_{end}"]) for end in ("lower", "upper"))
-    none, all_ = (np.average(design.risk(np.full(1, a), _NODES), weights=_WEIGHTS) for a in (0, 1))
     return [
         *((lower < truth) & (truth < upper)),
-        treated["lower"] < all_ < treated["upper"],
-        treated["difference_lower"] < all_ - none < treated["difference_upper"],
+        treated["lower"] < means[1] < treated["upper"],
+        treated["difference_lower"] < means[1] - means[0] < treated["difference_upper"],
     ]
 
 
 def simulate(name: str, runs: int, seed: int = 0) -> Floats:
-    design, number = DESIGNS[name], list(DESIGNS).index(name)
-    tables = (design.draw(np.random.default_rng([seed, number, run])) for run in range(runs))
-    return np.mean([outcome(design, table) for table in tables], axis=0)
+    design = DESIGNS[name]
+    truth = design.truth()
+    tables = map(design.draw, generators(name, runs, seed))
+    return np.mean([outcome(design, table, *truth) for table in tables], axis=0)
 
 
 def main() -> None:
