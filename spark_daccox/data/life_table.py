@@ -50,7 +50,7 @@ class LifeTable:
     time: Floats
     sums: Floats
     tolerance: float  # within which two times are tied
-    knots: Floats | None = None  # to which the times were rounded up, if they were too many
+    knots: Floats | None = None  # to which the times were rounded, if they were too many
 
     @cached_property
     def at_risk(self) -> Floats:
@@ -145,10 +145,13 @@ def _knots(survey: _Survey, count: int, tolerance: float, exact_at: Sequence[flo
 
 
 def _rounded(knots: Floats, tolerance: float, follow: FollowUp) -> FollowUp:
-    stop = np.searchsorted(knots, follow.stop - tolerance)
+    """Events go up to a knot. Other times go to the nearest, or too many would be at risk."""
+    middles = (knots[1:] + knots[:-1]) / 2
+    up = np.searchsorted(knots, follow.stop - tolerance)
+    stop = np.where(follow.ended(), up, np.searchsorted(middles, follow.stop))
     if follow.start is None:
         return replace(follow, stop=knots[stop])
-    start = np.searchsorted(knots, follow.start - tolerance)
+    start = np.searchsorted(middles, follow.start)
     start = np.minimum(start, stop - follow.ended())  # an event is at risk at its own time
     return replace(follow, start=np.r_[knots, -np.inf][start], stop=knots[stop])
 

@@ -39,8 +39,8 @@ def advise_on_data(packed: Packed, robust: bool) -> None:
             )
     if n_events < EVENTS_A_TERM * n_terms:
         warn(
-            "The fit has {events} for {terms}. The method needs at least {least} for each, or its "
-            "selection and intervals are unreliable. {remedy}.",
+            "The fit has {events} for {terms}. Cox regression wants at least {least} for each. "
+            "{remedy}.",
             events=Count(n_events, "event"),
             terms=plural(n_terms, "term"),
             least=str(EVENTS_A_TERM),

@@ -35,9 +35,9 @@ def keeps_baseline(data: Prepared, blocks: Blocks, robust: bool) -> bool:
     ties_rows = options.ties == "efron" and not data.frequency
     if is_counted and ties_rows and event_weight > found.n_events + 0.5:
         warn(
-            f"Under Efron's ties a row is one event, whatever its weight in {options.weights!r}. "
-            "If the weights count people, the baseline and survival are not those of the people, "
-            "one to a row. With --ties breslow they are."
+            f"Under Efron's ties a row is one event, whatever its weight in {options.weights!r}, "
+            "as in R. With --ties breslow, counted rows give exactly the fit and the survival of "
+            "the people, one to a row."
         )
     return True
 

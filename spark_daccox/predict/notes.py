@@ -40,8 +40,8 @@ _WORDS = {
     "To predict from entry, give each subject's first row without {time}.",
     Note.NO_EXPOSURE: "The exposure table lacks days that {rows} need, so their predictions are "
     "empty from the first such day.",
-    Note.EARLY_ENTRY: "Survival may be too high for {rows} that start before anyone in their "
-    "stratum did in the fit: no hazard is known, or counted, until then.",
+    Note.EARLY_ENTRY: "Survival runs from their stratum's first entry in the fit for {rows} that "
+    "start before it, as no hazard is known until then.",
     Note.PAST_LAST_EVENT: "Survival is flat for {rows} after their stratum's last event, and too "
     "high if its follow-up had ended. The release that saved this model did not record that: fit "
     "it again.",

@@ -30,7 +30,6 @@ from spark_daccox.support.settings import flag, option
 from spark_daccox.terms.columns import Labels
 
 MOST_GROUPS = 5000
-_FINE = 2000  # knots: with fewer, rounding the times may show
 _ROLES = ("time", "event", "start", "origin", "id", "weights", "cluster")
 
 
@@ -104,11 +103,6 @@ def observe(engine: Engine, table: object, options: CurveOptions) -> Observed:
     follow = source.chunks.map(attrgetter("follow"))
     counts = life_table(follow, found, len(found.strata), ties.tolerance, options.times)
     assert counts is not None
-    if counts.knots is not None and len(counts.knots) < _FINE:
-        warn(
-            "With so many groups and times, the times were rounded up to a coarse grid, which "
-            "makes the risks a little too low. Use fewer groups."
-        )
     estimate = AalenJohansen.of(counts)
     if counts.sums[estimate.free == 0, EVENTS].any():
         warn(

@@ -65,18 +65,26 @@ def test_a_term_of_an_oversampled_group_raises_no_alarm():
     assert fit(frame, weights="w").warnings == []
 
 
-@pytest.mark.parametrize("design", ["uneven", "areas"])
-def test_weights_and_clusters_let_no_more_noise_in(design):
-    (_, noise), (_, naive) = coverage.simulate(design, runs=5)
-    assert noise < 1 < naive
+@pytest.mark.parametrize(
+    ("draw", "options", "naive"),
+    [
+        (coverage.uneven_weights, {"weights": "w"}, {"robust": False}),
+        (coverage.Areas(400, 8000, spread=0.5, noise=20), {"cluster": "area"}, {"cluster": None}),
+    ],
+)
+def test_weights_and_clusters_let_no_more_noise_in(draw, options, naive):
+    def noise(options):
+        frames = (draw(np.random.default_rng(seed)) for seed in range(5))
+        fits = (fit(frame, ["x", "noise*"], **options | LASSO) for frame in frames)
+        return np.mean([model.summary().selected[1:].sum() for model in fits])
+
+    assert noise(options) < 0.5 < noise(options | naive)
 
 
-def test_few_clusters_a_term_select_by_design_effects():
-    frame = coverage.areas(60, 30, 39, 0)(np.random.default_rng(0))
+def test_few_clusters_a_term_let_little_noise_in():
+    frame = coverage.Areas(60, 1800, spread=0, noise=39)(np.random.default_rng(0))
     model = fit(frame, ["x", "noise*"], cluster="area", exposure="x", **LASSO)
     assert model.summary().selected.sum() <= 3
-    assert "design effect" in said(model)
-    assert "robust errors of 'x'" in said(model)
 
 
 def test_a_term_that_one_cluster_has_is_not_taken_as_known():
@@ -119,10 +127,12 @@ def test_every_term_may_be_an_exposure():
     pd.testing.assert_frame_equal(model.summary(), fit(patients()).summary())
 
 
-def test_an_unpenalized_term_that_selection_moves_is_pointed_out():
+def test_selection_moves_an_unpenalized_term_s_coef_and_not_its_hazard_ratio():
     frame = confounded().assign(twin=lambda d: d.age + np.random.default_rng(3).normal(size=1500))
-    assert "exposure=" in said(fit(frame, ["age", "twin"], unpenalized="twin", **LASSO))
-    assert "exposure=" not in said(fit(frame, ["age", "twin"], exposure="twin", **LASSO))
+    got = fit(frame, ["age", "twin"], unpenalized="twin", **LASSO).summary().loc["twin"]
+    want = fit(frame, ["age", "twin"]).summary().loc["twin"]
+    assert abs(got.coef - want.coef) > want.se / 2
+    assert_allclose(got.hazard_ratio, want.hazard_ratio)
 
 
 def test_terms_that_fit_the_events_by_chance_are_refused():

@@ -119,7 +119,7 @@ def test_survival_from_late_entry_is_r_s_whatever_the_exit(roles):
 def test_a_new_subject_for_a_model_of_intervals():
     model = fit(intervals().query("start > 1"), ["dose"], start="start", id="id")
     new = pd.DataFrame({"id": [1, 2], "start": [2.0, 0.0], "dose": 1.0})
-    with pytest.warns(DacCoxWarning, match="too high for 1 of 2 rows"):
+    with pytest.warns(DacCoxWarning, match="first entry in the fit for 1 of 2 rows"):
         got = model.predict(new, 7)
     assert_allclose(got.survival_7, model.predict(new.assign(time=7), 7).survival_7)
     with pytest.raises(DataError, match=r"repeats an id in 1 row.*'time'"):
