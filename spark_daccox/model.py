@@ -31,6 +31,7 @@ from spark_daccox.predict.predict import Prediction
 from spark_daccox.predict.standardize import Values, standardize
 from spark_daccox.report.formats import ratio_name
 from spark_daccox.report.page import plots
+from spark_daccox.report.small_counts import hide_in_curves
 from spark_daccox.report.table import PaperTable
 from spark_daccox.support import settings
 from spark_daccox.support.session import is_spark_frame
@@ -42,8 +43,8 @@ if TYPE_CHECKING:
 class DacCoxModel:
     """A fitted model, from `DacCox.fit` or `DacCoxModel.load`. Printing it shows its table.
 
-    It holds no subject's row. If it was saved with `hide_small_counts`, a hidden count loads as
-    text, and `loglik` and `bic` as None if they would give that count back.
+    It holds no subject's row. With `hide_small_counts`, what it prints, draws, tabulates and saves
+    is rounded, and it loads with rounded counts and no `loglik`. Its estimates stay exact.
 
     >>> import pandas as pd
     >>> from spark_daccox import DacCox
@@ -120,7 +121,7 @@ class DacCoxModel:
         The columns are `subjects, events, person_time, mean, sd`, all unweighted. A level, a code
         or a 0/1 column counts those who have it, and its mean is their share.
         """
-        return self._result.described().for_users()
+        return self._paper.result.described().for_users()
 
     @in_python
     def table(
@@ -180,7 +181,8 @@ class DacCoxModel:
 
     def baseline(self) -> pd.DataFrame:
         """The average subject's cumulative hazard, survival and any incidence, over time."""
-        return self._result.hazards()
+        table = self._result.hazards()
+        return table.assign(events=float("nan")) if self._result.facts.get("is_rounded") else table
 
     @in_python
     @settings.with_help(PredictOptions)
@@ -261,7 +263,8 @@ class DacCoxModel:
         run = settings.build(EvaluateOptions, settings.keywords(EvaluateOptions, locals()))
         with open_engine(run, table) as opened:
             diagnostics = evaluate(opened, self._result, table, run)
-        return Evaluation(diagnostics, self._result.options.hide_small_counts)
+        hidden = self._paper.result.summary().query("note == 'hidden'").index
+        return Evaluation(diagnostics, self._result.options.hide_small_counts, hidden)
 
     @in_python
     @settings.with_help(ScoringOptions)
@@ -367,24 +370,28 @@ class DacCoxModel:
         - `time`: if the effect changes with time; by default each period gets a curve
         - `limits`: the ends of the range
         """
-        found = effects.effect(self._result, variable, reference, by, at, time, limits)
+        found = effects.effect(self._paper.result, variable, reference, by, at, time, limits)
         return model_folder.draw_effect(found)
 
     def plot_path(self, *, labels: Mapping[str, str] | None = None) -> Figure:
         """The coefficients and the BIC along the LASSO path. `labels` renames terms in the key."""
-        return plots().path(self.path(), self._result.facts["chosen_knot"], labels=labels)
+        shown = self._paper.result
+        return plots().path(shown.path(), shown.facts["chosen_knot"], labels=labels)
 
     def plot_survival(self, *, xlabel: str = "Time", steps: bool = True) -> Figure:
         """The average subject's survival by stratum. Without `steps`, lines join the points."""
-        return plots().survival(self._result.curves(), xlabel=xlabel, steps=steps)
+        curves = self._result.curves()
+        if self._paper.on_rounding:
+            curves = hide_in_curves(curves)
+        return plots().survival(curves, xlabel=xlabel, steps=steps)
 
     def _report(self) -> str:
         return model_folder.report(self._paper)
 
     @in_python
     def __repr__(self) -> str:
-        return display.as_text(self._result)
+        return display.as_text(self._paper.result)
 
     @in_python
     def _repr_html_(self) -> str:
-        return display.as_html(self._result)
+        return display.as_html(self._paper.result)

@@ -145,7 +145,7 @@ class Options(RunOptions):
     cluster: str | None = option(None, "the column that groups dependent rows", "COL")
     per: dict[str, float] = option({}, "report a hazard ratio per this many units", "TERM=N")
     labels: str | None = option(None, "a table with the columns term and label", "FILE")
-    hide_small_counts: bool = option(False, "hide counts from 1 to 10 in what is saved")
+    hide_small_counts: bool = option(False, "round what is shown or saved, to hide counts to 10")
 
     def __post_init__(self) -> None:
         super().__post_init__()

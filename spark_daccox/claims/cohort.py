@@ -32,6 +32,7 @@ from spark_daccox.engines import frames
 from spark_daccox.engines.base import Engine
 from spark_daccox.errors import DataError
 from spark_daccox.io.readers import ReadOptions, given_layouts
+from spark_daccox.report.small_counts import NOTE, hide_in_text
 from spark_daccox.support.interrupts import attempt, uncache
 
 ROWS_PER_PARTITION = 500_000
@@ -92,9 +93,8 @@ def build(
         patients = everyone.where(F.col("excluded").isNull()).drop(*steps.FOR_COUNTING)
         patients = _with_added_columns(patients, size, claim_rows, area_variables, rules, said)
         if rules.hide_small_counts:
-            said = notes.Notes(
-                *(attrition.hidden_notes(n, table) for n in (said.facts, said.warnings))
-            )
+            facts, warnings = ([*map(hide_in_text, n)] for n in (said.facts, said.warnings))
+            said = notes.Notes([*facts, NOTE], warnings)
             table = attrition.hidden(table)
         return Cohort(patients, size, table, said, held.pop_all().close)
 

@@ -51,7 +51,10 @@ def _write(cohort: Cohort, options: CohortOptions) -> None:
     }
     try:
         image = io.BytesIO()
-        attrition.plot_attrition(cohort.attrition).savefig(image, format="svg")
+        figure = attrition.plot_attrition(
+            cohort.attrition, hide_small_counts=options.hide_small_counts
+        )
+        figure.savefig(image, format="svg")
         beside["_attrition.svg"] = image.getvalue()
     except Exception as error:  # a fault in drawing must not cost the cohort
         warn(f"_attrition.svg could not be made, and the rest was saved: {error!r}")

@@ -64,7 +64,7 @@ class Rules:
         None, "the format of the claims and beneficiaries, if not detected", "NAME"
     )
     layout: tuple[str, ...] = option((), "fixed-width files' layouts, if not beside them", "PATH")
-    hide_small_counts: bool = option(False, "hide counts from 1 to 10 in the attrition and notes")
+    hide_small_counts: bool = option(False, "round the counts of the attrition and notes")
     quiet: bool = option(False, "show no progress")
 
     def __post_init__(self) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.errors import DataError
-from spark_daccox.fit import saving, wald
+from spark_daccox.fit import saving
+from spark_daccox.fit.shown import shown, shown_tests
 from spark_daccox.io import storage
 from spark_daccox.predict import contrast as contrasts
 from spark_daccox.predict import effects
@@ -45,26 +46,26 @@ class EffectCommand(TestsCommand):
 
 
 def tests(command: TestsCommand) -> str:
-    return _delivered("tests.csv", wald.tests(saving.load(command.model)).reset_index(), command)
+    return _delivered("tests.csv", shown_tests(saving.load(command.model)).reset_index(), command)
 
 
 def contrast(command: ContrastCommand) -> str:
     a, b = ({k: text.split("|") for k, text in side.items()} for side in (command.a, command.b))
     if not (a and b):
         raise DataError("Give --a and --b, the profiles to compare, such as age=80 and age=70.")
-    table = contrasts.contrast(saving.load(command.model), a, b, command.time)
-    shown = {
+    table = contrasts.contrast(shown(saving.load(command.model)), a, b, command.time)
+    given = {
         f"{side}_{name}": values * (len(table) // len(values))
         for side, profile in (("a", a), ("b", b))
         for name, values in profile.items()
     }
-    return _delivered("contrast.csv", pd.concat([pd.DataFrame(shown), table], axis=1), command)
+    return _delivered("contrast.csv", pd.concat([pd.DataFrame(given), table], axis=1), command)
 
 
 def effect(command: EffectCommand) -> str:
     name, equals, values = (command.by or "").partition("=")
     found = effects.effect(
-        saving.load(command.model),
+        shown(saving.load(command.model)),
         command.variable,
         command.reference,
         {name: values.split("|")} if equals else name,
@@ -79,9 +80,9 @@ def effect(command: EffectCommand) -> str:
         files |= {f"effect.{form}": figure_bytes(draw, form) for form in ("png", "pdf")}
         _write(files, command)
     size = len(table) // n_groups
-    shown = np.linspace(0, size - 1, _ROWS_SHOWN).round() if found.is_curve else np.arange(size)
+    rows = np.linspace(0, size - 1, _ROWS_SHOWN).round() if found.is_curve else np.arange(size)
     heading = ", at ".join(filter(None, [found.reference, ", ".join(found.held)]))
-    return f"Against {found.label} = {heading}:\n{_text(table[np.isin(table.index % size, shown)])}"
+    return f"Against {found.label} = {heading}:\n{_text(table[np.isin(table.index % size, rows)])}"
 
 
 def _delivered(name: str, table: pd.DataFrame, command: TestsCommand) -> str:

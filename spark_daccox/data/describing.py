@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spark_daccox.arrays import quietly
+from spark_daccox.arrays import Floats, quietly
 from spark_daccox.data import groups
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.kernel.block import Block
 from spark_daccox.kernel.description import Headcount, Kinds, People, Tallies, people
 from spark_daccox.terms.model_terms import Terms
-from spark_daccox.terms.term import Level
+from spark_daccox.terms.term import Level, Number
 
-EVERYONE = "(all)"
+EVERYONE = ""  # no term has this name
 
 
 def references(terms: Terms) -> dict[str, Level]:
@@ -56,15 +56,28 @@ def described(data: Prepared, blocks: Blocks) -> pd.DataFrame:
     share, rest = subjects / subjects[-1], np.full(len(subjects) - len(n), np.nan)
     spread = share * (1 - share) * subjects[-1] / (subjects[-1] - 1)
     names = [*data.terms.names, *(level.name for level in references(data.terms).values())]
+    sd = np.sqrt(np.maximum(np.where(is_share, spread, np.r_[variance, rest]), 0))
     table = {
         "subjects": subjects.astype(np.int64),
         "events": np.rint(tallies.events).astype(np.int64),
         "person_time": np.where(subjects > 0, tallies.person_time, 0.0),
         "mean": np.where(is_share, share, np.r_[mean, rest]),
-        "sd": np.sqrt(np.maximum(np.where(is_share, spread, np.r_[variance, rest]), 0)),
+        "sd": sd,
+        "unit": np.r_[_units(data, mean, sd[: len(mean)]), rest],
         "is_share": is_share,
     }
     return pd.DataFrame(table, pd.Index([*names, EVERYONE], name="term", dtype=object))
+
+
+def _units(data: Prepared, mean: Floats, sd: Floats) -> Floats:
+    """How far one subject moves a term's sum: with two values their gap, and else about an SD."""
+    ends = np.full((len(mean), 2), np.nan)
+    for i, term in enumerate(data.terms):
+        if isinstance(term, Number):
+            own = term.summary(data.summaries)
+            ends[i] = own.low, own.low + own.span
+    gaps = sd**2 * (1 / np.abs(ends - mean[:, None])).sum(axis=1)
+    return np.where(np.isfinite(gaps), gaps, sd)
 
 
 def _may_be_parted(data: Prepared, blocks: Blocks, tallies: Tallies) -> bool:

@@ -35,7 +35,7 @@ WIDE = 2048  # terms
 
 
 class Counts(TypedDict):
-    """A count is text, "<11" or "hidden", once small counts have been hidden."""
+    """A count may be text, such as "<11", once small counts have been hidden."""
 
     n_rows: int | str
     n_subjects: int | str

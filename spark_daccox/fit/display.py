@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ import pandas as pd
 from spark_daccox.errors import worded
 from spark_daccox.fit.result import Result
 from spark_daccox.phrases import listed, plural
-from spark_daccox.report import formats, lines
+from spark_daccox.report import formats, lines, small_counts
 from spark_daccox.terms.term import Level
 
 
@@ -25,7 +27,7 @@ def _names(result: Result) -> tuple[str, str]:
 
 def _heading(result: Result) -> list[str]:
     options, table = result.options, result.estimates
-    facts = result.shown_facts()
+    facts: Mapping[str, Any] = result.facts
     count = {key: formats.count(facts[key]) for key in facts if key.startswith("n_")}
     counts = [
         f"{count['n_subjects']} {formats.unit(vars(options))}s",
@@ -54,6 +56,10 @@ def _heading(result: Result) -> list[str]:
 
 
 def _footnotes(result: Result) -> list[str]:
+    return _on_selection(result) + [small_counts.NOTE] * result.facts.get("is_rounded", False)
+
+
+def _on_selection(result: Result) -> list[str]:
     options, table = result.options, result.labelled()
     if options.penalty == "none":
         return []

@@ -97,7 +97,7 @@ def fit_on(
         facts=_facts(table, splitter, estimates, loglik, warnings),
         knots=SparsePath.of(estimates.selection.path, estimates.full.estimate.infinite),
         window=data.window,
-        description=Description.of(counts, data.terms, options.hide_small_counts),
+        description=Description.of(counts, data.terms),
         labels=texts,
         competing=competing,
     )

@@ -14,8 +14,9 @@ import pandas as pd
 
 from spark_daccox.data.describing import EVERYONE
 from spark_daccox.errors import DataError
-from spark_daccox.fit import labels, phecodes, saving, wald
+from spark_daccox.fit import labels, phecodes, saving
 from spark_daccox.fit.result import Result
+from spark_daccox.fit.shown import shown, shown_tests
 from spark_daccox.kernel.cached import cached_property
 from spark_daccox.report import formats, lines, paper_tables, small_counts
 from spark_daccox.report.statement import INTERACTIONS, Statement, series
@@ -28,7 +29,11 @@ _NO_ESTIMATE = {"selected": False, "is_fitted": False, "note": "reference"}
 
 @dataclass(frozen=True, eq=False)
 class Paper:
-    result: Result
+    fitted: Result
+
+    @cached_property
+    def result(self) -> Result:
+        return shown(self.fitted)
 
     @cached_property
     def exposures(self) -> list[Term]:
@@ -40,7 +45,7 @@ class Paper:
         """Every term and reference level, the exposures first."""
         result, terms = self.result, self.result.terms
         exposures = {term.name for term in self.exposures}
-        joint = {} if result.covariance is None else wald.tests(result)["p_value"]
+        joint = {} if result.covariance is None else shown_tests(self.fitted)["p_value"]
         sizes = Counter(term.variable for term in terms)
         estimates = result.reported_summary().to_dict("index")
         fitted = {(term.variable, part.name) for term in terms for part in term.parts}
@@ -77,12 +82,12 @@ class Paper:
 
     @cached_property
     def _counts(self) -> pd.DataFrame:
-        table = self.result.described().shown().drop(columns="factor")
-        texts = {
-            name: [small_counts.HIDDEN if np.isnan(n) else formats.count(n) for n in table[name]]
-            for name in ("subjects", "events")
-        }
-        table = table.assign(n_events=table["events"], **texts)
+        described = self.result.described()
+        table = described.table
+        texts = {name: described.counts(name).map(formats.count) for name in ("subjects", "events")}
+        table = table.assign(
+            n_events=table["events"].mask(texts["events"] == small_counts.SMALL), **texts
+        )
         # Everyone's counts, beside one period's effect, would be taken for that period's.
         table.loc[[term.name for term in self.result.terms if term.period], list(texts)] = ""
         return table
@@ -169,8 +174,11 @@ class Paper:
         options = saving.plain_options(self.result.options)
         del options["quiet"], options["threads"]  # they belong to a run, not to the fit
         # Only `robust` means something by being false.
-        shown = {k: v for k, v in options.items() if v is not False or k == "robust"}
-        facts = self.result.shown_facts() | {"options": shown, "level": options["level"]}
+        given = {k: v for k, v in options.items() if v is not False or k == "robust"}
+        facts: dict[str, Any] = dict(self.result.facts) | {
+            "options": given,
+            "level": options["level"],
+        }
         for column, heading in self._categories.items():
             texts = facts["warnings"]
             facts["warnings"] = [text.replace(f"'{column}=", f"'{heading} ") for text in texts]
@@ -190,11 +198,15 @@ class Paper:
         return paper_tables.hazard_ratios(
             words.title,
             {"": self.lines},
-            [*words.notes(), *notes_on([self.lines])],
+            [*words.notes(), *notes_on([self.lines]), *self.on_rounding],
             level=self.result.options.level,
             unit=words.unit,
             decimals=decimals,
         )
+
+    @property
+    def on_rounding(self) -> list[str]:
+        return [small_counts.NOTE] if self.facts.get("is_rounded") else []
 
     def table_1_notes(self) -> list[str]:
         options, terms = self.result.options, self.result.terms
@@ -206,20 +218,20 @@ class Paper:
             "Daily exposures are averaged over the days at risk.": terms.daily_columns,
             "Nothing here is weighted.": options.weights,
         }
-        return [text for text, is_so in notes.items() if is_so]
+        return [text for text, is_so in notes.items() if is_so] + self.on_rounding
 
 
 def notes_on(models: list[pd.DataFrame]) -> list[str]:
     """What a table of these models' lines needs explained, and what it leaves out."""
-    shown = pd.concat([lines.kept(frame) for frame in models])
+    kept = pd.concat([lines.kept(frame) for frame in models])
     every = pd.concat(models)
-    absent = every[~every.index.isin(shown.index) & ~every["variable"].isin(shown["variable"])]
+    absent = every[~every.index.isin(kept.index) & ~every["variable"].isin(kept["variable"])]
     absent = absent[~absent["is_code"]]
     notes = {
-        "A heading's P value tests its terms jointly.": shown["joint_p"].notna().any(),
-        INTERACTIONS: shown["is_product"].any(),
+        "A heading's P value tests its terms jointly.": kept["joint_p"].notna().any(),
+        INTERACTIONS: kept["is_product"].any(),
         "A level that was not selected is pooled with the reference.": (
-            ~shown["is_fitted"] & (shown["note"] == "") & (shown["heading"] != "")
+            ~kept["is_fitted"] & (kept["note"] == "") & (kept["heading"] != "")
         ).any(),
     }
     found = [text for text, is_so in notes.items() if is_so]

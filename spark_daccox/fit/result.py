@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,6 @@ from spark_daccox.kernel.curves import EVENTS, HAZARD, Curves
 from spark_daccox.method import intervals
 from spark_daccox.method.problem import Path
 from spark_daccox.options import Options
-from spark_daccox.report import small_counts
 from spark_daccox.terms.model_terms import Terms
 
 ESTIMATES = ["coef", "se", "selected", "coef_unpenalized", "se_unpenalized", "note"]
@@ -65,11 +64,12 @@ class SparsePath:
         return SparsePath(path.lambdas, path.df, path.bic, knot, term, path.coefs[knot, term])
 
 
-class _OfSubgroup(TypedDict, total=False):
+class _Optional(TypedDict, total=False):
     subgroup: list[str]  # its column and its level
+    is_rounded: bool  # absent until the counts are shown or saved under `hide_small_counts`
 
 
-class Facts(Counts, _OfSubgroup):
+class Facts(Counts, _Optional):
     """The keys are those of model.json."""
 
     n_subsets: int
@@ -78,7 +78,7 @@ class Facts(Counts, _OfSubgroup):
     passes: int
     kernel: str  # "numpy", "compiled", or "mixed" if only some workers had Numba
     converged: bool
-    loglik: float | None  # None if it would give back a hidden count, as is the BIC
+    loglik: float | None  # None once the counts are rounded
     likelihood_ratio: float | None  # against no terms, where it is a valid test
     bic: float | None
     chosen_knot: int | None
@@ -114,7 +114,6 @@ class Result:
     window: Window
     description: Description | None = None  # format 1 did not save it
     labels: dict[str, str] = field(default_factory=dict)  # of terms, columns and outcomes
-    withheld: tuple[str, ...] = ()  # the facts that, beside another model's, would tell a count
     competing: CauseFit | None = None  # beside a cause-specific model
     full: CauseFit | None = None  # with every term and corrected errors, if that is another fit
     aliases: Floats | None = None  # of the reported fit: see `FullFit.aliases`
@@ -140,12 +139,6 @@ class Result:
     def predicts_from(self) -> Bools:
         """The terms whose values a prediction needs."""
         return np.logical_or.reduce([cause.coef != 0 for cause in self.causes])
-
-    def shown_facts(self) -> dict[str, Any]:
-        """As they may be printed or saved."""
-        facts = dict(self.facts)
-        hide = self.options.hide_small_counts
-        return small_counts.hide_in_facts(facts, self.withheld) if hide else facts
 
     def described(self) -> Description:
         if self.description is None:
@@ -217,7 +210,7 @@ class Result:
         if self.baseline is None:
             return pd.DataFrame(columns=["stratum", "time", "events", "hazard", "survival"])
         curves = self.baseline.curves
-        events = curves.steps(EVENTS)  # NaN if they were hidden when the model was saved
+        events = curves.steps(EVENTS)  # rounded or NaN, if saved with `hide_small_counts`
         table = {
             "stratum": np.array(self.baseline.labels, object)[curves.stratum],
             "time": curves.time,

@@ -15,16 +15,18 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from spark_daccox.arrays import Floats, symmetric
+from spark_daccox.arrays import symmetric
 from spark_daccox.data.exposures import Window
 from spark_daccox.errors import DataError
 from spark_daccox.fit.baseline_errors import BaselineErrors
 from spark_daccox.fit.description import Description
 from spark_daccox.fit.result import Baseline, CauseFit, Facts, Result, SparsePath
+from spark_daccox.fit.shown import shown
 from spark_daccox.io import storage
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.kernel.curves import EVENTS, Curves
 from spark_daccox.options import Options
+from spark_daccox.report import small_counts
 from spark_daccox.support import settings
 from spark_daccox.terms.expression import Derived
 from spark_daccox.terms.model_terms import Terms
@@ -49,6 +51,7 @@ _STRUCTURE = (
     "description",
     "labels",
 )
+_EXACT = ("terms", "estimates", "baseline", "full", "competing")  # what predictions need unrounded
 _CURVES = ("strata", "stratum", "time", "totals")
 _NUMBERS = ("coef", "se", "coef_unpenalized", "se_unpenalized", "df", "expected", "per")
 # Each option's key in model.json, and its field of `Options`. A field may be renamed; a key never.
@@ -78,6 +81,21 @@ def json_bytes(content: object) -> bytes:
 
 
 def files(result: Result) -> dict[str, bytes]:
+    """Under `hide_small_counts`, model.json has only what may be shown, and arrays.npz the rest."""
+    content, arrays = _saved(result)
+    if result.options.hide_small_counts:
+        arrays["exact"] = np.frombuffer(json_bytes({k: content[k] for k in _EXACT}), np.uint8)
+        content, rounded = _saved(shown(result))
+        # The rest of a term may hold a flag's mean, as its centre.
+        content["terms"] = [{"kind": term.kind, "column": term.name} for term in result.terms]
+        if result.knots is not None:  # a loaded model could not round it, not knowing its events
+            arrays["path_bic"] = rounded["path_bic"]
+    np.savez(packed := io.BytesIO(), **cast(Any, arrays))
+    content["checksum"] = _checksum(content, packed.getvalue())
+    return {MODEL: json_bytes(content), ARRAYS: packed.getvalue()}
+
+
+def _saved(result: Result) -> tuple[dict[str, Any], Arrays]:
     hide, options = result.options.hide_small_counts, plain_options(result.options)
     arrays = {} if result.knots is None else {f"path_{k}": v for k, v in vars(result.knots).items()}
     own, own_arrays = _saved_cause(result, hide)
@@ -85,11 +103,9 @@ def files(result: Result) -> dict[str, bytes]:
     if result.competing is not None:
         competing, more = _saved_cause(result.competing, hide)
         arrays |= {f"competing_{name}": array for name, array in more.items()}
-    packed = io.BytesIO()
-    np.savez(packed, **arrays)
     content = _finite(
         {"format_version": FORMAT_VERSION}
-        | settings.plain(result.shown_facts())
+        | settings.plain(result.facts)
         | {
             "options": {key: options[name] for key, name in OPTION_KEYS.items()},
             "terms": [term.saved() for term in result.terms],
@@ -105,8 +121,7 @@ def files(result: Result) -> dict[str, bytes]:
             "labels": result.labels,
         }
     )
-    content["checksum"] = _checksum(content, packed.getvalue())
-    return {MODEL: json_bytes(content), ARRAYS: packed.getvalue()}
+    return content, arrays
 
 
 def _saved_cause(fit: Result | CauseFit, hide: bool) -> tuple[dict[str, Any], Arrays]:
@@ -119,7 +134,8 @@ def _saved_cause(fit: Result | CauseFit, hide: bool) -> tuple[dict[str, Any], Ar
         arrays |= {f"baseline_{name}": getattr(baseline.curves, name) for name in _CURVES}
         arrays["baseline_spans"] = baseline.spans
         if hide:
-            arrays["baseline_totals"] = _without_events(baseline.curves.totals)
+            totals = arrays["baseline_totals"] = baseline.curves.totals.copy()
+            totals[:, EVENTS] = small_counts.rounded(totals[:, EVENTS])
         if baseline.errors is not None:
             arrays |= {f"errors_{name}": array for name, array in vars(baseline.errors).items()}
         about = {
@@ -127,7 +143,7 @@ def _saved_cause(fit: Result | CauseFit, hide: bool) -> tuple[dict[str, Any], Ar
             "reference": baseline.reference,
             "last_time": baseline.last_time,
             "tolerance": baseline.curves.tolerance,
-            "n_times": len(baseline.curves.time),
+            "n_times": None if hide else len(baseline.curves.time),
             "is_coarse": baseline.is_coarse,
         }
     full, more = _saved_cause(fit.full, hide) if fit.full else (None, {})
@@ -155,6 +171,8 @@ def load(folder: str) -> Result:
         raise damaged(f"{MODEL} or {ARRAYS} has changed since it was saved")
     with np.load(io.BytesIO(packed), allow_pickle=False) as archive:
         arrays = dict(archive)
+    if "exact" in arrays:
+        content |= json.loads(arrays.pop("exact").tobytes())
     if version == 1:
         _upgrade_format_1(content, arrays)
     if version <= 2:
@@ -164,7 +182,7 @@ def load(folder: str) -> Result:
 
 def _upgrade_format_2(content: dict[str, Any], arrays: Arrays) -> None:
     """It held one fit of each cause, with normal intervals."""
-    content["options"]["inference"] = "textbook"
+    content["options"]["inference"], content["is_rounded"] = "textbook", False
     for cause in filter(None, [content, content.get("competing")]):
         cause["estimates"].update(df=None, expected=None)
         cause["full"] = None
@@ -195,19 +213,13 @@ def _upgrade_baseline_1(content: dict[str, Any], arrays: Arrays) -> None:
     n_strata, stratum = len(about["strata"]), arrays["baseline_stratum"]
     arrays["baseline_spans"] = np.full((n_strata, 2), np.nan)
     if content["options"]["hide_small_counts"]:
-        arrays["baseline_totals"] = _without_events(arrays["baseline_totals"])
+        arrays["baseline_totals"][:, EVENTS] = np.nan
     # A thinned stratum nearly fills its room, and has more events than that.
     room, window = max(500_000 // n_strata, 32), content["window"]
     all_fit = window["whole_times"] and window["last"] - window["first"] < room
     is_full = np.bincount(stratum)[stratum] >= room / 2
     is_thinned = is_full & ~(arrays["baseline_totals"][:, EVENTS] <= room)
     about["is_coarse"] = bool(room < 10_000 and not all_fit and is_thinned.any())
-
-
-def _without_events(totals: Floats) -> Floats:
-    hidden = totals.copy()
-    hidden[:, EVENTS] = np.nan
-    return hidden
 
 
 def _named(prefix: str, arrays: Arrays) -> Arrays:

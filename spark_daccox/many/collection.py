@@ -12,13 +12,16 @@ import pandas as pd
 from spark_daccox.errors import DataError
 from spark_daccox.fit import saving
 from spark_daccox.fit.result import Result
+from spark_daccox.fit.shown import shown
 from spark_daccox.io import storage
-from spark_daccox.many.hiding import for_saving
 from spark_daccox.many.parts import FitKey
 from spark_daccox.predict.survival_curves import SurvivalCurves
+from spark_daccox.report.small_counts import HIDDEN
 
 INDEX = "models.json"
 TEST_COLUMNS = ["model", "by", "variable", "subgroups", "chisq", "df", "p_value"]
+_EXAMPLE = re.compile(r" \(for example, (?:'[^']*'|\"[^\"]*\"|[^()]|\([^()]*\))*\)")
+_NUMBER = re.compile(r"('[^']*'|\"[^\"]*\")|(?<![\w.])\d[\d,]*(?<!,)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +39,13 @@ class Collection:
     @property
     def reasons(self) -> dict[FitKey, str]:
         """The failures, as a file may tell them."""
-        return {part: for_saving(why, self.hides) for part, why in self.failures.items()}
+        return {part: _for_saving(why, self.hides) for part, why in self.failures.items()}
 
     def all_warnings(self, hidden: bool) -> list[str]:
         """Each once, after the fits that gave it."""
         givers: dict[str, list[FitKey]] = {}
         for part, result in self.results.items():
-            for text in (result.shown_facts() if hidden else result.facts)["warnings"]:
+            for text in (shown(result) if hidden else result).facts["warnings"]:
                 givers.setdefault(str(text), []).append(part)
         told = [
             text if len(parts) == len(self.results) else f"{_named(parts)}: {text}"
@@ -77,6 +80,12 @@ class Collection:
         places = folders_of(parts).items()
         results = {part: saving.load(f"{folder.rstrip('/')}/{name}") for part, name in places}
         return Collection(results, failures, tests, warnings)
+
+
+def _for_saving(reason: str, hide: bool) -> str:
+    """A refusal may name a patient as an example, and has counts that it does not mark."""
+    reason = _EXAMPLE.sub("", reason)
+    return _NUMBER.sub(lambda found: found[1] or f"[{HIDDEN}]", reason) if hide else reason
 
 
 def _part(entry: Mapping[str, object]) -> FitKey:

@@ -167,6 +167,7 @@ class Comparison:
             models = {self.name(part): self._lines[part] for part in shown}
             notes = [self._on(part, paper) for part, paper in shown.items()]
             notes += [*notes_on(list(models.values())), *self._not_fitted()]
+            notes += self.first.on_rounding
         return paper_tables.hazard_ratios(
             self.title + ", by model and subgroup" * (is_compared and bool(self.families)),
             models,
@@ -209,7 +210,7 @@ class Comparison:
             notes.append("These estimates are unpenalized, with every covariate in the model.")
         if any(term.parts[1:] for paper in papers for term in paper.exposures):
             notes.append(INTERACTIONS)
-        return [*notes, *self._not_fitted()]
+        return [*notes, *self._not_fitted(), *self.first.on_rounding]
 
     def _not_fitted(self) -> list[str]:
         names = [f"“{part}”" for part in self.collection.failures]

@@ -68,7 +68,7 @@ def _pictures(shown: Comparison) -> Iterator[Picture]:
             "curves",
             "observed risks",
             partial(curves.plot, risk=True, xlabel=words.time_axis),
-            f"{curves._heading()}. It is observed, and adjusted for nothing. "
+            f"{curves._heading()}. It is observed, and from no model. "
             f"The event is {event}{competing}.",
         )
 
@@ -100,5 +100,5 @@ def _report(shown: Comparison, table: Callable[[str], PaperTable], pictures: lis
         methods=methods,
         models={shown.name(part): paper.statement for part, paper in shown.papers.items()},
         facts=shown.first.facts,
-        hiding=collection.hides,
+        rounding="".join(shown.first.on_rounding),
     )

@@ -60,9 +60,12 @@ class DacCoxModels(Mapping[Key, DacCoxModel]):
 
     def summary(self) -> pd.DataFrame:
         """Every model's summary, as in coefficients.csv: by `model`, any `subgroup`, and `term`."""
+        return self._stacked([model.summary() for model in self.values()])
+
+    def _stacked(self, summaries: list[pd.DataFrame]) -> pd.DataFrame:
         names = ["model", "subgroup"][: 1 + bool(self._shown.families)]
         keys = [(part.model, self._subgroup(part))[: len(names)] for part in self._models]
-        return pd.concat([model.summary() for model in self.values()], keys=keys, names=names)
+        return pd.concat(summaries, keys=keys, names=names)
 
     def heterogeneity(self) -> pd.DataFrame:
         """Whether each exposure, or else each variable, has one effect in all the subgroups.
@@ -103,7 +106,8 @@ class DacCoxModels(Mapping[Key, DacCoxModel]):
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the tables, the figures, a report and each model's folder, whole or not at all."""
         storage.check_output(os.fspath(path), overwrite)
-        files = folder.files(self._shown, self.summary().reset_index())
+        summary = self._stacked([model._paper.result.summary() for model in self.values()])
+        files = folder.files(self._shown, summary.reset_index())
         storage.write_folder(os.fspath(path), files, overwrite)
 
     @classmethod

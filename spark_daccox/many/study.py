@@ -1,4 +1,4 @@
-"""Several models from end to end: agree on the run, fit them, hide small counts, and warn."""
+"""Several models from end to end: agree on the run, fit them, and warn."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ from spark_daccox.engines.choice import open_engine
 from spark_daccox.engines.together.bundles import Cut
 from spark_daccox.errors import ConvergenceError, DataError, recording, warn, worded
 from spark_daccox.io.readers import read_options
-from spark_daccox.many import hiding
 from spark_daccox.many.collection import TEST_COLUMNS, Collection
 from spark_daccox.many.fits import Fits, Request, Tables, fit_all
 from spark_daccox.many.parts import FitKey, find_cuts
@@ -112,17 +111,12 @@ def _nothing_fitted(failures: Mapping[FitKey, Exception]) -> Exception:
 
 
 def _collected(fits: Fits, own: list[str], hide: bool) -> Collection:
-    results, curves = fits.results, fits.curves
-    if hide:
-        results = hiding.hidden_together(results, fits.failures.keys())
-        own = [small_counts.hide_in_text(text) for text in own]
-    warnings = [*map(str, own)]
+    worded_for_saving = small_counts.hide_in_text if hide else str
+    warnings = [*map(worded_for_saving, own)]
     for part, texts in fits.warnings.items():
         name = f"{part.model}, by {part.column}" if part.column else part.model
-        warnings += [f"{name}: {text}" for text in texts]
-    if hide and curves and hiding.would_tell(curves, results):
-        curves = None
-        warnings.append("The observed curves are left out: their counts would tell a hidden one.")
-    rows = [(*family[:2], *row) for family, tests in fits.tests.items() for row in tests]
+        warnings += [f"{name}: {worded_for_saving(text)}" for text in texts]
+    rows = [(*family[:2], *row) for family, own in fits.tests.items() for row in own]
     failures = {part: _reason(error) for part, error in fits.failures.items()}
-    return Collection(results, failures, pd.DataFrame(rows, columns=TEST_COLUMNS), warnings, curves)
+    tests = pd.DataFrame(rows, columns=TEST_COLUMNS)
+    return Collection(fits.results, failures, tests, warnings, fits.curves)

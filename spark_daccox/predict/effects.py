@@ -111,7 +111,8 @@ def for_report(result: Result) -> Iterator[Effect]:
                 drawn = effect(result, column, by=by)
         except DataError:  # such as a column with no range, or too many groups
             continue
-        yield drawn
+        if drawn.table["hazard_ratio"].notna().any():  # unless its terms are hidden
+            yield drawn
 
 
 def _worth_drawing(result: Result) -> list[tuple[str, Groups]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -14,6 +14,7 @@ from spark_daccox.fit import saving
 from spark_daccox.io import storage
 from spark_daccox.options import PathLike, in_python
 from spark_daccox.predict.evaluate import Diagnostics
+from spark_daccox.predict.shown import shown_calibration
 from spark_daccox.report import evaluation_page, small_counts
 from spark_daccox.report.rendering import optional_files
 from spark_daccox.support.settings import suggestion
@@ -43,7 +44,10 @@ class Evaluation:
     metrics: dict[str, Any]
     """The concordance, the counts and the warnings, as in metrics.json."""
 
-    def __init__(self, diagnostics: Diagnostics, hide_small_counts: bool) -> None:
+    def __init__(
+        self, diagnostics: Diagnostics, hide_small_counts: bool, hidden: Collection[str]
+    ) -> None:
+        """`hidden` names the terms whose estimates are not shown."""
         self.metrics = diagnostics.metrics
         self.concordance = diagnostics.metrics["concordance"]
         self.calibration = diagnostics.calibration
@@ -59,10 +63,10 @@ class Evaluation:
         self.risk_concordance = pd.DataFrame(risks, columns=columns, dtype=float)
         self._concordances = _named(diagnostics)
         self._labels, self._is_competing = diagnostics.labels, diagnostics.is_competing
-        self._hides = hide_small_counts
         if hide_small_counts:
             self.metrics = small_counts.hide_in_facts(self.metrics)
-            self.calibration = small_counts.hide_in_table(self.calibration, ["n", "events"])
+            self.calibration = shown_calibration(self.calibration)
+            self.over_time = self.over_time[~self.over_time["term"].isin(hidden)]
 
     def plot_calibration(self) -> Figure:
         """Observed against predicted risk in each decile, with a panel for each time."""
@@ -112,7 +116,7 @@ class Evaluation:
         if len(self.ph_test):
             tested = self.ph_test, self.plot_over_time, self._labels
             sections.append(evaluation_page.proportionality(*tested))
-        return evaluation_page.render(self.metrics, self._concordances, sections, self._hides)
+        return evaluation_page.render(self.metrics, self._concordances, sections)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {"Calibration": self.calibration, "Proportional hazards": self.ph_test}
@@ -127,6 +131,7 @@ class Evaluation:
 
     def __repr__(self) -> str:
         parts = [f"{title}\n{table.to_string(**_STYLE)}" for title, table in self._tables().items()]
+        parts += [small_counts.NOTE] * self.metrics.get("is_rounded", False)
         return "\n\n".join(["\n".join(self._headings()), *parts])
 
     def _repr_html_(self) -> str:

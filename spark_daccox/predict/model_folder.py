@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
-from spark_daccox.fit import saving, wald
+from spark_daccox.fit import saving
 from spark_daccox.fit.paper import Paper
+from spark_daccox.fit.shown import shown_tests
 from spark_daccox.io import storage
 from spark_daccox.predict import effects
 from spark_daccox.report import page
@@ -21,12 +22,12 @@ def files(paper: Paper, report: Callable[[], str] | None) -> dict[str, bytes]:
     result = paper.result
     tables = {"coefficients.csv": result.summary().reset_index(), "path.csv": result.path()}
     if result.covariance is not None:
-        tables["tests.csv"] = wald.tests(result).reset_index()
+        tables["tests.csv"] = shown_tests(paper.fitted).reset_index()
     if result.competing:
         tables["competing_coefficients.csv"] = result.causes[1].summary().reset_index()
     if result.description:
         tables["describe.csv"] = result.description.for_users().reset_index()
-    found = saving.files(result) | {name: storage.csv_bytes(t) for name, t in tables.items()}
+    found = saving.files(paper.fitted) | {name: storage.csv_bytes(t) for name, t in tables.items()}
     return found | optional_files({"report.html": lambda: report().encode()} if report else {})
 
 

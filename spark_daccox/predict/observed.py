@@ -72,6 +72,7 @@ class Observed:
     estimate: AalenJohansen
     variance: Floats
     groups: pd.DataFrame  # the `by` columns in order, indexed by position in the life table
+    is_counted: bool  # a row's weight is its number of people
 
 
 def observe(engine: Engine, table: object, options: CurveOptions) -> Observed:
@@ -116,7 +117,8 @@ def observe(engine: Engine, table: object, options: CurveOptions) -> Observed:
     )
     labels = _labels(source)
     rows = [labels[group] for group in counts.groups.tolist()]
-    return Observed(estimate, variance, _in_order(pd.DataFrame(rows, columns=list(roles.strata))))
+    groups = _in_order(pd.DataFrame(rows, columns=list(roles.strata)), source)
+    return Observed(estimate, variance, groups, found.whole_weights and not robust)
 
 
 def _read(engine: Engine, table: object, options: CurveOptions) -> Input:
@@ -170,9 +172,16 @@ def _chunk_labels(by: tuple[str, ...], chunk: Chunk) -> _Named:
     return _Named(dict(zip(keys.tolist(), zip(*texts, strict=True), strict=True)))
 
 
-def _in_order(groups: pd.DataFrame) -> pd.DataFrame:
-    """A column of plain numbers becomes numeric again. Codes such as 02115 stay text."""
+def _in_order(groups: pd.DataFrame, source: Input) -> pd.DataFrame:
+    """By any declared order. A column of plain numbers becomes numeric again, unlike 02115."""
+    declared, ranks = reading.declared_levels(source.table), {}
     for name in groups:
+        places = {level: place for place, level in enumerate(declared.get(name, ()))}
+        ranks[name] = groups[name].map(places)
         if groups[name].str.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d*[1-9])?").all():
             groups[name] = pd.to_numeric(groups[name])
-    return groups.sort_values(list(groups)) if len(groups.columns) else groups
+    if not ranks:
+        return groups
+    return groups.sort_values(
+        list(groups), key=lambda own: own if ranks[own.name].isna().any() else ranks[own.name]
+    )

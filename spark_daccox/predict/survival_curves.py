@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import html
 import os
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal, NoReturn
 
@@ -12,14 +12,15 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.arrays import Floats, Ints
-from spark_daccox.data.life_table import COMPETING, EVENTS, EXITS, running_sum
+from spark_daccox.data.life_table import COMPETING, EVENTS, EXITS
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import recording, wording
 from spark_daccox.io import storage
 from spark_daccox.options import Names, PathLike, ScoringOptions, TableLike
 from spark_daccox.predict.aalen_johansen import risk_limits
 from spark_daccox.predict.observed import CurveOptions, Observed, observe
-from spark_daccox.report import small_counts, small_steps
+from spark_daccox.predict.shown import shown_curves
+from spark_daccox.report import small_counts
 from spark_daccox.report.rendering import figure_bytes, optional_files
 from spark_daccox.support import settings
 from spark_daccox.support.settings import Keywords
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 in_python = wording(Keywords(CurveOptions))
 _RISKS = ["risk", "lower", "upper"]
 _CURVES_SHOWN = 8
+_ROUND_STEPS = 100  # at most, of a curve whose counts are rounded
 
 
 class SurvivalCurves:
@@ -39,10 +41,11 @@ class SurvivalCurves:
     """What reading the table warned of."""
 
     def __init__(self, observed: Observed, options: CurveOptions, warnings: list[str]) -> None:
-        self._observed, self._options, self._table = observed, options, observed.estimate.table
-        self._events = running_sum(self._table.sums[:, EVENTS], self._table.group)
-        hide = options.hide_small_counts
-        self.warnings = [small_counts.hide_in_text(text) if hide else text for text in warnings]
+        self._hides = options.hide_small_counts
+        self._notes = [small_counts.NOTE] * self._hides
+        self._observed = shown_curves(observed) if self._hides else observed
+        self._options, self._table = options, observed.estimate.table
+        self.warnings = [*map(small_counts.hide_in_text, warnings)] if self._hides else warnings
 
     @in_python
     def at(self, times: Iterable[float] | float | str) -> pd.DataFrame:
@@ -54,16 +57,7 @@ class SurvivalCurves:
 
     def steps(self) -> pd.DataFrame:
         """The whole curves, as in curves.csv: as `at`, for each time of an event and the last."""
-        table, parts = self._table, []
-        has = (table.sums[:, EVENTS] + table.sums[:, COMPETING] > 0) | self._is_last()
-        for group in self._observed.groups.index:
-            rows = np.arange(*np.searchsorted(table.group, [group, group + 1]))
-            rows = rows[has[rows]]
-            if self._options.hide_small_counts:
-                rows = self._safe_rows(group, rows)
-            parts.append(self._rows(group, table.time[rows]))
-        steps = pd.concat(parts, ignore_index=True)
-        return steps.drop(columns="at_risk") if self._options.hide_small_counts else steps
+        return self._steps(self._observed.groups.index)
 
     def plot(self, *, risk: bool | None = None, xlabel: str = "Time") -> Figure:
         """The curves with their bands, over the numbers at risk. Of many, the 8 largest.
@@ -76,20 +70,21 @@ class SurvivalCurves:
         by, competing = list(self._observed.groups), bool(self._options.competing)
         sizes = np.bincount(self._table.group, self._table.sums[:, EXITS])
         largest = np.argsort(-sizes, kind="stable")[:_CURVES_SHOWN]
-        groups = self._observed.groups[self._observed.groups.index.isin(largest)]
-        some = SurvivalCurves(replace(self._observed, groups=groups), self._options, [])
-        steps, counts = some.steps(), some._at(self._shown_times())
-        if self._options.times and not self._options.hide_small_counts:
-            counts = some._at(self._round_times())
+        groups = self._observed.groups.index[self._observed.groups.index.isin(largest)]
+        steps, counts = self._steps(groups), self._at(self._round_times(), groups)
+        notes = [f"The {len(groups)} largest of {len(sizes):,} groups."] * (
+            len(sizes) > len(groups)
+        )
+        notes += [f"Weighted by {self._options.weights}."] * bool(self._options.weights)
+        notes += ["Counts and risks are rounded."] * self._hides
         ylabel = "Cumulative incidence" if competing else "Risk" if risk else "Survival"
         return risk_plots.curves(
             _named(steps, by),
             _named(counts, by),
             span=self._span(),
             rising=competing or bool(risk),
-            joined=self._options.hide_small_counts,
             labels=(xlabel, ylabel),
-            note=f"The {len(groups)} largest of {len(sizes):,} groups" * (len(sizes) > len(groups)),
+            note=" ".join(notes),
         )
 
     @in_python
@@ -99,67 +94,60 @@ class SurvivalCurves:
         files = {
             "curves.csv": storage.csv_bytes(self.steps()),
             "risks.csv": storage.csv_bytes(self._at(self._shown_times())),
-            "warnings.txt": "".join(f"{text}\n" for text in self.warnings).encode(),
+            "warnings.txt": "".join(
+                f"{text}\n" for text in [*self.warnings, *self._notes]
+            ).encode(),
         }
         files |= optional_files({"curves.png": partial(figure_bytes, self.plot, "png")})
         storage.write_folder(os.fspath(path), files, overwrite)
 
-    def _at(self, times: Floats) -> pd.DataFrame:
-        hide = self._options.hide_small_counts
-        rows = self._safe_times if hide else self._rows
-        parts = [rows(group, times) for group in self._observed.groups.index]
-        return pd.concat(parts, ignore_index=True)
+    def _steps(self, groups: pd.Index) -> pd.DataFrame:
+        table, risk = self._table, self._observed.estimate.risk
+        is_last, time = np.diff(table.group, append=-1) != 0, table.time
+        has = (table.sums[:, EVENTS] + table.sums[:, COMPETING] > 0) | is_last
+        if self._hides:  # a step is shown at the next round time, which is no one patient's
+            has = (risk > 0) & ((risk != np.roll(risk, 1)) | np.roll(is_last, 1) | is_last)
+            step = small_counts.round_unit(np.ptp(self._span()) / _ROUND_STEPS or 1.0)
+            time = np.round(np.ceil(time / step - 1e-9) * step, 12)
+        place = groups.get_indexer(table.group)
+        rows = np.flatnonzero(has & (place >= 0))
+        rows = rows[np.argsort(place[rows], kind="stable")]
+        steps = self._rows(table.group[rows], time[rows])
+        if self._hides:
+            return (
+                steps.drop(columns="at_risk")
+                .dropna(subset="risk")
+                .drop_duplicates(ignore_index=True)
+            )
+        return steps
 
-    def _rows(self, group: int, times: Floats) -> pd.DataFrame:
+    def _at(self, times: Floats, groups: pd.Index | None = None) -> pd.DataFrame:
+        groups = self._observed.groups.index if groups is None else groups
+        return self._rows(np.repeat(groups.to_numpy(), len(times)), np.tile(times, len(groups)))
+
+    def _rows(self, group: Ints, times: Floats) -> pd.DataFrame:
         observed, options = self._observed, self._options
-        key = np.full(len(times), self._table.groups[group])
-        risk, se = observed.estimate.at(key, times, observed.variance)
+        risk, se = observed.estimate.at(self._table.groups[group], times, observed.variance)
         limits = risk_limits(risk, se, options.level, bool(options.competing))
-        at_risk = self._at_risk(group, times)
-        numbers = {
-            "time": times,
-            "at_risk": at_risk[:, 1] if options.weights else at_risk[:, 0].astype(np.int64),
-            **dict(zip(_RISKS, (risk, *limits), strict=True)),
-        }
-        labels = observed.groups.loc[[group] * len(times)].reset_index(drop=True)
-        return labels.assign(**numbers)
+        rows, weight = self._at_risk(group, times).T
+        at_risk = weight if options.weights else rows.astype(np.int64)
+        if self._hides:
+            is_few = small_counts.is_small(weight if observed.is_counted else rows)
+            counts = small_counts.rounded(at_risk).astype(np.int64).astype(object)
+            at_risk = np.where(is_few, small_counts.SMALL, counts)
+        risks = dict(zip(_RISKS, (risk, *limits), strict=True))
+        labels = observed.groups.loc[group].reset_index(drop=True)
+        return labels.assign(time=times, at_risk=at_risk, **risks)
 
-    def _at_risk(self, group: int, times: Floats) -> Floats:
+    def _at_risk(self, group: Ints, times: Floats) -> Floats:
         table = self._table
-        first, end = np.searchsorted(table.group, [group, group + 1])
-        following = np.searchsorted(table.time[first:end], times - table.tolerance)
-        counts = np.r_[table.at_risk[first:end], np.zeros((1, 2))]
+        first, end = (np.searchsorted(table.group, group, side) for side in ("left", "right"))
+        following = np.maximum(table.place(table.groups[group], times, before=True) + 1, first)
         if self._options.start:  # at the first entry, count those who enter, as at time 0
-            following = np.maximum(following, times >= table.time[first] - table.tolerance)
-        return counts[following]
-
-    def _events_by(self, group: int, times: Floats, before: bool = False) -> Floats:
-        place = self._table.place(np.full(len(times), self._table.groups[group]), times, before)
-        return np.where(place >= 0, self._events[place], 0)
-
-    def _safe_times(self, group: int, times: Floats) -> pd.DataFrame:
-        rows, events = self._rows(group, times), self._events_by(group, times)
-        rows.loc[~small_steps.far_apart(events, self._known_totals(group)), _RISKS] = np.nan
-        counts = self._at_risk(group, times)[:, 0], self._events_by(group, times, before=True)
-        cells = [f"{count:.0f}" for count in rows["at_risk"]]
-        shown = np.where(small_steps.safe_at_risk(*counts), cells, small_counts.HIDDEN)
-        return rows.assign(at_risk=shown.astype(object))
-
-    def _known_totals(self, group: int) -> list[float]:
-        """The counts of events that a reader may have: none, and all but a few of the group."""
-        size = self._table.sums[self._table.group == group, EXITS].sum()
-        return [0.0, size]
-
-    def _safe_rows(self, group: int, rows: Ints) -> Ints:
-        """The steps that are not within a few events of each other, or of a risk in risks.csv."""
-        known, tabled = self._known_totals(group), self._events_by(group, self._shown_times())
-        tabled = tabled[small_steps.far_apart(tabled, known)]
-        rows = rows[small_steps.far_apart(self._events[rows], [*known, *tabled])]
-        # A flat step would give the time of a competing event.
-        return rows[np.diff(self._events[rows], prepend=0) > 0]
-
-    def _is_last(self) -> np.ndarray:
-        return np.diff(self._table.group, append=-1) != 0
+            following = np.maximum(
+                following, first + (times >= table.time[first] - table.tolerance)
+            )
+        return table.at_risk[np.minimum(following, end - 1)] * (following < end)[:, None]
 
     def _span(self) -> tuple[float, float]:
         times = self._table.time[np.isfinite(self._table.time)]
@@ -167,10 +155,9 @@ class SurvivalCurves:
 
     def _round_times(self) -> Floats:
         first, last = self._span()
-        least = (last - first) / 7 or 1.0
-        sizes = np.array([1, 2, 5, 10]) * 10.0 ** np.floor(np.log10(least))
-        step = sizes[sizes >= least][0]
-        return np.round(np.arange(np.ceil(first / step), last / step + 1e-9) * step, 12) + 0.0
+        step = float(small_counts.round_unit((last - first) / 7 or 1.0))
+        multiples: Floats = np.arange(np.ceil(first / step), last / step + 1e-9, dtype=np.float64)
+        return np.round(multiples * step, 12) + 0.0
 
     def _shown_times(self) -> Floats:
         return np.sort(self._options.times) if self._options.times else self._round_times()
@@ -179,15 +166,19 @@ class SurvivalCurves:
         what = "Risk (1 - Kaplan-Meier)"
         if self._options.competing:
             what = "Cumulative incidence (Aalen-Johansen)"
+        what += f", weighted by {self._options.weights}" * bool(self._options.weights)
         return f"{what}, with {100 * self._options.level:g}% intervals"
 
     def __repr__(self) -> str:
         shown = self._at(self._shown_times())
-        return f"{self._heading()}\n{shown.to_string(max_rows=60, **RISK_STYLE)}"
+        return "\n".join(
+            [self._heading(), shown.to_string(max_rows=60, **RISK_STYLE), *self._notes]
+        )
 
     def _repr_html_(self) -> str:
         shown = self._at(self._shown_times())
-        return f"<p>{self._heading()}</p>{shown.to_html(border=0, max_rows=60, **RISK_STYLE)}"
+        above, below = map(html.escape, (self._heading(), "".join(self._notes)))
+        return f"<p>{above}</p>{shown.to_html(border=0, max_rows=60, **RISK_STYLE)}<p>{below}</p>"
 
 
 RISK_STYLE: dict[str, object] = {

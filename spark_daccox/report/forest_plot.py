@@ -90,6 +90,8 @@ def forest(
             f"These are the {k:,} of {p:,} terms with the largest |z|. Their intervals are "
             f"widened to {formats.percent(level)}, to allow for that choice."
         )
+    if "is_few" in table:
+        notes.append("Counts are rounded to the middle of their ten.")
     if lines.is_passed_over(rows).any():
         notes.append("An open square marks a term that the penalty did not select.")
     many = lines.is_estimate(rows).sum() > _MANY

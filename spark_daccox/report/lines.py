@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.report import formats
+from spark_daccox.report.small_counts import HIDDEN
 
 MOST_DECIMALS = 4
 _DEFAULTS = {
@@ -30,7 +31,12 @@ _DEFAULTS = {
     "is_product": False,
     "is_curve": False,
 }
-_WORDS = {"reference": "Reference", "aliased": "Not estimable", "curve": "See its curve"}
+_WORDS = {
+    "reference": "Reference",
+    "aliased": "Not estimable",
+    "curve": "See its curve",
+    HIDDEN: "Not shown",
+}
 
 
 def completed(lines: pd.DataFrame) -> pd.DataFrame:
@@ -49,7 +55,7 @@ def in_order(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 def is_estimate(lines: pd.DataFrame) -> pd.Series:
     is_fitted = lines.get("is_fitted", lines["selected"]).astype(bool)
-    return is_fitted & ~lines["note"].isin(["aliased", "reference", "heading", "absent"])
+    return is_fitted & ~lines["note"].isin(["aliased", "reference", "heading", "absent", HIDDEN])
 
 
 def is_passed_over(lines: pd.DataFrame) -> pd.Series:
@@ -70,7 +76,9 @@ def shrinkage(lines: pd.DataFrame) -> str:
 def kept(lines: pd.DataFrame) -> pd.DataFrame:
     """The fitted terms with the other levels of their factors, and one line for a spline."""
     lines = completed(lines)
-    is_in = is_estimate(lines) | lines["is_exposure"]
+    is_in = (
+        is_estimate(lines) | lines["is_exposure"] | (lines["is_fitted"] & (lines["note"] == HIDDEN))
+    )
     lines = lines[is_in | (lines["variable"].isin(lines["variable"][is_in]) & ~lines["is_code"])]
     is_curve = lines["is_curve"].to_numpy(bool)
     has_selected = lines["variable"].isin(lines["variable"][lines["selected"].astype(bool)])

@@ -60,18 +60,14 @@ def render(
     """
     n_curves = curves["curve"].nunique() if len(curves) else 0
     curves_name = "Cumulative incidence" if "incidence" in curves else "Survival"
-    if hide_small_counts:
-        facts = small_counts.hide_in_facts(facts)
-    # Both the BIC curve and the survival curves would tell the number of events.
-    withheld = hide_small_counts and isinstance(facts["n_events"], str)
     if hide_small_counts and n_curves:
-        curves = curves.iloc[:0] if withheld else small_counts.hide_in_curves(curves)
+        curves = small_counts.hide_in_curves(curves)
     words, terms = Statement(table, facts, labels), table[table["note"] != "reference"]
     n_fitted = int(lines.is_estimate(table).sum())
 
     pictures = [
         *[_forest(words, n_fitted, summary)] * bool(n_fitted),
-        *[_path(terms, path, facts["chosen_knot"])] * bool(len(path) and not withheld),
+        *[_path(terms, path, facts["chosen_knot"])] * bool(len(path)),
         *[_survival(words, curves, curves_name, hide_small_counts)] * bool(len(curves)),
     ]
     images, shown = {picture.id: drawn(picture) for picture in pictures}, list(map(drawn, effects))
@@ -86,11 +82,11 @@ def render(
         cards=list(cards(table, facts["level"], words.option("fine_gray")))[:MOST_CARDS],
         tables=tables,
         rows=[_row(row, words.is_textbook) for row in lines.completed(terms).itertuples()],
-        n_selected=int((lines.is_estimate(table) & table["selected"]).sum()),
+        n_selected=int((terms["selected"] & (terms["note"] != "aliased")).sum()),
         penalized=len(path) > 0,
         images=images,
         effects=shown,
-        hiding=hide_small_counts,
+        rounding=small_counts.NOTE * facts.get("is_rounded", False),
         curves_name=curves_name,
         curves_left_out=n_curves - (curves["curve"].nunique() if len(curves) else 0),
         command=repeat.command(facts["options"], facts["input"]),
@@ -138,7 +134,7 @@ def _path(terms: pd.DataFrame, path: pd.DataFrame, chosen: int) -> Picture:
 
 def _survival(words: Statement, curves: pd.DataFrame, name: str, hiding: bool) -> Picture:
     strata = ", by stratum (at most 12 are drawn)" * bool(words.option("strata"))
-    joined = " Lines join points at least 11 events apart, since steps would tell small counts."
+    joined = " Lines join rounded points, about ten events apart or more."
     return Picture(
         "survival",
         "survival plot",
@@ -168,7 +164,7 @@ def _row(row: Any, is_textbook: bool) -> dict[str, Any]:
     if note == "infinite" and row.is_fitted:
         limit = formats.infinite_ratio(row.hazard_ratio, row.lower, row.upper)
         cells[0] = (limit, math.inf if row.coef > 0 else 0.0)
-    elif note == "aliased" or not row.is_fitted:
+    elif note in ("aliased", small_counts.HIDDEN) or not row.is_fitted:
         cells = [("", math.nan)] * len(cells)  # a ratio of 1 here would read as an estimate
     others = (row.coef_unpenalized, row.se_unpenalized) if is_textbook else (row.coef_penalized,)
     cells += [(formats.number(value), value) for value in others]

@@ -10,11 +10,11 @@ import pandas as pd
 
 from spark_daccox.errors import DataError
 from spark_daccox.report import formats, lines
-from spark_daccox.report.small_counts import HIDDEN
+from spark_daccox.report.small_counts import HIDDEN, SMALL
 from spark_daccox.report.table import PaperTable, Row
 
 MOST_CODES = 20  # in a table of characteristics
-HIDING = "“hidden” is a count from 1 to 10, or one that would give such a count back."
+HIDING = "“hidden” is a count from 1 to 10, or one that would give such a count back."  # format 2
 
 
 def hazard_ratios(
@@ -145,11 +145,11 @@ def _shared(counts: Sequence[pd.DataFrame]) -> pd.DataFrame | None:
 
 
 def _fraction(row: Any) -> str:
-    return row.subjects if row.subjects in ("", HIDDEN) else f"{row.events} / {row.subjects}"
+    return row.subjects if row.subjects in ("", HIDDEN, SMALL) else f"{row.events} / {row.subjects}"
 
 
 def _summary(row: Any) -> str:
-    if row.note in ("heading", "absent") or row.subjects == HIDDEN:
+    if row.note in ("heading", "absent") or row.subjects in (HIDDEN, SMALL):
         return row.subjects
     if row.is_share:
         return f"{row.subjects} ({100 * row.mean:.1f})"
@@ -167,4 +167,4 @@ def _follow_up(row: Any, per: int) -> list[str]:
 
 
 def _amount(person_time: float) -> str:
-    return HIDDEN if math.isnan(person_time) else f"{person_time:,.0f}"
+    return "" if math.isnan(person_time) else f"{person_time:,.0f}"

@@ -24,7 +24,9 @@ def survival(curves: pd.DataFrame, *, xlabel: str = "Time", steps: bool = True) 
     With an `incidence` column, that is drawn instead.
     """
     if curves.empty:
-        return base.message("There are no survival curves: the model has no baseline hazard.")
+        return base.message(
+            "There is no curve: the model has no baseline hazard, or too few events."
+        )
     groups = curves.groupby(curves["curve"].astype(str), sort=False)
     figure = base.new_figure(base.WIDTH if groups.ngroups > 1 else 5.4, 3.6)
     axes = figure.subplots()

@@ -14,7 +14,6 @@ from matplotlib.ticker import PercentFormatter
 from spark_daccox.report import figure as base
 from spark_daccox.report.figure import BLUE, FAINT, GREY, INK, ORANGE, PLAIN, SIZE
 from spark_daccox.report.formats import one_line
-from spark_daccox.report.small_counts import HIDDEN
 
 _MOST_STEPS = 2000  # more cannot be told apart on a page
 _ROW = 0.19  # inches, of the numbers at risk
@@ -26,14 +25,10 @@ def curves(
     *,
     span: tuple[float, float],
     rising: bool,
-    joined: bool,
     labels: tuple[str, str],
     note: str = "",
 ) -> Figure:
-    """`steps` has `curve, time, risk, lower, upper`, and `counts` has `curve, time, at_risk`.
-
-    With `joined`, the steps are only some points of each curve, and lines join them.
-    """
+    """`steps` has `curve, time, risk, lower, upper`, and `counts` has `curve, time, at_risk`."""
     if steps.empty:
         return base.message("No curve has enough events to be shown.")
     names = list(dict.fromkeys(counts["curve"]))
@@ -42,18 +37,18 @@ def curves(
     axes, table = figure.subplots(2, 1, height_ratios=[3, below])
     base.style(axes, *labels)
     margin = 0.045 * (span[1] - span[0]) or 1  # so that the first and last counts fit
-    lines, (step, drawn) = [], (None, "default") if joined else ("post", "steps-post")
+    lines = []
     for index, name in enumerate(names):
         curve = steps[steps["curve"] == name]
         curve = curve.iloc[::-1].iloc[:: len(curve) // _MOST_STEPS + 1].iloc[::-1]
-        if not joined:  # or the last step, which matters most, would have no width
-            curve = pd.concat([curve, curve[-1:].assign(time=curve["time"].max() + margin / 3)])
+        # Or the last step, which matters most, would have no width.
+        curve = pd.concat([curve, curve[-1:].assign(time=curve["time"].max() + margin / 3)])
         time = np.r_[span[0], curve["time"]]
         values = np.r_[np.zeros((1, 3)), curve[["risk", "lower", "upper"]].to_numpy(float)]
         middle, *limits = (values if rising else 1 - values).T
         style = base.line_style(index)
-        axes.fill_between(time, *limits, step=step, color=style["color"], alpha=0.16, linewidth=0)
-        lines += axes.plot(time, middle, drawstyle=drawn, linewidth=1.3, **style)
+        axes.fill_between(time, *limits, step="post", color=style["color"], alpha=0.16, linewidth=0)
+        lines += axes.plot(time, middle, drawstyle="steps-post", linewidth=1.3, **style)
     top = min(1.06 * np.nanmax(steps[["risk", "upper"]].to_numpy(float)), 1.0) or 1.0
     axes.set_ylim((0, top) if rising else (1 - top, 1 + 0.01 * top))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
@@ -78,7 +73,7 @@ def _numbers_at_risk(axes: Axes, counts: pd.DataFrame, names: list[str]) -> None
         colour, side = base.line_style(row)["color"], axes.get_yaxis_transform()
         axes.text(-0.02, row, one_line(name, 22), ha="right", color=colour, transform=side, **small)
         for time, count in counts.loc[counts["curve"] == name, ["time", "at_risk"]].to_numpy():
-            text = HIDDEN if count == HIDDEN else f"{float(count):,.0f}"
+            text = count if isinstance(count, str) else f"{count:,.0f}"
             axes.text(time, row, text, ha="center", color=INK, **small)
 
 

@@ -43,7 +43,7 @@ def test_a_config_gives_a_paper_s_files(run, tmp_path, capsys):
     assert "P for heterogeneity" in capsys.readouterr().out
     names = {path.name for path in (tmp_path / "out").iterdir()}
     assert {"report.html", "table1.docx", "table.tex", "forest.pdf", "curves.png"} <= names
-    assert "for nothing. The event is event." in (tmp_path / "out/report.html").read_text("utf-8")
+    assert "from no model. The event is event." in (tmp_path / "out/report.html").read_text("utf-8")
     want = DacCox(time="time", event="event", covariates="x", ties="breslow", penalty="none")
     got = DacCoxModel.load("out/models/crude").summary()["coef"]
     assert_allclose(got, want.fit(study()).summary()["coef"])

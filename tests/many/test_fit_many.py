@@ -164,20 +164,6 @@ def test_refusals(models, by, message):
         fit_many(study(300), models, by)
 
 
-def test_a_small_count_does_not_come_back_from_the_total_and_the_other_subgroups():
-    table = study()
-    table.loc[table.query("race == 'asian' and rare == 1").index[4:], "rare"] = 0
-    estimator = cox(covariates=["x", "rare"], penalty="none", hide_small_counts=True)
-    models = fit_many(table, estimator, by="race", overall=True)
-    shown = models.table("characteristics").to_frame().set_index("variable").loc["rare"]
-    assert shown["race: asian"] == "hidden"
-    assert (shown == "hidden").sum() >= 2
-    counts = pd.Series(
-        {key: model.describe().loc["rare", "subjects"] for key, model in models.items()}
-    )
-    assert (counts == "hidden").sum() >= 2
-
-
 def test_two_models_do_not_give_back_the_few_rows_between_them():
     table = study()
     table.loc[:3, "age"] = None

@@ -1,9 +1,7 @@
 """What several fits show between them: rows that compare, and no small count."""
 
 import numpy as np
-import pandas as pd
-import pytest
-from many.studies import in_intervals, study
+from many.studies import study
 
 from spark_daccox import DacCox, fit_many
 
@@ -11,10 +9,6 @@ from spark_daccox import DacCox, fit_many
 def cox(**keywords):
     usual = {"time": "time", "event": "event", "covariates": "x,age", "exposure": "x"}
     return DacCox(**usual | {"penalty": "none"} | keywords)
-
-
-def hiding(**keywords):
-    return cox(hide_small_counts=True, **keywords)
 
 
 def ratio(model, term):
@@ -73,38 +67,3 @@ def test_tables_name_what_was_not_fitted_and_whom_they_describe():
         text = " ".join(repr(models.table(kind)).split())
         assert "not shown: “full, race=asian” and “typo”" in text
     assert "of the model “full”" in text
-
-
-def test_the_subgroups_of_two_columns_do_not_give_back_the_rows_that_one_lacks():
-    table = study()
-    table.loc[:3, "sex"] = None
-    counts = [model.describe().loc["x"] for model in fit_many(table, hiding(), "sex,ill").values()]
-    assert "hidden" in [own["subjects"] for own in counts[:2]]
-
-
-def test_an_outcome_within_another_does_not_give_back_the_few_events_between_them():
-    table = study().assign(either=lambda t: t["event"])
-    table.loc[table.query("event == 0").index[:4], "either"] = 1
-    models = fit_many(table, {"one": hiding(), "either": hiding(event="either")})
-    assert models["either"].describe().loc["x", "events"] == "hidden"
-
-
-@pytest.mark.parametrize(("column", "level"), [("sex", "female"), ("ill", 0), ("ill", 1)])
-def test_a_level_and_the_same_subgroup_do_not_give_back_the_few_between_them(column, level):
-    table = study()
-    table.loc[table.index[table[column] == level][:4], "age"] = np.nan
-    table.loc[table.index[table[column] != level][:100], "age"] = np.nan
-    estimators = {"crude": hiding(covariates=["x", column]), "adjusted": hiding()}
-    models = fit_many(table, estimators, {"adjusted": column})
-    assert models["adjusted", level].describe().loc["x", "subjects"] == "hidden"
-    whole = hiding(covariates=["x", "age", column])
-    assert fit_many(table, whole, curves={"by": column}).curves is None
-    assert fit_many(table.dropna(), whole, curves={"by": column}).curves is not None
-
-
-def test_a_level_that_nearly_everyone_had_at_some_time_is_hidden():
-    table = in_intervals(study())
-    is_late = (table["id"] < 4) | ((table["start"] > 0) & (table["ill"] == 1))
-    table["stage"] = pd.Series(np.where(is_late, "late", "early"))
-    model = hiding(covariates="x,stage", id="id", start="start").fit(table)
-    assert model.describe().loc["stage=early", "subjects"] == "hidden"

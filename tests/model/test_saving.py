@@ -124,7 +124,8 @@ def test_hidden_events_are_empty_in_either_format(tmp_path):
         assert loaded.baseline().events.isna().all()
         assert_allclose(loaded.baseline().hazard, model.baseline().hazard)
         assert loaded.plot_survival().axes[0].has_data()
-        assert loaded._report().count("<img") == 1  # no curve: four steps may be four events
+    assert_allclose(*(m.plot_survival().axes[0].lines[0].get_xydata() for m in (new, model)))
+    assert loaded._report().count("<img") == 1  # no curve: four steps may be four events
 
 
 @pytest.mark.parametrize(

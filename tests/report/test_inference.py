@@ -1,7 +1,6 @@
 """Whatever shows a penalized model shows its full fit, with selection as a mark."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pytest
 from many.studies import study
 from numpy.testing import assert_allclose
 
-from spark_daccox import DacCox, DacCoxModel, fit_many
+from spark_daccox import DacCox, fit_many
 
 NOISE = [f"z{i}" for i in range(7)]
 RATIO = "HR (95% CI)"
@@ -86,16 +85,14 @@ def test_shrinkage_is_claimed_only_where_it_happened(table):
     assert "shrunk toward" not in repr(moved) + " ".join(repr(moved.table()).split())
 
 
+@pytest.mark.filterwarnings("ignore::spark_daccox.errors.DacCoxWarning")
 def test_a_term_with_one_limit_or_none_is_shown_as_such(table, tmp_path):
-    result = cox(penalty="none").fit(table)._result
-    estimates = result.estimates.copy()
-    estimates.loc[3, ["coef", "se", "bound", "note"]] = [-2.0, np.nan, np.log(3.1), "infinite"]
-    estimates.loc[4, "df"] = 0.2
-    model = DacCoxModel(replace(result, estimates=estimates))
-    got = model.table(decimals=2).to_frame().set_index("variable")
-    assert list(got.loc["z0", [RATIO, "P"]]) == ["Below 3.10", ""]
-    assert re.fullmatch(r"\d\.\d\d \(no interval\)", got.loc["z1", RATIO])
-    assert "below 3.100" in repr(model)
-    assert "Below 3.10" in texts(model.plot_forest())
+    table = table.assign(never=(1 - table["event"]) * (table["id"] < 15), one=table["site"] == 0)
+    model = cox(covariates="x,never,one", cluster="site", penalty="none").fit(table)
+    got, upper = model.table().to_frame().set_index("variable"), model.summary()["upper"]["never"]
+    assert list(got.loc["never", [RATIO, "P"]]) == [below := f"Below {upper:.2f}", ""]
+    assert re.fullmatch(r"\d\.\d\d \(no interval\)", got.loc["one", RATIO])
+    assert f"below {upper:#.4g}" in repr(model)
+    assert below in texts(model.plot_forest())
     model.save(tmp_path / "model")
-    assert "Below 3.10" in (tmp_path / "model" / "report.html").read_text(encoding="utf-8")
+    assert below in (tmp_path / "model" / "report.html").read_text(encoding="utf-8")

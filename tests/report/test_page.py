@@ -81,26 +81,21 @@ def test_a_fault_in_one_plot_leaves_the_rest_and_a_warning(monkeypatch):
 
 def test_small_counts_are_hidden_everywhere():
     table, path, curves, facts = examples.fit()
-    source = page.render(table, path, curves, facts, True)
-    assert "Rows dropped hidden" in words(source)
-    assert "pm25 1,779 race <11" in words(source)
+    source = page.render(table, path, curves, small_counts.hide_in_facts(facts), True)
+    assert "Rows dropped 1,785 pm25 1,775 race <11" in words(source)
     assert "race (<11 rows)" in words(source)
+    assert "Counts are rounded" in words(source)
     assert not re.search(r"1,?786|\b7 rows", words(source))
-    # Each curve is its start and two points, not 30 steps.
+    # Each curve is its start, its 11th and 21st steps and its last, not all 30.
     curve = re.search(r'<path d="([^"]*)"[^>]*#0072b2', images(source)["survival"])[1]
-    assert curve.count("L") == 2
+    assert curve.count("L") == 3
 
 
-@pytest.mark.parametrize("already_hidden", [False, True])
-def test_few_events_withhold_the_plots_that_would_tell_them(already_hidden):
-    table, path, curves, _ = examples.fit()
-    facts = examples.facts(n_events=9)
-    facts = small_counts.hide_in_facts(facts) if already_hidden else facts
-    source = page.render(table, path, curves, facts, True)
-    assert list(images(source)) == ["forest"]
-    assert "Events <11" in words(source)
+def test_a_curve_of_few_events_is_left_out():
+    table, path, curves, facts = examples.fit()
+    source = page.render(table, path, curves[curves["time"] <= 10], facts, True)
+    assert "survival" not in images(source)
     assert "2 curves are left out" in words(source)
-    assert "441,902" not in source
 
 
 def test_page_renders_from_a_zip_and_without_matplotlib(tmp_path):
@@ -202,4 +197,4 @@ def test_evaluate_writes_a_page(tmp_path, hide):
     assert f"{judged.concordance:.3f}" in text
     assert text.count("<img") == 2
     assert "&lt;i&gt;white" in text
-    assert ("<td>hidden</td>" in text) == hide
+    assert ("<td>&lt;11</td>" in text) == hide

@@ -1,6 +1,6 @@
+"""`hide_small_counts` rounds what is shown or saved, and changes no fit."""
+
 import ast
-import copy
-import itertools
 import json
 import pickle
 import re
@@ -10,22 +10,30 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from report import examples
+from many.studies import study
+from numpy.testing import assert_allclose
 
 import spark_daccox
+from spark_daccox import DacCox, DacCoxModel, fit_many, survival_curves
 from spark_daccox.phrases import Count, Message, counted
-from spark_daccox.report.small_counts import (
-    hide_in_curves,
-    hide_in_facts,
-    hide_in_table,
-    hide_in_text,
-)
+from spark_daccox.report.small_counts import hide_in_text
+
+ROLES = {"time": "time", "event": "event", "hide_small_counts": True}
+RATIO = "HR (95% CI)"
+
+
+def middle(count):
+    return (count - 1) // 10 * 10 + 5
 
 
 def rows(template, *counts):
     return Message.of(template, **{"abcd"[i]: Count(n, "row") for i, n in enumerate(counts)})
+
+
+def with_few_events(table, events=4):
+    """`rare` marks 40 subjects with no event, and a few with one."""
+    few = [*table.query("event == 1").index[:events], *table.query("event == 0").index[:40]]
+    return table.assign(rare=table.index.isin(few) * 1)
 
 
 @pytest.mark.parametrize(
@@ -33,29 +41,17 @@ def rows(template, *counts):
     [
         (rows("Dropped {a}.", 1), "Dropped <11 rows."),
         (rows("{a}, {b}", 10, 0), "<11 rows, 0 rows"),
+        (rows("{a}, {b}, {c}", 11, 20, 21), "15 rows, 15 rows, 25 rows"),
+        (rows("Level '3 days' has {a}", 1003), "Level '3 days' has 1,005 rows"),
         (Message("Patients lost: ", Count(3)), "Patients lost: <11"),
-        (Message(Count(2.5, "hospital")), "<11 hospitals"),
-        (rows("{a} of {b}", 3, 1000), "<11 rows of [hidden] rows"),
-        (rows("{a} of {b}", 995, 1000), "[hidden] rows of [hidden] rows"),
-        (rows("{a}: {b}, {c}", 100, 70, 25), "[hidden] rows: [hidden] rows, [hidden] rows"),
-        (
-            rows("{a} of {b}: {c}, {d}", 100, 5000, 70, 25),
-            "[hidden] rows of [hidden] rows: [hidden] rows, [hidden] rows",
-        ),
         (Message.of("{a}.", a=counted(Counter({"{x}": 4}))), "{x} (<11 rows)."),
+        ("3 passes", "3 passes"),
     ],
 )
-def test_text_loses_small_counts_and_what_gives_them_back(text, expected):
+def test_a_message_s_counts_are_rounded(text, expected):
     assert hide_in_text(text) == expected
     assert hide_in_text(pickle.loads(pickle.dumps(text))) == expected
     assert hide_in_text(expected) == expected
-
-
-@pytest.mark.parametrize(
-    "text", [rows("{a}", 11), rows("{a}", 0), rows("Level '3 days' has {a}", 1003), "3 passes"]
-)
-def test_other_numbers_stay(text):
-    assert hide_in_text(text) == text
 
 
 def test_no_warning_spells_a_count_into_its_text():
@@ -70,109 +66,119 @@ def test_no_warning_spells_a_count_into_its_text():
     assert spelt == []
 
 
-def test_a_total_goes_with_its_small_part():
-    facts = examples.facts()
-    facts["warnings"] += [rows("Dropped {a}.", 1786), rows("Read {a}.", 200_000)]
-    facts["warnings"] += [rows("Ignored {a}.", 500)]
-    before = copy.deepcopy(facts)
-    safe = hide_in_facts(facts)
-    assert safe["dropped"] == {"pm25": 1779, "race": "<11"}
-    assert safe["n_dropped"] == "hidden"
-    assert safe["warnings"][1:] == [
-        "Dropped [hidden] rows.",
-        "Read [hidden] rows.",  # less the 198,214 used, it is the total dropped
-        "Ignored 500 rows.",
-    ]
-    assert (safe["n_rows"], safe["n_events"], safe["bic"]) == (198_214, 41_377, 53.2)
-    assert facts == before
-    assert hide_in_facts(json.loads(json.dumps(safe))) == safe
-
-
-def test_facts_without_small_counts_are_unchanged():
-    facts = examples.facts(
-        n_dropped=40, dropped={"a": 11, "b": 29}, warnings=[rows("Dropped {a}.", 40)]
+def test_shares_and_person_time_are_made_from_rounded_counts():
+    table = study(1493)
+    got = DacCox(covariates="age,race", **ROLES).fit(table).describe()
+    for level, own in table.groupby("race"):
+        subjects, events, person_time, share, _ = got.loc[f"race={level}"]
+        assert (subjects, events) == (middle(len(own)), middle(own["event"].sum()))
+        assert share == subjects / 1495
+        assert person_time == pytest.approx(subjects * own["time"].mean(), rel=0.01)
+    assert_allclose(
+        got.loc["age", ["mean", "sd"]].astype(float), table["age"].agg(["mean", "std"]), atol=0.05
     )
-    assert hide_in_facts(facts) == facts
 
 
-def test_few_censored_hides_the_events_and_what_is_computed_from_them():
-    safe = hide_in_facts(
-        examples.facts(
-            n_events=198_210, warnings=[Message("It has ", Count(198_210, "event"), ".")]
-        )
-    )
-    assert (safe["n_events"], safe["bic"], safe["loglik"]) == ("hidden", None, None)
-    assert safe["warnings"] == ["It has [hidden] events."]
+@pytest.mark.parametrize("values", [(1, 2), (0, 100)])
+def test_the_mean_of_a_column_with_two_values_does_not_count_them(values):
+    table = study(1000)
+    found = set()
+    for few in (1, 2, 4):
+        table["code"] = np.where(table.index < few, *values[::-1])
+        got = DacCox(covariates="x,code", **ROLES).fit(table).describe()
+        found.add(tuple(got.loc["code", ["mean", "sd"]]))
+    assert len(found) == 1
 
 
-def test_a_warning_about_nearly_all_rows_is_hidden():
-    safe = hide_in_facts(examples.facts(warnings=[rows("x is 0 in {a}.", 198_211)]))
-    assert safe["warnings"] == ["x is 0 in [hidden] rows."]
-
-
-counts = st.integers(0, 30)
-
-
-@given(counts, counts, counts, st.lists(counts, max_size=3))
-def test_no_shown_count_or_difference_is_small(events, censored, extra, reasons):
-    subjects = events + censored
-    facts = {"n_events": events, "n_subjects": subjects, "n_rows": subjects + extra}
-    safe = hide_in_facts(facts | {"n_dropped": sum(reasons), "dropped": dict(enumerate(reasons))})
-    shown = [0, *(safe[key] for key in facts if not isinstance(safe[key], str))]
-    assert not any(1 <= abs(a - b) <= 10 for a, b in itertools.combinations(shown, 2))
-    parts = [n for n in safe["dropped"].values() if not isinstance(n, str)]
-    assert not any(1 <= n <= 10 for n in parts)
-    assert isinstance(safe["n_dropped"], str) or safe["n_dropped"] == sum(parts)
-
-
-def groups(events, time=30, n=100):
-    frame = pd.DataFrame({"time": time, "decile": range(len(events)), "n": n, "events": events})
-    risk = frame["events"] / n
-    return frame.assign(predicted=0.2, observed=risk, lower=risk / 2, upper=risk)
+def test_a_term_with_few_events_has_no_estimate_in_any_file_but_predicts(tmp_path):
+    table = with_few_events(study())
+    keywords = {"covariates": "x,rare", "unpenalized": "rare"}
+    model = DacCox(**keywords, **ROLES).fit(table)
+    plain = DacCox(time="time", event="event", **keywords).fit(table)
+    model.save(tmp_path / "fit")
+    loaded = DacCoxModel.load(tmp_path / "fit")
+    loaded.evaluate(table).save(tmp_path / "judged")
+    loaded.save(tmp_path / "again")
+    for each in (model, loaded):
+        pd.testing.assert_frame_equal(each.summary(), plain.summary())
+        assert_allclose(*(m.predict(table[:9], 20)["survival_20"] for m in (each, plain)))
+        shown = each.table().to_frame().set_index("variable")
+        assert list(shown.loc["rare", ["Subjects", "Events", RATIO]]) == ["45", "<11", "Not shown"]
+        assert "rounded" in repr(each)
+    texts = [p.read_text(encoding="utf-8") for p in tmp_path.glob("*/*") if p.suffix != ".npz"]
+    numbers = plain.summary().loc["rare", ["coef", "se", "hazard_ratio", "coef_unpenalized"]]
+    for number in [*numbers, plain.tests().loc["rare", "chisq"]]:
+        assert not any(repr(abs(float(number)))[:7] in text for text in texts)
+    for name in ("coefficients.csv", "describe.csv", "path.csv", "model.json"):
+        assert (tmp_path / "again" / name).read_bytes() == (tmp_path / "fit" / name).read_bytes()
 
 
 @pytest.mark.parametrize(
-    ("events", "hidden"),
-    [
-        ([0, 11, 50], []),
-        ([0, 3, 40, 20], [1, 3]),  # alone, the 3 would be the total less the others
-        ([2, 3, 40, 20], [0, 1, 3]),  # and so would these 5
-        ([6, 7, 40, 20], [0, 1]),
-        ([30, 40, 95], [0, 2]),  # 5 without an event
-    ],
+    "formula", ["I(1 - rare)", "factor(1 - rare)", "rare:period(40)", "ill * most"]
 )
-def test_table_hides_small_cells_their_cover_and_their_risks(events, hidden):
-    frame = groups(events)
-    safe = hide_in_table(frame, ["n", "events"])
-    assert [str(x) for x in safe["events"]] == [
-        "hidden" if row in hidden else str(n) for row, n in enumerate(events)
-    ]
-    for column in ("observed", "lower", "upper"):
-        assert list(np.flatnonzero(safe[column].isna())) == hidden
-    pd.testing.assert_frame_equal(safe[["n", "predicted"]], frame[["n", "predicted"]])
-    pd.testing.assert_frame_equal(frame, groups(events))
-    pd.testing.assert_frame_equal(hide_in_table(safe, ["n", "events"]), safe)
+def test_nor_has_a_term_that_is_compared_with_few(formula):
+    table = with_few_events(study())
+    table["most"] = 1 - table["rare"] * table["ill"] - (table["id"] % 2) * (1 - table["ill"])
+    shown = DacCox(formula=f"x + {formula.replace('40', '2')}", **ROLES).fit(table).table()
+    ratios = shown.to_frame().query("variable not in ('x', 'most')")[RATIO]
+    assert "Not shown" in set(ratios)
+    assert not ratios.str.contains(r"\d").any()
 
 
-def test_table_hides_a_small_rise_between_times():
-    frame = pd.concat([groups([24, 50, 70], time=30), groups([20, 30, 40], time=7)])
-    safe = hide_in_table(frame, ["n", "events"])
-    assert list(safe["events"]) == ["hidden", "hidden", "70", "20", "30", "40"]
+def test_the_baseline_s_reference_does_not_count_a_flag(tmp_path):
+    table = study()
+    table["rare"] = (table["id"] < 7) * 1
+    model = DacCox(covariates="rare", penalty="none", **ROLES).fit(table)
+    model.save(tmp_path / "fit")
+    saved = json.loads((tmp_path / "fit" / "model.json").read_text(encoding="utf-8"))
+    assert round(1500 * saved["baseline"]["reference"] / model.summary()["coef"]["rare"]) != 7
 
 
-def test_table_hides_a_small_group_whole():
-    frame = groups([0, 20, 30]).assign(n=[4, 100, 200])
-    safe = hide_in_table(frame, ["n", "events"])
-    assert list(safe["n"]) == ["hidden", "hidden", "200"]
-    assert list(safe["observed"].isna()) == [True, True, False]
+def test_subgroups_are_rounded_alike_and_keep_their_curves():
+    table = with_few_events(study())
+    models = fit_many(table, DacCox(covariates="x,rare", **ROLES), "sex", curves={"by": "sex"})
+    shown = models.table("characteristics").to_frame().set_index("variable")
+    for sex, own in table.groupby("sex"):
+        assert shown.loc["Subjects", f"sex: {sex}"] == str(middle(len(own)))
+    assert "Not shown" in repr(models.table("comparison", terms=["rare"]))
+    assert list(models.curves.at(0)["at_risk"]) == [int(n) for n in shown.loc["Subjects"][1:]]
 
 
-def test_curve_points_are_eleven_events_apart():
-    curves = examples.curves(["long", "short"])
-    curves = curves[(curves["curve"] == "long") | (curves["time"] <= 10)]
-    # 30 steps of at least one event: 11, then 19, since the last 8 cannot stand alone.
-    assert hide_in_curves(curves)[["curve", "time"]].values.tolist() == [["long", 11], ["long", 30]]
+def test_without_censoring_a_risk_is_the_rounded_events_over_the_rounded_size():
+    table = study(803)
+    got = survival_curves(table, by="race", **ROLES).at(range(1, 31))
+    for race, time, at_risk, risk in got[["race", "time", "at_risk", "risk"]].to_numpy():
+        own = table[table["race"] == race]
+        events, size = (own["event"] * (own["time"] <= time)).sum(), middle(len(own))
+        assert at_risk == middle((own["time"] >= time).sum())
+        want = np.nan if 0 < events < 11 else max(middle(events), 0) / size
+        assert_allclose(risk, want, atol=1.3 / size)
 
-    known = examples.curves(["all"]).iloc[:5].assign(events=[40, 4, 7, 12, 3])
-    assert list(hide_in_curves(known)["time"]) == [1, 3, 5]
-    assert hide_in_curves(known.assign(events=2)).empty
+
+def test_a_rounded_curve_stays_near_the_exact_one_with_weights_and_late_entry():
+    table = study(6000).assign(w=lambda t: 0.5 + t["ill"], entry=lambda t: t["id"] % 7 - 0.5)
+    table = table[table["entry"] < table["time"]]
+    keywords = {"weights": "w", "start": "entry", "id": "id", "time": "time", "event": "event"}
+    got, want = (
+        survival_curves(table, hide_small_counts=hide, **keywords).at([5, 15, 30])
+        for hide in (True, False)
+    )
+    assert_allclose(got[["risk", "lower", "upper"]], want[["risk", "lower", "upper"]], atol=0.003)
+
+
+def test_calibration_is_of_the_rounded_counts():
+    table = study()
+    got, want = (
+        DacCox(covariates="x,age", **ROLES | {"hide_small_counts": hide})
+        .fit(table)
+        .evaluate(table, [2, 20])
+        .calibration
+        for hide in (True, False)
+    )
+    is_few = want["events"].between(1, 10)
+    assert 0 < is_few.sum() < len(want)
+    assert (got["events"][is_few] == "<11").all()
+    assert got.loc[is_few, ["observed", "lower", "upper"]].isna().all(axis=None)
+    events, n = (middle(want[name][~is_few]).clip(0) for name in ("events", "n"))
+    assert list(got["events"][~is_few]) == list(events)
+    assert_allclose(got["observed"][~is_few], events / n, atol=0.0051)

@@ -59,13 +59,11 @@ def test_a_table_replaces_only_an_earlier_table_and_only_if_asked(tmp_path):
         paper.save(tmp_path / "t.pdf")
 
 
-def test_a_small_level_takes_another_with_it():
+def test_a_small_level_shows_neither_its_count_nor_its_share():
     table = study()
     table = table.drop(table.index[table["race"] == "asian"][7:])
-    model = fitted(table, hide_small_counts=True)
-    for kind in ("hazard-ratios", "characteristics"):
-        rows = model.table(kind).to_frame().set_index("level")
-        assert (rows.loc[["asian", "black"]] == "hidden").any(axis=1).all()
+    rows = fitted(table, hide_small_counts=True).table("characteristics").to_frame()
+    assert list(rows.set_index("level").loc["asian"]) == ["race", "<11", "<11", "", ""]
 
 
 def test_codes_take_their_names_from_a_definitions_file(tmp_path):

@@ -118,7 +118,7 @@ def test_many_times_are_rounded_at_little_cost(options, monkeypatch):
     assert_allclose(rounded.at([2, 7.77])[RISKS], want[RISKS], rtol=1e-3)
 
 
-def test_hidden_curves_give_back_no_small_count(tmp_path):
+def test_hidden_curves_step_by_tens_of_events_at_round_times(tmp_path):
     frame = cohort(900)
     curves(frame, by="race", times=[0.2, 5, 5.1, 20], hide_small_counts=True, **CAUSES).save(
         tmp_path / "out"
@@ -127,13 +127,14 @@ def test_hidden_curves_give_back_no_small_count(tmp_path):
     assert "at_risk" not in steps
     assert 0 < risks.risk.isna().sum() < len(risks)
     for race, rows in frame.groupby("race"):
-        shown = pd.concat([steps, risks]).query("race == @race").dropna(subset="risk")
+        shown = pd.concat([steps, risks]).groupby("race").get_group(race).dropna(subset="risk")
         events = np.sort(rows.time[rows.outcome == "readmission"])
-        totals = np.unique(np.r_[0, np.searchsorted(events, shown.time + 1e-9)])
-        assert len(totals) > 2
-        assert np.diff(totals).min() >= 11
-        at_risk = pd.to_numeric(risks.at_risk[risks.race == race], errors="coerce").dropna()
-        assert np.diff(np.unique(np.r_[0, at_risk])).min() >= 11
+        tens = np.ceil(np.searchsorted(events, shown.time + 1e-9) / 10)
+        assert len(set(tens)) > 2
+        assert 1 not in tens
+        assert (shown.groupby(tens).risk.nunique() == 1).all()
+        assert not np.isin(shown.time, events).any()
+    assert set(pd.to_numeric(risks.at_risk, errors="coerce").dropna() % 10) == {5}
 
 
 def test_the_plot_has_bands_and_numbers_at_risk():
