@@ -262,9 +262,9 @@ def _nearest_record(field: str) -> Column:
 
 def _only_record_of_the_year() -> Column:
     """A short cut: Spark compiles these functions, and interprets those that take a lambda."""
-    years, year = F.col("records.year"), F.col("year")
-    is_only = F.size(F.array_remove(years, year)) == F.size(years) - 1
-    return F.when(is_only, F.element_at("records", F.array_position(years, year).cast("int")))
+    # As SQL, since pyspark 3.5's array_remove and array_position take no column as the value.
+    is_only = F.expr("size(array_remove(records.year, year)) = size(records) - 1")
+    return F.when(is_only, F.expr("element_at(records, int(array_position(records.year, year)))"))
 
 
 def _day_in_year(date: Column) -> Column:

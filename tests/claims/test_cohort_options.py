@@ -296,6 +296,7 @@ def test_a_bad_option_is_refused(spark, drop, keywords, message):
         build(medpar({"a": ([INDEX], None)}).drop(columns=drop), mbsf("a"), [], **keywords)
 
 
+@pytest.mark.oldest
 def test_the_second_version_of_the_beneficiary_file(spark):
     cases = dict.fromkeys(["dual", "leaves Medicare", "not yet enrolled"], ([INDEX], None))
     people = mbsf(cases, [2018]).assign(**monthly("DUAL_STUS_CD_", ["09"] * 12))
