@@ -44,6 +44,14 @@ class Parsing:
     dated: frozenset[str] | None = None  # the time columns that hold dates, once that is settled
     verbatim: Verbatim | None = None  # None leaves it to the table
     competing: tuple[str, ...] = ()  # the event column's values that mark a competing event
+    within: Parsing | None = None  # another model's, whose dropped rows are dropped here too
+
+    def to_scan(self) -> tuple[list[str], list[str]]:
+        """The columns to read, and those of them that are only numbers."""
+        every = [self.roles, *([self.within.roles] if self.within else [])]
+        others = {name for roles in every for name in {*roles.columns()} - {*roles.numeric()}}
+        columns = list(dict.fromkeys(name for roles in every for name in roles.columns()))
+        return columns, [name for name in columns if name not in others]
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +123,9 @@ def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
         index_day=read.dates(roles.index_date) if roles.index_date else None,
         findings=read.findings,
     )
+    if parsing.within and (other := parse(origin, table, parsing.within)).kept is not None:
+        read.dropped |= np.bincount(other.kept, minlength=len(table)) == 0
+        read.findings.dropped |= other.findings.dropped
     if read.dropped.any():
         chunk = _keep(chunk, ~read.dropped)
     if parsing.sign:

@@ -41,6 +41,7 @@ def prepare(
     options: Options,
     bases: Callable[[], Mapping[str, Basis]] = dict,
     check_outcomes: Callable[[reading.Input], None] = check_outcomes,
+    within: Parsing | None = None,
 ) -> Prepared:
     """`bases` gives knots to use in place of the table's own, as `Terms.bases` gives them."""
     options = with_formula(options)
@@ -48,7 +49,7 @@ def prepare(
     # Open both tables before reading either, so that a wrong name is refused at once.
     roles, exposures, bound = _columns(engine, opened, options)
     roles = _with_pandas_categories(roles, table)
-    parsing = Parsing(roles, options.event_value, competing=options.competing)
+    parsing = Parsing(roles, options.event_value, competing=options.competing, within=within)
     source = reading.read(engine, opened, parsing, options, "the input")
     reading.check_numeric_text(source)
     reading.account_for_drops(source, options.missing, "the input")

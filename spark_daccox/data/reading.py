@@ -75,8 +75,9 @@ def read(
         frozenset(c for c in declared_levels(table) if c in keys), dates=deriving.named_dates(roles)
     )
     parsing = replace(parsing, verbatim=verbatim)
+    columns, numeric = parsing.to_scan()
     for is_last in (False, False, True):
-        batches = engine.scan(table, roles.columns() or table.columns[:1], roles.numeric())
+        batches = engine.scan(table, columns or table.columns[:1], numeric)
         chunks = batches.map(partial(_parse, parsing))
         chunks = chunks.keep() if keep else chunks
         found: Profile | None = chunks.total(

@@ -31,6 +31,7 @@ class Collection:
     tests: pd.DataFrame  # of heterogeneity: TEST_COLUMNS
     warnings: list[str]  # that belong to no one result, with small counts already hidden
     curves: SurvivalCurves | None = None
+    added: tuple[str, ...] = ()  # the models that repeat another on a larger one's rows
 
     @property
     def hides(self) -> bool:
@@ -62,6 +63,7 @@ class Collection:
                 "failures": [{**part._asdict(), "why": why} for part, why in self.reasons.items()],
                 "heterogeneity": self.tests.to_dict("list"),
                 "warnings": self.warnings,
+                "added": self.added,
             }
         )
 
@@ -74,12 +76,12 @@ class Collection:
             failures = {_part(entry): entry["why"] for entry in content["failures"]}
             tests = pd.DataFrame(content["heterogeneity"])[TEST_COLUMNS]
             tests = tests.astype({"chisq": float, "p_value": float})
-            warnings = list(content["warnings"])
+            warnings, added = list(content["warnings"]), tuple(content.get("added", ()))
         except (ValueError, TypeError, KeyError, RecursionError):
             raise DataError(f"{INDEX} in {folder} is damaged. Copy it again, or refit.") from None
         places = folders_of(parts).items()
         results = {part: saving.load(f"{folder.rstrip('/')}/{name}") for part, name in places}
-        return Collection(results, failures, tests, warnings)
+        return Collection(results, failures, tests, warnings, added=added)
 
 
 def _for_saving(reason: str, hide: bool) -> str:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from spark_daccox.data.chunk import Parsing
 from spark_daccox.data.competing import NoCompetingEvent, check_outcomes
 from spark_daccox.data.packing import Packed
 from spark_daccox.data.preparation import prepare
@@ -40,6 +41,7 @@ class Request:
     options: Options
     cuts: Sequence[Cut]
     overall: bool
+    within: Mapping[FitKey, Parsing] = field(default_factory=dict)  # as `Parsing.within`
 
     @property
     def parts(self) -> list[FitKey]:
@@ -49,6 +51,15 @@ class Request:
         return [*[FitKey(self.name)] * self.overall, *subgroups]
 
 
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """How a fit read its rows."""
+
+    parsing: Parsing
+    n_rows: int
+    dropped: Mapping[str, int]
+
+
 @dataclass(eq=False)
 class Fits:
     results: dict[FitKey, Result] = field(default_factory=dict)
@@ -56,6 +67,8 @@ class Fits:
     tests: dict[FitKey, list[tuple[Any, ...]]] = field(default_factory=dict)  # by family
     warnings: dict[FitKey, list[str]] = field(default_factory=dict)  # that are no result's own
     curves: SurvivalCurves | None = None
+    readings: dict[FitKey, Reading] = field(default_factory=dict)
+    added: list[str] = field(default_factory=list)  # the models that were not asked for
 
 
 class Tables:
@@ -96,7 +109,7 @@ def _fit(
 ) -> None:
     works: dict[FitKey, Work[Any]] = {}
     estimates: dict[FitKey, Estimates] = {}
-    models = [_Model(request, table, estimates) for request in requests]
+    models = [_Model(request, table, estimates, fits.readings) for request in requests]
     for model in models:
         works |= model.works()
     if curves:
@@ -132,12 +145,14 @@ class _Model:
     request: Request
     table: object
     estimates: dict[FitKey, Estimates]
+    readings: dict[FitKey, Reading]
     bases: Mapping[str, Basis] | None = None
     has_failed: bool = False
     lacks_competing: dict[FitKey, NoCompetingEvent | None] = field(default_factory=dict)
 
     def works(self) -> dict[FitKey, Work[Any]]:
         request, kin, whole = self.request, kin_of(self.request.options), FitKey(self.request.name)
+        kin = (kin, request.name) if request.within else kin  # its rows are its own
         works: dict[FitKey, Work[Any]] = {}
         if request.overall or has_splines(request.options):
             works[whole] = Work(str(whole), self._of_everyone, kin)
@@ -154,9 +169,17 @@ class _Model:
         lacks = self.lacks_competing.items()
         return {part: lack for part, lack in lacks if lack and part.family not in have}
 
+    def _prepare(
+        self, part: FitKey, engine: Engine, table: object, options: Options, **how: Any
+    ) -> Prepared:
+        data = prepare(engine, table, options, within=self.request.within.get(part), **how)
+        found = data.source.profile
+        self.readings[part] = Reading(data.source.parsing, found.n_rows, found.findings.dropped)
+        return data
+
     def _of_everyone(self, engine: Engine) -> Result | None:
         def prepared(engine: Engine, table: object, options: Options) -> Prepared:
-            data = prepare(engine, table, options)
+            data = self._prepare(FitKey(self.request.name), engine, table, options)
             self.bases = data.terms.bases
             return data
 
@@ -193,7 +216,7 @@ class _Model:
 
         options = within_subgroup(self.request.options, part.column)
         with recording(hold=True) as warnings:
-            how = partial(prepare, bases=bases, check_outcomes=check)
+            how = partial(self._prepare, part, bases=bases, check_outcomes=check)
             result = fit_on(engine, self.table, options, warnings, watch, how)
         facts = result.facts.copy()
         facts["input"], facts["subgroup"] = None, [part.column, part.level]

@@ -41,7 +41,14 @@ class DacCoxModels(Mapping[Key, DacCoxModel]):
 
     def __init__(self, collection: Collection) -> None:
         self._collection, self._shown = collection, Comparison(collection)
-        self._models = {part: DacCoxModel(result) for part, result in collection.results.items()}
+        every = {part: DacCoxModel(result) for part, result in collection.results.items()}
+        self._added = {part: every.pop(part) for part in [*every] if part.model in collection.added}
+        self._models = every
+
+    @property
+    def on_same_rows(self) -> dict[Key, DacCoxModel]:
+        """Smaller models, fitted again on the rows that missing values left to a larger one."""
+        return {self._key(part): model for part, model in self._added.items()}
 
     @property
     def failures(self) -> dict[Key, str]:

@@ -15,6 +15,7 @@ from spark_daccox.io.readers import read_options
 from spark_daccox.many.collection import TEST_COLUMNS, Collection
 from spark_daccox.many.fits import Fits, Request, Tables, fit_all
 from spark_daccox.many.parts import FitKey, find_cuts
+from spark_daccox.many.same_rows import add_same_rows
 from spark_daccox.options import ManyOptions, Options
 from spark_daccox.predict.observed import CurveOptions
 from spark_daccox.report import small_counts
@@ -46,6 +47,7 @@ def run(table: object, asked: Asked, curves: Mapping[str, object] | None) -> Col
                 f"{MOST_FITS}. FitKey them into several runs."
             )
         fits = fit_all(tables, table, requests, observed) if requests else Fits()
+        add_same_rows(fits, requests, lambda more: fit_all(tables, table, more, None))
     fits.failures |= refused
     if not fits.results:
         raise _nothing_fitted(fits.failures)
@@ -119,4 +121,4 @@ def _collected(fits: Fits, own: list[str], hide: bool) -> Collection:
     rows = [(*family[:2], *row) for family, own in fits.tests.items() for row in own]
     failures = {part: _reason(error) for part, error in fits.failures.items()}
     tests = pd.DataFrame(rows, columns=TEST_COLUMNS)
-    return Collection(fits.results, failures, tests, warnings, fits.curves)
+    return Collection(fits.results, failures, tests, warnings, fits.curves, tuple(fits.added))

@@ -8,6 +8,7 @@ from risk.causes import AS_FACTOR, CAUSES, TIGHT, cohort, competing, fine_gray
 from truth import assert_equals_r, assert_same_fit
 
 from spark_daccox import DacCox, DacCoxModel, DataError
+from spark_daccox.cli import main
 
 FULL = {"risk_sets": "full", "subsets": 4}
 
@@ -236,3 +237,17 @@ def test_a_figure_says_which_hazard_it_is_of(make, name):
     model = make(cohort())
     assert model.plot_forest().axes[0].get_xlabel().startswith(name)
     assert model.plot_effect("age").axes[0].get_ylabel().startswith(name)
+
+
+@pytest.mark.parametrize("groups", ["site", ""])
+def test_censoring_groups_are_a_flag_and_a_config_key(groups, tmp_path):
+    frame, config = censored_by_site(), tmp_path / "model.toml"
+    frame.to_csv(tmp_path / "in.csv", index=False)
+    command = f"fit --input {tmp_path}/in.csv --time time --event outcome --event-value readmission"
+    command += " --competing death --fine-gray --covariates age,female,rare --exposure female"
+    config.write_text(f'censoring_by = "{groups}"')
+    want = fine_gray(frame, exposure="female", censoring_by=groups)
+    for name, how in {"flag": ["--censoring-by", groups], "key": ["--config", str(config)]}.items():
+        output = str(tmp_path / name)
+        assert not main([*command.split(), *how, "--penalty", "none", "--output", output])
+        assert_same_fit(DacCoxModel.load(output), want)
