@@ -38,7 +38,12 @@ def _keywords(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def _given(options: Mapping[str, Any]) -> dict[str, Any]:
     values = {name: plain(value) for name, value in options.items()}
-    return {name: value for name, value in values.items() if value not in (None, [], {})}
+    # An empty `censoring_by` asks for one curve, which is not its default.
+    return {
+        name: value
+        for name, value in values.items()
+        if value not in (None, [], {}) or (name, value) == ("censoring_by", [])
+    }
 
 
 def _flag_value(value: Any) -> str | None:

@@ -251,3 +251,4 @@ def test_censoring_groups_are_a_flag_and_a_config_key(groups, tmp_path):
         output = str(tmp_path / name)
         assert not main([*command.split(), *how, "--penalty", "none", "--output", output])
         assert_same_fit(DacCoxModel.load(output), want)
+        assert "--censoring-by" in (tmp_path / name / "report.html").read_text(encoding="utf-8")
