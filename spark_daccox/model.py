@@ -118,8 +118,9 @@ class DacCoxModel:
     def describe(self) -> pd.DataFrame:
         """A row for each term and reference level, as in describe.csv.
 
-        The columns are `subjects, events, person_time, mean, sd`, all unweighted. A level, a code
-        or a 0/1 column counts those who have it, and its mean is their share.
+        The columns are `subjects, events, person_time, mean, sd`, unweighted unless the weights
+        count people. A level, a code or a 0/1 column counts those who have it, and its mean is
+        their share. An effect within a group or a period has that one's counts.
         """
         return self._paper.result.described().for_users()
 
@@ -263,8 +264,7 @@ class DacCoxModel:
         run = settings.build(EvaluateOptions, settings.keywords(EvaluateOptions, locals()))
         with open_engine(run, table) as opened:
             diagnostics = evaluate(opened, self._result, table, run)
-        hidden = self._paper.result.summary().query("note == 'hidden'").index
-        return Evaluation(diagnostics, self._result.options.hide_small_counts, hidden)
+        return Evaluation(diagnostics, self._paper.result)
 
     @in_python
     @settings.with_help(ScoringOptions)

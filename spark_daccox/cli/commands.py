@@ -12,6 +12,7 @@ from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import DataError
 from spark_daccox.estimator import DacCox
 from spark_daccox.fit import saving
+from spark_daccox.fit.result import Result
 from spark_daccox.io import storage
 from spark_daccox.many.models import DacCoxModels
 from spark_daccox.model import DacCoxModel
@@ -138,7 +139,13 @@ def standardize(command: StandardizeCommand) -> str:
         if command.output is not None:
             files = {"standardized.csv": storage.csv_bytes(table)}
             storage.write_folder(command.output, files, command.overwrite)
-    return table.to_string(**RISK_STYLE)
+    return table.to_string(**RISK_STYLE) + on_weights(model._result)
+
+
+def on_weights(result: Result) -> str:
+    """A line for the foot of a printout."""
+    weights = result.options.weights
+    return f"\nThe model is weighted by {weights}." if weights else ""
 
 
 def curves(command: CurvesCommand) -> str:

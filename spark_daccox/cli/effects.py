@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from spark_daccox.cli.commands import on_weights
 from spark_daccox.errors import DataError
 from spark_daccox.fit import saving
 from spark_daccox.fit.shown import shown, shown_tests
@@ -46,26 +47,30 @@ class EffectCommand(TestsCommand):
 
 
 def tests(command: TestsCommand) -> str:
-    return _delivered("tests.csv", shown_tests(saving.load(command.model)).reset_index(), command)
+    model = saving.load(command.model)
+    return _delivered("tests.csv", shown_tests(model).reset_index(), command) + on_weights(model)
 
 
 def contrast(command: ContrastCommand) -> str:
     a, b = ({k: text.split("|") for k, text in side.items()} for side in (command.a, command.b))
     if not (a and b):
         raise DataError("Give --a and --b, the profiles to compare, such as age=80 and age=70.")
-    table = contrasts.contrast(shown(saving.load(command.model)), a, b, command.time)
+    model = shown(saving.load(command.model))
+    table = contrasts.contrast(model, a, b, command.time)
     given = {
         f"{side}_{name}": values * (len(table) // len(values))
         for side, profile in (("a", a), ("b", b))
         for name, values in profile.items()
     }
-    return _delivered("contrast.csv", pd.concat([pd.DataFrame(given), table], axis=1), command)
+    table = pd.concat([pd.DataFrame(given), table], axis=1)
+    return _delivered("contrast.csv", table, command) + on_weights(model)
 
 
 def effect(command: EffectCommand) -> str:
     name, equals, values = (command.by or "").partition("=")
+    model = shown(saving.load(command.model))
     found = effects.effect(
-        shown(saving.load(command.model)),
+        model,
         command.variable,
         command.reference,
         {name: values.split("|")} if equals else name,
@@ -82,7 +87,8 @@ def effect(command: EffectCommand) -> str:
     size = len(table) // n_groups
     rows = np.linspace(0, size - 1, _ROWS_SHOWN).round() if found.is_curve else np.arange(size)
     heading = ", at ".join(filter(None, [found.reference, ", ".join(found.held)]))
-    return f"Against {found.label} = {heading}:\n{_text(table[np.isin(table.index % size, rows)])}"
+    text = _text(table[np.isin(table.index % size, rows)])
+    return f"Against {found.label} = {heading}:\n{text}{on_weights(model)}"
 
 
 def _delivered(name: str, table: pd.DataFrame, command: TestsCommand) -> str:

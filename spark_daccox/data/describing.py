@@ -14,12 +14,15 @@ from spark_daccox.arrays import Floats, quietly
 from spark_daccox.data import groups
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.prepared import Prepared
+from spark_daccox.data.reading import declared_levels
 from spark_daccox.kernel.block import Block
-from spark_daccox.kernel.description import Headcount, Kinds, People, Tallies, people
+from spark_daccox.kernel.description import Groups, Headcount, Kinds, People, Tallies, people
 from spark_daccox.terms.model_terms import Terms
-from spark_daccox.terms.term import Level, Number
+from spark_daccox.terms.term import Level, Number, Period, Term
+from spark_daccox.terms.vocabulary import sorted_levels
 
 EVERYONE = ""  # no term has this name
+_MOST_LEVELS = 100  # of a column of the strata that is described
 
 
 def references(terms: Terms) -> dict[str, Level]:
@@ -30,6 +33,50 @@ def references(terms: Terms) -> dict[str, Level]:
     return {column: level for column, level in first.items() if level not in levels}
 
 
+def frequency(data: Prepared) -> float | None:
+    """The people in a weight of 1, if the weights count people."""
+    options, found = data.options, data.source.profile
+    are_counts = found.whole_weights and found.weight > found.n_rows
+    return (
+        data.design_spec.mean_weight
+        if are_counts and not (options.robust or options.cluster)
+        else None
+    )
+
+
+def is_stratum(part: Term) -> bool:
+    return isinstance(part, Level) and part.column.startswith("strata(")
+
+
+def _strata(data: Prepared) -> dict[str, pd.Categorical]:
+    """Each stratum's level in each column that has few. The strata are in order of their hashes."""
+    names, labels = data.source.parsing.roles.strata, data.source.profile.strata or {}
+    rows = [labels[key].split(", ") for key in sorted(labels)]
+    if any(len(row) != len(names) for row in rows):  # a label holds a comma of its own
+        names, rows = (", ".join(names),), [[", ".join(row)] for row in rows]
+    found = {}
+    for name, own in zip(names, zip(*rows, strict=True), strict=False):
+        derived = data.terms.derived.get(name)
+        order = derived.levels if derived else declared_levels(data.source.table).get(name, ())
+        if len(levels := set(own)) <= _MOST_LEVELS:
+            ordered = dict.fromkeys([*order, *sorted_levels(list(levels))])
+            found[name] = pd.Categorical(own, [level for level in ordered if level in levels])
+    return found
+
+
+def _periods(terms: Terms) -> list[Period]:
+    return list(dict.fromkeys(term.period for term in terms if term.period))
+
+
+def _groups(data: Prepared) -> Groups:
+    edges = np.array([period.edges for period in _periods(data.terms)]).reshape(-1, 2)
+    if not (columns := _strata(data).values()):
+        return Groups(np.zeros(0, np.uint64), sparse.csr_matrix((0, 0)), edges)
+    levels = [sparse.eye(len(own.categories), format="csr")[own.codes] for own in columns]
+    strata = np.array(sorted(data.source.profile.strata or {}), np.uint64)
+    return Groups(strata, sparse.hstack(levels, "csr"), edges)
+
+
 def kinds_of(data: Prepared) -> Kinds:
     place = {column: i for i, column in enumerate(references(data.terms))}
     levels = sparse.lil_matrix((len(data.terms), len(place)))
@@ -37,12 +84,18 @@ def kinds_of(data: Prepared) -> Kinds:
         if isinstance(term, Level) and term.column in place:
             levels[i, place[term.column]] = 1
     is_daily = data.terms.varies
-    return Kinds(data.ranges.is_indicator & ~is_daily, is_daily, data.centre, levels.tocsr())
+    is_indicator = data.ranges.is_indicator & ~is_daily
+    return Kinds(
+        is_indicator, is_daily, data.centre, levels.tocsr(), _groups(data), frequency(data)
+    )
 
 
 @quietly
 def described(data: Prepared, blocks: Blocks) -> pd.DataFrame:
-    """A row for each term, then each reference level, then everyone."""
+    """A row for each term, reference level, level of the strata and period, then everyone.
+
+    A level of the strata has its column in `stratum`.
+    """
     kinds, tallies = kinds_of(data), blocks.contents.tallies
     roles = data.source.parsing.roles
     if roles.id and roles.start and _may_be_parted(data, blocks, tallies):
@@ -52,10 +105,14 @@ def described(data: Prepared, blocks: Blocks) -> pd.DataFrame:
     total, squares = np.where(kinds.is_daily, tallies.daily_moments, tallies.heads.moments)
     mean, variance = total / n + kinds.centre, (squares - total**2 / n) / (n - 1)
 
-    is_share = np.r_[kinds.is_indicator, np.ones(kinds.levels.shape[1], bool), False]
+    is_share = np.r_[kinds.is_indicator, np.ones(len(subjects) - len(n) - 1, bool), False]
     share, rest = subjects / subjects[-1], np.full(len(subjects) - len(n), np.nan)
     spread = share * (1 - share) * subjects[-1] / (subjects[-1] - 1)
     names = [*data.terms.names, *(level.name for level in references(data.terms).values())]
+    strata = [(name, level) for name, own in _strata(data).items() for level in own.categories]
+    columns = [""] * len(names) + [name for name, _ in strata]
+    names += [Level(f"strata({name})", level).name for name, level in strata]
+    names += [period.name for period in _periods(data.terms)]
     sd = np.sqrt(np.maximum(np.where(is_share, spread, np.r_[variance, rest]), 0))
     table = {
         "subjects": subjects.astype(np.int64),
@@ -65,6 +122,7 @@ def described(data: Prepared, blocks: Blocks) -> pd.DataFrame:
         "sd": sd,
         "unit": np.r_[_units(data, mean, sd[: len(mean)]), rest],
         "is_share": is_share,
+        "stratum": columns + [""] * (len(subjects) - len(columns)),
     }
     return pd.DataFrame(table, pd.Index([*names, EVERYONE], name="term", dtype=object))
 
@@ -86,7 +144,11 @@ def _may_be_parted(data: Prepared, blocks: Blocks, tallies: Tallies) -> bool:
         return False
     # With daily exposures some subjects may be in no block, which would hide those in two.
     may_lack = data.daily is not None and bool(data.options.strata or blocks.shared_times)
-    return may_lack or tallies.heads.subjects[-1] > data.subjects.n_subjects
+    return (
+        may_lack
+        or frequency(data) is not None
+        or tallies.heads.subjects[-1] > data.subjects.n_subjects
+    )
 
 
 def _heads_across_blocks(data: Prepared, blocks: Blocks, kinds: Kinds) -> Headcount:

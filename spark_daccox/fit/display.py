@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +25,7 @@ def _names(result: Result) -> tuple[str, str]:
 
 def _heading(result: Result) -> list[str]:
     options, table = result.options, result.estimates
-    facts: Mapping[str, Any] = result.facts
+    facts = result.facts_of_people()
     count = {key: formats.count(facts[key]) for key in facts if key.startswith("n_")}
     counts = [
         f"{count['n_subjects']} {formats.unit(vars(options))}s",
@@ -44,6 +42,7 @@ def _heading(result: Result) -> list[str]:
         if facts["converged"]
         else f"stopped after {plural(options.iterations or 0, 'update')}",
     ]
+    method += filter(None, [formats.weighting(options.weights, facts.get("is_counted"))])
     method += ["robust errors"] * (facts["robust"] or options.fine_gray)
     selection = "No penalty."
     if options.penalty != "none":

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.arrays import Floats
-from spark_daccox.data.describing import described
+from spark_daccox.data.describing import described, frequency
 from spark_daccox.data.other_cause import for_competing_events
 from spark_daccox.data.packing import Packed, pack
 from spark_daccox.data.preparation import prepare
@@ -97,10 +97,16 @@ def fit_on(
         facts=_facts(table, splitter, estimates, loglik, warnings),
         knots=SparsePath.of(estimates.selection.path, estimates.full.estimate.infinite),
         window=data.window,
-        description=Description.of(counts, data.terms),
+        description=Description.of(counts, data.terms, _named_strata(data, counts, has_baseline)),
         labels=texts,
         competing=competing,
     )
+
+
+def _named_strata(data: Prepared, counts: pd.DataFrame, has_baseline: bool) -> set[str]:
+    """Without a baseline the strata may be patients, and so may be a column of clusters."""
+    roles = data.source.parsing.roles
+    return set(counts["stratum"]) - {"", roles.id, roles.cluster} if has_baseline else set()
 
 
 @dataclass(eq=False)
@@ -230,6 +236,7 @@ def _facts(
         "chosen_knot": None if path is None else int(path.bic.argmin()),
         "versions": versions | {name: sys.modules[name].__version__ for name in libraries},
         "robust": splitter.robust,
+        "is_counted": frequency(data) is not None,
         "warnings": warnings,
         "verbatim": (data.source.parsing.verbatim or Verbatim()).saved(),
         "input": os.fspath(table) if isinstance(table, (str, os.PathLike)) else None,

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import itertools
 import os
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats
+from spark_daccox.data.describing import is_stratum
 from spark_daccox.data.roles import is_pattern
 from spark_daccox.engines.base import Batch, Engine
 from spark_daccox.errors import DataError, warn
@@ -20,7 +22,7 @@ from spark_daccox.io.readers import ReadOptions
 from spark_daccox.options import Options
 from spark_daccox.support.settings import suggestion
 from spark_daccox.terms.model_terms import Terms
-from spark_daccox.terms.term import Code, Indicator, Number, Spline, Term
+from spark_daccox.terms.term import BasisColumn, Code, Indicator, Number, Spline, Term
 
 
 def matching(
@@ -88,10 +90,11 @@ def units(options: Options, terms: Terms) -> Floats:
 
     per, is_product = np.ones(len(terms)), np.array([len(term.parts) > 1 for term in terms])
     for name, amount in options.per.items():
-        if _is_only_curved(name, terms, in_units_of):
+        if _is_curved(name, terms):
             raise DataError(
-                f"--per {name!r} names a spline or a transform, which has no one hazard ratio for "
-                "each unit. Leave it out, and compare two values with contrast."
+                f"--per {name!r} names a column whose effect is a curve, with no one hazard ratio "
+                "for each unit. Leave it out: compare two values with contrast, or draw the curve "
+                "with plot_effect."
             )
         found = matching(name, terms, "--per", in_units_of)
         parts = (term.parts for term in itertools.compress(terms, found))
@@ -101,10 +104,31 @@ def units(options: Options, terms: Terms) -> Floats:
     return per
 
 
-def _is_only_curved(name: str, terms: Terms, in_units_of: Callable[[Term], list[str]]) -> bool:
-    curved = (t for t in terms if isinstance(t, Spline) or t.column in terms.derived)
-    names = {fold(n) for term in curved for n in (term.name, term.variable, *terms.inputs(term))}
-    return fold(name) in names - {fold(n) for term in terms for n in in_units_of(term)}
+def _is_curved(name: str, terms: Terms) -> bool:
+    """Whether it means a spline, a column that enters only transformed, or one of several forms."""
+
+    def form(part: Term) -> str:
+        """A column and its lags have the same form, which is no transform."""
+        derived = terms.derived.get(part.column)
+        is_plain = derived is None or derived.expression.is_in_own_units
+        return "" if is_plain and not isinstance(part, BasisColumn) else part.variable
+
+    def is_among(names: Iterable[str]) -> bool:
+        return fold(name) in map(fold, names) or bool(
+            is_pattern(name) and match_columns(name, [*names])
+        )
+
+    parts = {part for term in terms for part in term.parts if not is_stratum(part)}
+    readers = [part for part in parts if is_among(terms.inputs(part))]
+    named = [part for part in parts if is_among([part.name, part.variable])]
+    if any(isinstance(part, Spline) for part in named) or (
+        not named and readers and all(map(form, readers))
+    ):
+        return True
+    forms = defaultdict(set)
+    for part in parts:
+        forms[tuple(terms.inputs(part))].add(form(part))
+    return any(len(forms[tuple(terms.inputs(part))]) > 1 for part in named or readers)
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,15 @@ import pandas as pd
 
 from spark_daccox.data.describing import EVERYONE
 from spark_daccox.errors import DataError
-from spark_daccox.fit import labels, phecodes, saving
+from spark_daccox.fit import interactions, labels, phecodes, saving
+from spark_daccox.fit.description import group_of
 from spark_daccox.fit.result import Result
 from spark_daccox.fit.shown import shown, shown_tests
 from spark_daccox.kernel.cached import cached_property
 from spark_daccox.report import formats, lines, paper_tables, small_counts
 from spark_daccox.report.statement import INTERACTIONS, Statement, series
 from spark_daccox.report.table import PaperTable
+from spark_daccox.terms.expression import inputs_of
 from spark_daccox.terms.term import Code, DailyLevel, Indicator, Level, Period, Spline, Term
 
 TABLE_1 = "Characteristics of the cohort"
@@ -45,13 +47,20 @@ class Paper:
         """Every term and reference level, the exposures first."""
         result, terms = self.result, self.result.terms
         exposures = {term.name for term in self.exposures}
-        joint = {} if result.covariance is None else shown_tests(self.fitted)["p_value"]
+        groupings, joint = interactions.groupings(terms), {}
+        if result.covariance is not None:
+            joint = shown_tests(self.fitted)["p_value"].to_dict()
+            joint |= {v: interactions.p_of_difference(result, v, g) for v, g in groupings.items()}
         sizes = Counter(term.variable for term in terms)
-        estimates = result.reported_summary().to_dict("index")
+        moved, typical = self._moved
+        estimates = moved.reported_summary().to_dict("index")
         fitted = {(term.variable, part.name) for term in terms for part in term.parts}
         rows: dict[str, dict[str, object]] = {}
         for term, per in zip(terms, result.estimates["per"], strict=True):
             own = {"is_exposure": term.name in exposures, "per": per, "joint_p": np.nan}
+            n_grouping = len(groupings.get(term.variable, ()))
+            own |= {"is_product": len(term.parts) > 1 + n_grouping, "is_by_group": n_grouping > 0}
+            own["at"] = "".join(itertools.starmap(self._at, typical.get(term.name, {}).items()))
             firsts = [Level(p.column, ref) for p in term.parts if (ref := terms.reference(p))]
             firsts = [first for first in firsts if (term.variable, first.name) not in fitted]
             own["against"] = " × ".join(map(self._level, firsts))
@@ -61,24 +70,38 @@ class Paper:
                 (first,) = firsts
                 rows.setdefault(first.name, _NO_ESTIMATE | own | self._names(first, 1, True))
             grouped = sizes[term.variable] > 1 or isinstance(term, Indicator)
-            rows[term.name] = estimates[term.name] | own | self._names(term, per, grouped)
+            rows[term.name] = (
+                estimates[term.name] | own | self._names(term, per, grouped, str(own["at"]))
+            )
+            if n_grouping and own["against"]:  # it has no row for its reference
+                rows[term.name]["heading"] = f"{rows[term.name]['name']}, against {own['against']}"
         frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term", dtype=object))
         frame = lines.in_order([frame])
         return frame if result.description is None else frame.join(self._counts)
 
     @cached_property
+    def _moved(self) -> tuple[Result, dict[str, dict[str, float | None]]]:
+        return interactions.at_typical_values(self.result)
+
+    def _at(self, column: str, value: float | None) -> str:
+        name = self.named(column)
+        return (
+            f", where the basis of {name} is 0" if value is None else f", at {name} {value:,.10g}"
+        )
+
+    @cached_property
     def unpenalized(self) -> Paper:
         """Of the fit with every term, whatever the inference."""
-        if not self.statement.is_textbook:
+        if not (self.statement.is_textbook and self.statement.is_penalized):
             return self
         own = self.result.estimates
-        every = own.assign(coef=own["coef_unpenalized"], se=own["se_unpenalized"])
+        every = own.assign(coef=own["coef_unpenalized"], se=own["se_unpenalized"], selected=True)
         return Paper(replace(self.result, estimates=every, covariance=None))
 
     @property
     def at_level(self) -> Callable[[float], pd.DataFrame] | None:
         """Gives the intervals at another level, for a figure that keeps only the largest terms."""
-        return None if self.statement.is_textbook else self.result.summary
+        return None if self.statement.is_textbook else self._moved[0].summary
 
     @cached_property
     def _counts(self) -> pd.DataFrame:
@@ -88,18 +111,34 @@ class Paper:
         table = table.assign(
             n_events=table["events"].mask(texts["events"] == small_counts.SMALL), **texts
         )
-        # Everyone's counts, beside one period's effect, would be taken for that period's.
-        table.loc[[term.name for term in self.result.terms if term.period], list(texts)] = ""
+        # Everyone's counts would be taken for a group's, and one level's for all of a curve's.
+        is_all = (
+            table[["events", "person_time"]] == table.iloc[-1][["events", "person_time"]]
+        ).all(axis=1)
+        grouped = [
+            term.name
+            for term in self.result.terms
+            if group_of(term) and (is_all[term.name] or _is_curve(term))
+        ]
+        table.loc[grouped, list(texts)] = ""
         return table
 
     @property
     def counted(self) -> pd.DataFrame:
-        """The lines of Table 1: no spline's columns and no products, and then everyone."""
+        """The lines of Table 1: no spline's columns and no products, then strata and everyone."""
         terms = self.result.terms
         odd = {t.variable for t in terms if len(t.parts) > 1 or isinstance(t, (Spline, DailyLevel))}
         found = self.lines[~self.lines["variable"].isin(odd)].assign(label=lambda f: f["unscaled"])
         everyone = self._counts.loc[[EVERYONE]].assign(is_share=True, note="")
-        return pd.concat([found, everyone])
+        strata = self._counts.query("stratum != ''")
+        names = [self._grouping(column) for column in strata["stratum"]]
+        levels = [key.removeprefix(f"strata({c})=") for key, c in strata["stratum"].items()]
+        given = zip(strata["stratum"], levels, strict=True)
+        levels = [self.result.labels.get(f"{column}={level}", level) for column, level in given]
+        variables = [f"strata({column})" for column in strata["stratum"]]
+        strata = strata.assign(variable=variables, heading=names, level=levels, label=levels)
+        strata = lines.completed(strata.assign(note="", selected=False))
+        return pd.concat([frame for frame in (found, strata, everyone) if len(frame)])
 
     def named(self, name: str) -> str:
         """A column's label. In a formula's term, such as log(income), each column gets its own."""
@@ -116,11 +155,14 @@ class Paper:
         if isinstance(part, Spline) and part.variable not in self.result.labels:
             shape = "polynomial" if part.basis.family == "poly" else "spline"
             return f"{self.named(part.column)} ({shape})"
-        inputs = self.result.terms.inputs(part)
-        is_grouping = re.match(r"(cut|factor|as\.factor|relevel)\(", part.variable)
-        if is_grouping and len(inputs) == 1 and part.variable not in self.result.labels:
-            return self.named(inputs[0])
-        return "time" if isinstance(part, Period) else self.named(part.variable)
+        return "time" if isinstance(part, Period) else self._grouping(part.variable)
+
+    def _grouping(self, name: str) -> str:
+        """A call that only groups one column goes by that column's name."""
+        inputs = inputs_of([name], self.result.terms.derived)
+        is_grouping = re.match(r"(cut|factor|as\.factor|relevel|strata)\(", name)
+        is_alone = is_grouping and len(inputs) == 1 and name not in self.result.labels
+        return self.named(inputs[0] if is_alone else name)
 
     @cached_property
     def _categories(self) -> dict[str, str]:
@@ -148,13 +190,13 @@ class Paper:
             return self._given(part) or part.label
         return f"[{part.index + 1}]" if isinstance(part, Spline) else ""
 
-    def _names(self, term: Term, per: float, grouped: bool) -> dict[str, Any]:
+    def _names(self, term: Term, per: float, grouped: bool, at: str = "") -> dict[str, Any]:
         name = " × ".join(map(self._variable, term.parts))
         level = self._given(term) or ", ".join(filter(None, map(self._level, term.parts)))
         label = f"{name}: {level}" if level and level != name else name
         if self._given(term) and not (grouped and term.variable in self.result.labels):
             label = level  # the user's own label is enough
-        unit = f", per {per:,g}" * (per != 1)
+        unit = f", per {per:,g}" * (per != 1) + at
         return {
             "variable": term.variable,
             "name": name,
@@ -163,9 +205,9 @@ class Paper:
             "label": label + unit,
             "unscaled": label,
             "code": "" if term.column in self._categories else term.name,
-            "is_product": len(term.parts) > 1 + bool(term.period),
+            "is_in_period": bool(term.period),
             "is_code": isinstance(term, Code),
-            "is_curve": any(isinstance(part, Spline) for part in term.parts),
+            "is_curve": _is_curve(term),
         }
 
     @cached_property
@@ -175,7 +217,7 @@ class Paper:
         del options["quiet"], options["threads"]  # they belong to a run, not to the fit
         # Only `robust` means something by being false.
         given = {k: v for k, v in options.items() if v is not False or k == "robust"}
-        facts: dict[str, Any] = dict(self.result.facts) | {
+        facts: dict[str, Any] = self.result.facts_of_people() | {
             "options": given,
             "level": options["level"],
         }
@@ -210,15 +252,22 @@ class Paper:
 
     def table_1_notes(self) -> list[str]:
         options, terms = self.result.options, self.result.terms
+        weights = options.weights and self.named(options.weights)
+        is_counted = self.facts.get("is_counted")
         notes = {
             f"Person-time is in the units of {self.named(options.time)}.": not options.origin,
             "Person-time is in days.": options.origin,
             "A subject counts under each level that it ever had, and its numbers are those at "
             "entry.": options.start and options.id,
             "Daily exposures are averaged over the days at risk.": terms.daily_columns,
-            "Nothing here is weighted.": options.weights,
+            f"Each row counts for the number of people in {weights}.": is_counted,
+            f"Nothing here is weighted by {weights}.": weights and not is_counted,
         }
         return [text for text, is_so in notes.items() if is_so] + self.on_rounding
+
+
+def _is_curve(term: Term) -> bool:
+    return any(isinstance(part, Spline) for part in term.parts)
 
 
 def notes_on(models: list[pd.DataFrame]) -> list[str]:
@@ -226,9 +275,16 @@ def notes_on(models: list[pd.DataFrame]) -> list[str]:
     kept = pd.concat([lines.kept(frame) for frame in models])
     every = pd.concat(models)
     absent = every[~every.index.isin(kept.index) & ~every["variable"].isin(kept["variable"])]
-    absent = absent[~absent["is_code"]]
+    absent, is_tested = absent[~absent["is_code"]], kept["joint_p"].notna()
+    by_group = list(dict.fromkeys(kept["name"][is_tested & kept["is_by_group"]]))
+    others, is_joint = "Any other" if by_group else "The", is_tested & ~kept["is_by_group"]
     notes = {
-        "A heading's P value tests its terms jointly.": kept["joint_p"].notna().any(),
+        f"For {series(by_group)}, each effect is that within one group, and the first P tests "
+        "whether the effect differs between groups.": by_group,
+        f"{others} P value of a heading or a curve tests its terms jointly.": is_joint.any(),
+        "Beside an effect within a period, the counts are of everyone at risk in it.": (
+            kept["is_in_period"] & (kept.get("subjects", "") != "")
+        ).any(),
         INTERACTIONS: kept["is_product"].any(),
         "A level that was not selected is pooled with the reference.": (
             ~kept["is_fitted"] & (kept["note"] == "") & (kept["heading"] != "")

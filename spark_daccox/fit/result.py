@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -66,6 +66,7 @@ class SparsePath:
 
 class _Optional(TypedDict, total=False):
     subgroup: list[str]  # its column and its level
+    is_counted: bool  # whether a weight is a number of people; absent before format 3
     is_rounded: bool  # absent until the counts are shown or saved under `hide_small_counts`
 
 
@@ -144,6 +145,13 @@ class Result:
         if self.description is None:
             raise DataError("This model was saved by a release that kept no counts. Fit it again.")
         return self.description
+
+    def facts_of_people(self) -> dict[str, Any]:
+        """With the subjects and events that the rows stand for, if their weights count people."""
+        if not self.facts.get("is_counted"):
+            return dict(self.facts)
+        counts = {f"n_{k}": self.described().counts(k).iloc[-1] for k in ("subjects", "events")}
+        return {**self.facts, **counts}
 
     def summary(self, level: float | None = None) -> pd.DataFrame:
         """`level` is that of the intervals, if not the model's own."""

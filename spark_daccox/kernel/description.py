@@ -1,4 +1,4 @@
-"""One block's counts by term, for a paper's Table 1. They are unweighted."""
+"""One block's counts by term, for a paper's Table 1. They are of people, and not weighted."""
 
 from __future__ import annotations
 
@@ -15,26 +15,70 @@ from spark_daccox.arrays import (
     Ints,
     Matrix,
     Sums,
+    find,
     offsets,
     run_starts,
 )
 from spark_daccox.kernel.block import Block
 from spark_daccox.kernel.design import Part
+from spark_daccox.kernel.rows import FollowUp
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """What is counted though it is no term: each level of the strata's columns, and each period."""
+
+    strata: Hashes  # sorted
+    levels: Matrix  # (strata, levels), sparse
+    periods: Floats  # (periods, 2): each is after one time, and up to another
+
+    def sums(self, follow: FollowUp, weights: Floats) -> Floats:
+        """(3, groups), from each row's people, events and person-time."""
+        sums = [np.zeros((3, 0))]
+        if len(self.strata):
+            at = find(self.strata, follow.strata())
+            sums.append(
+                np.array([np.bincount(at, w, len(self.strata)) for w in weights]) @ self.levels
+            )
+        start = 0.0 if follow.start is None else follow.start
+        for edges, is_in in zip(self.periods, self._in_periods(follow), strict=True):
+            time = np.clip(follow.stop, *edges) - np.clip(start, *edges)
+            events = weights[1] @ (is_in & (follow.stop <= edges[1]))
+            sums.append(np.c_[[weights[0] @ is_in, events, weights[0] @ time]])
+        return np.hstack(sums)
+
+    def members(self, follow: FollowUp) -> Matrix:
+        """(rows, groups), sparse."""
+        levels = [self.levels[find(self.strata, follow.strata())]] if len(self.strata) else []
+        return sparse.hstack([*levels, sparse.csr_matrix(self._in_periods(follow).T * 1.0)], "csr")
+
+    def _in_periods(self, follow: FollowUp) -> Bools:
+        after, until = self.periods.T[:, :, None]
+        return (follow.stop > after) & (follow.start is None or follow.start < until)
 
 
 @dataclass(frozen=True, eq=False)
 class Kinds:
-    """What each term is. Counts have a place for each term, then each reference, then everyone."""
+    """What each term is. Counts are of each term, reference and group in turn, then everyone."""
 
     is_indicator: Bools  # of those that are not daily
     is_daily: Bools
     centre: Floats
     levels: Matrix  # (terms, factors), sparse: which terms are levels of each factor
+    groups: Groups
+    frequency: float | None  # the people for whom a weight of 1 stands, if weights count them
 
-    def with_references(self, by_term: Floats, everyone: float) -> Floats:
+    def in_full(self, by_term: Floats, by_group: Floats, everyone: float) -> Floats:
         """From sums of the centred terms."""
         own = np.where(self.is_indicator, by_term + everyone * self.centre, everyone)
-        return np.r_[own, everyone - self.levels.T @ own, everyone]
+        return np.r_[own, everyone - self.levels.T @ own, by_group, everyone]
+
+    def people_in(self, follow: FollowUp) -> Floats:
+        return (
+            np.ones(len(follow))
+            if self.frequency is None
+            else np.rint(follow.weights() * self.frequency)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +92,7 @@ class Tallies(Sums):
     heads: Headcount
     events: Floats
     person_time: Floats
-    n_days: int
+    n_days: float
     daily_moments: Floats  # as `moments`, over the days at risk
 
     @staticmethod
@@ -63,44 +107,45 @@ class People:
 
     subject: Hashes
     entry: Floats
+    count: Floats  # of the people whom it stands for
     values: Floats  # of the numbers, at entry
-    has: Matrix  # sparse, over the terms and the references: above 0 if it ever had it
+    has: Matrix  # sparse, over the terms, references and groups: above 0 if it ever had it
 
     def take(self, rows: Ints) -> People:
-        return People(self.subject[rows], self.entry[rows], self.values[rows], self.has[rows])
+        return People(*(each[rows] for each in vars(self).values()))
 
     @staticmethod
     def joined(parts: Sequence[People]) -> People:
         """With one row for each subject."""
-        subject, entry, values = (
+        subject, entry, count, values = (
             np.concatenate([getattr(part, name) for part in parts])
-            for name in ("subject", "entry", "values")
+            for name in ("subject", "entry", "count", "values")
         )
         owner, first = _owners(subject, entry)
         adder = sparse.csr_matrix((np.ones(len(owner)), (owner, np.arange(len(owner)))))
         has = adder @ sparse.vstack([part.has for part in parts], format="csr")
-        return People(subject[first], entry[first], values[first], has)
+        return People(subject[first], entry[first], count[first], values[first], has)
 
     def counted(self, kinds: Kinds) -> Headcount:
-        subjects = np.r_[self.has.getnnz(axis=0), len(self.subject)].astype(float)
-        subjects[np.flatnonzero(~kinds.is_indicator)] = len(self.subject)
+        subjects = np.r_[(self.has != 0).T @ self.count, self.count.sum()]
+        subjects[np.flatnonzero(~kinds.is_indicator)] = subjects[-1]
         moments = np.zeros((2, len(kinds.centre)))
-        moments[:, ~(kinds.is_indicator | kinds.is_daily)] = _moments(self.values)
+        moments[:, ~(kinds.is_indicator | kinds.is_daily)] = _moments(self.values, self.count)
         return Headcount(subjects, moments)
 
 
 def tally(block: Block, kinds: Kinds) -> Tallies:
     design, follow, rows = block.design.opened(), block.outcome.follow, _own_rows(block)
     length = follow.stop if follow.start is None else follow.stop - follow.start
-    weights = np.stack([np.ones(len(length)), follow.event, length])[:, rows]
+    count = kinds.people_in(follow)
+    weights = np.stack([count, count * follow.event, count * length])[:, rows]
     by_subject = follow.subject is not None and follow.start is not None
     sums, (moments, daily) = np.zeros((3, design.n_terms)), np.zeros((2, 2, design.n_terms))
-    is_own_day = block.outcome.per_spell(follow.stop != block.outcome.grid.copies_end)
+    days = block.outcome.per_spell(count * (follow.stop != block.outcome.grid.copies_end))
     for part in design.parts:
         is_daily, is_indicator = kinds.is_daily[part.terms], kinds.is_indicator[part.terms]
         if is_daily.any():
-            counted = is_own_day.astype(float)
-            daily[:, part.terms] = part.transposed_dot(counted), part.gram(counted).diagonal()
+            daily[:, part.terms] = part.transposed_dot(days), part.gram(days).diagonal()
         if is_daily.all():
             continue
         at, n = _places(block, part)[rows], part.matrix.shape[0]
@@ -108,10 +153,13 @@ def tally(block: Block, kinds: Kinds) -> Tallies:
             by_place = np.stack([np.bincount(at, weight, n) for weight in weights], axis=1)
             sums[:, part.terms] = part.transposed_dot(by_place.astype(float, copy=False)).T
         if not (by_subject or is_indicator.all()):
-            moments[:, part.terms] = _moments(part.matrix if len(at) == n else part.matrix[at])
-    subjects, events, time = map(kinds.with_references, sums, weights.sum(axis=1))
+            moments[:, part.terms] = _moments(
+                part.matrix if len(at) == n else part.matrix[at], weights[0]
+            )
+    by_group = kinds.groups.sums(follow.take(rows), weights)
+    subjects, events, time = map(kinds.in_full, sums, by_group, weights.sum(axis=1))
     heads = people(block, kinds).counted(kinds) if by_subject else Headcount(subjects, moments)
-    return Tallies(heads, events, time, int(is_own_day.sum()), daily)
+    return Tallies(heads, events, time, days.sum(), daily)
 
 
 def people(block: Block, kinds: Kinds) -> People:
@@ -137,7 +185,10 @@ def people(block: Block, kinds: Kinds) -> People:
             found = sparse.coo_matrix(times)
             has += sparse.csr_matrix((found.data, (found.row, terms[found.col])), has.shape)
     references = sparse.csr_matrix(n_rows[:, None] - (has @ kinds.levels).toarray())
-    return People(subject[first], start[first], values, sparse.hstack([has, references], "csr"))
+    own = follow.take(rows)
+    adder = sparse.csr_matrix((np.ones(len(owner)), (owner, np.arange(len(owner)))))
+    has = sparse.hstack([has, references, adder @ kinds.groups.members(own)], "csr")
+    return People(subject[first], start[first], kinds.people_in(own)[first], values, has)
 
 
 def _own_rows(block: Block) -> Ints | slice:
@@ -166,5 +217,6 @@ def _owners(subject: Hashes, start: Floats) -> tuple[Ints, Ints]:
     return owner, order[earliest[run_starts(number[earliest])]]
 
 
-def _moments(values: Floats) -> Floats:
-    return np.array([np.ones(len(values)) @ values, np.einsum("ij,ij->j", values, values)])
+def _moments(values: Floats, count: Floats) -> Floats:
+    weighted = values if (count == 1).all() else values * count[:, None]
+    return np.array([count @ values, np.einsum("ij,ij->j", weighted, values)])

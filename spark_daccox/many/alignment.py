@@ -33,7 +33,8 @@ def aligned(fits: Mapping[FitKey, pd.DataFrame]) -> dict[FitKey, pd.DataFrame]:
             if len(units) > 1:
                 frame.loc[at & (frame["per"] == 1), ["label", "level"]] += ", per 1"
             if len(references) > 1:
-                frame.loc[at, "heading"] += against(frame[at])
+                is_headed = at & (frame["heading"] != "") & ~frame["is_by_group"]
+                frame.loc[is_headed, "heading"] += against(frame[at])
         mark = frame["variable"].map(way)
         frame = frame.assign(variable=frame["variable"] + mark)
         found[part] = frame.set_axis(pd.Index(frame["term"] + mark, name=None, dtype=object))
@@ -47,6 +48,8 @@ def against(frame: pd.DataFrame) -> pd.Series:
 
 def _measures(frame: pd.DataFrame) -> dict[str, _Measure]:
     return {
-        variable: (frozenset(own["per"]), frozenset(own["against"]))
-        for variable, own in frame[["variable", "per", "against"]].groupby("variable", sort=False)
+        variable: (frozenset(own["per"]), frozenset(own["against"] + own["at"]))
+        for variable, own in frame[["variable", "per", "against", "at"]].groupby(
+            "variable", sort=False
+        )
     }

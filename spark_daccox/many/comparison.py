@@ -102,7 +102,7 @@ class Comparison:
             for family, papers in ((None, self.wholes), *self.families.items()):
                 having = {p: paper for p, paper in papers.items() if key in self._lines[p].index}
                 variable, p_value = term if line["is_code"] else line["model_variable"], np.nan
-                if family and len(having) > 1:
+                if family and len(having) > 1 and not line["at"]:
                     p_value = tests.get((*family[:2], variable), np.nan)
                 for part, paper in having.items():
                     heading, level = line["label"], self.name(part)
@@ -194,6 +194,10 @@ class Comparison:
             kinds.setdefault(words.kind, []).append(self.model_name(part))
             if words.exposures and not words.terms.query("is_exposure")["is_curve"].all():
                 notes.append(f"{self.model_name(part)}: {words.adjustment}.")
+            elif words.weighting:
+                notes.append(f"{self.model_name(part)}: {words.weighting}.")
+        if any(p.result.options.weights and not p.facts.get("is_counted") for p in papers):
+            notes.append("The counts are not weighted.")
         if any(paper.result.options.competing for paper in papers):
             notes += [f"From a {kind} model: {series(names, 12)}." for kind, names in kinds.items()]
         if self.families:
@@ -208,7 +212,7 @@ class Comparison:
             )
         if any(paper.statement.is_penalized for paper in papers):
             notes.append("These estimates are unpenalized, with every covariate in the model.")
-        if any(term.parts[1:] for paper in papers for term in paper.exposures):
+        if any((p.lines["is_exposure"] & p.lines["is_product"]).any() for p in papers):
             notes.append(INTERACTIONS)
         return [*notes, *self._not_fitted(), *self.first.on_rounding]
 

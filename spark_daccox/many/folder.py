@@ -100,5 +100,5 @@ def _report(shown: Comparison, table: Callable[[str], PaperTable], pictures: lis
         methods=methods,
         models={shown.name(part): paper.statement for part, paper in shown.papers.items()},
         facts=shown.first.facts,
-        rounding="".join(shown.first.on_rounding),
+        footnote="".join(shown.first.on_rounding),
     )

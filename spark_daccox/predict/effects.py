@@ -15,6 +15,7 @@ from spark_daccox.fit.result import Result
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.phrases import listed
 from spark_daccox.predict.contrast import column_named, contrast
+from spark_daccox.report.rendering import SETTINGS
 from spark_daccox.terms.expression import ConstantDays
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import Period, Spline, Term
@@ -106,7 +107,7 @@ def for_report(result: Result) -> Iterator[Effect]:
         return
     for column, by in _worth_drawing(result.reported)[:MOST_DRAWN]:
         try:
-            with warnings.catch_warnings():  # the fit has warned of the same terms
+            with SETTINGS, warnings.catch_warnings():  # the fit has warned of the same terms
                 warnings.simplefilter("ignore", DacCoxWarning)
                 drawn = effect(result, column, by=by)
         except DataError:  # such as a column with no range, or too many groups

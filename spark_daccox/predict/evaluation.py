@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import html
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from scipy import special
 
 from spark_daccox.errors import DataError
 from spark_daccox.fit import saving
+from spark_daccox.fit.result import Result
 from spark_daccox.io import storage
 from spark_daccox.options import PathLike, in_python
 from spark_daccox.predict.evaluate import Diagnostics
 from spark_daccox.predict.shown import shown_calibration
-from spark_daccox.report import evaluation_page, small_counts
+from spark_daccox.report import evaluation_page, lines, small_counts
 from spark_daccox.report.rendering import optional_files
 from spark_daccox.support.settings import suggestion
 
@@ -44,10 +46,8 @@ class Evaluation:
     metrics: dict[str, Any]
     """The concordance, the counts and the warnings, as in metrics.json."""
 
-    def __init__(
-        self, diagnostics: Diagnostics, hide_small_counts: bool, hidden: Collection[str]
-    ) -> None:
-        """`hidden` names the terms whose estimates are not shown."""
+    def __init__(self, diagnostics: Diagnostics, model: Result) -> None:
+        """`model` is as it may be shown."""
         self.metrics = diagnostics.metrics
         self.concordance = diagnostics.metrics["concordance"]
         self.calibration = diagnostics.calibration
@@ -63,7 +63,14 @@ class Evaluation:
         self.risk_concordance = pd.DataFrame(risks, columns=columns, dtype=float)
         self._concordances = _named(diagnostics)
         self._labels, self._is_competing = diagnostics.labels, diagnostics.is_competing
-        if hide_small_counts:
+        self._is_textbook = model.options.inference == "textbook"
+        weights = model.options.weights
+        self._notes = [f"The scores are weighted by {weights}, and the counts are of rows."] * bool(
+            weights
+        )
+        if model.options.hide_small_counts:
+            self._notes.append(small_counts.NOTE)
+            hidden = model.summary().query("note == 'hidden'").index
             self.metrics = small_counts.hide_in_facts(self.metrics)
             self.calibration = shown_calibration(self.calibration)
             self.over_time = self.over_time[~self.over_time["term"].isin(hidden)]
@@ -77,16 +84,19 @@ class Evaluation:
     def plot_over_time(self, *, terms: Sequence[str] | None = None, xlabel: str = "Time") -> Figure:
         """Each term's log hazard ratio over time, with its band. The dashed line is the constant.
 
-        - `terms`: the terms to draw; by default up to 12, with the largest test statistics
+        - `terms`: the terms to draw; by default up to 12, with the largest test statistics,
+          and bands that are widened for that choice
         - `xlabel`: the name of the time axis
         """
         from spark_daccox.report import risk_plots
 
-        table = self.over_time
+        table, note = self.over_time, ""
         known = list(dict.fromkeys(table["term"]))
         if terms is None:
             tests = self.ph_test[self.ph_test["term"].isin(known)]
             terms = tests.nlargest(_TERMS_SHOWN, "chisq").sort_index()["term"].tolist()
+            if len(terms) < len(tests) and not self._is_textbook:
+                table, note = _widened(table, self.metrics["level"], len(terms), len(tests))
         terms = [terms] if isinstance(terms, str) else terms
         for term in terms:
             if term not in known:
@@ -94,7 +104,9 @@ class Evaluation:
                     f"There is no effect over time of {term!r}.{suggestion(term, known)}"
                 )
         chosen = [table[table["term"] == term] for term in terms]
-        return risk_plots.effects(pd.concat(chosen) if chosen else table[:0], self._labels, xlabel)
+        return risk_plots.effects(
+            pd.concat(chosen) if chosen else table[:0], self._labels, xlabel, note
+        )
 
     @in_python
     def save(self, path: PathLike, overwrite: bool = False) -> None:
@@ -116,7 +128,7 @@ class Evaluation:
         if len(self.ph_test):
             tested = self.ph_test, self.plot_over_time, self._labels
             sections.append(evaluation_page.proportionality(*tested))
-        return evaluation_page.render(self.metrics, self._concordances, sections)
+        return evaluation_page.render(self.metrics, self._concordances, sections, self._notes)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {"Calibration": self.calibration, "Proportional hazards": self.ph_test}
@@ -131,14 +143,14 @@ class Evaluation:
 
     def __repr__(self) -> str:
         parts = [f"{title}\n{table.to_string(**_STYLE)}" for title, table in self._tables().items()]
-        parts += [small_counts.NOTE] * self.metrics.get("is_rounded", False)
-        return "\n\n".join(["\n".join(self._headings()), *parts])
+        return "\n\n".join(["\n".join(self._headings()), *parts, *self._notes])
 
     def _repr_html_(self) -> str:
         parts = [
             f"<p>{html.escape(title)}</p>{table.to_html(border=0, **_STYLE)}"
             for title, table in self._tables().items()
         ]
+        parts += [f"<p>{html.escape(note)}</p>" for note in self._notes]
         return "".join([*(f"<p>{heading}</p>" for heading in self._headings()), *parts])
 
 
@@ -153,6 +165,13 @@ def _named(diagnostics: Diagnostics) -> dict[str, list[float]]:
     name = "Cause-specific concordance" if is_competing else "Concordance"
     found[name + " within strata" * diagnostics.is_stratified] = metrics
     return {name: [own[key] for key in _ESTIMATE] for name, own in found.items()}
+
+
+def _widened(table: pd.DataFrame, level: float, k: int, p: int) -> tuple[pd.DataFrame, str]:
+    wider, note = lines.widened(level, k, p)
+    factor = special.ndtri(0.5 + wider / 2) / special.ndtri(0.5 + level / 2)
+    limits = {n: table["coef"] + factor * (table[n] - table["coef"]) for n in ("lower", "upper")}
+    return table.assign(**limits), note
 
 
 def _p_value(value: float) -> str:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from spark_daccox.report import formats, small_counts
+from spark_daccox.report import formats
 from spark_daccox.report.page import Card
 from spark_daccox.report.rendering import Image, Picture, drawn, filled
 from spark_daccox.report.table import PaperTable, Row
@@ -56,7 +56,10 @@ def proportionality(
 
 
 def render(
-    metrics: Mapping[str, Any], concordances: Mapping[str, list[float]], sections: list[Section]
+    metrics: Mapping[str, Any],
+    concordances: Mapping[str, list[float]],
+    sections: list[Section],
+    notes: list[str],
 ) -> str:
     detail = f"Harrell's C ({formats.percent(metrics['level'])} CI). Chance gives 0.5."
     cards = [
@@ -71,7 +74,7 @@ def render(
         warnings=metrics["warnings"],
         cards=cards,
         sections=sections,
-        rounding=small_counts.NOTE * metrics.get("is_rounded", False),
+        footnote=" ".join(notes),
     )
 
 

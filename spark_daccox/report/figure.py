@@ -15,6 +15,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 from spark_daccox.report.formats import one_line
+from spark_daccox.report.rendering import SETTINGS
 
 WIDTH = 7.2  # inches: a journal's two columns
 SIZE = 8.5  # points
@@ -37,7 +38,7 @@ class Plot(Figure):
 
     def savefig(self, fname: Any, **keywords: Any) -> None:
         keywords.setdefault("dpi", 300)
-        with matplotlib.rc_context(_SAVING):
+        with SETTINGS, matplotlib.rc_context(_SAVING):
             super().savefig(fname, **keywords)
 
     def _repr_png_(self) -> bytes:

@@ -83,13 +83,10 @@ def forest(
         return base.message("No term was selected.")
     k, p = (lines.is_estimate(found).sum() for found in (rows, every))
     if summary and 0 < k < p:
-        level = 1 - (1 - level) * k / p  # Benjamini and Yekutieli's, for a false coverage rate
+        level, note = lines.widened(level, k, p)
         wider = summary(level).reindex(rows.index)
         rows = rows.assign(**{n: wider[n].where(rows[n].notna()) for n in ("lower", "upper")})
-        notes.append(
-            f"These are the {k:,} of {p:,} terms with the largest |z|. Their intervals are "
-            f"widened to {formats.percent(level)}, to allow for that choice."
-        )
+        notes.append(note)
     if "is_few" in table:
         notes.append("Counts are rounded to the middle of their ten.")
     if lines.is_passed_over(rows).any():

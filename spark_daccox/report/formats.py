@@ -81,6 +81,14 @@ def ratio_name(*fine_gray: bool) -> str:
     return ("Subdistribution" if all(fine_gray) else "Hazard or subdistribution") + " hazard ratio"
 
 
+def weighting(column: str | None, is_counted: bool | None) -> str:
+    if not column:
+        return ""
+    return (
+        f"with {column} as each row's number of people" if is_counted else f"weighted by {column}"
+    )
+
+
 def unit(options: Mapping[str, object]) -> str:
     """What a fit counts. With no id, rows that come in clusters or intervals are not subjects."""
     several = options.get("cluster") or options.get("start")

@@ -63,6 +63,15 @@ def is_passed_over(lines: pd.DataFrame) -> pd.Series:
     return is_estimate(lines) & ~lines["selected"].astype(bool)
 
 
+def widened(level: float, k: int, p: int) -> tuple[float, str]:
+    """Benjamini and Yekutieli's level for the largest k of p terms, and a note that says so."""
+    level = 1 - (1 - level) * k / p
+    return level, (
+        f"These are the {k:,} of {p:,} terms with the largest test statistics. Their intervals are "
+        f"widened to {formats.percent(level)} to allow for that."
+    )
+
+
 def shrinkage(lines: pd.DataFrame) -> str:
     """What the penalty did to these terms' coefficients."""
     own, full = lines.loc[is_estimate(lines), ["coef", "coef_unpenalized"]].to_numpy(float).T

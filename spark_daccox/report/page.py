@@ -86,7 +86,7 @@ def render(
         penalized=len(path) > 0,
         images=images,
         effects=shown,
-        rounding=small_counts.NOTE * facts.get("is_rounded", False),
+        footnote=small_counts.NOTE * facts.get("is_rounded", False),
         curves_name=curves_name,
         curves_left_out=n_curves - (curves["curve"].nunique() if len(curves) else 0),
         command=repeat.command(facts["options"], facts["input"]),

@@ -6,6 +6,7 @@ import base64
 import hashlib
 import io
 import pkgutil
+import threading
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
@@ -18,6 +19,10 @@ from spark_daccox.report import formats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# Held while matplotlib's settings or the warning filters are changed. They belong to the whole
+# process, so a thread would otherwise put back what another had set for a moment.
+SETTINGS = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -77,7 +82,7 @@ def optional_files(makers: Mapping[str, Callable[[], bytes]]) -> dict[str, bytes
 @contextmanager
 def any_glyphs() -> Iterator[None]:
     """The browser sets the text, with fonts that matplotlib lacks."""
-    with warnings.catch_warnings():
+    with SETTINGS, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
         yield
 

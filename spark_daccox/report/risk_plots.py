@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
+from matplotlib.transforms import offset_copy
 
 from spark_daccox.report import figure as base
 from spark_daccox.report.figure import BLUE, FAINT, GREY, INK, ORANGE, PLAIN, SIZE
@@ -65,19 +66,31 @@ def curves(
 
 
 def _numbers_at_risk(axes: Axes, counts: pd.DataFrame, names: list[str]) -> None:
+    """The names stand clear of the first numbers. Numbers that would touch are thinned."""
     axes.set_axis_off()
     axes.set_ylim(len(names) - 0.5, -0.5)
     axes.set_title("Number at risk", size=SIZE - 0.5, color=INK, loc="left", pad=3)
     small = {"size": SIZE - 1, "va": "center", **PLAIN}
+    counts = counts.assign(
+        text=[n if isinstance(n, str) else f"{n:,.0f}" for n in counts["at_risk"]]
+    )
+    widest = max((base.inches(text, SIZE - 1) for text in counts["text"]), default=0.0)
+    figure, times = axes.get_figure(), np.unique(counts["time"])
+    assert isinstance(figure, Figure)
+    side = offset_copy(axes.get_yaxis_transform(), figure, x=-max(widest / 2, 0.08))
     for row, name in enumerate(names):
-        colour, side = base.line_style(row)["color"], axes.get_yaxis_transform()
-        axes.text(-0.02, row, one_line(name, 22), ha="right", color=colour, transform=side, **small)
-        for time, count in counts.loc[counts["curve"] == name, ["time", "at_risk"]].to_numpy():
-            text = count if isinstance(count, str) else f"{count:,.0f}"
-            axes.text(time, row, text, ha="center", color=INK, **small)
+        colour = base.line_style(row)["color"]
+        axes.text(0, row, one_line(name, 22), ha="right", color=colour, transform=side, **small)
+    figure.draw_without_rendering()
+    inches = (
+        axes.bbox.width / figure.dpi * np.diff(times).min(initial=np.inf) / np.ptp(axes.get_xlim())
+    )
+    counts = counts[counts["time"].isin(times[:: max(math.ceil((widest + 0.1) / inches), 1)])]
+    for name, time, text in counts[["curve", "time", "text"]].to_numpy():
+        axes.text(time, names.index(name), text, ha="center", color=INK, **small)
 
 
-def effects(table: pd.DataFrame, labels: Mapping[str, str], xlabel: str) -> Figure:
+def effects(table: pd.DataFrame, labels: Mapping[str, str], xlabel: str, note: str) -> Figure:
     """A panel for each term, from rows of `term, after, until, coef, lower, upper, constant`."""
     if table.empty:
         return base.message("There is no effect over time to show.")
@@ -85,6 +98,8 @@ def effects(table: pd.DataFrame, labels: Mapping[str, str], xlabel: str) -> Figu
     columns = 2 if terms.ngroups == 4 else min(terms.ngroups, 3)
     rows = math.ceil(terms.ngroups / columns)
     figure = base.new_figure(min(3.6 * columns, base.WIDTH), (2.7 if columns < 3 else 2.1) * rows)
+    if note:
+        figure.supxlabel(note, size=SIZE - 1, color=GREY, **PLAIN)
     for index, (term, spans) in enumerate(terms):
         axes = figure.add_subplot(rows, columns, index + 1)
         is_low = index + columns >= terms.ngroups

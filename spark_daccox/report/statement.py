@@ -15,7 +15,7 @@ from spark_daccox.report import formats, lines
 _MEANINGLESS = ("event", "status", "outcome", "delta", "d", "e", "y")  # as an outcome's name
 INTERACTIONS = (
     "With an interaction (×), a variable's own hazard ratio holds where the other is at its "
-    "reference or 0, and the interaction's number multiplies it."
+    "reference, at 0 or at any value stated, and any ratio for the interaction multiplies it."
 )
 _KERNELS = {"numpy": "NumPy", "compiled": "Compiled", "mixed": "Compiled on some workers"}
 
@@ -117,10 +117,18 @@ class Statement:
         return "cause-specific Cox" if self.option("competing") else "Cox proportional hazards"
 
     @property
+    def weighting(self) -> str:
+        column = self.option("weights")
+        return formats.weighting(column and self.named(column), self.facts.get("is_counted"))
+
+    @property
     def adjustment(self) -> str:
         strata = f"stratified by {self._all_named('strata')}" if self.option("strata") else ""
         adjusted = f"adjusted for {series(self.covariates, 12)}" if self.covariates else ""
-        return ", and ".join(filter(None, [adjusted, strata])) or "unadjusted"
+        how = ", and ".join(filter(None, [adjusted, strata]))
+        if self.weighting and not self.facts.get("is_counted"):
+            return ", and ".join(filter(None, [how, self.weighting]))
+        return ", ".join(filter(None, [how or "unadjusted", self.weighting]))
 
     @property
     def on_the_exposure(self) -> str:
@@ -194,9 +202,13 @@ class Statement:
         model = f"From a {self.kind} model of {self.counts}"
         if self.option("strata"):
             model += f", stratified by {self._all_named('strata')}"
+        if self.weighting:
+            model += f", {self.weighting}"
         if self._is_sandwich:
             model += f", with robust errors{self._clusters}"
         notes = [f"{model}."]
+        if self.weighting and not self.facts.get("is_counted"):
+            notes.append("The counts are not weighted.")
         if not self.facts["converged"]:
             notes.append("The fit was stopped before it converged.")
         if self.is_penalized and self.covariates:
@@ -235,7 +247,7 @@ class Statement:
         if values := option("competing"):
             fate = "stayed in the risk set, weighted" if option("fine_gray") else "were censored"
             competing = f"Those with a competing event ({series(values)}) {fate}."
-        dropped = formats.count(facts["n_dropped"])
+        dropped, is_counted = formats.count(facts["n_dropped"]), facts.get("is_counted", False)
         errors = "Wald intervals" + f" from robust errors{self._clusters}" * self._is_sandwich
         if (self.terms.get("df", pd.Series(dtype=float)) < math.inf).any():
             errors += ", with a small-sample correction after Bell and McCaffrey and t quantiles"
@@ -247,7 +259,7 @@ class Statement:
             others,
             option("daily_key") and "Daily exposures entered as time-dependent covariates.",
             option("strata") and f"The model was stratified by {self._all_named('strata')}.",
-            option("weights") and f"Rows were weighted by {self._all_named('weights')}.",
+            self.weighting and f"The analysis was {'made ' * is_counted}{self.weighting}.",
             option("offset") and f"The linear predictor had the offset {option('offset')}.",
             f"Ties were handled by {(option('ties') or 'efron').capitalize()}'s method.",
             self._splits

@@ -169,7 +169,7 @@ def test_units_reach_a_column_s_interactions_but_not_its_spline(frame):
     table = fit(frame, (), formula="age * race + ns(noise, 2)", per={"age": 10}).summary()
     per = np.log(table.hazard_ratio) / table.coef
     assert_allclose(per, [10, 1, 1, 1, 1, 10, 10])
-    with pytest.raises(DataError, match="spline or a transform"):
+    with pytest.raises(DataError, match="effect is a curve"):
         fit(frame, (), formula="ns(age, 2)", per={"age": 10})
 
 

@@ -96,3 +96,20 @@ def test_a_term_with_one_limit_or_none_is_shown_as_such(table, tmp_path):
     assert below in texts(model.plot_forest())
     model.save(tmp_path / "model")
     assert below in (tmp_path / "model" / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_largest_effects_over_time_have_wider_bands(table):
+    more = pd.DataFrame(np.random.default_rng(2).normal(size=(1500, 14))).add_prefix("v")
+    judged = (
+        cox(covariates="*", penalty="none")
+        .fit(rows := more.join(table[["time", "event"]]))
+        .evaluate(rows)
+    )
+    chosen = judged.plot_over_time()
+    term = chosen.axes[0].get_title("left")
+    wide, plain = (
+        np.ptp(figure.axes[0].collections[0].get_paths()[0].vertices[:, 1])
+        for figure in (chosen, judged.plot_over_time(terms=[term]))
+    )
+    assert wide > plain
+    assert "12 of 14 terms" in chosen.texts[0].get_text()

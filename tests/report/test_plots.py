@@ -148,7 +148,7 @@ def test_nothing_to_draw_says_so():
     assert texts(plots.forest(table.assign(selected=False))) == ["No term was selected."]
     assert "no penalty" in texts(plots.path(path.iloc[:0], None))[0]
     assert "no term was penalized" in texts(plots.path(path[path["knot"] == 5], 5))[0]
-    assert "no survival curves" in texts(plots.survival(curves.iloc[:0]))[0]
+    assert "no curve" in texts(plots.survival(curves.iloc[:0]))[0]
     assert "no calibration" in texts(plots.calibration(examples.calibration().iloc[:0]))[0]
 
 

@@ -155,6 +155,12 @@ def test_without_censoring_a_risk_is_the_rounded_events_over_the_rounded_size():
         assert_allclose(risk, want, atol=1.3 / size)
 
 
+def test_a_curve_ends_where_under_11_are_at_risk():
+    table = pd.DataFrame({"time": np.arange(1, 61), "event": 1})
+    got = survival_curves(table, **ROLES).at([10, 11, 50, 51])
+    assert list(got["risk"].notna()) == [False, True, True, False]
+
+
 def test_a_rounded_curve_stays_near_the_exact_one_with_weights_and_late_entry():
     table = study(6000).assign(w=lambda t: 0.5 + t["ill"], entry=lambda t: t["id"] % 7 - 0.5)
     table = table[table["entry"] < table["time"]]

@@ -143,8 +143,9 @@ def test_the_plot_has_bands_and_numbers_at_risk():
     assert (len(axes.lines), len(axes.collections)) == (2, 2)
     assert axes.get_ylabel() == "Cumulative incidence"
     texts = [text.get_text() for text in table.texts]
-    assert texts[:3] == [
+    assert texts[:4] == [
         "female=0",
+        "female=1",
         *(str(len(frame.query(f"female == 0 and time >= {t}"))) for t in (0, 5)),
     ]
 
