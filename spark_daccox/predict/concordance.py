@@ -55,7 +55,7 @@ def of_risk(
 
 
 def _ranked(forecast: Forecast, time: float, end: float, subjects: Subjects) -> Rows:
-    """As in Wolbers et al. (2009), those with a competing event stay free of the event for good."""
+    """Those with a competing event stay free of the event for good."""
     follow = subjects.each.follow
     is_spared = follow.ended() & ~follow.event
     ranked = replace(
