@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from spark_daccox.data.profile import LONGEST_LABEL, MOST_CODES, Profile, Tally
@@ -14,12 +14,10 @@ from spark_daccox.io.cells.text import object_text
 from spark_daccox.io.names import find_column
 from spark_daccox.phrases import listed, plural
 from spark_daccox.support.settings import suggestion
-from spark_daccox.terms.expression import inputs_of
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import Code, DailyNumber, Level, Number, Term
 from spark_daccox.terms.vocabulary import Vocabulary, loosely, sorted_levels
 
-PATIENT_ROWS = 200  # clusters with no more rows than this on average may be patients
 _AMOUNT = re.compile(r"[$€£]\s?[\d.,]+|[\d.,]+\s?%|\d+([-/])\d+\1\d+")  # money, shares, dates
 
 
@@ -83,33 +81,6 @@ def levels_of(
     if not asked and all(_AMOUNT.fullmatch(level) for level in levels):
         warn(f"Column {name!r} has values such as {levels[0]!r}, which were taken as categories.")
     return tuple(levels)
-
-
-def check_names_no_patient(
-    terms: Terms, roles: Roles, n_rows: int, in_formula: Collection[str]
-) -> None:
-    """A factor's levels are saved with the model, and no saved model may name a patient."""
-    for name in terms.factors:
-        if name in terms.derived and terms.derived[name].levels:  # the formula's own words
-            continue
-        inputs = inputs_of([name], terms.derived)
-        if roles.id in inputs and name in in_formula:  # a listed id has its own warning
-            raise DataError(
-                f"Column {roles.id!r} is --id, so the levels of {name!r} would name patients in "
-                "the model, and ids are never saved. Leave that out. For a baseline for each "
-                "patient, make the column --strata."
-            )
-        is_small = n_rows <= PATIENT_ROWS * len(terms.vocabularies[name].labels)
-        if not roles.id and roles.cluster in inputs and is_small:
-            problem = (
-                f"Column {roles.cluster!r} is the cluster, and its values average {PATIENT_ROWS} "
-                f"rows or fewer, so they may be patients' ids. The levels of {name!r} name them "
-                "in the model. Leave that out or, if they are not patients, name the patients' "
-                "column in --id."
-            )
-            if name in in_formula:
-                raise DataError(problem)
-            warn(problem)  # programs that list such a column in --covariates must keep working
 
 
 def reference_first(

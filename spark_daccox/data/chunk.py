@@ -272,7 +272,9 @@ class _Reader:
         is_dated = self._holds_dates(name) if dated is None else name in dated
         self.findings.clocks.add((name, is_dated))
         if not is_dated:
-            return self.numbers(name)
+            times = self.numbers(name)
+            self.fault(name, "digits", are_digits_of_dates(times))
+            return times
         if not roles.origin:
             return self.dates(name)
         origin = self.dates(roles.origin)

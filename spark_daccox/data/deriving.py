@@ -83,19 +83,20 @@ def subtracted(*derived: Derived) -> set[str]:
 def are_digits_of_dates(values: Floats) -> Bools:
     """Such as 20090317."""
     found = (values > 1e7) & (values < 1e8)
-    found[found] = ~np.isnan(cells.parse_dates(pa.array(values[found]))[0])
+    if found.any():
+        found[found] = ~np.isnan(cells.parse_dates(pa.array(values[found]))[0])
     return found
 
 
 def check_dates(roles: Roles, dates: Set[str], findings: Findings) -> None:
-    """Refuse a difference of the digits of dates, and a date that stands for a length of time."""
+    """Refuse the digits of dates as times or in a difference, and a date as a length of time."""
     for (name, kind), (count, example) in findings.faults.items():
         if kind == "digits" and count > findings.evidence[name].n / 2:
             raise DataError(
                 f"Column {name!r} has dates written as numbers in {count:,} of "
-                f"{findings.n_read:,} rows (for example, {example}), and their difference is not "
-                f"days. Write as.Date({name}) in the formula or, for follow-up, give the last date "
-                "as the time and the first as --origin."
+                f"{findings.n_read:,} rows (for example, {example}), and those are not days. For "
+                "follow-up, give the last date as the time and the first as --origin. In a "
+                f"formula, write as.Date({name})."
             )
     if (time := roles.derived.get(roles.time or "")) and not (roles.start or subtracted(time)):
         for name in sorted(

@@ -140,8 +140,14 @@ def _audit(data: Prepared, row_counts: routing.RowCounts) -> None:
         missing = Message(missing, " Among them, a function is undefined: ", outside, ".")
     if any(column.expression.has_window for column in data.terms.derived.values()):
         missing = Message(missing, " A lag or a moving mean needs all its earlier days too.")
-    if options.missing == "error" or not row_counts.events:
-        way_out = ", or give --missing drop" if row_counts.events else ""
+    is_most = 2 * row_counts.lost_days > row_counts.days or not row_counts.events
+    if options.missing == "error" or is_most:
+        way_out = ", or give --missing drop"
+        if is_most:
+            way_out = (
+                ": the table needs a row for each day, so repeat a year's or a month's value. Or "
+                "leave out the subjects whose keys it lacks"
+            )
         raise DataError(
             f"{missing} Check that {options.daily_key!r} and the dates agree between the "
             f"tables, and fill the gaps{way_out}."

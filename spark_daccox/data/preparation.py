@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import pandas as pd
 
-from spark_daccox.data import choosing, reading
+from spark_daccox.data import choosing, identifiers, reading, time_scale
 from spark_daccox.data.chunk import Parsing
 from spark_daccox.data.competing import check_outcomes
 from spark_daccox.data.daily import Daily, open_daily, open_table, with_exposures
@@ -27,11 +26,6 @@ from spark_daccox.terms.formula import names_in, with_formula
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.splines import Basis
 
-# A swept-in column may be an id with more levels than the first, or than the second if its name or
-# its digits suggest one.
-MANY_LEVELS, SOME_LEVELS = 60, 10
-_ID_NAME = re.compile(r"(\b|_)id\b|patient|subject|person|bene|member|mrn")
-
 Levels = Mapping[str, tuple[str, ...]]  # by column
 
 
@@ -49,12 +43,14 @@ def prepare(
     # Open both tables before reading either, so that a wrong name is refused at once.
     roles, exposures, bound = _columns(engine, opened, options)
     roles = _with_pandas_categories(roles, table)
+    identifiers.check_id_is_no_term(roles)
     parsing = Parsing(roles, options.event_value, competing=options.competing, within=within)
     source = reading.read(engine, opened, parsing, options, "the input")
     reading.check_numeric_text(source)
     reading.account_for_drops(source, options.missing, "the input")
     reading.require_events(source)
-    reading.check_origin(source)
+    time_scale.check_origin(source)
+    reading.check_weights(source, options.robust)
     check_outcomes(source)
 
     found = source.profile
@@ -69,11 +65,14 @@ def prepare(
         if by_subject:
             counts = dict(zip(vocabulary, subjects.codes.tolist(), strict=True))
         codes = choosing.common_codes(roles.codes, counts, n_subjects, options.min_prevalence)
-    is_open = options.cluster is None and options.robust is None
-    has_areas = len(found.daily_keys) >= MANY_KEYS and not subjects.are_matched_sets(found.n_events)
-    if is_open and has_areas:  # an area's subjects share its exposure, and whatever else is there
+    are_matched_sets = subjects.are_matched_sets(found.n_events)
+    has_areas = len(found.daily_keys) >= MANY_KEYS and not are_matched_sets
+    if has_areas and options.cluster is None and options.robust is None:
+        # An area's subjects share its exposure, and whatever else is there.
         options, source = replace(options, cluster=options.daily_key), source.clustered_by_key()
     daily = Daily.read(engine, *exposures, options, options.missing) if exposures else None
+    if daily:
+        time_scale.check_days(source, daily.source.profile, are_matched_sets)
     if bound:
         window = Prepared(options, source, subjects, Terms((), {}), daily).window
         terms = formula_terms(bound, source, daily, window, n_subjects, bases())
@@ -83,9 +82,7 @@ def prepare(
     terms = choosing.with_codes(terms, roles.codes, codes, len(terms if bound else terms.static))
     levels = {name: terms.vocabularies[name].labels for name in terms.factors}
     named = bound.named if bound else []
-    in_formula = [one.column for one in bound.formula.used if not one.is_listed] if bound else []
-    choosing.check_names_no_patient(terms, roles, found.n_rows, in_formula)
-    _warn_of_ids(options, roles, levels, named)
+    identifiers.check_factors(terms, roles, options, found.n_rows, named)
     declared = {k: v for k, v in reading.declared_levels(opened).items() if k not in named}
     _warn_of_order(options, declared, levels)
     terms = replace(terms, spreads=ProfileSummaries({}, terms.derived, source, daily).spreads())
@@ -108,27 +105,6 @@ def _columns(
     listed = with_exposures(table, keys, listed).covariates if listed else ()
     bound = bind(options, opened, exposures, listed)
     return bound.roles, (table, replace(keys, covariates=bound.daily)), bound
-
-
-def _warn_of_ids(options: Options, roles: Roles, factors: Levels, in_formula: list[str]) -> None:
-    """Warnings are saved with the model, so these give no example."""
-    named = set(
-        map(fold, [*options.covariates, *options.categorical, *options.reference, *in_formula])
-    )
-    for name in roles.covariates:
-        levels = factors.get(name, ())
-        suggests = _ID_NAME.search(fold(name)) or all(re.search(r"\d", level) for level in levels)
-        if name == roles.id:
-            warn(
-                f"Column {name!r} is both --id and a covariate. An id explains nothing, and as a "
-                "category it names subjects in the model. Leave it out with --exclude."
-            )
-        elif fold(name) not in named and len(levels) > (SOME_LEVELS if suggests else MANY_LEVELS):
-            warn(
-                f"A pattern in --covariates took in column {name!r}, which has many values, like "
-                "an identifier. Each now names a term in the model and its report. Leave it out "
-                "with --exclude, or list it in --categorical if it is meant."
-            )
 
 
 def _warn_of_order(options: Options, declared: Levels, factors: Levels) -> None:

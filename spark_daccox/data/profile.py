@@ -89,6 +89,7 @@ class Profile:
     follow_up: float = _merged_by(add)
     first_time: float = _merged_by(min)
     last_time: float = _merged_by(max)
+    last_index_day: float = _merged_by(max)  # of an exposure table, its last date
     # These three cover the competing events too, so that their model can use the same blocks.
     first_event: float = _merged_by(min)
     last_event: float = _merged_by(max)
@@ -141,6 +142,7 @@ def profile(chunk: Chunk, checksums: Callable[[Chunk], Floats] | None = None) ->
     few = len(np.unique(events[: 2 * MOST_TIMES])) <= MOST_TIMES
     lists = {"codes": (chunk.codes, MOST_CODES), "subset": (chunk.subset, MOST_SUBSETS)}
     labelled = {name: c for name, c in chunk.columns.items() if isinstance(c, Labels)}
+    days = chunk.index_day
     keys = np.zeros(0, np.uint64) if chunk.daily_key is None else chunk.daily_key
     return Profile(
         findings=chunk.findings,
@@ -155,6 +157,7 @@ def profile(chunk: Chunk, checksums: Callable[[Chunk], Floats] | None = None) ->
         follow_up=follow_up,
         first_time=float((follow.stop if follow.start is None else entry).min(initial=np.inf)),
         last_time=float(follow.stop.max(initial=-np.inf)),
+        last_index_day=-np.inf if days is None else float(days.max(initial=-np.inf)),
         first_event=float(events.min(initial=np.inf)),
         last_event=float(events.max(initial=-np.inf)),
         event_times=_times(events, events[:0]) if few else None,

@@ -151,20 +151,15 @@ def _check_time_scale(roles: Roles, dated: frozenset[str]) -> None:
         )
 
 
-def check_origin(source: Input) -> None:
+def check_weights(source: Input, robust: bool | None) -> None:
+    """Whole weights may count people or come from a survey, and the errors differ widely."""
     roles, found = source.parsing.roles, source.profile
-    if source.parsing.dated:
-        return
-    if roles.origin:
+    if robust is None and not roles.cluster and found.whole_weights and found.weight > found.n_rows:
         raise DataError(
-            f"--origin counts dates from {roles.origin!r}, but column {roles.time!r} holds no "
-            "dates. Write them as dates, such as 2009-03-17, or leave out --origin."
-        )
-    ends = np.array([found.first_time, found.first_event, found.last_event, found.last_time])
-    if ends.min() > 1e7 and not cells.parse_dates(pa.array(ends))[1].n_bad:
-        warn(
-            f"Column {roles.time!r} was read as numbers, but they look like dates. If they are, "
-            "give --origin, the column with the date of time 0."
+            f"The weights in column {roles.weights!r} are whole numbers, "
+            f"{found.weight / found.n_rows:,.3g} on average over {plural(found.n_rows, 'row')}. "
+            "If they are sampling or survey weights, give --robust. If they count people with "
+            "the same values, give --no-robust."
         )
 
 

@@ -14,6 +14,7 @@ from spark_daccox.arrays import Hashes, Ints, Sums, run_starts
 from spark_daccox.data import groups
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.hashing import mix
+from spark_daccox.data.profile import MOST_STRATA
 from spark_daccox.data.reading import Input
 from spark_daccox.data.subsets import SMALLEST_PIECE
 from spark_daccox.errors import DataError
@@ -42,6 +43,7 @@ class SubjectCounts(Sums):
     large: list[tuple[int, int]] = field(default_factory=list)  # hash and size of each big stratum
     n_restarts: int = 0  # of the clashes, those that start with another row and end apart from it
     n_recurrent: int = 0  # events that are not their subject's first
+    lone: list[int] = field(default_factory=list)  # the strata of one subject, unless very many
 
     def are_matched_sets(self, n_events: float, weight: float = 1.0) -> bool:
         """Whether the strata are, if each subject counts for `weight`."""
@@ -163,9 +165,9 @@ def _count_strata(_: int, pieces: list[tuple[SubjectCounts, Sizes]]) -> list[Sub
     sizes = np.bincount(place, np.concatenate([n for _, (_, n) in pieces])).astype(np.int64)
     is_large = sizes >= SMALLEST_PIECE
     large = list(zip(strata[is_large].tolist(), sizes[is_large].tolist(), strict=True))
-    return [
-        sum((subjects for subjects, _ in pieces), SubjectCounts(n_strata=len(strata), large=large))
-    ]
+    lone = strata[sizes == 1].tolist() if len(strata) <= MOST_STRATA else []
+    own = SubjectCounts(n_strata=len(strata), large=large, lone=lone)
+    return [sum((subjects for subjects, _ in pieces), own)]
 
 
 def _first(counted: tuple[SubjectCounts, Sizes]) -> SubjectCounts:

@@ -30,13 +30,6 @@ def advise_on_data(packed: Packed, robust: bool) -> None:
     if not robust and data.source.profile.whole_weights:
         n_events = round(contents.event_weight * mean_weight)
         n_subjects = round(n_subjects * mean_weight)
-        if options.robust is None and mean_weight > 1:
-            warn(
-                f"The weights in {options.weights!r} are whole, so they were taken as frequencies: "
-                f"a row stands for {mean_weight:,.3g} people on average. If they are sampling or "
-                "survey weights, the errors are wrong: give --robust. If they are counts, "
-                "--no-robust says so."
-            )
     if n_events < EVENTS_A_TERM * n_terms:
         warn(
             "The fit has {events} for {terms}. Cox regression wants at least {least} for each. "

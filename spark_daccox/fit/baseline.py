@@ -6,20 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from spark_daccox.arrays import Floats
+from spark_daccox.arrays import Bools, Floats
 from spark_daccox.data.blocks import Blocks
-from spark_daccox.data.choosing import PATIENT_ROWS
+from spark_daccox.data.identifiers import strata_may_be_patients
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.data.profile import MOST_STRATA
+from spark_daccox.data.subjects import MATCHED_SET
 from spark_daccox.errors import warn
 from spark_daccox.fit import curves
 from spark_daccox.fit.baseline_errors import RiskSetMeans, Uncertain, baseline_errors, knots_for
 from spark_daccox.fit.result import Baseline
-from spark_daccox.kernel.curves import HAZARD, RELIEF, VARIANCE
-
-# Matched sets are strata of at most this many subjects on average, or more strata than this with
-# two events or fewer each.
-MATCHED_SET = 12
+from spark_daccox.kernel.curves import HAZARD, RELIEF, VARIANCE, Curves
 
 
 def keeps_baseline(data: Prepared, blocks: Blocks, robust: bool) -> bool:
@@ -27,7 +24,9 @@ def keeps_baseline(data: Prepared, blocks: Blocks, robust: bool) -> bool:
     # The weights in blocks have a mean of 1.
     event_weight = blocks.contents.event_weight * data.design_spec.mean_weight
     is_counted = bool(options.weights) and found.whole_weights and not robust
-    if _are_matched_sets(data, event_weight if is_counted else None) or _may_be_patients(data):
+    if _are_matched_sets(data, event_weight if is_counted else None):
+        return False
+    if strata_may_be_patients(data.source.parsing.roles, found.n_rows, data.subjects.n_strata):
         return False
     if found.strata is None:
         warn(f"With over {MOST_STRATA:,} strata there is no baseline, and so no survival.")
@@ -58,6 +57,7 @@ def baseline_of(
         knots = knots if with_errors or knots.are_events else None
     is_full = not data.splits_risk_sets
     hazard, survey = curves.baseline(blocks, coef, timeline, is_full, resolution, knots)
+    hazard, is_lone = _without_lone_strata(data, hazard, uncertain.robust)
     hazard.totals[:, [HAZARD, RELIEF]] *= to_mean
     hazard.totals[:, VARIANCE] *= to_mean * to_mean * uncertain.weight_effect
 
@@ -69,7 +69,9 @@ def baseline_of(
             errors.means[:] = np.nan
     reference = float(data.mean @ coef + data.design_spec.mean_offset)
     names = [found.strata[stratum] for stratum in hazard.strata.tolist()]
+    names = np.where(is_lone, "", np.array(names, object)).tolist()
     spans = np.c_[survey.first, survey.last]
+    spans[is_lone] = -np.inf, min(found.first_time, 0)  # so that it gives no risk
     return Baseline(hazard, names, reference, found.last_time, spans, errors=errors)
 
 
@@ -82,26 +84,19 @@ def _share_clusters(data: Prepared) -> bool:
 def _are_matched_sets(data: Prepared, counted_events: float | None) -> bool:
     """Their baseline is noise, and its strata and times would be the subjects' own."""
     found, n_strata = data.source.profile, data.subjects.n_strata
-    subjects, events = float(data.subjects.n_subjects), float(found.n_events)
     # A table of counts repeats its times. Many sets with times of their own are weighted people.
-    repeats = found.event_times is not None and 2 * len(found.event_times) <= events
-    if counted_events and subjects > n_strata and (repeats or n_strata <= MATCHED_SET):
-        subjects, events = subjects * data.design_spec.mean_weight, counted_events
-    small = n_strata > 1 and subjects <= MATCHED_SET * n_strata
-    return small or (n_strata > MATCHED_SET and events <= 2 * n_strata + 1e-6)
+    repeats = found.event_times is not None and 2 * len(found.event_times) <= found.n_events
+    is_table = data.subjects.n_subjects > n_strata and (repeats or n_strata <= MATCHED_SET)
+    if counted_events and is_table:
+        return data.subjects.are_matched_sets(counted_events, data.design_spec.mean_weight)
+    return data.subjects.are_matched_sets(found.n_events)
 
 
-def _may_be_patients(data: Prepared) -> bool:
-    """A baseline names its strata, and no saved model may name a patient."""
-    roles = data.source.parsing.roles
-    if roles.id:
-        return roles.id in roles.strata
-    is_small = data.source.profile.n_rows <= PATIENT_ROWS * data.subjects.n_strata
-    if is_small and roles.cluster in roles.strata:
-        warn(
-            f"The model keeps no baseline, and so gives no survival: {roles.cluster!r} is both a "
-            "stratum and the cluster, so its values may be patients' ids, which are never saved. "
-            "If they are not, name the patients' column in --id to bring the baseline back."
-        )
-        return True
-    return False
+def _without_lone_strata(data: Prepared, hazard: Curves, robust: bool) -> tuple[Curves, Bools]:
+    """The name and the curve of a stratum of one subject would be that subject's row."""
+    found = data.source.profile
+    is_counted = found.whole_weights and found.weight > found.n_rows and not robust
+    is_lone = np.isin(hazard.strata, np.array(data.subjects.lone, np.uint64)) & (not is_counted)
+    kept = ~is_lone[hazard.stratum]
+    steps = {name: getattr(hazard, name)[kept] for name in ("stratum", "time", "totals")}
+    return replace(hazard, **steps), is_lone

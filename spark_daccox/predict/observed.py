@@ -18,6 +18,7 @@ from spark_daccox.data.life_table import EVENTS, life_table
 from spark_daccox.data.reading import Input
 from spark_daccox.data.roles import Roles
 from spark_daccox.data.subjects import check_subjects
+from spark_daccox.data.time_scale import check_origin
 from spark_daccox.engines.base import Engine
 from spark_daccox.errors import DataError, warn
 from spark_daccox.io.names import find_column
@@ -145,7 +146,8 @@ def _read(engine: Engine, table: object, options: CurveOptions) -> Input:
     source = reading.read(engine, opened, parsing, options, "the input")
     reading.account_for_drops(source, options.missing, "the input")
     reading.require_events(source)
-    reading.check_origin(source)
+    check_origin(source)
+    reading.check_weights(source, options.robust)
     check_outcomes(source)
     return source
 

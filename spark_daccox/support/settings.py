@@ -66,7 +66,8 @@ def build(cls: type[D], values: Mapping[str, object]) -> D:
     fields = {field.name: field for field in dataclasses.fields(cls)}
     for name in values:
         if name not in fields:
-            is_r_s = name == "subset"  # which has nothing to do with --subsets
+            # R's subset has nothing to do with --subsets.
+            is_r_s = name == "subset" and not str(values[name]).isdigit()
             hint = " Filter the table before the fit." if is_r_s else suggestion(name, fields)
             raise DataError(f"There is no option {name!r}.{hint}")
     given = {

@@ -73,7 +73,7 @@ SPLITS = {
 KEYWORDS = {
     "iterations": {"subsets": 2, "id": "id", "iterations": 2},
     "refit": {"refit": True, "gamma": 2, "missing": "error"},
-    "weights": {"weights": "w", "penalty": "none"},
+    "weights": {"weights": "w", "robust": False, "penalty": "none"},
     "robust": {"robust": True, "penalty": "none"},
     "cluster": {"cluster": "ward", "id": "id", "penalty": "none"},
     "event value": {"event": "status", "event_value": "died", "exclude": ["noise"]},

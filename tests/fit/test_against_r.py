@@ -18,7 +18,7 @@ from truth import (
 TERMS = ["age", "female", "rare", "race"]
 RIGHT = "Surv(time, event) ~ age + female + rare + race"
 LATE = "Surv(start, time, event) ~ age + female + rare + dose + flare"
-EXTRAS = {"strata": "site", "weights": "w", "offset": "o"}
+EXTRAS = {"strata": "site", "weights": "w", "robust": False, "offset": "o"}
 
 
 @pytest.mark.oldest

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from truth import assert_equals_r, assert_same_fit, coxph, fit, intervals, patients
 
-from spark_daccox import ConvergenceError, DacCoxWarning
+from spark_daccox import ConvergenceError, DacCoxModel, DacCoxWarning
 
 BASE = ["age", "female", "rare"]
 LASSO = {"penalty": "adaptive-lasso"}
@@ -248,3 +248,11 @@ def test_a_robust_error_that_rests_on_one_cluster_is_warned_of():
     frame = patients(600).assign(ward=lambda d: d.id % 40, one=lambda d: (d.id % 40 == 0) * 1)
     with pytest.warns(DacCoxWarning, match="under half the model's for 'one'"):
         fit(frame, ["age", "one"], cluster="ward")
+
+
+def test_a_column_may_have_the_name_of_a_table_s_total(tmp_path):
+    model = fit(patients().rename(columns={"female": "(all)"}), ["age", "(all)"])
+    assert_allclose(model.summary().coef, fit(patients(), ["age", "female"]).summary().coef)
+    assert model.describe().subjects["(all)"] == patients().female.sum()
+    model.save(tmp_path / "model")
+    assert list(DacCoxModel.load(tmp_path / "model").describe().index) == ["age", "(all)"]

@@ -38,7 +38,14 @@ def test_cutting_an_interval_in_two(seed, days, ties):
     frame = patients(300, seed, days).assign(start=0.0)
     cut = frame.time * np.random.default_rng(seed).choice([0.25, 0.5], 300)
     halves = pd.concat([frame.assign(time=cut, event=0), frame.assign(start=cut)])
-    options = {"id": "id", "subsets": 2, "ties": ties, "weights": "w", "strata": "site"}
+    options = {
+        "id": "id",
+        "subsets": 2,
+        "ties": ties,
+        "weights": "w",
+        "robust": False,
+        "strata": "site",
+    }
     assert_same_fit(fit(halves, start="start", **options), fit(frame, **options))
 
 
@@ -46,7 +53,7 @@ def test_cutting_an_interval_in_two(seed, days, ties):
 def test_trading_repeated_rows_for_weights(seed):
     frame = patients(200, seed, 10)
     repeated = fit(frame.loc[frame.index.repeat(frame.w)], ties="breslow", **LASSO)
-    weighted = fit(frame, ties="breslow", weights="w", **LASSO)
+    weighted = fit(frame, ties="breslow", weights="w", robust=False, **LASSO)
     assert_same_fit(weighted, repeated)
     assert_allclose([weighted.loglik, weighted.bic], [repeated.loglik, repeated.bic], rtol=1e-5)
 

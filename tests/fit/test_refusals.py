@@ -100,9 +100,9 @@ def test_missing_values_are_dropped_and_counted_by_column():
     frame.loc[[0, 1], "age"], frame.loc[[1, 2, 3], "race"], frame.loc[4, "w"] = np.nan, None, 0
     frame.loc[0, "race"] = "only in a dropped row"
     with pytest.warns(DacCoxWarning, match=r"5 of 400 rows.*race \(3 rows\), age \(2 rows\)"):
-        model = fit(frame, ["age", "race"], weights="w")
+        model = fit(frame, ["age", "race"], weights="w", robust=False)
     assert (model.n_rows, model.n_dropped) == (395, 5)
-    assert_same_fit(model, fit(frame[5:], ["age", "race"], weights="w"))
+    assert_same_fit(model, fit(frame[5:], ["age", "race"], weights="w", robust=False))
 
 
 def test_a_repeated_key_and_date(joining):

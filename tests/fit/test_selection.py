@@ -95,9 +95,8 @@ def test_a_term_that_one_cluster_has_is_not_taken_as_known():
     assert summary.selected.sum() <= 3
 
 
-def test_whole_weights_are_questioned_until_they_are_explained():
+def test_whole_weights_need_no_warning_once_they_are_explained():
     frame = patients().assign(w=lambda d: 1000 * d.w)
-    assert "taken as frequencies" in said(fit(frame, weights="w"))
     assert not any(
         fit(frame, weights="w", robust=robust, ties="breslow").warnings for robust in (True, False)
     )

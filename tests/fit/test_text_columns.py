@@ -107,20 +107,6 @@ def test_a_stratum_label_has_the_limit_of_a_level():
         fit(coded("a", "b" * 5000), strata="dx")
 
 
-def test_an_id_among_the_covariates():
-    frame = coded(*(f"QX{i}" for i in range(20)))[["time", "event", "age", "race", "dx", "id"]]
-
-    def advice(*args, **options):
-        return [text for text in fit(frame, *args, **options).warnings if "exclude=" in text]
-
-    (swept,) = advice(["*"])
-    assert "'dx'" in swept
-    assert "QX" not in swept
-    assert not advice(["*"], categorical="dx")
-    assert not advice(["age", "dx"])
-    assert "both id= and a covariate" in advice(["age", "id"], id="id")[0]
-
-
 @pytest.mark.parametrize(
     ("line", "words"),
     [

@@ -101,11 +101,6 @@ def test_dates_that_give_no_scale(change, options, words):
         fit(dated(frame).assign(**change), **options)
 
 
-def test_numbers_that_look_like_dates_are_pointed_out():
-    with pytest.warns(DacCoxWarning, match="look like dates.*origin="):
-        fit(dated(patients(days=30), "digits"))
-
-
 @pytest.mark.parametrize("single", ["start", "time"])
 def test_single_precision_beside_double(single):
     frame = intervals(days=30)

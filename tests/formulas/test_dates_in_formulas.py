@@ -54,7 +54,7 @@ def test_dates_in_text_files_are_days_though_one_file_has_none(pattern, tmp_path
 )
 def test_a_difference_of_the_digits_of_dates_is_refused(formula):
     frame = spelt(study(), "%Y%m%d").astype({"entered": int, "left": int})
-    with pytest.raises(DataError, match=r"as numbers in 300 of 300 rows.*as\.Date.*origin"):
+    with pytest.raises(DataError, match=r"as numbers in 300 of 300 rows.*origin.*as\.Date"):
         dated(formula, frame)
 
 

@@ -108,7 +108,7 @@ def test_tests_and_contrasts_are_those_worked_out_from_r_s_fit():
         " coef = a %*% coef(f), se = sqrt(diag(a %*% vcov(f) %*% t(a))))",
         d=study(),
     )
-    model = fit(study(), formula=formula, weights="w", ties="breslow", **EXACT)
+    model = fit(study(), formula=formula, weights="w", robust=False, ties="breslow", **EXACT)
 
     tests = model.tests()
     assert list(tests.index[3:]) == ["ns(age, 3):female", "GLOBAL", "LIKELIHOOD RATIO"]

@@ -37,7 +37,7 @@ def check(model, table):
 def test_counts_are_of_the_rows_used_and_unweighted_and_are_saved(tmp_path):
     table = study().assign(w=lambda t: 0.5 + t["ill"])
     table.loc[:19, "age"] = None
-    model = DacCox(**KEYWORDS, weights="w", subsets=3).fit(table)
+    model = DacCox(**KEYWORDS, weights="w", robust=False, subsets=3).fit(table)
     check(model, table.dropna())
     model.save(tmp_path / "m")
     pd.testing.assert_frame_equal(DacCoxModel.load(tmp_path / "m").describe(), model.describe())

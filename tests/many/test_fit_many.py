@@ -58,7 +58,8 @@ def test_subgroups_equal_the_filtered_table_and_one_reading_serves_all(monkeypat
 
 
 @pytest.mark.parametrize(
-    "keywords", [{"weights": "w"}, {"event": "kind", "competing": [2], "fine_gray": True}]
+    "keywords",
+    [{"weights": "w", "robust": False}, {"event": "kind", "competing": [2], "fine_gray": True}],
 )
 def test_subgroups_that_ask_for_a_job_inside_a_cached_property_do_not_hang(keywords):
     table = study().assign(w=lambda t: 0.5 + t["rare"], kind=lambda t: t["event"] * (1 + t["rare"]))

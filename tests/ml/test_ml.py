@@ -49,7 +49,9 @@ def frame(spark, patients):
 @pytest.fixture(scope="module")
 def pipeline(frame):
     formula = RFormula(formula="days ~ age + noise + race", stringIndexerOrderType="alphabetDesc")
-    cox = DacCoxRegression(eventCol="died", weightCol="w", strataCols=["site"], idCol="id")
+    cox = DacCoxRegression(
+        eventCol="died", weightCol="w", robust=False, strataCols=["site"], idCol="id"
+    )
     cox.setTies("breslow").setPer({"age": 10}).setSurvivalTimes([7, 30])
     return Pipeline(stages=[formula, cox]).fit(frame)
 
@@ -61,6 +63,7 @@ def plain(patients):
         event="died",
         covariates=["age", "noise", "race"],
         weights="w",
+        robust=False,
         strata="site",
         id="id",
         ties="breslow",

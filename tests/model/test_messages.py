@@ -84,13 +84,13 @@ def test_a_warning_keeps_its_counts():
 
 
 def test_python_names_keywords(table, tmp_path):
-    cox = DacCox(time="days", event="died", covariates="x", weights="w", inference="textbook")
-    with pytest.warns(DacCoxWarning, match="robust=True.*robust=False"):
+    cox = DacCox(time="days", event="died", covariates="x", subsets=2, inference="textbook")
+    with pytest.warns(DacCoxWarning, match='subsets=.*risk_sets="full"'):
         model = cox.fit(table)
     assert 'give penalty="none"' in repr(model)
     assert "give penalty=&quot;none&quot;" in model._repr_html_()
     model.save(tmp_path / "fit")
-    assert "robust=False" in " ".join(DacCoxModel.load(tmp_path / "fit").warnings)
+    assert 'risk_sets="full"' in " ".join(DacCoxModel.load(tmp_path / "fit").warnings)
     for call, words in [
         (lambda: model.save(tmp_path / "fit"), "overwrite=True"),
         (lambda: model.evaluate(table).save(tmp_path / "fit"), "output path"),
@@ -106,7 +106,8 @@ def test_python_names_keywords(table, tmp_path):
 def test_the_command_line_names_flags(table, tmp_path, capsys):
     table.to_csv(tmp_path / "rows.csv", index=False)
     flags = ["fit", "--input", str(tmp_path / "rows.csv"), "--event", "died", "--covariates", "x"]
-    assert main([*flags, "--time", "days", "--weights", "w", "--inference", "textbook"]) == 0
+    assert main([*flags, "--time", "days", "--inference", "textbook"]) == 0
+    assert main([*flags, "--time", "days", "--weights", "w"]) == 2
     assert main([*flags, "--time", "day"]) == 2
     printed = capsys.readouterr()
     assert "give --penalty none" in printed.out

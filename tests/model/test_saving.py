@@ -151,7 +151,7 @@ def test_strata_that_are_patients_are_not_saved(tmp_path, roles):
     assert not any(b"BENE" in file.read_bytes() for file in (tmp_path / "model").iterdir())
     with np.load(tmp_path / "model" / "arrays.npz") as arrays:
         assert not [name for name in arrays if "baseline" in name]
-    assert any("id= to bring" in text for text in model.warnings) == ("cluster" in roles)
+    assert any("keeps no baseline" in text for text in model.warnings) == ("cluster" in roles)
 
 
 def test_clusters_that_are_not_patients_keep_their_baseline():

@@ -48,7 +48,7 @@ def assert_equals_survfit(got, want, columns=(*RISKS, "at_risk")):
     ("options", "more"),
     [
         ({}, ""),
-        ({"weights": "w"}, ", weights = w"),
+        ({"weights": "w", "robust": False}, ", weights = w"),
         ({"weights": "share"}, ", weights = share, robust = TRUE, id = id"),
         ({"cluster": "area"}, ", cluster = area, robust = TRUE"),
     ],

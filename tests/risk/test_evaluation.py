@@ -99,7 +99,7 @@ def test_the_concordances_error_from_subsets_is_close(options, monkeypatch):
 def test_counted_rows_give_the_concordance_of_the_people():
     frame = patients(days=12)
     repeated = frame.loc[frame.index.repeat(frame.w)]
-    got = fit(frame, weights="w", ties="breslow").evaluate(frame)
+    got = fit(frame, weights="w", robust=False, ties="breslow").evaluate(frame)
     want = fit(repeated, ties="breslow").evaluate(repeated)
     assert_allclose(got.concordance_interval, want.concordance_interval)
 

@@ -35,7 +35,11 @@ def survfit(frame, formula, more="", new="d[1:6, ]", how="", time=8):
     [
         ({"subsets": 1}, "", ""),
         ({"strata": "site", **FULL}, "+ strata(site)", ""),
-        ({"weights": "w", "ties": "breslow", **FULL}, "", ", weights = w, ties = 'breslow'"),
+        (
+            {"weights": "w", "robust": False, "ties": "breslow", **FULL},
+            "",
+            ", weights = w, ties = 'breslow'",
+        ),
     ],
 )
 def test_intervals_equal_survfit(days, options, formula, more, sharing, request):
@@ -137,7 +141,14 @@ def test_residuals_equal_rs(days, ties):
         "list(martingale = residuals(f), deviance = residuals(f, 'deviance'))",
         d=frame,
     )
-    roles = {"start": "start", "id": "id", "strata": "site", "offset": "o", "weights": "w"}
+    roles = {
+        "start": "start",
+        "id": "id",
+        "strata": "site",
+        "offset": "o",
+        "weights": "w",
+        "robust": False,
+    }
     got = fit(frame, ["age", "dose"], ties=ties, **roles).predict(frame, 5, residuals=True)
     for name, values in want.items():
         assert_allclose(got[name], values, atol=1e-6)
@@ -163,7 +174,9 @@ def test_each_cause_has_the_fit_that_it_would_have_alone(options, sharing):
 
 
 @pytest.mark.parametrize("days", [None, 12])
-@pytest.mark.parametrize(("options", "more"), [({}, ""), ({"weights": "w"}, ", weights = w")])
+@pytest.mark.parametrize(
+    ("options", "more"), [({}, ""), ({"weights": "w", "robust": False}, ", weights = w")]
+)
 def test_incidence_equals_the_multi_state_survfit(days, options, more):
     frame = cohort(600, days=days)
     want = in_r(
@@ -295,7 +308,7 @@ def test_a_saved_model_predicts_the_same(hide, tmp_path):
 def test_no_patients_values_are_among_the_saved_means(options, tmp_path, sharing):
     """The last to die is alone in the risk set, whose mean is then that patient's row."""
     frame = patients(300).assign(event=1, time=lambda d: d.time + d.id / 1e3)
-    frame.loc[0, "race"] = "alone"
+    frame.loc[:1, "race"] = "two"
     fit(frame, ["noise", "o"], **options).save(tmp_path / "model")
     with np.load(tmp_path / "model" / "arrays.npz") as arrays:
         means, starts = arrays["errors_means"], arrays["errors_starts"]

@@ -24,7 +24,9 @@ def mean_risk(model, frame, time, weights=None, **values):
 @pytest.mark.parametrize("make", [competing, fine_gray, None])
 def test_it_is_the_weighted_mean_of_the_predictions(make):
     frame = cohort(500).assign(event=lambda d: d.outcome == "readmission")
-    model = (make or fit)(frame, (), formula="female * log(age) + race + strata(site)", weights="w")
+    model = (make or fit)(
+        frame, (), formula="female * log(age) + race + strata(site)", weights="w", robust=False
+    )
     got = model.standardize(frame, {"age": [60, 80.5], "race": ["white", "black"]}, [3, 9])
     want = [
         mean_risk(model, frame, int(r.time), frame.w, age=r.age, race=r.race)
@@ -60,7 +62,7 @@ def test_a_stratum_and_a_daily_model(joining):
 def test_whole_weights_act_as_repeated_rows():
     frame = cohort(days=15)
     repeated = frame.loc[frame.index.repeat(frame.w)]
-    got = competing(frame, weights="w", ties="breslow").standardize(frame, SEXES, 8)
+    got = competing(frame, weights="w", robust=False, ties="breslow").standardize(frame, SEXES, 8)
     want = competing(repeated, ties="breslow").standardize(repeated, SEXES, 8)
     assert_allclose(got, want, atol=1e-5)
 

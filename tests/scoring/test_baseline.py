@@ -56,17 +56,17 @@ def test_short_stays_on_a_long_time_scale_keep_their_hazard():
 def test_counted_rows_have_the_people_s_baseline(n_sites):
     people = patients(4000, days=2).assign(site=lambda d: d.id % n_sites)
     counted = people[["time", "event", "female", "site"]].value_counts().rename("n").reset_index()
-    model = fit(counted, ["female"], strata="site", weights="n", ties="breslow")
+    model = fit(counted, ["female"], strata="site", weights="n", robust=False, ties="breslow")
     want = fit(people, ["female"], strata="site", ties="breslow")
     assert_allclose(model.predict(counted, 1).survival_1, want.predict(counted, 1).survival_1, 1e-6)
     assert not [text for text in model.warnings if "Efron" in text]
-    with pytest.warns(DacCoxWarning, match="not those of the people"):
-        assert len(fit(counted, ["female"], strata="site", weights="n").baseline())
+    with pytest.warns(DacCoxWarning, match="a row is one event"):
+        assert len(fit(counted, ["female"], strata="site", weights="n", robust=False).baseline())
 
 
 def test_weighted_pairs_are_still_matched_sets():
     frame = patients().assign(pair=lambda d: d.id // 2, w=lambda d: 100 * d.w)
-    assert fit(frame, strata="pair", weights="w").baseline().empty
+    assert fit(frame, strata="pair", weights="w", robust=False).baseline().empty
 
 
 @pytest.mark.parametrize("risk_sets", ["subset", "full"])

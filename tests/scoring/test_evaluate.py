@@ -20,7 +20,7 @@ def assert_as_in_r(evaluation, answer):
 def test_plain_rows(sharing, days, terms):
     frame = patients(700, days=days)
     formula = f"Surv(time, event) ~ {' + '.join(terms)}"
-    evaluation = fit(frame, terms, weights="w", subsets=1).evaluate(frame)
+    evaluation = fit(frame, terms, weights="w", robust=False, subsets=1).evaluate(frame)
     assert_as_in_r(
         evaluation, in_r(f"f <- coxph({formula}, d, weights = w + 0); {CHECKS}", d=frame)
     )

@@ -16,7 +16,13 @@ NAMES = ["survival_2.5", "survival_7"]
 @pytest.mark.parametrize("risk_sets", ["subset", "full"])
 def test_the_baseline_is_from_full_risk_sets_and_the_final_coefficients(sharing, days, risk_sets):
     frame = patients(900, days=days)
-    options = {"strata": "site", "weights": "w", "offset": "o", "penalty": "adaptive-lasso"}
+    options = {
+        "strata": "site",
+        "weights": "w",
+        "robust": False,
+        "offset": "o",
+        "penalty": "adaptive-lasso",
+    }
     split = {"subset_column": "w"} if risk_sets == "subset" else {"subsets": 4}
     model = fit(frame, ["age", "female", "rare", "noise"], risk_sets=risk_sets, **split, **options)
     frame["eta"] = frame[model.summary().index] @ model.summary().coef + frame.o
