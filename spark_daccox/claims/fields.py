@@ -87,11 +87,12 @@ class FieldReader:
         found = np.full(len(self.table), np.nan)
         for column in self.columns.get(name, []):
             values, style = self.table[column], self.date_styles.get(column)
-            days, evidence = parse_dates(values, style)
+            days, evidence = parse_dates(values, style, open_ended=True)
             if evidence.n_bad:  # CMS writes zeros for a date that is missing
                 text = clean_text(values)
                 is_zero = cell_text.matches(text, r"0[0./-]*")
-                days, evidence = parse_dates(pc.if_else(pa.array(is_zero), None, text), style)
+                text = pc.if_else(pa.array(is_zero), None, text)
+                days, evidence = parse_dates(text, style, open_ended=True)
             self.audit.add_dates(column, evidence)
             found = np.where(np.isnan(found), days, found)
         return found

@@ -95,12 +95,12 @@ def read(
             verbatim.words, codes_now, compared_now, verbatim.dates | findings.dates
         )
         parsing = replace(parsing, dated=dated, verbatim=verbatim)
-        _check_time_scale(roles, dated)
         if not is_last and (findings.dates or any((c, False) in findings.clocks for c in dated)):
             chunks.release()  # some batch did not know that a column holds dates
             continue
         text = set() if parsing.numbers_only else findings.text_columns(roles.covariates)
         styles = findings.styles(text, run.decimal or table.decimal, run.date_order)
+        _check_time_scale(roles, dated)
         categorical = parsing.roles.categorical | text
         parsing = replace(parsing, styles=styles, roles=replace(roles, categorical=categorical))
         # A batch may have guessed wrong: all its cells looked like numbers, or like 1.234.

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from spark_daccox import DacCox
 from spark_daccox.errors import DataError
 from spark_daccox.io.cells import clean_text, parse_dates, parse_flags, parse_numbers, split_codes
 
@@ -178,13 +179,41 @@ def test_the_order_of_day_and_month_is_decided_for_the_whole_column():
 @pytest.mark.parametrize(
     "cell",
     [
-        *("03/17/09", "17MAR09", "0009-03-17", "2009-02-29", "20091301", "2009366", "2009000"),
+        *("0009-03-17", "2009-02-29", "20091301", "2009366", "2009000"),
         *("13/13/2009", "17FOO2009", "2009-03-17 25:00", 17973, 0, "03172009"),
     ],
 )
-def test_impossible_and_short_dates_are_refused(cell):
+def test_impossible_dates_are_refused(cell):
     with pytest.raises(DataError, match=r"not a date in 1 of 1 .*four-digit years"):
         column(parse_dates, [cell], "mdy")
+
+
+def test_a_spreadsheets_errors_are_missing_even_among_declared_categories():
+    errors = pa.array(["#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#N/A", "#1"])
+    for declared in (False, True):
+        assert clean_text(errors, declared).to_pylist() == [None] * 7 + ["#1"]
+
+
+@pytest.mark.parametrize("origin", [None, "entered"])
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        *(
+            ([cell] * 3, "'left' cannot be read in 3 of 3 cells .* two-digit year")
+            for cell in ("3/17/09", "17MAR09", "17-Mar-09", "17.03.09 10:30", "March 17, 09")
+        ),
+        *(
+            ([form(dt.date(2009, 3, 17))] * 2 + [form(last)], f"'left' .* {last} in 1 of 3 cells")
+            for form in (str, lambda day: day)
+            for last in (dt.date(9999, 12, 31), dt.date(2999, 12, 31))
+        ),
+    ],
+)
+def test_a_fit_refuses_exit_dates_that_lack_a_century_or_stand_for_never(cells, message, origin):
+    table = pa.table({"entered": ["2009-01-01"] * 3, "left": cells, "d": [1, 1, 0], "x": [0, 1, 0]})
+    clock = {"origin": origin} if origin else {"start": "entered"}
+    with pytest.raises(DataError, match=message):
+        DacCox(time="left", event="d", covariates="x", **clock).fit(table)
 
 
 @given(st.lists(st.dates(dt.date(1800, 1, 1), dt.date(2199, 12, 31)), min_size=1, max_size=8))

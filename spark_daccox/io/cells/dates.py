@@ -40,12 +40,26 @@ _UNAMBIGUOUS = (
     r"(?P<y>\d{4})[-/ ](?P<name>[a-z]{3,9})[-/ ](?P<d>\d\d?)",
 )
 _DAY_OF_YEAR = r"(?P<y>1[89]\d\d|2[01]\d\d)(?P<d>\d{3})(?:\.0+)?"
+# The last date of pandas, and the earliest that is in use for "never". MIMIC's end before it.
+_ENDLESS = np.datetime64("2262-04-11").astype(np.int64)
 _EITHER_ORDER = r"(?P<a>\d\d?)[-/.](?P<b>\d\d?)[-/.](?P<y>\d{4})"
 
 
-def parse_dates(values: Values, style: str | None = None) -> tuple[Floats, Evidence]:
-    """Days since 1970-01-01, NaN where missing or unreadable. `style` is "mdy" or "dmy"."""
-    values = plain_array(values)
+def parse_dates(
+    values: Values, style: str | None = None, open_ended: bool = False
+) -> tuple[Floats, Evidence]:
+    """Days since 1970-01-01, NaN where missing or unreadable. `style` is "mdy" or "dmy".
+
+    With `open_ended`, a date such as 9999-12-31 is only a late one, and no fault.
+    """
+    days, evidence = _parsed(plain_array(values), style)
+    if not open_ended and (endless := days[days >= _ENDLESS]).size:
+        first = str(np.datetime64(int(endless[0]), "D"))
+        evidence += Evidence(n_endless=len(endless), endless=first)
+    return days, evidence
+
+
+def _parsed(values: pa.Array, style: str | None) -> tuple[Floats, Evidence]:
     if pa.types.is_date32(values.type) and not values.null_count:
         return values.view(pa.int32()).to_numpy().astype(np.float64), Evidence(
             n=len(values), kind="date"

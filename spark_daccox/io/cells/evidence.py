@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -19,6 +20,14 @@ _UNREADABLE = {
         "20090317, 17MAR2009 or 03/17/2009, or leave the cells empty."
     ),
 }
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_SHORT_YEAR = re.compile(  # 3/17/09, 17MAR09 or Mar 17, 09
+    rf"(\d\d?([-/.])\d\d?\2|\d\d?[-/. ]*{_MONTH}[-/ ]?|{_MONTH}[-/ ]\d\d?[-/, ]+)\d\d(?!\d)", re.I
+)
+_CENTURY = (
+    "cannot be read in {}: a two-digit year does not say its century. "
+    "Save the dates with four-digit years, such as 2009-03-17."
+)
 _MEANING = {
     "point": "a decimal point",
     "comma": "a decimal comma",
@@ -42,6 +51,8 @@ class Evidence:
     doubt: Mapping[str, str] = field(default_factory=dict)
     used: frozenset[str] = frozenset()  # styles on which the values given out depend
     n_unzoned: int = 0  # instants, not at midnight UTC, whose dates depend on a zone nobody gave
+    n_endless: int = 0  # dates such as 9999-12-31, which stand for "not yet"
+    endless: str | None = None  # the first of those
 
     def __add__(self, other: Evidence) -> Evidence:
         return Evidence(
@@ -53,13 +64,23 @@ class Evidence:
             doubt={**other.doubt, **self.doubt},
             used=self.used | other.used,
             n_unzoned=self.n_unzoned + other.n_unzoned,
+            n_endless=self.n_endless + other.n_endless,
+            endless=self.endless or other.endless,
         )
 
     def settle(self, column: str, hint: str | None = None) -> str | None:
         """The one style of the whole column, or None if it does not matter."""
         if self.n_bad:
             count = f"{self.n_bad:,} of {self.n:,} cells (for example, {self.example!r:.80})"
-            raise DataError(f"Column {column!r} {_UNREADABLE[self.kind or 'number'].format(count)}")
+            is_short = self.kind != "flag" and _SHORT_YEAR.match(self.example or "")
+            problem = _CENTURY if is_short else _UNREADABLE[self.kind or "number"]
+            raise DataError(f"Column {column!r} {problem.format(count)}")
+        if self.n_endless:
+            raise DataError(
+                f"Column {column!r} has a date such as {self.endless} in {self.n_endless:,} of "
+                f"{self.n:,} cells, which stands for no date. Write the real one, such as the "
+                "last day of follow-up for those who have not left."
+            )
         if self.n_unzoned:
             warn(
                 "Column {column} holds instants, which are not at midnight UTC in {some}. Their "

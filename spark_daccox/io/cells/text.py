@@ -20,9 +20,17 @@ Values: TypeAlias = "pa.Array | pa.ChunkedArray"
 SECONDS_A_DAY = 86_400
 TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
+# A spreadsheet's errors, as it saves them in English, German, French and Spanish.
+_ERRORS = (
+    "#N/A #NULL! #DIV/0! #VALUE! #REF! #NAME? #NUM! #SPILL! #CALC! #FIELD! #GETTING_DATA #ERROR! "
+    "#NV #WERT! #BEZUG! #ZAHL! #NUL! #VALEUR! #NOM? #NOMBRE! "
+    "#N/D #¡NULO! #¡DIV/0! #¡VALOR! #¡REF! #¿NOMBRE? #¡NUM!"
+)
+_NEVER_LEVELS = pa.array(["", *_ERRORS.split()])
 # "None" and "Na" are left out: both are real levels.
 _MISSING = pa.array(
-    ["", ".", "._", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NaT", "\\N"]
+    _NEVER_LEVELS.to_pylist()
+    + [".", "._", "NA", "na", "N/A", "n/a", "<NA>", "NaN", "nan", "NAN", "NaT", "\\N"]
     + ["NULL", "null", "Null"]
     + ["." + letter for letter in string.ascii_letters]
 )
@@ -33,7 +41,7 @@ _RUN = 16  # equal cells at the start, which suggest that most come in runs
 def clean_text(values: Values, declared: bool = False) -> pa.StringArray:
     """Trimmed text, null where missing. Equal numbers get one spelling, whatever their type.
 
-    Among `declared` categories, a word such as NA is a level, and only an empty cell is missing.
+    Among `declared` categories, a word such as NA is a level.
     """
     if pa.types.is_dictionary(values.type) and isinstance(values, pa.Array):
         return clean_text(values.dictionary, declared).take(values.indices)
@@ -46,7 +54,7 @@ def clean_text(values: Values, declared: bool = False) -> pa.StringArray:
     if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
         return _date_text(values)
     text = pc.utf8_trim_whitespace(values if pa.types.is_string(kind) else _other_text(values))
-    missing = pc.is_in(text, value_set=_MISSING[:1] if declared else _MISSING)
+    missing = pc.is_in(text, value_set=_NEVER_LEVELS if declared else _MISSING)
     return pc.if_else(missing, _NO_TEXT, text) if pc.any(missing).as_py() else text
 
 
