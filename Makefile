@@ -20,7 +20,7 @@ INSTALL = $(call install,$(VENV))
 # Idle BLAS threads spin, and would take the other workers' cores.
 PYTEST = OPENBLAS_NUM_THREADS=1 python -m pytest --numprocesses $(WORKERS) --dist loadgroup
 
-.PHONY: help demo test test-fast test-oldest test-pandas3 test-all r-answers lint bundle benchmark clean
+.PHONY: help demo test test-fast test-oldest test-pandas3 test-hdfs test-all r-answers lint bundle benchmark clean
 .NOTPARALLEL:
 
 help:
@@ -29,6 +29,7 @@ help:
 	@echo "make test-fast    run the quick ones, which need no Spark"
 	@echo "make test-oldest  run the tests on Python 3.10, Spark 3.5 and the oldest libraries"
 	@echo "make test-pandas3 run those that need no Spark on pandas 3"
+	@echo "make test-hdfs    run the tests of a real HDFS, on loopback; needs micromamba"
 	@echo "make test-all     run test, test-oldest and test-pandas3"
 	@echo "make r-answers    ask R again for the answers that the tests compare with"
 	@echo "make lint         check style and types"
@@ -51,6 +52,9 @@ test-oldest: $(OLDEST_VENV)/.has-oldest
 # Spark does not support pandas 3 yet, so it has a folder of its own, ahead of the other packages.
 test-pandas3: $(VENV)/pandas3/.has-pandas
 	$(RUN) PYTHONPATH="$(abspath $(VENV))/pandas3" $(PYTEST) -m "not spark" $(PYTEST_ARGS)
+
+test-hdfs: $(VENV)/.has-test $(VENV)/hadoop/.has-jars
+	$(RUN) HADOOP_JARS="$(abspath $(VENV))/hadoop" python -m pytest tests/storage/test_hdfs.py $(PYTEST_ARGS)
 
 test-all: test test-oldest test-pandas3
 
@@ -87,6 +91,11 @@ $(VENV)/.has-%: pyproject.toml | $(VENV)/bin/python
 
 $(VENV)/pandas3/.has-pandas: $(VENV)/.has-test
 	$(INSTALL) --no-deps --upgrade --target "$(@D)" "pandas>=3,<4"
+	@touch "$@"
+
+# This old pyspark is never run. It holds the jars of Hadoop's servers, which later ones lack.
+$(VENV)/hadoop/.has-jars: | $(VENV)/bin/python
+	micromamba create --quiet --yes --prefix "$(abspath $(@D))" --channel conda-forge --no-deps pyspark=3.0.1
 	@touch "$@"
 
 $(OLDEST_VENV)/bin/python:

@@ -1,6 +1,6 @@
-"""Ctrl-C while Python waits for Spark's JVM.
+"""Ctrl-C and SIGTERM, above all while Python waits for Spark's JVM.
 
-Py4J answers it by asking the JVM to close the interrupted connection. The JVM closes every
+Py4J answers by asking the JVM to close the interrupted connection. The JVM closes every
 connection a moment later, and interrupts their calls, so those that tidy up can fail halfway.
 """
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 _ATTEMPTS = 5
+_TERMINATIONS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
 
 
 def follows_interrupt(error: BaseException | None) -> bool:
@@ -61,6 +62,28 @@ def uncache(frame: DataFrame) -> None:
 
 
 @contextmanager
+def tidy_termination() -> Iterator[None]:
+    """Make SIGTERM and SIGHUP unwind as Ctrl-C does, and then exit, unless they have a handler."""
+    received: list[int] = []
+
+    def interrupt(number: int, frame: object) -> None:
+        received.append(number)
+        if len(received) == 1:  # a scheduler may send several, and the tidying must go on
+            raise KeyboardInterrupt
+
+    with ExitStack() as stack:
+        is_main = threading.current_thread() is threading.main_thread()
+        for number in _TERMINATIONS if is_main else ():
+            if signal.getsignal(number) is signal.SIG_DFL:
+                stack.callback(signal.signal, number, signal.signal(number, interrupt))
+        try:
+            yield
+        finally:
+            if received:
+                raise SystemExit(128 + received[0])
+
+
+@contextmanager
 def plain_interrupts() -> Iterator[None]:
     """Make Ctrl-C a KeyboardInterrupt, whatever fails after it, with no traceback logged.
 
@@ -71,7 +94,7 @@ def plain_interrupts() -> Iterator[None]:
     def is_news(record: logging.LogRecord) -> bool:
         return not (record.exc_info and follows_interrupt(record.exc_info[1]))
 
-    with ExitStack() as stack:
+    with tidy_termination(), ExitStack() as stack:
         for logger in (logging.root, logging.getLogger("py4j.clientserver")):
             logger.addFilter(is_news)
             stack.callback(logger.removeFilter, is_news)

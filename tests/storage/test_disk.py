@@ -2,6 +2,8 @@ import errno
 import gzip
 import itertools
 import os
+import signal
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -14,7 +16,8 @@ from spark_daccox import DacCox
 from spark_daccox.cli import main
 from spark_daccox.errors import DataError
 from spark_daccox.io import storage
-from spark_daccox.io.storage.stores import Disk
+from spark_daccox.io.storage.publishing import Output
+from spark_daccox.io.storage.stores import Arrow, Disk
 
 pytestmark = pytest.mark.oldest
 
@@ -121,6 +124,43 @@ def test_a_link_stays_a_link_and_a_private_folder_stays_private(out, tmp_path):
     assert (tmp_path / "link").is_symlink()
     assert held(out) == NEW
     assert out.stat().st_mode & 0o777 == 0o700
+
+
+def test_a_folder_keeps_its_access_list(out):
+    # Linux's form of it: the owner, user 4321 and the mask may read, and the group may not.
+    entries = [(1, 7, -1), (2, 5, 4321), (4, 0, -1), (16, 5, -1), (32, 0, -1)]
+    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
+    try:
+        os.setxattr(out, "system.posix_acl_access", acl)
+    except (OSError, AttributeError):
+        pytest.skip("This disk has no access lists.")
+    storage.write_folder(str(out), NEW, overwrite=True)
+    assert os.getxattr(out, "system.posix_acl_access") == acl
+
+
+def test_a_private_folder_stays_private_through_pyarrow(out):
+    out.chmod(0o700)
+    store = Arrow(out.as_uri())
+    with Output(store, store.location, "out").staged(overwrite=True, folder=True) as stage:
+        for name, content in NEW.items():
+            store.write(f"{stage}/{name}", content)
+    assert sorted(os.listdir(out)) == ["_daccox.json", *NEW]
+    assert held(out) == NEW
+    assert out.stat().st_mode & 0o777 == 0o700
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_a_terminated_write_leaves_only_the_earlier_output(out, number):
+    script = (
+        "import signal, sys; from spark_daccox.io import storage\n"
+        f"signal.signal({number:d}, signal.SIG_DFL)\n"
+        "with storage.staged_folder(sys.argv[1], True) as folder:\n"
+        "    open(folder + '/rows', 'w').close()\n"
+        f"    signal.raise_signal({number:d})"
+    )
+    assert subprocess.run([sys.executable, "-c", script, out]).returncode == 128 + number
+    assert os.listdir(out.parent) == ["out"]
+    assert held(out) == OLD
 
 
 def test_the_working_folder_is_filled_not_swapped(tmp_path, monkeypatch):

@@ -36,6 +36,15 @@ def test_a_folder_goes_to_a_uri_and_back(mount):
     assert os.listdir(folder) == []
 
 
+def test_a_private_folder_at_a_uri_stays_private(spark, mount):
+    uri, folder = mount
+    storage.write_frame(spark.range(1), f"{uri}/rows", overwrite=False)
+    (folder / "rows").chmod(0o700)
+    storage.write_frame(spark.range(2), f"{uri}/rows", overwrite=True)
+    assert pq.read_table(folder / "rows").num_rows == 2
+    assert (folder / "rows").stat().st_mode & 0o777 == 0o700
+
+
 def test_a_failed_rename_brings_the_earlier_output_back(mount, monkeypatch):
     uri, folder = mount
     storage.write_folder(f"{uri}/m", {"a": b"old"}, overwrite=False)

@@ -6,7 +6,6 @@ import errno
 import os
 import posixpath
 import re
-import shutil
 import socket
 import uuid
 import zlib
@@ -18,7 +17,8 @@ from pathlib import Path
 from spark_daccox.errors import DataError
 from spark_daccox.io.storage import ownership
 from spark_daccox.io.storage.ownership import MANIFEST, PRIVATE
-from spark_daccox.io.storage.stores import Disk, Store, first_line
+from spark_daccox.io.storage.stores import Arrow, Disk, Store, first_line
+from spark_daccox.support.interrupts import tidy_termination
 
 _FAILING = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.ESTALE, errno.ETIMEDOUT)
 _HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
@@ -44,6 +44,10 @@ class Output:
     @contextmanager
     def staged(self, overwrite: bool, folder: bool) -> Iterator[str]:
         """Yield a path in the same store to fill. It becomes the output if nothing goes wrong."""
+        with tidy_termination():
+            yield from self._staged(overwrite, folder)
+
+    def _staged(self, overwrite: bool, folder: bool) -> Iterator[str]:
         with self._explained(early=True):
             self._check_replaceable(overwrite)
             found = self.store.kind(self.path)
@@ -124,6 +128,8 @@ class Output:
     def _home(self) -> str:
         """The folder to work in. A rename from there to the output must be possible."""
         home = posixpath.dirname(self.path)
+        if isinstance(self.store, Arrow) and self.store.has_folders:
+            return self.path if self.store.kind(self.path) == "folder" else home
         if not isinstance(self.store, Disk):
             return home
         if os.path.isdir(self.path) and (
@@ -155,11 +161,8 @@ class Output:
 
     def _keep_access(self, stage: str) -> None:
         """A place that the user has locked down stays locked down."""
-        if isinstance(self.store, Disk) and os.path.exists(self.path):
-            with suppress(OSError, AttributeError):
-                os.chown(stage, -1, os.stat(self.path).st_gid)
-            with suppress(OSError):
-                shutil.copymode(self.path, stage)
+        if self.store.kind(self.path):
+            self.store.copy_access(self.path, stage)
 
     def _flush(self, stage: str) -> None:
         """Network disks may report being full only now, and a power cut must not undo the data."""

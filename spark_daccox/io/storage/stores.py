@@ -8,7 +8,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Protocol
 
@@ -29,6 +29,7 @@ class Store(Protocol):
     def make_folder(self, path: str) -> None: ...
     def rename(self, source: str, target: str) -> None: ...
     def delete(self, path: str) -> None: ...  # a file or a whole folder, if it is there
+    def copy_access(self, source: str, target: str) -> None: ...  # who may read and write it
     def reading(self, path: str) -> AbstractContextManager[str]: ...  # gives a local path
     def writing(self, path: str) -> AbstractContextManager[str]: ...  # gives one to fill
 
@@ -70,6 +71,15 @@ class Disk(Store):
         if kind := self.kind(path):
             (shutil.rmtree if kind == "folder" else os.remove)(path)
 
+    def copy_access(self, source: str, target: str) -> None:
+        with suppress(OSError, AttributeError):  # some disks and systems have none of these
+            os.chown(target, -1, os.stat(source).st_gid)
+        for name in ("system.posix_acl_access", "system.posix_acl_default"):
+            with suppress(OSError, AttributeError):
+                os.setxattr(target, name, os.getxattr(source, name))
+        with suppress(OSError):
+            shutil.copymode(source, target)
+
     def reading(self, path: str) -> AbstractContextManager[str]:
         return nullcontext(path)
 
@@ -109,7 +119,7 @@ class Hadoop(_Remote):
             self._fs = self._path(uri).getFileSystem(self.settings)
             self.location = str(self._fs.makeQualified(self._path(uri)).toString())
 
-    def _call(self, method: str, *arguments: str | bool) -> JavaObject:
+    def _call(self, method: str, *arguments: object) -> JavaObject:
         with _java_errors():
             given = [self._path(item) if isinstance(item, str) else item for item in arguments]
             return getattr(self._fs, method)(*given)
@@ -137,6 +147,18 @@ class Hadoop(_Remote):
     def delete(self, path: str) -> None:
         self._call("delete", path, True)
 
+    def copy_access(self, source: str, target: str) -> None:
+        old, new = (self._call("getFileStatus", path) for path in (source, target))
+        with suppress(OSError), _java_errors():  # only a member may give it to the group
+            if old.getGroup() != new.getGroup():
+                self._fs.setOwner(self._path(target), None, old.getGroup())
+        with _java_errors():
+            if old.hasAcl():
+                entries = self._call("getAclStatus", source).getEntries()
+                self._call("modifyAclEntries", target, entries)
+            if old.hasAcl() or not old.getPermission().equals(new.getPermission()):
+                self._call("setPermission", target, old.getPermission())
+
     def upload(self, local: str, path: str) -> None:
         self._call("copyFromLocalFile", file_uri(local), path)
 
@@ -150,6 +172,7 @@ class Arrow(_Remote):
     def __init__(self, uri: str) -> None:
         self._fs, location = fs.FileSystem.from_uri(uri)
         self.location = location.rstrip("/")
+        self.has_folders = self._fs.type_name not in ("s3", "gcs")  # with permissions of their own
 
     def kind(self, path: str) -> Kind | None:
         kinds: dict[str, Kind] = {"File": "file", "Directory": "folder"}
@@ -164,7 +187,7 @@ class Arrow(_Remote):
 
     def rename(self, source: str, target: str) -> None:
         """Object stores cannot move a folder. Copying first keeps one whole copy at all times."""
-        if self.kind(source) == "file":
+        if self.kind(source) == "file" or self._fs.type_name == "hdfs":
             self._fs.move(source, target)
             return
         # Names that start with _ go first: the manifest tells a later run what is missing.
@@ -176,6 +199,9 @@ class Arrow(_Remote):
     def delete(self, path: str) -> None:
         if kind := self.kind(path):
             (self._fs.delete_dir if kind == "folder" else self._fs.delete_file)(path)
+
+    def copy_access(self, source: str, target: str) -> None:
+        """pyarrow has no call for it. So a folder with permissions is refilled instead."""
 
     def upload(self, local: str, path: str) -> None:
         with open(local, "rb") as source, self._fs.open_output_stream(path, None) as target:
