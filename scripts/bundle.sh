@@ -12,7 +12,7 @@ bundle=$scratch/spark-daccox-bundle
 python -m pip wheel --quiet --no-deps --wheel-dir "$bundle" .
 # Wheels only: the cluster may have no compiler.
 python -m pip download --quiet --only-binary :all: --dest "$bundle/wheelhouse" "$@" \
-    "$bundle"/*.whl "pandas<3" "tomli>=2"
+    "$bundle"/*.whl "pandas<3" "tomli>=2" rdata
 rm "$bundle"/wheelhouse/spark_daccox-*.whl
 cp "$bundle"/*.whl "$bundle/spark_daccox.zip"  # A pure wheel is a zip that Python can import.
 mkdir "$bundle/jobs" "$bundle/conf" "$bundle/docs"

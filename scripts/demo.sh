@@ -12,14 +12,11 @@ run() {
 
 # macOS has a `java` command even with no Java behind it, so run it.
 if "${JAVA_HOME:+$JAVA_HOME/bin/}java" -version >/dev/null 2>&1; then
-    quiet=-Dlog4j.configurationFile=conf/log4j2.properties
     run daccox simulate --scenario claims --subjects "$subjects" --output "$out/claims" --overwrite
-    run spark-submit --master "$master" --driver-java-options "$quiet" \
-        jobs/build_cohort.py --config conf/demo.toml \
+    run spark-submit --master "$master" jobs/build_cohort.py --config conf/demo.toml \
         --claims "$out/claims/claims" --beneficiaries "$out/claims/beneficiaries" \
         --areas "$out/claims/areas" --output "$out/cohort" --overwrite
-    run spark-submit --master "$master" --driver-java-options "$quiet" \
-        jobs/fit_dac_cox.py --config conf/demo.toml \
+    run spark-submit --master "$master" jobs/fit_dac_cox.py --config conf/demo.toml \
         --input "$out/cohort" --daily "$out/claims/exposures" --output "$out/model" --overwrite
 else
     echo "There is no Java here, so this demo uses the local engine and a ready-made cohort."

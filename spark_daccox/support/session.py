@@ -91,9 +91,23 @@ def _start(name: str, is_ours: bool) -> SparkSession:
     if not submitted:
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     builder = SparkSession.builder.appName(name)
+    if submitted and not os.environ.get("SPARK_REMOTE") and _has_default_log():
+        builder = builder.config("spark.log.level", "ERROR")
     if not submitted:  # Spark's own bar would be drawn over ours
         builder = builder.config("spark.ui.showConsoleProgress", "false")
     session = builder.getOrCreate()
     if not submitted:
         session.sparkContext.setLogLevel("ERROR")
     return session
+
+
+def _has_default_log() -> bool:
+    """Under spark-submit, Spark logs every task unless someone has set its logging."""
+    from pyspark import SparkConf, SparkContext
+
+    SparkContext._ensure_initialized()
+    jvm: Any = SparkContext._jvm
+    with suppress(Exception):  # a platform may log with another library
+        settings = jvm.org.apache.logging.log4j.LogManager.getContext(False).getConfigLocation()
+        return "log4j2-defaults" in str(settings) and not SparkConf().contains("spark.log.level")
+    return False

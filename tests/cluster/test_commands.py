@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 from cluster import sample
 from cluster.standalone import PATIENCE, is_alive, python_with, running, wait_for
+from spark_daccox.cli import main
 
 ROOT = Path(__file__).parents[2]
 FOUR = ("numpy", "scipy", "pandas", "pyarrow")
@@ -24,6 +25,13 @@ from spark_daccox import cli
 from spark_daccox.support import progress
 signal.signal(signal.SIGINT, signal.default_int_handler)
 progress.QUIET_SECONDS = -1
+sys.exit(cli.main())
+"""
+# `daccox`, sent SIGTERM when its rows are written and not yet in place.
+TERMINATED = """
+import os, signal, sys
+from spark_daccox import cli
+os.fsync = lambda file: signal.raise_signal(signal.SIGTERM)
 sys.exit(cli.main())
 """
 
@@ -50,7 +58,19 @@ def test_spark_submit_with_the_zip_and_nothing_installed(cluster, data, local, t
     saved = pd.read_csv(tmp_path / "fit" / "coefficients.csv")
     assert_allclose(sample.numbers(saved), sample.numbers(local.summary()), rtol=sample.ENGINES)
     assert (tmp_path / "fit" / "report.html").exists()
-    assert "Connected to Spark cluster" in log
+    assert "Registered app daccox" in (cluster.folder / "master.log").read_text()
+    assert log.count(" INFO ") <= 3  # Spark names its versions before it reads its settings
+
+
+@pytest.mark.parametrize("name", ["local", pytest.param("spark", marks=pytest.mark.spark)])
+def test_sigterm_during_predict_leaves_no_rows(name, tmp_path):
+    rows, model = sample.write(tmp_path / "rows"), tmp_path / "model"
+    assert main(["fit", f"--input={rows}", f"--output={model}", *map(str, sample.FLAGS)]) == 0
+    flags = ["--engine", name, "--input", rows, "--model", model, "--output", "out"]
+    how = {"env": os.environ | {"SPARK_LOCAL_IP": "127.0.0.1"}, "cwd": tmp_path}
+    with running([sys.executable, "-c", TERMINATED, "predict", *flags], **how) as predict:
+        assert predict.wait(PATIENCE) == 143
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["model", "rows"]
 
 
 @pytest.mark.parametrize("name", ["local", pytest.param("spark", marks=pytest.mark.spark)])

@@ -35,8 +35,10 @@ def ship_package(spark: SparkSession) -> None:
         if owner in _shipped:
             return
         if is_connect(spark):
+            from grpc import RpcError  # which pyspark 3.5 passes on as it is
+
             # Managed servers may forbid uploads. They install the client's libraries themselves.
-            with suppress(PySparkException):
+            with suppress(PySparkException, RpcError):
                 spark.addArtifacts(_archive(), pyfile=True)
         else:
             spark.sparkContext.addPyFile(_archive())

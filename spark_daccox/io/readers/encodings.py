@@ -11,6 +11,8 @@ _BLOCK = 1 << 16
 
 def detect_encoding(sample: bytes) -> str:
     """Code pages cannot be told apart by a few names, so the only one on offer is the Western."""
+    if sample.isascii() and b"\0" not in sample:
+        return "utf-8"
     from charset_normalizer import from_bytes
 
     choices = ["utf_8", "cp1252"]

@@ -1,0 +1,43 @@
+"""A Connect server that forbids uploads."""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+CLIENT = """
+import sys
+from pyspark.sql.connect.client import SparkConnectClient
+from pyspark.sql.connect.session import SparkSession
+from spark_daccox.engines.spark.shipping import ship_package
+
+spark = object.__new__(SparkSession)  # its constructor would ask the server for more
+spark._client = SparkConnectClient(sys.argv[1])
+ship_package(spark)
+"""
+
+
+@pytest.mark.oldest
+@pytest.mark.spark
+def test_the_work_goes_on_with_the_package_that_the_server_has():
+    import grpc
+
+    asked = []
+
+    class Refusing(grpc.GenericRpcHandler):
+        def service(self, call):
+            asked.append(call.method.rpartition("/")[2])
+            return grpc.stream_unary_rpc_method_handler(
+                lambda _, context: context.abort(grpc.StatusCode.PERMISSION_DENIED, "No uploads")
+            )
+
+    server = grpc.server(ThreadPoolExecutor(1), [Refusing()])
+    uri = f"sc://127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}"
+    server.start()
+    try:
+        done = subprocess.run([sys.executable, "-c", CLIENT, uri], capture_output=True, text=True)
+    finally:
+        server.stop(None)
+    assert done.returncode == 0, done.stderr
+    assert "AddArtifacts" in asked
