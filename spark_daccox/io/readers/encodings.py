@@ -7,6 +7,7 @@ from spark_daccox.io.readers.files import File, decompressed
 GUESSED_WESTERN = "windows-1252"  # a user's choice of it is spelt cp1252
 NOT_TEXT = "is not text in {} alone. Give --encoding, such as cp1252, or save the file as UTF-8."
 _BLOCK = 1 << 16
+_ASCII, _NOT_ASCII = bytes(range(128)), bytes(range(128, 256))
 
 
 def detect_encoding(sample: bytes) -> str:
@@ -25,11 +26,15 @@ def detect_encoding(sample: bytes) -> str:
 
 
 def telling_block(file: File, n_bytes: int) -> bytes:
-    """The first block, within so many bytes, that is more than plain ASCII."""
+    """A block from the first byte that is not plain ASCII, if that is within so many."""
     with decompressed(file) as (stream, _):
-        while stream.tell() < n_bytes and (block := stream.read(_BLOCK)):
-            if not block.isascii() or b"\0" in block[:2]:
-                while not block[-1:].isascii() and (more := stream.read(4)):  # to a letter's end
-                    block += more
-                return block
-    return b""
+        block = stream.read(_BLOCK)
+        if b"\0" in block[:2] or block.startswith((b"\xff\xfe", b"\xfe\xff")):
+            return block  # its letters are of several bytes each
+        while block.isascii():
+            if not block or stream.tell() >= n_bytes:
+                return b""
+            block = stream.read(min(stream.tell(), 16 << 20))  # each may be a request to a store
+        block = block.lstrip(_ASCII)[:_BLOCK]
+        block += stream.read(_BLOCK - len(block))
+    return block if len(block) < _BLOCK else block.rstrip(_NOT_ASCII)  # no letter is cut in two
