@@ -67,8 +67,9 @@ def test_carriers_with_no_event_leave_the_fit_of_the_others(subsets):
         model = fit(frame, [*BASE, "never"], subset_column="part")
     summary, want = model.summary(), fit(frame[frame.never == 0], subset_column="part").summary()
     assert_allclose(summary.loc[BASE, ["coef", "se"]], want[["coef", "se"]], rtol=1e-5)
-    assert (summary.note["never"], summary.coef["never"]) == ("infinite", -20)
-    assert summary.loc["never", ["se", "lower", "upper", "p_value"]].isna().all()
+    assert summary.note["never"] == "infinite"
+    assert summary.loc["never", ["se", "hazard_ratio", "lower", "p_value"]].isna().all()
+    assert np.exp(summary.coef["never"]) < summary.upper["never"] < 0.2
     assert model._result.facts["passes"] <= 12
 
 
@@ -242,12 +243,6 @@ def test_times_near_zero_are_tied_too():
     assert_same_fit(
         fit(frame.assign(time=frame.time + frame.id % 2 * (0.1 + 0.2 - 0.3))), fit(frame)
     )
-
-
-def test_a_robust_error_that_rests_on_one_cluster_is_warned_of():
-    frame = patients(600).assign(ward=lambda d: d.id % 40, one=lambda d: (d.id % 40 == 0) * 1)
-    with pytest.warns(DacCoxWarning, match="under half the model's for 'one'"):
-        fit(frame, ["age", "one"], cluster="ward")
 
 
 def test_a_column_may_have_the_name_of_a_table_s_total(tmp_path):

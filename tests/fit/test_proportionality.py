@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from truth import fit, in_r, patients
 
 # The robust score test of the products with g(t), from the score residuals of the wider model.
@@ -23,8 +24,20 @@ list(chisq = c(colSums(r)^2 / colSums(r^2), colSums(r) %*% solve(crossprod(r), c
 @pytest.mark.parametrize("days", [None, 10])
 def test_the_test_is_robust_when_the_errors_are(sharing, days):
     frame = patients(300, days=days).assign(ward=lambda d: d.id % 75, w=lambda d: d.w + 0.5)
-    model = fit(frame, ["age", "female"], weights="w", cluster="ward")
+    model = fit(frame, ["age", "female"], weights="w", cluster="ward", inference="textbook")
     assert_allclose(model.evaluate(frame).ph_test.chisq, in_r(ROBUST, d=frame)["chisq"], rtol=1e-4)
+
+
+def test_the_robust_test_is_corrected_for_few_clusters(sharing):
+    def tested(n_wards, inference):
+        frame = patients(900).assign(ward=lambda d: d.id % n_wards)
+        model = fit(frame, ["age", "female"], cluster="ward", inference=inference)
+        return model.evaluate(frame).ph_test
+
+    assert_allclose(*(tested(450, way).p_value for way in ("textbook", "corrected")), atol=0.01)
+    plain, corrected = (tested(6, way) for way in ("textbook", "corrected"))
+    assert (corrected.chisq < plain.chisq).all()
+    assert (corrected.p_value > stats.chi2.sf(corrected.chisq, corrected.df)).all()
 
 
 def test_ranks_serve_when_the_first_entrant_dies_alone():

@@ -82,7 +82,13 @@ def test_weights_and_clusters_let_no_more_noise_in(draw, options, naive):
 
 
 def test_few_clusters_a_term_let_little_noise_in():
-    frame = coverage.Areas(60, 1800, spread=0, noise=39)(np.random.default_rng(0))
+    """Each area has a positive stable frailty of index 0.8, by Kanter's formula."""
+    rng, area = np.random.default_rng(0), np.repeat(np.arange(60), 30)
+    x, angle, wait = rng.normal(size=60), rng.uniform(0, np.pi, 60), rng.exponential(size=60)
+    frailty = np.sin(0.8 * angle) / np.sin(angle) ** 1.25 * (np.sin(0.2 * angle) / wait) ** 0.25
+    noise = {f"noise{j}": values[area] for j, values in enumerate(rng.normal(size=(39, 60)))}
+    rate = 0.02 * (frailty * np.exp(0.25 * x))[area]
+    frame = coverage.followed(rng, rate, x=x[area], area=area, **noise)
     model = fit(frame, ["x", "noise*"], cluster="area", exposure="x", **LASSO)
     assert model.summary().selected.sum() <= 3
 
@@ -140,8 +146,8 @@ def test_terms_that_fit_the_events_by_chance_are_refused():
         fit(pd.concat([patients(50).drop(columns="noise"), noise], axis=1), "n*", **LASSO)
 
 
-def test_the_table_says_what_was_dropped_and_how_to_keep_it():
-    text = repr(fit(patients(), ["age", "noise", "site"], **LASSO))
+def test_the_textbook_s_table_says_what_was_dropped_and_how_to_keep_it():
+    text = repr(fit(patients(), ["age", "noise", "site"], inference="textbook", **LASSO))
     assert "no effect: 'noise', 'site=south', 'site=west'" in text
     assert "joins its column's reference" in text
     assert 'penalty="none"' in text

@@ -119,7 +119,7 @@ def test_heterogeneity_is_the_test_of_interactions_in_one_model(cluster, engine)
         "drop(b %*% solve(vcov(f)[at, at], b))}; list(chisq = sapply(c('x', 'age', 'sex'), wald))",
         d=table,
     )
-    estimator = cox(covariates=["x", "age", "sex"], cluster=cluster, engine=engine)
+    estimator = cox(covariates="x,age,sex", cluster=cluster, engine=engine, inference="textbook")
     got = fit_many(table, estimator, by="race").heterogeneity()
     assert list(got["variable"]) == ["x", "age", "sex"]
     assert list(got["df"]) == [2, 2, 2]

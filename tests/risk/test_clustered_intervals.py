@@ -70,8 +70,9 @@ def test_intervals_do_not_depend_on_how_risk_sets_are_shared(options, sharing):
     assert_allclose(got, want, rtol=2e-3)
 
 
-def test_a_first_span_that_is_too_coarse_gives_a_warning(monkeypatch):
+def test_early_intervals_hold_however_little_room_the_spans_have(monkeypatch):
     monkeypatch.setattr("spark_daccox.fit.robust._MOST_SPANS", 40)
-    model = fitted(areas(40))
-    with pytest.warns(DacCoxWarning, match="well before 150 may be too narrow"):
-        model.predict(NEW, 2, intervals=True)
+    frame = areas(40)
+    model = fitted(frame)
+    want = jackknife_se(frame, model.summary().coef.iloc[0])
+    assert_allclose(log_hazard_se(model), want, rtol=0.15)

@@ -311,11 +311,15 @@ def test_no_patients_values_are_among_the_saved_means(options, tmp_path, sharing
     frame.loc[:1, "race"] = "two"
     fit(frame, ["noise", "o"], **options).save(tmp_path / "model")
     with np.load(tmp_path / "model" / "arrays.npz") as arrays:
-        means, starts = arrays["errors_means"], arrays["errors_starts"]
+        own = "full_" * ("robust" in options)
+        means, starts = arrays[f"{own}errors_means"], arrays[f"{own}errors_starts"]
         sizes = np.diff(np.r_[starts, len(arrays["baseline_time"])])
+    is_known = ~np.isnan(means).any(axis=1)
+    assert (~is_known).sum() == ("strata" in options)
+    means, sizes = means[is_known], sizes[is_known]
     gaps = np.abs(means[:, None] - frame[["noise", "o"]].to_numpy()).max(axis=2)
     assert gaps.min() > 1e-4
-    assert (sizes < 11).sum() == ("strata" in options)
+    assert sizes.min() >= 11
 
 
 def test_spark_predicts_the_same(spark):

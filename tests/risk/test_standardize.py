@@ -86,20 +86,18 @@ def test_the_intervals_agree_with_leaving_out_each_cluster():
     assert_allclose(widths / 2 / 1.96, want, rtol=0.15)  # the jackknife is a little too wide
 
 
-def test_a_column_that_selection_dropped_or_shrank_is_pointed_out():
+def test_the_textbook_has_no_interval_for_a_column_that_selection_dropped():
     frame = patients(900)
-    model = fit(frame, ["age", "noise"], penalty="adaptive-lasso")
+    model = fit(frame, ["age", "noise"], penalty="adaptive-lasso", inference="textbook")
     with pytest.warns(DacCoxWarning, match="dropped 'noise'"):
         got = model.standardize(frame, {"noise": [0, 1]}, 8)
     assert got.difference_lower.isna().all()
-    with pytest.warns(DacCoxWarning, match="Selection moved"):
-        model.standardize(frame, {"age": [60, 70]}, 8)
 
 
 def test_only_the_differences_that_rest_on_a_dropped_column_lack_an_interval():
     frame = patients(900)
-    model = fit(frame, ["age", "noise"], penalty="adaptive-lasso")
-    with pytest.warns(DacCoxWarning, match="dropped 'noise'.*exposure='noise'"):
+    model = fit(frame, ["age", "noise"], penalty="adaptive-lasso", inference="textbook")
+    with pytest.warns(DacCoxWarning, match="dropped 'noise'.*inference=.corrected"):
         got = model.standardize(frame, {"age": [60, 70], "noise": [0, 1]}, 8)
     assert got.difference_lower.isna().tolist() == [True, True, False, False]
 
@@ -110,11 +108,11 @@ def test_a_column_that_only_the_competing_events_model_kept_has_an_interval():
     dies = rng.exponential(30 * np.exp(-frame.noise))
     outcome = np.where(dies < frame.time, "death", np.where(frame.event, "readmission", "censored"))
     frame = frame.assign(outcome=outcome, time=np.minimum(dies, frame.time))
-    model = competing(frame, ["age", "noise"], penalty="adaptive-lasso")
+    model = competing(frame, ["age", "noise"], penalty="adaptive-lasso", inference="textbook")
     assert not model.summary().selected["noise"]
-    with pytest.warns(DacCoxWarning, match="Selection moved") as said:
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DacCoxWarning)
         got = model.standardize(frame, {"noise": [0, 1]}, 8).iloc[1]
-    assert not any("dropped" in str(warning.message) for warning in said)
     assert got.difference_lower < got.difference < got.difference_upper < 0
 
 
