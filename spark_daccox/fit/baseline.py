@@ -41,38 +41,39 @@ def keeps_baseline(data: Prepared, blocks: Blocks, robust: bool) -> bool:
     return True
 
 
-def baseline_of(
-    data: Prepared, blocks: Blocks, coef: Floats, uncertain: Uncertain, with_errors: bool = True
-) -> Baseline:
-    """Of the events that these blocks hold."""
+def baselines_of(
+    data: Prepared, blocks: Blocks, coefs: Floats, uncertain: Uncertain
+) -> list[Baseline]:
+    """Of the events that these blocks hold, for each row of `coefs`. The first has its errors."""
     found, timeline = data.source.profile, data.timeline
     assert found.strata is not None
     own = replace(timeline, profile=replace(found, n_events=blocks.contents.row_counts.events))
-    to_mean = float(np.exp((data.mean - data.centre) @ coef))
-    typical = curves.events_per_subject(own) / to_mean if data.options.start else np.inf
-    resolution, knots = curves.resolution_for(own, typical), knots_for(timeline, len(coef))
-    if knots is not None:
-        frequency = None if uncertain.robust else data.design_spec.mean_weight
-        knots = replace(knots, frequency=frequency, with_means=with_errors)
-        knots = knots if with_errors or knots.are_events else None
-    is_full = not data.splits_risk_sets
-    hazard, survey = curves.baseline(blocks, coef, timeline, is_full, resolution, knots)
-    hazard, is_lone = _without_lone_strata(data, hazard, uncertain.robust)
-    hazard.totals[:, [HAZARD, RELIEF]] *= to_mean
-    hazard.totals[:, VARIANCE] *= to_mean * to_mean * uncertain.weight_effect
+    to_means = np.exp(coefs @ (data.mean - data.centre))
+    typical = curves.events_per_subject(own) if data.options.start else np.inf
+    resolutions = [curves.resolution_for(own, typical / to_mean) for to_mean in to_means]
+    knots, is_full = knots_for(timeline, coefs.shape[1]), not data.splits_risk_sets
+    if knots and not uncertain.robust:
+        knots = replace(knots, frequency=data.design_spec.mean_weight)
+    hazards, survey = curves.baselines(blocks, coefs, timeline, is_full, resolutions, knots)
 
-    errors = None
-    if with_errors and knots and survey.sums:
-        known = RiskSetMeans.of(knots, survey.sums, data.centre, uncertain.selected)
-        errors = baseline_errors(hazard, known, uncertain)
+    baselines = []
+    for hazard, coef, to_mean in zip(hazards, coefs, to_means, strict=True):
+        kept, is_lone = _without_lone_strata(data, hazard, uncertain.robust)
+        kept.totals[:, [HAZARD, RELIEF]] *= to_mean
+        kept.totals[:, VARIANCE] *= to_mean * to_mean * uncertain.weight_effect
+        reference = float(data.mean @ coef + data.design_spec.mean_offset)
+        names = [found.strata[stratum] for stratum in kept.strata.tolist()]
+        names = np.where(is_lone, "", np.array(names, object)).tolist()
+        spans = np.c_[survey.first, survey.last]
+        spans[is_lone] = -np.inf, min(found.first_time, 0)  # so that it gives no risk
+        baselines.append(Baseline(kept, names, reference, found.last_time, spans))
+    if knots:
+        known = RiskSetMeans.of(knots, survey.sums[0], data.centre, uncertain.selected)
+        errors = baseline_errors(baselines[0].curves, known, uncertain)
         if uncertain.robust and uncertain.spans is None and _share_clusters(data):
             errors.means[:] = np.nan
-    reference = float(data.mean @ coef + data.design_spec.mean_offset)
-    names = [found.strata[stratum] for stratum in hazard.strata.tolist()]
-    names = np.where(is_lone, "", np.array(names, object)).tolist()
-    spans = np.c_[survey.first, survey.last]
-    spans[is_lone] = -np.inf, min(found.first_time, 0)  # so that it gives no risk
-    return Baseline(hazard, names, reference, found.last_time, spans, errors=errors)
+        baselines[0] = replace(baselines[0], errors=errors)
+    return baselines
 
 
 def _share_clusters(data: Prepared) -> bool:

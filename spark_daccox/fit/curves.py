@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import attrgetter, methodcaller
+from operator import add, attrgetter
 from typing import Generic
 
 import numpy as np
@@ -59,57 +59,76 @@ class Survey:
 
     first: Floats  # each stratum's first entry
     last: Floats  # and its last exit
-    sums: KnotSums | None
+    sums: list[KnotSums]  # at each β; only the first has the terms' means
 
     @staticmethod
-    def of(strata: Hashes, knots: Knots | None, beta: Floats, block: Block) -> Survey:
+    def of(strata: Hashes, knots: Knots | None, betas: Floats, block: Block) -> Survey:
         follow, first = block.outcome.follow, np.full(len(strata), -np.inf)
         if follow.start is not None:
             first = -_greatest(strata, follow, -follow.start)
-        sums = None if knots is None else knots.sums(beta, block)
+        sums = [] if knots is None else knots.sums(betas, block)
         return Survey(first, _greatest(strata, follow, follow.stop), sums)
 
     def __add__(self, other: Survey) -> Survey:
         first, last = np.minimum(self.first, other.first), np.maximum(self.last, other.last)
-        return Survey(first, last, add_up([self.sums, other.sums]))
+        return Survey(first, last, list(map(add, self.sums, other.sums)))
 
 
-def baseline(
+def baselines(
     blocks: Blocks,
-    beta: Floats,
+    betas: Floats,
     timeline: Timeline,
     is_full: bool,
-    resolution: Resolution,
+    resolutions: list[Resolution],
     knots: Knots | None,
-) -> tuple[Curves, Survey]:
-    """The cumulative hazard at a centred linear predictor of zero."""
+) -> tuple[list[Curves], Survey]:
+    """For each row of `betas`, the cumulative hazard at a centred linear predictor of zero."""
     assert timeline.strata is not None
-    name, look = "baseline hazard", partial(Survey.of, timeline.strata, knots, beta)
-    n_bytes = 16 * (len(timeline.strata) + (len(knots.points) * len(beta) if knots else 0))
+    name, ties = "baseline hazard", timeline.ties
+    n_bytes = 16 * (len(timeline.strata) + (len(knots.points) * betas.shape[1] if knots else 0))
     # Blocks that hold whole strata work out their own hazards, which is safe from outliers.
     if knots and knots.are_events and not (is_full and blocks.shared_times is None):
-        survey = blocks.total(look, name, n_bytes)
-        assert survey.sums is not None
-        sums = survey.sums.sums
-        points = sums.hazards(knots.points, timeline.ties.efron)
-        steps = _steps_at(knots.points, points, sums.shift, False).thinned(resolution)
-        return Curves.of(steps, timeline.strata, timeline.ties.tolerance), survey
+        survey = blocks.total(partial(Survey.of, timeline.strata, knots, betas), name, n_bytes)
+        found = []
+        for each, resolution in zip(survey.sums, resolutions, strict=True):
+            points = each.sums.hazards(knots.points, ties.efron)
+            steps = _steps_at(knots.points, points, each.sums.shift, False).thinned(resolution)
+            found.append(Curves.of(steps, timeline.strata, ties.tolerance))
+        return found, survey
+    look = partial(Survey.of, timeline.strata, knots, betas[:1])
     if is_full:
         watch = _Watch(look, n_bytes)
-        hazard = _from_blocks(blocks, beta, timeline, name, False, resolution, watch)
+        found = [
+            _from_blocks(blocks, beta, timeline, name, False, resolution, None if i else watch)
+            for i, (beta, resolution) in enumerate(zip(betas, resolutions, strict=True))
+        ]
         assert watch.survey is not None
-        return hazard, watch.survey
-    seen = blocks.dataset.map(partial(_seen, look, methodcaller("scored", beta))).keep()
+        return found, watch.survey
+    seen = blocks.dataset.map(partial(_seen, look, partial(scored_by_each, betas))).keep()
     survey = seen.total(attrgetter("survey"), name, n_bytes)
-    hazard = _from_rows(seen.map(attrgetter("result")), timeline, name, False, resolution, True)
+    found = _from_rows(seen.map(attrgetter("result")), timeline, name, False, resolutions, True)
     seen.release()
-    return hazard, survey
+    return found, survey
 
 
 def curves(rows: Dataset[Rows], timeline: Timeline, name: str, product: bool) -> Curves:
     """From rows as `Block.scored` gives them. With `product`, Kaplan-Meier's -log survival."""
     resolution = resolution_for(timeline, events_per_subject(timeline))
-    return _from_rows(rows, timeline, name, product, resolution, False)
+    return _from_rows(rows, timeline, name, product, [resolution], False)[0]
+
+
+def scored_by_each(betas: Floats, block: Block) -> Rows:
+    """As `Block.scored` at the first β, with columns for what each of the others adds to that."""
+    rows, *others = map(block.scored, betas)
+    for other in others:
+        assert rows.follow.offset is not None
+        rows = replace(rows, dense=np.c_[rows.dense, other.follow.offset - rows.follow.offset])
+        if rows.days is not None and other.days is not None:
+            values = np.c_[rows.days.values, other.days.values]
+            rows = replace(
+                rows, days=replace(rows.days, values=values, centre=np.zeros(len(values.T)))
+            )
+    return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,22 +173,26 @@ def _from_rows(
     timeline: Timeline,
     name: str,
     product: bool,
-    resolution: Resolution,
+    resolutions: list[Resolution],
     is_kept: bool,
-) -> Curves:
+) -> list[Curves]:
+    """From rows as `scored_by_each` gives them, with a resolution for each β."""
     assert timeline.strata is not None
-    ties, beta = timeline.ties, np.ones(int(timeline.is_daily))
+    ties, own = timeline.ties, np.eye(len(resolutions))
+    each = list(
+        zip(np.c_[own[:, 1:], own] if timeline.is_daily else own[:, 1:], resolutions, strict=True)
+    )
     if shared_times := timeline.points(timeline.strata, 0):  # each row can stay where it is
         in_place = rows.map(partial(_pack, ties, shared_times))
         total = partial(in_place.total, name=name, n_bytes=_SHARED_TIME_BYTES * len(shared_times))
         sharing = Sharing(total, shared_times, ties.efron)
-        steps = _shared_steps(sharing, beta, product)[1]
-        return Curves.of(steps.thinned(resolution), timeline.strata, ties.tolerance)
+        steps = (_shared_steps(sharing, beta, product)[1].thinned(fine) for beta, fine in each)
+        return [Curves.of(some, timeline.strata, ties.tolerance) for some in steps]
     rows = rows if is_kept else rows.keep()
     blocks = pack_scored(rows, timeline, name)
     if not is_kept:
         rows.release()
-    result = _from_blocks(blocks, beta, timeline, name, product, resolution)
+    result = [_from_blocks(blocks, beta, timeline, name, product, fine) for beta, fine in each]
     blocks.release()
     return result
 

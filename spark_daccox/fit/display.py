@@ -64,7 +64,7 @@ def _on_selection(result: Result) -> list[str]:
         return []
     if options.inference != "textbook":
         return [
-            "The numbers are of the full, unpenalized model. Predictions use the selected terms."
+            "The numbers are of the full model. Predictions use the terms that the penalty kept."
         ]
     notes, dropped = [], (~table["selected"] & (table["note"] != "aliased")).to_numpy()
     if options.exposure:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import platform
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -24,12 +24,12 @@ from spark_daccox.engines.choice import open_engine
 from spark_daccox.engines.tables import is_path
 from spark_daccox.errors import recording
 from spark_daccox.fit import advice, labels
-from spark_daccox.fit.baseline import baseline_of, keeps_baseline
+from spark_daccox.fit.baseline import baselines_of, keeps_baseline
 from spark_daccox.fit.baseline_errors import Uncertain, cells_for
 from spark_daccox.fit.competing_advice import advise_on_competing
 from spark_daccox.fit.description import Description
 from spark_daccox.fit.null_model import null_loglik
-from spark_daccox.fit.result import ESTIMATES, CauseFit, Facts, Result, SparsePath
+from spark_daccox.fit.result import ESTIMATES, Baseline, CauseFit, Facts, Result, SparsePath
 from spark_daccox.fit.robust import BlockClusters, is_robust
 from spark_daccox.method import dac
 from spark_daccox.method.full_fit import TooFewEvents, UpdatesDiverged
@@ -156,7 +156,7 @@ def _competing(
         coef, uncertain = np.zeros(len(per)), Uncertain.of(data, splitter.clusters, None)
         table = pd.DataFrame(np.nan, range(len(per)), [*ESTIMATES, "expected"])
         table = table.assign(coef=coef, selected=False, note="", df=np.inf, per=per, label=label)
-        baseline = baseline_of(data, blocks, coef, uncertain) if has_baseline else None
+        baseline = baselines_of(data, blocks, coef[None], uncertain)[0] if has_baseline else None
         cause = CauseFit(table, np.zeros((0, 0)), baseline)
     else:
         advise_on_competing(packed, fitted)
@@ -169,15 +169,19 @@ def _cause(
     splitter: _Splitter, fit: DacFit, has_baseline: bool, per: Floats, label: list[str]
 ) -> CauseFit:
     """Intervals come from the reported fit, so only its baseline needs errors."""
-    data, blocks, baseline = splitter.packed.data, splitter.packed.blocks, None
-    full = _cause(splitter, fit.reported, has_baseline, per, label) if fit.reported else None
-    if full and full.baseline and np.array_equal(full.estimates["coef"], fit.selection.coef):
-        baseline = replace(full.baseline, errors=None)
-    elif has_baseline:
-        uncertain = Uncertain.of(data, splitter.clusters, fit)
-        baseline = baseline_of(data, blocks, fit.selection.coef, uncertain, not full)
-    aliases = None if full else fit.full.aliases(splitter.packed.ranges.span)
-    return CauseFit(_table(fit, per, label), fit.covariance, baseline, full, aliases)
+    packed, reported = splitter.packed, fit.reported or fit
+    baselines: Sequence[Baseline | None] = [None]
+    if has_baseline:
+        coefs = np.array([reported.selection.coef, fit.selection.coef])
+        coefs = coefs[:1] if np.array_equal(*coefs) else coefs
+        uncertain = Uncertain.of(packed.data, splitter.clusters, reported)
+        baselines = baselines_of(packed.data, packed.blocks, coefs, uncertain)
+    aliases = reported.full.aliases(packed.ranges.span)
+    full = CauseFit(_table(reported, per, label), reported.covariance, baselines[0], None, aliases)
+    if reported is fit:
+        return full
+    baseline = baselines[-1] and replace(baselines[-1], errors=None)
+    return CauseFit(_table(fit, per, label), fit.covariance, baseline, full)
 
 
 def _loglik(packed: Packed, estimate: Estimate) -> float:

@@ -29,15 +29,15 @@ class Knots:
     ties: Ties
     are_events: bool  # they are all the event times, so their sums give the hazard too
     frequency: float | None = None  # the people that a weight of 1 stands for, if weights count
-    with_means: bool = True
 
-    def sums(self, beta: Floats, block: Block) -> KnotSums:
+    def sums(self, betas: Floats, block: Block) -> list[KnotSums]:
+        """At each β. Only the first has the terms' means."""
         block = replace(block, outcome=self._laid(block))
         outcome, at_risk, people = block.outcome, np.zeros(len(self.points)), None
         if self.frequency is not None:
             people = outcome.per_spell(outcome.follow.weights()) * self.frequency
         at_risk[outcome.grid.shared_at] = outcome.at_risk(people)
-        return KnotSums(shared_sums(block, beta, self.with_means), at_risk)
+        return [KnotSums(shared_sums(block, beta, not i), at_risk) for i, beta in enumerate(betas)]
 
     def _laid(self, block: Block) -> Outcome:
         follow, grid = block.outcome.follow, block.outcome.grid

@@ -16,6 +16,7 @@ from spark_daccox.data.prepared import Prepared, ties_of
 from spark_daccox.data.subjects import check_subjects
 from spark_daccox.engines.base import Engine
 from spark_daccox.errors import DataError, recording, warn
+from spark_daccox.fit.curves import scored_by_each
 from spark_daccox.fit.result import Result
 from spark_daccox.kernel.block import Block
 from spark_daccox.kernel.rows import Rows
@@ -111,13 +112,8 @@ def _evaluate(
 
 def _scored(betas: Floats, block: Block) -> Rows:
     """As `Block.scored`, with any competing events' predictor as a further column."""
-    rows, *others = map(block.scored, betas)
-    for other in others:
-        rows = replace(rows, dense=np.c_[other.follow.offset])
-        if rows.days is not None and other.days is not None:
-            values = np.c_[rows.days.values, other.days.values]
-            rows = replace(rows, days=replace(rows.days, values=values, centre=np.zeros(2)))
-    return rows
+    rows = scored_by_each(betas, block)
+    return replace(rows, dense=rows.dense + np.c_[rows.follow.offset])
 
 
 def _of_own_cause(rows: Rows) -> Rows:

@@ -20,6 +20,7 @@ HERE = Path(__file__).parent
 CORRECTED = {
     "daily_calibration": ["predicted"],  # not over the same time at risk as the observed risk
     "intervals_calibration": ["predicted"],
+    "hidden_calibration": ["n", "events", "observed", "lower", "upper"],  # not rounded
     "hidden_baseline": ["events"],  # once saved, all ones
 }
 FROM_THE_FULL_FIT = ["hazard_ratio", "lower", "upper", "p_value"]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from truth import coxph, fit, in_r, patients
+from truth import DAILY, coxph, fit, in_r, patients, with_exposures
 
 from simulations import coverage
 from spark_daccox import DacCoxModel, DacCoxWarning, DataError
@@ -166,4 +166,22 @@ def test_no_interval_where_clusters_were_not_followed_into_the_baseline(monkeypa
             "se"
         ],
         rtol=1e-5,
+    )
+
+
+@pytest.mark.parametrize("risk_sets", ["subset", "full"])
+@pytest.mark.parametrize("kind", ["days", "continuous", "daily"])
+def test_the_full_fit_s_baseline_leaves_the_sparse_one_as_it_was(kind, risk_sets, sharing):
+    frame, options = patients(600, days=20 if kind == "days" else None), {}
+    if kind == "daily":
+        frame, daily = with_exposures(600)
+        options = DAILY | {"daily": daily}
+    options |= {"covariates": ["age", "female", "noise"], "subsets": 2, "risk_sets": risk_sets}
+    sparse, textbook, full = (
+        fit(frame, **options | more) for more in (LASSO, LASSO | {"inference": "textbook"}, {})
+    )
+    assert_allclose(sparse.baseline().hazard, textbook.baseline().hazard, rtol=1e-9)
+    given = {"daily": options["daily"]} if kind == "daily" else {}
+    assert_allclose(
+        *(m.standardize(frame, {"female": [0, 1]}, [3], **given) for m in (sparse, full))
     )
