@@ -118,7 +118,8 @@ class Paper:
         grouped = [
             term.name
             for term in self.result.terms
-            if group_of(term) and (is_all[term.name] or _is_curve(term))
+            if isinstance(term, DailyLevel)
+            or (group_of(term) and (is_all[term.name] or _is_curve(term)))
         ]
         table.loc[grouped, list(texts)] = ""
         return table

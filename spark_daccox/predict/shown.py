@@ -23,7 +23,7 @@ def shown_curves(observed: Observed) -> Observed:
     group, sums = table.group, table.sums[:, WEIGHTED * observed.is_counted :]
     size, total = (np.bincount(group, sums[:, k])[group] for k in (EXITS, EVENTS))
     events, has_events = running_sum(sums[:, EVENTS], group), sums[:, EVENTS] > 0
-    near, at_risk = rounded(events), table.at_risk[:, int(observed.is_counted)]
+    near = rounded(events)
     # The groups lie end to end on one axis of counts, each with a knot at its zero.
     zeros = np.arange(len(table.groups)) * (total.max() + 1)
     knots = np.r_[zeros, (zeros[group] + events)[has_events]]
@@ -33,7 +33,7 @@ def shown_curves(observed: Observed) -> Observed:
         known = np.r_[np.zeros(len(zeros)), values[has_events]][order]
         found = np.interp(zeros[group] + reached, knots[order], known)
         found = np.where(near > 0, found * near / reached * size / rounded(size), 0.0)
-        return np.where(is_small(events) | is_small(at_risk), np.nan, found)
+        return np.where(is_small(events), np.nan, found)
 
     risk, variance = map(at_rounded_count, (observed.estimate.risk, observed.variance))
     estimate = replace(observed.estimate, risk=np.minimum(to_step(risk, risk / near), 1))

@@ -17,6 +17,7 @@ from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import recording, wording
 from spark_daccox.io import storage
 from spark_daccox.options import Names, PathLike, ScoringOptions, TableLike
+from spark_daccox.phrases import LEAST
 from spark_daccox.predict.aalen_johansen import risk_limits
 from spark_daccox.predict.observed import CurveOptions, Observed, observe
 from spark_daccox.predict.shown import shown_curves
@@ -128,13 +129,14 @@ class SurvivalCurves:
     def _rows(self, group: Ints, times: Floats) -> pd.DataFrame:
         observed, options = self._observed, self._options
         risk, se = observed.estimate.at(self._table.groups[group], times, observed.variance)
-        limits = risk_limits(risk, se, options.level, bool(options.competing))
         rows, weight = self._at_risk(group, times).T
         at_risk = weight if options.weights else rows.astype(np.int64)
         if self._hides:
-            is_few = small_counts.is_small(weight if observed.is_counted else rows)
+            people = weight if observed.is_counted else rows
             counts = small_counts.rounded(at_risk).astype(np.int64).astype(object)
-            at_risk = np.where(is_few, small_counts.SMALL, counts)
+            at_risk = np.where(small_counts.is_small(people), small_counts.SMALL, counts)
+            risk = np.where(people < LEAST, np.nan, risk)
+        limits = risk_limits(risk, se, options.level, bool(options.competing))
         risks = dict(zip(_RISKS, (risk, *limits), strict=True))
         labels = observed.groups.loc[group].reset_index(drop=True)
         return labels.assign(time=times, at_risk=at_risk, **risks)

@@ -92,7 +92,7 @@ def kept(lines: pd.DataFrame) -> pd.DataFrame:
     is_curve = lines["is_curve"].to_numpy(bool)
     has_selected = lines["variable"].isin(lines["variable"][lines["selected"].astype(bool)])
     lines = lines.assign(
-        note=lines["note"].mask(is_curve, "curve"),
+        note=lines["note"].mask(is_curve & (lines["note"] != HIDDEN), "curve"),
         is_fitted=lines["is_fitted"] | is_curve,
         selected=lines["selected"] | (is_curve & has_selected),
         label=lines["label"].mask(is_curve, lines["heading"]),

@@ -92,7 +92,7 @@ def characteristics(
     for name, frame, everyone in zip(groups, frames, totals, strict=True):
         rows = list(lines.headed(_reindexed(frame, order)).itertuples())
         if len(groups) > 1:
-            top = [everyone["subjects"], everyone["events"], _amount(everyone["person_time"])]
+            top = [everyone["subjects"], everyone["events"], _amount(everyone)]
             columns["", name] = [*top, *map(_summary, rows)]
             continue
         columns["", "N (%) or mean (SD)"] = [everyone["subjects"], *map(_summary, rows)]
@@ -163,8 +163,10 @@ def _follow_up(row: Any, per: int) -> list[str]:
         return ["", "", ""]
     is_known = row.n_events >= 0 and row.person_time > 0
     rate = f"{per * row.n_events / row.person_time:,.2f}" if is_known else ""
-    return [row.events, _amount(row.person_time), rate]
+    return [row.events, _amount(row), rate]
 
 
-def _amount(person_time: float) -> str:
-    return "" if math.isnan(person_time) else f"{person_time:,.0f}"
+def _amount(row: Any) -> str:
+    if math.isnan(row.person_time):
+        return HIDDEN * (row.subjects == HIDDEN)
+    return f"{row.person_time:,.0f}"
