@@ -163,7 +163,7 @@ def _row(row: Any, is_textbook: bool) -> dict[str, Any]:
     ]
     if note == "infinite" and row.is_fitted:
         limit = formats.infinite_ratio(row.hazard_ratio, row.lower, row.upper)
-        cells[0] = (limit, math.inf if row.coef > 0 else 0.0)
+        cells[0] = (limit.removesuffix(" (not estimable)"), math.inf if row.coef > 0 else 0.0)
     elif note in ("aliased", small_counts.HIDDEN) or not row.is_fitted:
         cells = [("", math.nan)] * len(cells)  # a ratio of 1 here would read as an estimate
     others = (row.coef_unpenalized, row.se_unpenalized) if is_textbook else (row.coef_penalized,)

@@ -64,8 +64,9 @@ def test_a_contrast_asks_for_what_it_lacks(model, a, b, words):
 def test_a_contrast_that_rests_on_no_estimate_says_so(frame):
     table = frame.assign(twice=2 * frame.age, rare=frame.rare * (1 - frame.event))
     model = fit(table, (), formula="age + twice + rare")
-    with pytest.warns(DacCoxWarning, match="aliased"):
+    with pytest.raises(DataError, match="aliased"):
         model.contrast({"twice": 1}, {"twice": 0})
+    model = fit(table, (), formula="age + rare")
     with pytest.warns(DacCoxWarning, match="infinite"):
         got = model.contrast({"rare": [1, 0], "age": 71}, {"rare": 0, "age": 70})
     assert_allclose(got.se, [np.nan, model.summary().se["age"]])
@@ -74,7 +75,7 @@ def test_a_contrast_that_rests_on_no_estimate_says_so(frame):
 def test_a_textbook_contrast_of_what_the_penalty_dropped_has_no_interval(frame):
     options = {"formula": "age + noise", "penalty": "adaptive-lasso", "inference": "textbook"}
     model = fit(frame, (), **options)
-    with pytest.warns(DacCoxWarning, match="dropped 'noise'.*exposure='noise'"):
+    with pytest.warns(DacCoxWarning, match="dropped 'noise'.*inference="):
         got = model.contrast({"noise": [1, 1, 0], "age": [70, 71, 70]}, {"noise": 0, "age": 70})
     assert_allclose(got.se, [np.nan, model.summary().se["age"], 0])
     assert got.loc[0, ["lower", "upper", "p_value"]].isna().all()

@@ -42,7 +42,7 @@ def test_page_has_every_part():
         "pm25 1,779 race 7",
         "Converged Yes, after 4 passes",
         "Age, per 10 years age 1.23 1.22–1.25 <0.001 0.021 0.00070",
-        "Never never 0 (not estimable) −20.000 −20.000 infinite",
+        "Never never 0 −20.000 −20.000 infinite",
         "Copy copy aliased",
         "--input 'cohorts/heart failure.parquet'",
         "spark-daccox 0.1.0",
