@@ -208,11 +208,11 @@ def generators(name: str, runs: int, seed: int) -> Iterator[Generator]:
 
 
 def simulate(name: str, runs: int, seed: int = 0) -> tuple[int, float]:
-    """The runs that gave an interval, and the share of those that covered."""
+    """The runs that gave no interval, and the share of all whose interval covered."""
     design = DESIGNS[name]
     results = [outcome(design.draw(rng), design.options) for rng in generators(name, runs, seed)]
     given, covered = np.sum(results, axis=0)
-    return int(given), float(covered / given)
+    return runs - int(given), float(covered / runs)
 
 
 def arguments(description: str | None, designs: list[str] | None = None) -> argparse.Namespace:
@@ -227,10 +227,10 @@ def arguments(description: str | None, designs: list[str] | None = None) -> argp
 def main() -> None:
     options = arguments(__doc__, list(DESIGNS))
     print(f"Monte Carlo error of a 95% coverage: {np.sqrt(0.95 * 0.05 / options.runs):.1%}\n")
-    print("| Design | Runs with an interval | Coverage |\n|---|---|---|")
+    print("| Design | Coverage | Runs with no interval |\n|---|---|---|")
     for name in options.designs:
-        given, coverage = simulate(name, options.runs, options.seed)
-        print(f"| {DESIGNS[name].title} | {given} | {coverage:.1%} |", flush=True)
+        without, coverage = simulate(name, options.runs, options.seed)
+        print(f"| {DESIGNS[name].title} | {coverage:.1%} | {without} |", flush=True)
 
 
 if __name__ == "__main__":

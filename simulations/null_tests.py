@@ -21,20 +21,21 @@ DESIGNS = {
 
 
 def outcome(table: pd.DataFrame, options: Options) -> list[float]:
-    """The P values of a factor of areas, of heterogeneity in two ways, and of proportionality."""
+    """The P values of factors and of heterogeneity, between areas and within, and of a trend."""
     table = table.assign(
         region=[f"r{area % 8}" for area in table["area"]],
         coast=table["area"] % 3,
+        race=[f"r{i % 7}" for i in range(len(table))],
         age_group=np.arange(len(table)) % 4,
     )
     roles: Options = {"time": "time", "event": "event"} | options
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DacCoxWarning)
-        model = DacCox(formula="x + region", **roles).fit(table)
+        model = DacCox(formula="x + region + race", **roles).fit(table)
         study = fit_many(table, {"x": DacCox(formula="x", **roles)}, by=["coast", "age_group"])
         proportional = model.evaluate(table, times=[20]).ph_test.set_index("term")
-    between, within = study.heterogeneity()["p_value"]
-    return [model.tests()["p_value"]["region"], between, within, proportional["p_value"]["GLOBAL"]]
+    factors = model.tests()["p_value"][["region", "race"]]
+    return [*factors, *study.heterogeneity()["p_value"], proportional["p_value"]["GLOBAL"]]
 
 
 def simulate(name: str, runs: int, seed: int = 0) -> Floats:
@@ -46,8 +47,8 @@ def simulate(name: str, runs: int, seed: int = 0) -> Floats:
 
 def main() -> None:
     options = arguments(__doc__, list(DESIGNS))
-    print("| Design | A factor | Subgroups of clusters | Subgroups within them | Proportionality |")
-    print("|---" * 5 + "|")
+    print("| Design | Factor of clusters | Within | Subgroups of clusters | Within | Over time |")
+    print("|---" * 6 + "|")
     for name in options.designs:
         cells = " | ".join(f"{share:.1%}" for share in simulate(name, options.runs, options.seed))
         print(f"| {DESIGNS[name][0]} | {cells} |", flush=True)

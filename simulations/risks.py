@@ -116,12 +116,12 @@ def outcome(
     design: Design, table: pd.DataFrame, profiles: pd.DataFrame, risks: Floats, means: Floats
 ) -> list[bool]:
     """Whether each profile's interval covers, then that of a standardized risk and a difference."""
-    roles: Options = {"time": "time", "event": "event", "covariates": "arm,z"}
+    roles: Options = {"time": "time", "event": "event", "covariates": "arm,z", "quiet": True}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DacCoxWarning)
         model = DacCox(**roles | design.options).fit(table)
         predicted = model.predict(profiles, times=[design.time], intervals=True)
-        treated = model.standardize(table, {"arm": [0, 1]}, times=[design.time]).iloc[1]
+        treated = model.standardize(table, {"arm": [0, 1]}, times=[design.time], quiet=True).iloc[1]
     name, truth = ("incidence", risks) if design.death else ("survival", 1 - risks)
     column = f"{name}_{design.time:g}"
     lower, upper = (np.asarray(predicted[f"{column}_{end}"]) for end in ("lower", "upper"))

@@ -122,6 +122,7 @@ def scored_by_each(betas: Floats, block: Block) -> Rows:
     rows, *others = map(block.scored, betas)
     for other in others:
         assert rows.follow.offset is not None
+        assert other.follow.offset is not None
         rows = replace(rows, dense=np.c_[rows.dense, other.follow.offset - rows.follow.offset])
         if rows.days is not None and other.days is not None:
             values = np.c_[rows.days.values, other.days.values]

@@ -178,6 +178,8 @@ def _cause(
         baselines = baselines_of(packed.data, packed.blocks, coefs, uncertain)
     aliases = reported.full.aliases(packed.ranges.span)
     full = CauseFit(_table(reported, per, label), reported.covariance, baselines[0], None, aliases)
+    if reported.corrected and reported.uncertainty.meat:
+        full = replace(full, n_clusters=reported.uncertainty.meat.n_clusters)
     if reported is fit:
         return full
     baseline = baselines[-1] and replace(baselines[-1], errors=None)

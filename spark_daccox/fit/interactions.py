@@ -57,7 +57,7 @@ def p_of_difference(result: Result, variable: str, grouping: Sequence[int]) -> f
     weights = np.zeros((len(pairs), len(table)))
     for row, pair in zip(weights, pairs, strict=True):
         row[list(pair)] = -1, 1
-    return intervals.joint_test(*_combined(fit, weights))[2]
+    return intervals.joint_test(*_combined(fit, weights), fit.n_clusters)[2]
 
 
 def at_typical_values(result: Result) -> tuple[Result, dict[str, dict[str, float | None]]]:

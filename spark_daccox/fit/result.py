@@ -99,6 +99,7 @@ class CauseFit:
     baseline: Baseline | None
     full: CauseFit | None = None
     aliases: Floats | None = None
+    n_clusters: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +119,7 @@ class Result:
     competing: CauseFit | None = None  # beside a cause-specific model
     full: CauseFit | None = None  # with every term and corrected errors, if that is another fit
     aliases: Floats | None = None  # of the reported fit: see `FullFit.aliases`
+    n_clusters: float = np.inf  # behind its corrected errors
 
     @property
     def reported(self) -> Result:

@@ -128,6 +128,7 @@ def _saved_cause(fit: Result | CauseFit, hide: bool) -> tuple[dict[str, Any], Ar
     arrays, baseline, about = {}, fit.baseline, None
     if fit.covariance is not None:
         arrays["covariance"] = fit.covariance[np.tri(len(fit.covariance), dtype=bool)]
+    arrays["n_clusters"] = np.array(fit.n_clusters)
     if fit.aliases is not None:
         arrays["aliases"] = fit.aliases
     if baseline is not None:
@@ -246,7 +247,12 @@ def _cause(content: dict[str, Any], arrays: Arrays) -> CauseFit:
     covariance = None if triangle is None else symmetric(triangle)
     full = content["full"] and _cause(content["full"], _named("full_", arrays))
     return CauseFit(
-        estimates.fillna({"df": np.inf}), covariance, baseline, full, arrays.get("aliases")
+        estimates.fillna({"df": np.inf}),
+        covariance,
+        baseline,
+        full,
+        arrays.get("aliases"),
+        float(arrays.get("n_clusters", np.inf)),
     )
 
 

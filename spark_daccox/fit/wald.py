@@ -21,7 +21,7 @@ def tests(result: Result) -> pd.DataFrame:
 
     def test(terms: Bools) -> tuple[float, int, float]:
         coef, df = (own[name].to_numpy(float)[terms] for name in ("coef", "df"))
-        return joint_test(coef, covariance[np.ix_(terms, terms)], df)
+        return joint_test(coef, covariance[np.ix_(terms, terms)], df, result.n_clusters)
 
     rows = [(name, *test(known & (variables == name))) for name in dict.fromkeys(every)]
     rows.append(("GLOBAL", *test(known)))

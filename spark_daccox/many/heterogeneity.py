@@ -72,8 +72,9 @@ def heterogeneity(subgroups: Mapping[str, Estimates], pool: Pool) -> list[tuple[
     tests, coef = _comparable(subgroups), np.concatenate([own.coef for own in found])
     places = [np.array(list(test)) for test in tests.values()]
     edges = offsets(np.array([len(own.coef) for own in found]))
+    n_clusters = np.inf
     if places and sum(own.influence is not None for own in found) > 1:
-        covariances = _across_clusters(found, edges, places, pool)
+        n_clusters, covariances = _across_clusters(found, edges, places, pool)
     else:
         covariances = [_apart(found, edges, at) for at in places]
     widening = np.concatenate([own.widening for own in found])
@@ -81,7 +82,13 @@ def heterogeneity(subgroups: Mapping[str, Estimates], pool: Pool) -> list[tuple[
     for (variable, test), at, covariance in zip(tests.items(), places, covariances, strict=True):
         covariance = covariance * np.outer(widening[at], widening[at])
         n_subgroups = len(np.unique(np.searchsorted(edges, at, "right")))
-        rows.append((variable, n_subgroups, *_wald(coef[at], covariance, df[at], [*test.values()])))
+        rows.append(
+            (
+                variable,
+                n_subgroups,
+                *_wald(coef[at], covariance, df[at], [*test.values()], n_clusters),
+            )
+        )
     return rows
 
 
@@ -124,15 +131,18 @@ def _apart(found: Sequence[Estimates], edges: Ints, at: Ints) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class _Squares:
+    n_clusters: int
     matrices: list[Floats]
 
     def __add__(self, other: _Squares) -> _Squares:
-        return _Squares(list(map(np.add, self.matrices, other.matrices)))
+        return _Squares(
+            self.n_clusters + other.n_clusters, list(map(np.add, self.matrices, other.matrices))
+        )
 
 
 def _across_clusters(
     found: Sequence[Estimates], edges: Ints, places: list[Ints], pool: Pool
-) -> list[Floats]:
+) -> tuple[int, list[Floats]]:
     """As `_apart`, with the sandwich of all subgroups at once for what two of them share."""
     robust = {i: own.influence for i, own in enumerate(found) if own.influence is not None}
     n_bytes = 8 * int(edges[-1]) * sum(own.n_clusters for own in found)
@@ -146,7 +156,7 @@ def _across_clusters(
     for at, shared in zip(places, squares.matrices, strict=True):
         owner = np.searchsorted(edges, at, "right")
         covariances.append(np.where(owner[:, None] == owner, _apart(found, edges, at), shared))
-    return covariances
+    return squares.n_clusters, covariances
 
 
 def _by_group(
@@ -164,7 +174,7 @@ def _squared(
     whole = np.zeros((len(known), width))
     for first, (clusters, moves) in pieces:  # a piece has each cluster once
         whole[np.searchsorted(known, clusters), first : first + moves.shape[1]] += moves
-    return [_Squares([whole[:, at].T @ whole[:, at] for at in places])]
+    return [_Squares(len(known), [whole[:, at].T @ whole[:, at] for at in places])]
 
 
 def _same(squares: _Squares) -> _Squares:
@@ -172,7 +182,7 @@ def _same(squares: _Squares) -> _Squares:
 
 
 def _wald(
-    coef: Floats, covariance: Floats, df: Floats, names: list[str]
+    coef: Floats, covariance: Floats, df: Floats, names: list[str], n_clusters: float
 ) -> tuple[float, int, float]:
     """That each term's estimates all equal its first."""
     later = [(i, names.index(name)) for i, name in enumerate(names) if names.index(name) != i]
@@ -180,4 +190,6 @@ def _wald(
         return np.nan, 0, np.nan
     contrasts = np.subtract(*(np.eye(len(names))[list(side)] for side in zip(*later, strict=True)))
     df = intervals.combined_df(contrasts**2 * covariance.diagonal(), df)
-    return intervals.joint_test(contrasts @ coef, contrasts @ covariance @ contrasts.T, df)
+    return intervals.joint_test(
+        contrasts @ coef, contrasts @ covariance @ contrasts.T, df, n_clusters
+    )

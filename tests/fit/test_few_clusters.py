@@ -65,7 +65,10 @@ def test_intervals_take_the_correction_and_t(cluster, weight):
     assert_allclose(got.p_value, 2 * t.sf(got.coef.abs()), rtol=1e-3)
     assert_allclose(model.contrast({"x": 1}, {"x": 0})[REPORTED], got.loc[["x"], REPORTED])
 
-    wald, nu = got.coef @ np.linalg.solve(covariance, got.coef), np.maximum(df, 1).mean()
+    wald, nu = (
+        got.coef @ np.linalg.solve(covariance, got.coef),
+        min(np.maximum(df, 1).mean(), frame.area.nunique() - 3 if cluster else np.inf),
+    )
     want = [wald, stats.f.sf(wald * nu / (3 * (nu + 2)), 3, nu)]
     assert_allclose(model.tests().loc["GLOBAL", ["chisq", "p_value"]], want, rtol=1e-3)
 
@@ -150,8 +153,8 @@ def test_heterogeneity_between_two_subgroups_is_their_t_test():
 
 
 def test_a_few_runs_of_the_simulations(monkeypatch):
-    given, covered = coverage.simulate("equal", 30)
-    assert given == 30
+    without, covered = coverage.simulate("equal", 30)
+    assert without == 0
     assert covered > 0.85
     title, areas = null_tests.DESIGNS["fifty"]
     monkeypatch.setitem(null_tests.DESIGNS, "fifty", (title, replace(areas, n=800)))
