@@ -1,5 +1,7 @@
 """Selection under robust errors, and the terms under study."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,8 @@ from numpy.testing import assert_allclose
 from truth import coxph, fit, in_r, intervals, patients
 
 from simulations import coverage, formulas, risks
-from spark_daccox import DataError
+from spark_daccox import DacCoxModel, DataError
+from spark_daccox.cli import main
 
 LASSO = {"penalty": "adaptive-lasso"}
 TERMS = ["age", "female", "rare", "noise"]
@@ -162,3 +165,15 @@ def test_rows_are_not_called_subjects():
 def test_a_few_runs_of_the_other_simulations_give_what_the_many_do():
     assert formulas.simulate(3)[:, -3:].tolist() == [[0, 0, 1]] * 3
     assert risks.simulate("competing", 10).mean() >= 0.85
+
+
+def test_the_paper_s_config_gives_its_recipe_and_intervals(tmp_path, monkeypatch):
+    config = Path(__file__).parents[2] / "conf" / "paper.toml"
+    monkeypatch.chdir(tmp_path)
+    flags = "--scenario I --subjects 30000 --p 12 --output data/paper"
+    assert main(["simulate", *flags.split()]) == 0
+    assert main(["fit", "--config", str(config), "--output", "model"]) == 0
+    model = DacCoxModel.load("model")
+    got = model.summary().query("selected")
+    assert (model.n_subsets, len(got)) == (100, 9)
+    assert_allclose(np.log(got.lower), got.coef - 1.959964 * got.se, rtol=1e-6)
