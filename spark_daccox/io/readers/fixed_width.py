@@ -48,10 +48,10 @@ class _FixedRange(text.LineRange):
         return None if end < 0 else offset + end
 
     def parse(self, data: bytes, line: int, final: bool, columns: Sequence[str]) -> tuple:
-        rows = self._matrix(data.removeprefix(codecs.BOM_UTF8))
+        rows = self.matrix(data.removeprefix(codecs.BOM_UTF8))
         return pa.table({name: self._cells(rows, name) for name in columns}), len(data)
 
-    def _matrix(self, data: bytes) -> np.ndarray:
+    def matrix(self, data: bytes) -> np.ndarray:
         """The bytes of whole lines, with a row for each that is not empty."""
         ending = b"\r\n" if data[self.length : self.length + 1] == b"\r" else b"\n"
         n_lines, stride = data.count(b"\n"), self.length + len(ending)
@@ -135,6 +135,10 @@ def open_fixed_width(
     # A record may be kilobytes long, of which few are used, so pieces grow with it.
     offsets = text.piece_offsets(file, not compressed, times=min(1 + length // 160, 16))
     pieces = [_FixedRange(file, encoding, offsets, at, *shape) for at in range(len(offsets) + 1)]
+    try:  # now, or a wrong layout would first show as columns that are missing
+        pieces[0].matrix(head[: head.rfind(b"\n") + 1] if is_cut else head)
+    except BadLine as bad:
+        raise text.refusal(file, bad, 0) from None
     schema = pa.schema([(name, pa.string()) for name in names])
     source = Source(schema, pieces, None, file.size * (8 if compressed else 2), None)
     if layout.stated_rows is None:
