@@ -83,7 +83,8 @@ def test_a_reference_level_with_no_events_makes_every_level_infinite(engine, siz
     assert_allclose(summary.loc[BASE, ["coef", "se"]], want.loc[BASE, ["coef", "se"]], rtol=1e-5)
     # The contrasts among the other levels are still right, so predictions are too.
     assert_allclose(summary.coef.iloc[4:] - summary.coef.iloc[3], want.coef.iloc[3:], atol=1e-5)
-    assert summary.coef["race=white"] == pytest.approx(20)
+    expected = -model.predict(frame[frame.race == "asian"], residuals=True).martingale.sum()
+    assert expected == pytest.approx(0.5, rel=0.2)
     assert model._result.facts["passes"] <= 20
 
 

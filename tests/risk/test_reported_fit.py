@@ -185,3 +185,12 @@ def test_the_full_fit_s_baseline_leaves_the_sparse_one_as_it_was(kind, risk_sets
     assert_allclose(
         *(m.standardize(frame, {"female": [0, 1]}, [3], **given) for m in (sparse, full))
     )
+
+
+def test_an_eventless_group_is_given_half_an_event_however_it_is_coded():
+    frame = eventless(40)
+    flag, number = (
+        fit(frame.assign(code=values), ["age", "code"]).summary().coef["code"]
+        for values in (frame.code, 1 + 3 * frame.code)
+    )
+    assert_allclose(3 * number, flag, rtol=0.02)
