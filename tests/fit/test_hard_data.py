@@ -84,7 +84,7 @@ def test_a_reference_level_with_no_events_makes_every_level_infinite(engine, siz
     # The contrasts among the other levels are still right, so predictions are too.
     assert_allclose(summary.coef.iloc[4:] - summary.coef.iloc[3], want.coef.iloc[3:], atol=1e-5)
     expected = -model.predict(frame[frame.race == "asian"], residuals=True).martingale.sum()
-    assert expected == pytest.approx(0.5, rel=0.2)
+    assert 0.45 < expected < 0.7  # half an event, or more where they are much of a risk set
     assert model._result.facts["passes"] <= 20
 
 
