@@ -48,7 +48,7 @@ def one_sided_limit(expected: Floats, level: float) -> Floats:
 def joint_test(
     coef: Floats, covariance: Floats, df: Floats, n_clusters: float = np.inf
 ) -> tuple[float, int, float]:
-    """Wald's statistic, its number of terms and its P value.
+    """Wald's statistic, its number of terms and its P value, by Hotelling's F on their mean `df`.
 
     There is none if the covariance is singular, or the clusters are no more than the terms.
     """
@@ -56,14 +56,8 @@ def joint_test(
     factor = Factor(covariance, covariance.diagonal(), np.ones(q, bool))
     if not 0 < q < n_clusters or df.min() < LEAST_DF or factor.dependent.any():
         return np.nan, q, np.nan
-    wald = float(coef @ factor.solve(coef))
-    return wald, q, joint_p_value(wald, q, df, n_clusters)
-
-
-def joint_p_value(wald: float, q: int, df: Floats, n_clusters: float = np.inf) -> float:
-    """By Hotelling's F, on the mean `df` of the q terms, or on what they leave of the clusters."""
-    nu = float(np.maximum(df, 1).mean())
+    wald, nu = float(coef @ factor.solve(coef)), float(np.maximum(df, 1).mean())
     if np.isinf(nu):
-        return float(special.chdtrc(q, wald))
+        return wald, q, float(special.chdtrc(q, wald))
     nu = min(nu, n_clusters - q) if q > 1 else nu
-    return float(special.fdtrc(q, nu, wald * nu / (q * (nu + q - 1))))
+    return wald, q, float(special.fdtrc(q, nu, wald * nu / (q * (nu + q - 1))))

@@ -7,8 +7,9 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from spark_daccox.arrays import Bools, Floats
+from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.data.packing import Packed
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import warn
@@ -16,6 +17,7 @@ from spark_daccox.fit.robust import BlockClusters
 from spark_daccox.kernel.rows import Rows
 from spark_daccox.method import intervals, newton
 from spark_daccox.method.factor import Factor
+from spark_daccox.method.sandwich import CLUSTERS_A_TERM, Meat
 from spark_daccox.phrases import listed
 from spark_daccox.predict import over_time, time_scales
 from spark_daccox.predict.time_scales import TimeScale
@@ -59,28 +61,14 @@ def proportionality(
         joint = Factor(rest, 100 * second.gross, tested)
         df, slope = len(joint.terms), joint.solve(first.score)
         variance, overall = rest.diagonal() / scale, scale * float(first.score @ slope)
-        dfs = np.full(len(names), np.inf)
+        dfs, overall_p = np.full(len(names), np.inf), special.chdtrc(df, overall) if df else np.nan
         if robust and df:
-            clusters, terms = (
-                BlockClusters(data, blocks),
-                np.isin(np.arange(len(names)), joint.terms),
-            )
+            clusters = BlockClusters(data, blocks)
             bread = joint.inverse() if data.options.inference == "corrected" else None
             meat = clusters.meat_over_time(refit.beta, partial(time_scale, 1), explained, bread)
-            if meat.corrected:
-                matrix, dfs = meat.matrix.copy(), meat.corrected.df
-                block = np.ix_(terms, terms)
-                matrix[block] = (rest @ meat.corrected.covariance @ rest)[block]
-                meat = replace(meat, matrix=matrix)
-            sandwich, few = clusters.sandwich(rest, meat, terms), clusters.are_few(meat, df)
-            precision = sandwich.scaled_information() if few else sandwich.precision()
-            variance, overall = (
-                meat.matrix.diagonal(),
-                float(slope[terms] @ precision @ slope[terms]),
-            )
+            variance, dfs, overall, overall_p = _robust(clusters, meat, rest, joint.terms, slope)
         chisq[tested] = first.score[tested] ** 2 / variance[tested]
         p_values = intervals.p_value(np.sqrt(chisq), 1.0, dfs)
-        overall_p = intervals.joint_p_value(overall, df, dfs[joint.terms]) if df else np.nan
         # A period's term has no effect outside its period.
         drawn = tested & np.array([term.period is None for term in data.terms])
         effects = variance / np.maximum(rest.diagonal(), 1e-300)
@@ -98,6 +86,31 @@ def proportionality(
         }
     )
     return table, spans
+
+
+def _robust(
+    clusters: BlockClusters, meat: Meat, information: Floats, terms: Ints, slope: Floats
+) -> tuple[Floats, Floats, float, float]:
+    """Each score's variance and degrees of freedom, then the global statistic and its P value."""
+    q, block, df = len(terms), np.ix_(terms, terms), np.full(len(slope), np.inf)
+    if corrected := meat.corrected:
+        matrix, df = meat.matrix.copy(), corrected.df
+        matrix[block] = (information @ corrected.covariance @ information)[block]
+        meat = replace(meat, matrix=matrix)
+        if (
+            q < meat.n_clusters
+            and clusters.blocks.contents.row_counts.events >= CLUSTERS_A_TERM * q
+        ):
+            given = slope[terms], corrected.covariance[block], df[terms], meat.n_clusters
+            wald, _, p_value = intervals.joint_test(*given)
+            return matrix.diagonal(), df, wald, p_value
+    sandwich = clusters.sandwich(information, meat, np.isin(np.arange(len(slope)), terms))
+    precision = sandwich.scaled_information() if clusters.are_few(meat, q) else sandwich.precision()
+    wald = float(slope[terms] @ precision @ slope[terms])
+    # With the model's correlations only the scale is noisy, so Hotelling's factor does not apply.
+    nu = np.maximum(df[terms], 1).mean()
+    p_value = special.chdtrc(q, wald) if np.isinf(nu) else special.fdtrc(q, nu, wald / q)
+    return meat.matrix.diagonal(), df, wald, float(p_value)
 
 
 def _power(time_scale: TimeScale, power: int, time: Floats) -> Floats:
