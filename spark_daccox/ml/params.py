@@ -89,7 +89,7 @@ class CoxParams(HasFeaturesCol, HasLabelCol, HasPredictionCol, HasWeightCol):
             default = _FIELDS[keyword].default
             if isinstance(default, (str, int, float)):
                 self._setDefault(**{name: default})
-        self._setDefault(eventCol="event", survivalTimes=[])
+        self._setDefault(eventCol="event", penalty="adaptive-lasso", survivalTimes=[])
 
     def _set_known(self: S, values: dict[str, Any]) -> S:
         known = [param.name for param in self.params]

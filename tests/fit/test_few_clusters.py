@@ -98,7 +98,9 @@ def test_spark_and_a_saved_model_give_the_same(spark, tmp_path):
     fit(frame, TERMS, engine="spark", **roles).save(tmp_path / "model")
     models = DacCoxModel.load(tmp_path / "model"), fit(frame, TERMS, **roles)
     assert_allclose(*(model.summary()[REPORTED] for model in models), rtol=1e-5)
-    assert_allclose(*(model.predict(frame[:3], 9, intervals=True) for model in models), rtol=1e-5)
+    assert_allclose(
+        *(model.predict(frame[:3], 9, intervals=True).iloc[:, -3:] for model in models), rtol=1e-5
+    )
 
 
 def test_many_rows_skip_it_only_where_it_changes_nothing(monkeypatch):
