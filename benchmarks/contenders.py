@@ -158,7 +158,7 @@ def kernel(job: Job) -> Work:
     from scipy.linalg.blas import dsyrk
     from threadpoolctl import threadpool_limits
 
-    from spark_daccox.kernel.likelihood import cox_stats
+    from spark_daccox.cox.likelihood import cox_stats
     from spark_daccox.simulate.draws import stream
     from spark_daccox.simulate.scenarios import scenario
     from spark_daccox.study.fits import pack_sample

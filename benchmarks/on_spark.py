@@ -109,7 +109,7 @@ def overheads(job: Job) -> Work:
 
 def _sums_at(beta: np.ndarray, terms: list[str]) -> Any:
     def sums(rows: pd.DataFrame) -> pd.DataFrame:
-        from spark_daccox.kernel.likelihood import cox_stats
+        from spark_daccox.cox.likelihood import cox_stats
         from spark_daccox.simulate.scenarios import Sample
         from spark_daccox.study.fits import pack_sample
 

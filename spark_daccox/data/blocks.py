@@ -10,19 +10,17 @@ from typing import Generic
 import numpy as np
 
 from spark_daccox.arrays import Floats, Ints, Sums, split_by
+from spark_daccox.cox.block import Block, Outcome, block_order, pack_in_order
+from spark_daccox.cox.cells import SharedTimes
+from spark_daccox.cox.cluster_sums import ClusterList
+from spark_daccox.cox.description import Kinds, Tallies, tally
+from spark_daccox.cox.likelihood import CoxStats, TimeWeight, cox_stats
+from spark_daccox.cox.rows import FollowUp, Rows, Ties
+from spark_daccox.cox.sharing import Sharing
 from spark_daccox.data.placement import Placement
 from spark_daccox.data.routing import Parcel, RowCounts
 from spark_daccox.engines.base import Dataset, T, add_up
 from spark_daccox.errors import InputChanged
-from spark_daccox.kernel.block import Block, block_order, pack_in_order
-from spark_daccox.kernel.cluster_sums import ClusterList
-from spark_daccox.kernel.description import Kinds, Tallies, tally
-from spark_daccox.kernel.full_risk_sets.shared_times import SharedTimes
-from spark_daccox.kernel.full_risk_sets.sharing import Sharing
-from spark_daccox.kernel.likelihood import CoxStats, TimeWeight, cox_stats
-from spark_daccox.kernel.outcome import Outcome
-from spark_daccox.kernel.rows import FollowUp, Rows
-from spark_daccox.kernel.times import Ties
 from spark_daccox.method.newton import TermRanges
 from spark_daccox.method.problem import FirstEstimator
 

@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats, Hashes, find, quietly, search_within
+from spark_daccox.cox.rows import FollowUp
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.hashing import mix
 from spark_daccox.data.life_table import COMPETING, EVENTS, EXITS, WEIGHTED, life_table, running_sum
 from spark_daccox.data.reading import Input
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import DataError, warn
-from spark_daccox.kernel.rows import FollowUp
 from spark_daccox.phrases import listed
 from spark_daccox.terms.columns import Ones
 from spark_daccox.terms.model_terms import Terms

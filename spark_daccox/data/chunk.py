@@ -13,15 +13,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, narrow
+from spark_daccox.cox.rows import FollowUp
 from spark_daccox.data.deriving import LARGEST, BatchInputs, are_digits_of_dates, subtracted
 from spark_daccox.data.findings import Findings
 from spark_daccox.data.hashing import hash_cells, mix
 from spark_daccox.data.roles import Roles
 from spark_daccox.data.verbatim import Verbatim
+from spark_daccox.engines.reuse import reused
 from spark_daccox.io import cells
 from spark_daccox.io.cells.text import as_mask, matches, object_text, plain_array, plain_type
-from spark_daccox.kernel.reuse import reused
-from spark_daccox.kernel.rows import FollowUp
 from spark_daccox.terms.columns import Column, ColumnsByName, Labels, Ones
 from spark_daccox.terms.expression import Derived
 from spark_daccox.terms.model_terms import Terms

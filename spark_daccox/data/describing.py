@@ -11,12 +11,12 @@ import pandas as pd
 from scipy import sparse
 
 from spark_daccox.arrays import Floats, quietly
+from spark_daccox.cox.block import Block
+from spark_daccox.cox.description import Groups, Headcount, Kinds, People, Tallies, people
 from spark_daccox.data import groups
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.data.reading import declared_levels
-from spark_daccox.kernel.block import Block
-from spark_daccox.kernel.description import Groups, Headcount, Kinds, People, Tallies, people
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import Level, Number, Period, Term
 from spark_daccox.terms.vocabulary import sorted_levels

@@ -9,11 +9,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from spark_daccox.arrays import Bools, Floats, Ints, Matrix, offsets
+from spark_daccox.cox.rows import Picked, Rows
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.profile import Profile
-from spark_daccox.kernel.picked import Picked
-from spark_daccox.kernel.reuse import reused
-from spark_daccox.kernel.rows import Rows
 from spark_daccox.terms.columns import Ones, Values
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import ColumnSummaries, Summary
@@ -95,8 +93,7 @@ class DesignSpec:
 
         With `waits`, the dense cells stay in the chunk until their blocks are made.
         """
-        same = chunk.columns, chunk.codes, order, self.centre, *self._stored(), self.terms.names
-        dense, indicators, flags = reused(lambda: self._matrices(chunk, order, waits), same, waits)
+        dense, indicators, flags = self._matrices(chunk, order, waits)
         follow = chunk.follow.take(order)
         if follow.weight is not None:
             follow = replace(follow, weight=follow.weight / self.mean_weight)

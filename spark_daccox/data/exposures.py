@@ -20,11 +20,10 @@ from spark_daccox.arrays import (
     ranges,
     run_starts,
 )
+from spark_daccox.cox.rows import Days, FollowUp, day_of
 from spark_daccox.data import groups
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.hashing import mix
-from spark_daccox.kernel.rows import Days, FollowUp
-from spark_daccox.kernel.times import day_of
 from spark_daccox.terms.columns import Ones
 
 MOST_DAYS = 65_535

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.arrays import Floats, Hashes, Ints, find, run_starts, search_within
+from spark_daccox.cached import cached_property
+from spark_daccox.cox.rows import FollowUp
 from spark_daccox.data.profile import Profile
 from spark_daccox.engines.base import Dataset
-from spark_daccox.kernel.cached import cached_property
-from spark_daccox.kernel.rows import FollowUp
 
 MOST_CELLS = 200_000  # pairs of a group and a time, up to which no time is rounded
 _MOST_KNOTS, _FEWEST_KNOTS = 20_000, 32

@@ -5,14 +5,13 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+from spark_daccox.cox.block import Block, Outcome
+from spark_daccox.cox.cells import SharedTimes
+from spark_daccox.cox.cluster_sums import ClusterList
+from spark_daccox.cox.rows import Ties
 from spark_daccox.data.blocks import Blocks, Contents
 from spark_daccox.data.packing import Packed
 from spark_daccox.data.routing import RowCounts
-from spark_daccox.kernel.block import Block
-from spark_daccox.kernel.cluster_sums import ClusterList
-from spark_daccox.kernel.full_risk_sets.shared_times import SharedTimes
-from spark_daccox.kernel.outcome import Outcome
-from spark_daccox.kernel.times import Ties
 
 
 def for_competing_events(packed: Packed) -> Packed:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
 
+from spark_daccox.cox.rows import Rows
 from spark_daccox.data import routing
 from spark_daccox.data.blocks import Blocks, FirstSubset, Packer
 from spark_daccox.data.describing import kinds_of
@@ -15,7 +16,6 @@ from spark_daccox.data.prepared import Prepared
 from spark_daccox.data.subsets import default_count
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import DataError, InputChanged, warn
-from spark_daccox.kernel.rows import Rows
 from spark_daccox.method.newton import TermRanges
 from spark_daccox.method.problem import FirstEstimator
 from spark_daccox.phrases import Count, Message, counted

@@ -10,13 +10,12 @@ from functools import partial
 import numpy as np
 
 from spark_daccox.arrays import Floats, Hashes, Ints, find
+from spark_daccox.cox.cells import SharedTimes
+from spark_daccox.cox.rows import FollowUp, Rows, Ties, day_of
 from spark_daccox.data.profile import Profile
 from spark_daccox.data.subjects import SubjectCounts
 from spark_daccox.data.subsets import Split
 from spark_daccox.engines.base import Dataset
-from spark_daccox.kernel.full_risk_sets.shared_times import SharedTimes
-from spark_daccox.kernel.rows import FollowUp, Rows
-from spark_daccox.kernel.times import Ties, day_of
 
 SHARED_CELLS = 1 << 20  # the most (times × terms) that the driver adds up
 _SAMPLE_A_BLOCK = 200

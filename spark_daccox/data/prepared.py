@@ -8,6 +8,8 @@ from typing import TypedDict
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats
+from spark_daccox.cached import cached_property
+from spark_daccox.cox.rows import Ties, day_of
 from spark_daccox.data import routing
 from spark_daccox.data.censoring import CensoringGroups, censoring_curves, censoring_groups
 from spark_daccox.data.chunk import Chunk
@@ -23,8 +25,6 @@ from spark_daccox.data.subsets import SUBSET_SUBJECTS, Split, default_count, pie
 from spark_daccox.data.summaries import ProfileSummaries
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import DataError
-from spark_daccox.kernel.cached import cached_property
-from spark_daccox.kernel.times import Ties, day_of
 from spark_daccox.method.newton import TermRanges
 from spark_daccox.options import MOST_SUBSETS, Options
 from spark_daccox.phrases import plural

@@ -15,7 +15,6 @@ from spark_daccox.arrays import Floats, Hashes, run_starts
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.findings import Findings
 from spark_daccox.data.roles import MOST_TERMS
-from spark_daccox.kernel.reuse import reused
 from spark_daccox.options import MOST_SUBSETS
 from spark_daccox.terms.columns import Column, Labels, Ones
 
@@ -133,7 +132,7 @@ class Profile:
 def profile(chunk: Chunk, checksums: Callable[[Chunk], Floats] | None = None) -> Profile:
     follow, n = chunk.follow, len(chunk)
     with np.errstate(all="ignore"):  # infinite cells are refused later, with their count
-        each = reused(lambda: [_describe(c, n) for c in chunk.columns.values()], chunk.columns)
+        each = [_describe(c, n) for c in chunk.columns.values()]
         numbers = np.array(each).reshape(-1, 4)
         entry = np.zeros(1) if follow.start is None else follow.start
         follow_up = float(np.sum(follow.stop - entry))

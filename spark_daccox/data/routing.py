@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Sums, group_by, narrow
+from spark_daccox.cox.rows import Rows
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.design_spec import DesignSpec
 from spark_daccox.data.exposures import Lookup, Repeats, Window, with_days
 from spark_daccox.data.placement import Placement
 from spark_daccox.data.subsets import Split
 from spark_daccox.engines.base import TASK_BYTES
-from spark_daccox.kernel.rows import Rows
 
 _FEWEST_PICKED = 500  # rows of a chunk for each depot, to repay picking them column by column
 _FEWEST_ROUNDS = 4  # depots for each worker, so that none waits long for the last

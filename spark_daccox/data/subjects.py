@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spark_daccox.arrays import Hashes, Ints, Sums, run_starts
+from spark_daccox.cox.rows import FollowUp, Ties
 from spark_daccox.data import groups
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.hashing import mix
@@ -18,8 +19,6 @@ from spark_daccox.data.profile import MOST_STRATA
 from spark_daccox.data.reading import Input
 from spark_daccox.data.subsets import SMALLEST_PIECE
 from spark_daccox.errors import DataError
-from spark_daccox.kernel.rows import FollowUp
-from spark_daccox.kernel.times import Ties
 from spark_daccox.phrases import plural
 
 # Matched sets are strata of at most this many subjects on average, or more strata than this with

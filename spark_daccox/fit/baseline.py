@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats
+from spark_daccox.cox.curves import HAZARD, RELIEF, VARIANCE, Curves
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.identifiers import strata_may_be_patients
 from spark_daccox.data.prepared import Prepared
@@ -16,7 +17,6 @@ from spark_daccox.errors import warn
 from spark_daccox.fit import curves
 from spark_daccox.fit.baseline_errors import RiskSetMeans, Uncertain, baseline_errors, knots_for
 from spark_daccox.fit.result import Baseline
-from spark_daccox.kernel.curves import HAZARD, RELIEF, VARIANCE, Curves
 
 
 def keeps_baseline(data: Prepared, blocks: Blocks, robust: bool) -> bool:

@@ -22,14 +22,14 @@ from spark_daccox.arrays import (
     run_starts,
     search_within,
 )
+from spark_daccox.cox.cells import SharedTimes
+from spark_daccox.cox.curves import EVENTS, HAZARD, Curves
+from spark_daccox.cox.sharing import Knots, KnotSums
+from spark_daccox.cox.spans import Cells, Spans
 from spark_daccox.data.life_table import running_sum
 from spark_daccox.data.placement import Timeline
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.fit.robust import BlockClusters
-from spark_daccox.kernel.curves import EVENTS, HAZARD, Curves
-from spark_daccox.kernel.full_risk_sets.shared_times import SharedTimes
-from spark_daccox.kernel.risk_set_means import Knots, KnotSums
-from spark_daccox.kernel.spans import Cells, Spans
 from spark_daccox.method.factor import inverse
 from spark_daccox.method.problem import DacFit
 from spark_daccox.method.sandwich import LEAST_RATIO

@@ -11,19 +11,16 @@ from typing import Generic
 import numpy as np
 
 from spark_daccox.arrays import Floats, Hashes, find
+from spark_daccox.cox.block import Block, pack
+from spark_daccox.cox.cells import SharedTimes
+from spark_daccox.cox.curves import Curves, Resolution, Steps, own_steps
+from spark_daccox.cox.hazards import Exchange, Hazards
+from spark_daccox.cox.rows import FollowUp, Rows, Ties
+from spark_daccox.cox.sharing import Knots, KnotSums, Sharing
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.packing import pack_scored
 from spark_daccox.data.placement import Timeline
 from spark_daccox.engines.base import Dataset, T, add_up
-from spark_daccox.kernel.block import Block, pack
-from spark_daccox.kernel.curves import Curves, Resolution, Steps, own_steps
-from spark_daccox.kernel.full_risk_sets.exchange import Exchange
-from spark_daccox.kernel.full_risk_sets.shared_times import SharedTimes
-from spark_daccox.kernel.full_risk_sets.sharing import Sharing
-from spark_daccox.kernel.hazards import Hazards
-from spark_daccox.kernel.risk_set_means import Knots, KnotSums
-from spark_daccox.kernel.rows import FollowUp, Rows
-from spark_daccox.kernel.times import Ties
 
 MOST_TIMES = 10_000  # up to which a stratum's curve is exact
 MOST_POINTS = 1_000_000  # over all strata, unless even the coarsest resolution needs more

@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
+from spark_daccox.cox.block import Block
+from spark_daccox.cox.likelihood import cox_stats
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.engines.base import T
-from spark_daccox.kernel.block import Block
-from spark_daccox.kernel.likelihood import cox_stats
 
 _NAME = "the null model"
 

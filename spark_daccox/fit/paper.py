@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spark_daccox.cached import cached_property
 from spark_daccox.data.describing import EVERYONE
 from spark_daccox.errors import DataError
 from spark_daccox.fit import interactions, labels, phecodes, saving
 from spark_daccox.fit.description import group_of
 from spark_daccox.fit.result import Result
 from spark_daccox.fit.shown import shown, shown_tests
-from spark_daccox.kernel.cached import cached_property
 from spark_daccox.report import formats, lines, paper_tables, small_counts
 from spark_daccox.report.statement import INTERACTIONS, Statement, series
 from spark_daccox.report.table import PaperTable

@@ -10,13 +10,13 @@ import pandas as pd
 from scipy import special
 
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, find
+from spark_daccox.cox.curves import EVENTS, HAZARD, Curves
 from spark_daccox.data.exposures import Window
 from spark_daccox.data.life_table import running_sum
 from spark_daccox.data.prepared import Counts
 from spark_daccox.errors import DataError
 from spark_daccox.fit.baseline_errors import BaselineErrors
 from spark_daccox.fit.description import Description
-from spark_daccox.kernel.curves import EVENTS, HAZARD, Curves
 from spark_daccox.method import intervals
 from spark_daccox.method.problem import Path
 from spark_daccox.options import Options

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats, Hashes
+from spark_daccox.cached import cached_property
+from spark_daccox.cox import residuals
+from spark_daccox.cox.block import Block
+from spark_daccox.cox.hazards import Exchange
+from spark_daccox.cox.likelihood import TimeWeight
+from spark_daccox.cox.residuals import ByCluster
+from spark_daccox.cox.spans import Cells, Spans
 from spark_daccox.data import groups
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.engines.base import Dataset, add_up
 from spark_daccox.errors import DataError
-from spark_daccox.kernel import residuals
-from spark_daccox.kernel.block import Block
-from spark_daccox.kernel.cached import cached_property
-from spark_daccox.kernel.full_risk_sets.exchange import Exchange
-from spark_daccox.kernel.likelihood import TimeWeight
-from spark_daccox.kernel.residuals import ByCluster
-from spark_daccox.kernel.spans import Cells, Spans
 from spark_daccox.method.correction import CorrectedSums, Correction
 from spark_daccox.method.sandwich import CLUSTERS_A_TERM, Corrected, Meat, Sandwich
 from spark_daccox.phrases import LEAST

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.arrays import symmetric
+from spark_daccox.cox.curves import EVENTS, Curves
 from spark_daccox.data.exposures import Window
 from spark_daccox.errors import DataError
 from spark_daccox.fit.baseline_errors import BaselineErrors
@@ -24,7 +25,6 @@ from spark_daccox.fit.result import Baseline, CauseFit, Facts, Result, SparsePat
 from spark_daccox.fit.shown import shown
 from spark_daccox.io import storage
 from spark_daccox.io.cells.text import object_text
-from spark_daccox.kernel.curves import EVENTS, Curves
 from spark_daccox.options import Options
 from spark_daccox.report import small_counts
 from spark_daccox.support import settings

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from spark_daccox.cached import cached_property
 from spark_daccox.errors import DataError
 from spark_daccox.fit.paper import TABLE_1, Paper, notes_on
-from spark_daccox.kernel.cached import cached_property
 from spark_daccox.many.alignment import against, aligned
 from spark_daccox.many.collection import Collection, file_name
 from spark_daccox.many.parts import FitKey

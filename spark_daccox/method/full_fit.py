@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats
-from spark_daccox.kernel.likelihood import CoxStats
+from spark_daccox.cox.likelihood import CoxStats
 from spark_daccox.method import newton
 from spark_daccox.method.newton import Diverged, Estimate, StatsAt, TermRanges
 from spark_daccox.method.problem import FullFit, Plan, Subsets

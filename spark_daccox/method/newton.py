@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats
-from spark_daccox.kernel.likelihood import CoxStats
+from spark_daccox.cox.likelihood import CoxStats
 from spark_daccox.method import separation
 from spark_daccox.method.factor import Factor
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats, Ints
-from spark_daccox.kernel.likelihood import CoxStats
+from spark_daccox.cox.likelihood import CoxStats
 from spark_daccox.method.factor import Factor
 
 CAP = 20.0  # in steps; for an indicator, a hazard ratio of exp(20) or exp(-20)

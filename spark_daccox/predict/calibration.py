@@ -11,6 +11,8 @@ import pandas as pd
 from scipy import special
 
 from spark_daccox.arrays import Bools, Floats, Ints, offsets, quietly, run_starts
+from spark_daccox.cox.curves import VARIANCE
+from spark_daccox.cox.rows import FollowUp, Rows
 from spark_daccox.data import groups
 from spark_daccox.data.life_table import life_table
 from spark_daccox.data.prepared import Prepared
@@ -18,8 +20,6 @@ from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import warn
 from spark_daccox.fit.curves import curves
 from spark_daccox.fit.result import Baseline
-from spark_daccox.kernel.curves import VARIANCE
-from spark_daccox.kernel.rows import FollowUp, Rows
 from spark_daccox.phrases import Count
 from spark_daccox.predict.aalen_johansen import AalenJohansen, risk_limits
 from spark_daccox.predict.forecast import Forecast

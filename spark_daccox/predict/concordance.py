@@ -11,15 +11,14 @@ import numpy as np
 from scipy import special
 
 from spark_daccox.arrays import Floats, split_by
+from spark_daccox.cox.block import Block, pack
+from spark_daccox.cox.concordance import Contestants, across_ranges, contestants, scores
+from spark_daccox.cox.rows import Rows, Ties
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.packing import Packed, pack_scored
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.data.subsets import Split
 from spark_daccox.engines.base import Dataset
-from spark_daccox.kernel.block import Block, pack
-from spark_daccox.kernel.concordance import Contestants, across_ranges, contestants, scores
-from spark_daccox.kernel.rows import Rows
-from spark_daccox.kernel.times import Ties
 from spark_daccox.predict.by_cluster import Labelled, cluster_products
 from spark_daccox.predict.calibration import Subjects, risk_by
 from spark_daccox.predict.forecast import Forecast

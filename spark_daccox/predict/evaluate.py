@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.arrays import Floats
+from spark_daccox.cox.block import Block
+from spark_daccox.cox.rows import Rows
 from spark_daccox.data import reading
 from spark_daccox.data.packing import pack
 from spark_daccox.data.prepared import Prepared, ties_of
@@ -18,8 +20,6 @@ from spark_daccox.engines.base import Engine
 from spark_daccox.errors import DataError, recording, warn
 from spark_daccox.fit.curves import scored_by_each
 from spark_daccox.fit.result import Result
-from spark_daccox.kernel.block import Block
-from spark_daccox.kernel.rows import Rows
 from spark_daccox.options import EvaluateOptions
 from spark_daccox.predict import calibration, concordance, notes
 from spark_daccox.predict.forecast import forecast_of

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse, special
 
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Matrix, find, ranges, run_starts
+from spark_daccox.cached import cached_property
+from spark_daccox.cox.curves import Curves
 from spark_daccox.data.life_table import running_sum
 from spark_daccox.fit.result import Baseline, Result
-from spark_daccox.kernel.cached import cached_property
-from spark_daccox.kernel.curves import Curves
 from spark_daccox.predict.risk_errors import Cause, Pieces, require_errors
 
 # Over more times than this, the incidence takes several times in one step.

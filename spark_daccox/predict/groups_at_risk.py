@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from spark_daccox.arrays import Floats, Hashes, Ints, find, quietly
+from spark_daccox.cox.curves import HAZARD, VARIANCE, Curves
+from spark_daccox.cox.rows import Rows
 from spark_daccox.data import groups
 from spark_daccox.engines.base import Dataset
-from spark_daccox.kernel.curves import HAZARD, VARIANCE, Curves
-from spark_daccox.kernel.rows import Rows
 
 GROUPS = 10
 _MOST_BINS = 4096  # with more times than this, the number at risk is averaged over a few

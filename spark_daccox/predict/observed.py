@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.arrays import Floats
+from spark_daccox.cox.rows import Ties
 from spark_daccox.data import reading
 from spark_daccox.data.chunk import Chunk, Parsing
 from spark_daccox.data.competing import check_outcomes
@@ -23,7 +24,6 @@ from spark_daccox.engines.base import Engine
 from spark_daccox.errors import DataError, warn
 from spark_daccox.io.names import find_column
 from spark_daccox.io.readers import read_options
-from spark_daccox.kernel.times import Ties
 from spark_daccox.options import NEEDS_EVENT_VALUE, Options, ScoringOptions
 from spark_daccox.phrases import Count, listed
 from spark_daccox.predict.aalen_johansen import AalenJohansen

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import special
 
 from spark_daccox.arrays import Bools, Floats
+from spark_daccox.cox import schoenfeld
+from spark_daccox.cox.curves import EVENTS, Curves
 from spark_daccox.data.packing import Packed
-from spark_daccox.kernel import schoenfeld
-from spark_daccox.kernel.curves import EVENTS, Curves
 from spark_daccox.method.newton import Estimate
 from spark_daccox.phrases import LEAST
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from spark_daccox.cox.curves import RELIEF
 from spark_daccox.data import groups
 from spark_daccox.data.prepared import ties_of
 from spark_daccox.data.profile import Profile
@@ -18,7 +19,6 @@ from spark_daccox.engines.base import Batch, Dataset, Engine, NewColumns, Output
 from spark_daccox.errors import DataError, warn
 from spark_daccox.fit.result import Result
 from spark_daccox.io.names import find_column, fold
-from spark_daccox.kernel.curves import RELIEF
 from spark_daccox.options import PredictOptions
 from spark_daccox.phrases import Count, counted, plural
 from spark_daccox.predict import notes

@@ -10,11 +10,11 @@ import pandas as pd
 from scipy import special
 
 from spark_daccox.arrays import Bools, Floats, Ints
+from spark_daccox.cox.rows import Rows
 from spark_daccox.data.packing import Packed
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import warn
 from spark_daccox.fit.robust import BlockClusters
-from spark_daccox.kernel.rows import Rows
 from spark_daccox.method import intervals, newton
 from spark_daccox.method.factor import Factor
 from spark_daccox.method.sandwich import CLUSTERS_A_TERM, Meat

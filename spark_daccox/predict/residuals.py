@@ -7,9 +7,9 @@ import pandas as pd
 import pyarrow as pa
 
 from spark_daccox.arrays import Floats, quietly
+from spark_daccox.cox.curves import RELIEF
 from spark_daccox.data.chunk import Parsing, parse
 from spark_daccox.data.exposures import Lookup
-from spark_daccox.kernel.curves import RELIEF
 from spark_daccox.predict.forecast import Forecast
 from spark_daccox.predict.scorer import Scorer, spread
 

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from spark_daccox.arrays import Bools, Floats, Ints, quietly, run_starts
+from spark_daccox.cox.curves import HAZARD, VARIANCE, Curves
 from spark_daccox.data.life_table import running_sum
 from spark_daccox.errors import DataError, warn
 from spark_daccox.fit.result import Baseline, Result
-from spark_daccox.kernel.curves import HAZARD, VARIANCE, Curves
 from spark_daccox.method.intervals import combined_df
 from spark_daccox.method.sandwich import LEAST_RATIO
 from spark_daccox.phrases import LEAST

@@ -11,12 +11,11 @@ import pyarrow as pa
 from scipy import sparse
 
 from spark_daccox.arrays import Bools, Floats, Ints, Matrix, offsets
+from spark_daccox.cox.rows import Days, FollowUp, day_of
 from spark_daccox.data.chunk import Chunk, Parsing, parse
 from spark_daccox.data.exposures import Lookup, Window
 from spark_daccox.data.roles import Roles
 from spark_daccox.errors import DataError
-from spark_daccox.kernel.rows import Days, FollowUp
-from spark_daccox.kernel.times import day_of
 from spark_daccox.phrases import plural
 from spark_daccox.predict.forecast import Forecast, Spells
 from spark_daccox.terms.columns import Ones

@@ -12,13 +12,13 @@ from functools import partial
 import numpy as np
 
 from spark_daccox.arrays import Floats
+from spark_daccox.cox.curves import EVENTS, HAZARD, Curves
+from spark_daccox.cox.rows import FollowUp, Rows
 from spark_daccox.data.life_table import EXITS, life_table
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import DataError, warn
 from spark_daccox.fit.curves import curves
-from spark_daccox.kernel.curves import EVENTS, HAZARD, Curves
-from spark_daccox.kernel.rows import FollowUp, Rows
 
 _SPENT = 0.01  # Kaplan-Meier's survival, below which it no longer tells times apart
 

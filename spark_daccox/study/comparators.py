@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from spark_daccox.arrays import Floats
+from spark_daccox.cox.block import Block
+from spark_daccox.cox.likelihood import cox_stats
 from spark_daccox.errors import ConvergenceError
-from spark_daccox.kernel.block import Block
-from spark_daccox.kernel.likelihood import cox_stats
 from spark_daccox.method.newton import Estimate, StatsAt
 
 GRID = 100  # values of λ

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats
-from spark_daccox.kernel.cached import cached_property
+from spark_daccox.cached import cached_property
 from spark_daccox.terms.columns import Column, Ones, ParsedColumns, Values
 from spark_daccox.terms.expression import Derived, inputs_of
 from spark_daccox.terms.splines import Basis

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats
-from spark_daccox.kernel.cached import cached_property
+from spark_daccox.cached import cached_property
 
 _TILE = 4096  # rows at once, so that their powers stay in the processor's cache
 

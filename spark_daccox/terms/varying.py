@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spark_daccox.arrays import Floats, Ints, narrow, ranges
-from spark_daccox.kernel.cached import cached_property
-from spark_daccox.kernel.rows import Days, FollowUp
+from spark_daccox.cached import cached_property
+from spark_daccox.cox.rows import Days, FollowUp
 from spark_daccox.terms.columns import ParsedColumns, as_numbers, product_of
 from spark_daccox.terms.term import DailyNumber, Product, Term
 

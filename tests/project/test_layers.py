@@ -10,8 +10,8 @@ from pathlib import Path
 import spark_daccox
 
 LAYERS = [
-    "version phrases arrays limits",
-    "kernel",
+    "version phrases arrays limits cached",
+    "cox",
     "errors method",
     "support",
     "options",
@@ -72,7 +72,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_the_kernel_and_the_method_need_only_numpy_and_scipy():
-    paths = [path for part in ("kernel", "method") for path in (PACKAGE / part).rglob("*.py")]
+    paths = [path for part in ("cox", "method") for path in (PACKAGE / part).rglob("*.py")]
     names = {name[0] for path in paths for name in imported(path)}
     assert names - set(sys.stdlib_module_names) == {"numpy", "scipy", "spark_daccox"}
 

@@ -6,10 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 from truth import in_r
 
-from spark_daccox.kernel.block import pack
-from spark_daccox.kernel.likelihood import cox_stats
-from spark_daccox.kernel.rows import FollowUp, Rows
-from spark_daccox.kernel.times import Ties
+from spark_daccox.cox.block import pack
+from spark_daccox.cox.likelihood import cox_stats
+from spark_daccox.cox.rows import FollowUp, Rows, Ties
 from spark_daccox.method import newton
 from spark_daccox.simulate.draws import stream
 from spark_daccox.simulate.scenarios import scenario

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from spark_daccox.cached import cached_property
 from spark_daccox.engines.base import Batch, Dataset, Engine, NewColumns, Output, Table, U
 from spark_daccox.engines.spark import scratch, transport
 from spark_daccox.engines.spark.arrow import to_bytes
@@ -33,7 +34,6 @@ from spark_daccox.io.readers import Piece, ReadOptions, Source, open_memory
 from spark_daccox.io.readers.source import BATCH_BYTES, BATCH_ROWS
 from spark_daccox.io.storage.paths import is_connect, literal
 from spark_daccox.io.storage.stores import first_line
-from spark_daccox.kernel.cached import cached_property
 from spark_daccox.support.interrupts import attempt, insist, plain_interrupts, uncache
 from spark_daccox.support.progress import Progress
 from spark_daccox.support.session import is_spark_frame, spark_session

@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from spark_daccox.arrays import group_by
 from spark_daccox.engines.base import Batch, add_up
+from spark_daccox.engines.reuse import Made, reusing
 from spark_daccox.io.cells import clean_text
-from spark_daccox.kernel.reuse import Made, reusing
 
 Step = Callable[[Any], Iterable[Any]]
 Build = Callable[[int, list[Any]], Iterable[Any]]

@@ -1,18 +1,84 @@
-"""Encoded rows on their way to a block."""
+"""Rows as numbers: their follow-up, their covariates, and when two of their times tie."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Matrix, offsets, ranges
-from spark_daccox.kernel.cached import cached_property
-from spark_daccox.kernel.picked import Picked
-from spark_daccox.kernel.reuse import reused
-from spark_daccox.kernel.times import day_of
+from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Matrix, offsets, ranges, run_starts
+from spark_daccox.cached import cached_property
+
+RELATIVE_TOLERANCE = 1.5e-8  # the square root of the machine's precision, as in R
+
+
+class Uncensored(Protocol):
+    """The chance of no censoring before a time, in a stratum and a censoring group."""
+
+    @property
+    def groups(self) -> Hashes:
+        """All of them, sorted."""
+
+    def __call__(self, strata: Hashes, groups: Hashes, time: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Ties:
+    """How risk sets are formed: which times tie, how ties are handled, and who lingers."""
+
+    efron: bool = True
+    tolerance: float = RELATIVE_TOLERANCE
+    uncensored: Uncensored | None = None  # for Fine and Gray's risk sets
+    frequency: float | None = None  # the people in a weight of 1, if each is to count apart
+
+    @staticmethod
+    def of(efron: bool, typical: float, span: float) -> Ties:
+        """R's rule, capped by the range of the times, or epoch seconds would tie across 24 s."""
+        return Ties(efron, RELATIVE_TOLERANCE * min(max(typical, 1.0), span or np.inf))
+
+    def distinct(self, group: Ints, time: Floats) -> tuple[Ints, Floats, Floats]:
+        """Each group's distinct times, in order, with the first and last spelling of each."""
+        order = np.lexsort((time, group)) if group.any() else np.argsort(time)
+        group, time = group[order], time[order]
+        first = run_starts(group)
+        first[1:] |= time[1:] - self.tolerance > time[:-1]
+        return group[first], time[first], time[np.roll(first, -1)]
+
+
+def day_of(time: Floats) -> Floats:
+    """floor(time), forgiving rounding error just below a whole day."""
+    return np.floor(time + RELATIVE_TOLERANCE * np.abs(time))
+
+
+@dataclass(frozen=True, eq=False)
+class Picked:
+    """Stands for the matrix of some rows of the columns, less each column's centre."""
+
+    columns: list[np.ndarray]
+    centre: Floats
+    rows: Ints
+
+    dtype = np.dtype(np.float64)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    def __getitem__(self, rows: Ints | slice) -> Picked:
+        return replace(self, rows=self.rows[rows])
+
+    def made(self) -> Floats:
+        by_column = np.empty(self.shape[::-1])
+        for column, cells in zip(self.columns, by_column, strict=True):
+            if column.dtype == self.dtype:
+                column.take(self.rows, mode="clip", out=cells)  # any other mode goes by a buffer
+            else:
+                cells[:] = column.take(self.rows, mode="clip")
+        by_column -= self.centre[:, None]
+        return by_column.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +220,7 @@ class Rows:
 
         def joined(name: str, join: Callable[[list[Matrix]], Matrix]) -> Matrix:
             matrices = [getattr(piece, name) for piece in pieces]
-            return None if matrices[0] is None else reused(lambda: join(matrices), matrices, order)
+            return None if matrices[0] is None else join(matrices)
 
         some = pieces[0]
         follow = FollowUp.concat([piece.follow for piece in pieces])
@@ -176,7 +242,7 @@ class Rows:
 
 
 def _taken(matrix: Matrix | None, rows: Ints | slice) -> Matrix:
-    return None if matrix is None else reused(lambda: matrix[rows], matrix, rows)
+    return None if matrix is None else matrix[rows]
 
 
 def _stacked(matrices: list[Matrix]) -> Matrix:

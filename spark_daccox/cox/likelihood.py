@@ -17,14 +17,11 @@ import numpy as np
 from scipy import sparse
 
 from spark_daccox.arrays import Bools, Floats, Sums, offsets, quietly, symmetric
-from spark_daccox.kernel.block import Block
-from spark_daccox.kernel.design import Design
-from spark_daccox.kernel.full_risk_sets.exchange import Exchange
-from spark_daccox.kernel.gram import weighted_gram
-from spark_daccox.kernel.hazards import Hazards, TimeSums
-from spark_daccox.kernel.outcome import Outcome
-from spark_daccox.kernel.risk_sets import NestedRiskSets
-from spark_daccox.kernel.welford import nested_information
+from spark_daccox.cox.block import Block, Outcome
+from spark_daccox.cox.design import Design
+from spark_daccox.cox.gram import nested_information, weighted_gram
+from spark_daccox.cox.hazards import Exchange, Hazards, TimeSums
+from spark_daccox.cox.risk_sets import NestedRiskSets
 
 LARGEST_LOG_RISK = 300.0  # risks are scaled down to this, far from overflow
 _FAINT = np.exp(-LARGEST_LOG_RISK)  # a risk set below this is left to a later band

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from spark_daccox.kernel import gram
+from spark_daccox.cox import gram
 
 
 @given(

@@ -10,11 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from truth import slow_stats
 
-from spark_daccox.kernel import likelihood
-from spark_daccox.kernel.block import pack
-from spark_daccox.kernel.likelihood import cox_stats
-from spark_daccox.kernel.rows import FollowUp, Rows
-from spark_daccox.kernel.times import Ties
+from spark_daccox.cox import likelihood
+from spark_daccox.cox.block import pack
+from spark_daccox.cox.likelihood import cox_stats
+from spark_daccox.cox.rows import FollowUp, Rows, Ties
 
 pytestmark = pytest.mark.oldest
 

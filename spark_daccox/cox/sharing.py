@@ -1,4 +1,7 @@
-"""Full risk sets: what blocks tell each other, through the driver, before a pass."""
+"""Full risk sets: what blocks tell each other, through the driver, before a pass.
+
+Sums over the risk sets at a few chosen times, from blocks that were packed in any way.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +12,12 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from spark_daccox.arrays import Floats, quietly
-from spark_daccox.kernel.block import Block
-from spark_daccox.kernel.full_risk_sets.exchange import Exchange
-from spark_daccox.kernel.full_risk_sets.shared_times import SharedTimes
-from spark_daccox.kernel.hazards import Hazards, TimeSums
-from spark_daccox.kernel.likelihood import CoxStats, Risks, TimeWeight, cox_stats
+from spark_daccox.arrays import Floats, Sums, quietly
+from spark_daccox.cox.block import Block, Outcome
+from spark_daccox.cox.cells import Grid, SharedTimes
+from spark_daccox.cox.hazards import Exchange, Hazards, TimeSums
+from spark_daccox.cox.likelihood import CoxStats, Risks, TimeWeight, cox_stats
+from spark_daccox.cox.rows import Ties
 
 T = TypeVar("T")
 
@@ -138,3 +141,52 @@ class Sharing:
         stats: CoxStats = self.total(partial(ask, exchange=exchange))
         matrix = stats.information - points.outer() if information else stats.information
         return replace(stats, loglik=stats.loglik + points.loglik, information=matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class KnotSums(Sums):
+    sums: SharedSums
+    at_risk: Floats  # the number of people
+
+
+@dataclass(frozen=True, eq=False)
+class Knots:
+    """Times in every stratum."""
+
+    points: SharedTimes
+    ties: Ties
+    are_events: bool  # they are all the event times, so their sums give the hazard too
+    frequency: float | None = None  # the people that a weight of 1 stands for, if weights count
+
+    def sums(self, betas: Floats, block: Block) -> list[KnotSums]:
+        """At each β. Only the first has the terms' means."""
+        block = replace(block, outcome=self._laid(block))
+        outcome, at_risk, people = block.outcome, np.zeros(len(self.points)), None
+        if self.frequency is not None:
+            people = outcome.per_spell(outcome.follow.weights()) * self.frequency
+        at_risk[outcome.grid.shared_at] = outcome.at_risk(people)
+        return [KnotSums(shared_sums(block, beta, not i), at_risk) for i, beta in enumerate(betas)]
+
+    def _laid(self, block: Block) -> Outcome:
+        follow, grid = block.outcome.follow, block.outcome.grid
+        if not self.are_events:
+            follow = replace(follow, event=np.zeros(len(follow), bool))
+        elif grid.n_shared == len(self.points) and not grid.own.any():
+            return block.outcome
+        elif self._are_all_of(grid):
+            n = len(grid)
+            shared = replace(grid, own=np.zeros(n, bool), shared_at=np.arange(n), n_shared=n)
+            return replace(block.outcome, grid=shared)
+        if follow.start is not None and grid.stretch >= 0:  # a row's copy must not count again
+            is_copy = follow.stop == grid.copies_end
+            follow = replace(follow, stop=np.where(is_copy, follow.start, follow.stop))
+        return Outcome.of(follow, block.days, self.ties, self.points)
+
+    def _are_all_of(self, grid: Grid) -> bool:
+        """Whether a subset has an event at every one, so that its rows need not be laid again."""
+        points = self.points
+        return (
+            not grid.n_shared
+            and np.array_equal(grid.time, points.time)
+            and np.array_equal(grid.strata[grid.stratum], points.strata[points.stratum])
+        )

@@ -6,11 +6,9 @@ import numpy as np
 from numpy.testing import assert_allclose
 from truth import slow_stats
 
-from spark_daccox.kernel.block import pack
-from spark_daccox.kernel.likelihood import cox_stats
-from spark_daccox.kernel.outcome import Outcome
-from spark_daccox.kernel.rows import FollowUp, Rows
-from spark_daccox.kernel.times import Ties
+from spark_daccox.cox.block import Outcome, pack
+from spark_daccox.cox.likelihood import cox_stats
+from spark_daccox.cox.rows import FollowUp, Rows, Ties
 
 
 def test_another_outcome_reuses_the_packed_covariates():

@@ -12,10 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from spark_daccox.arrays import Bools, Floats, Ints, Matrix, offsets, run_starts, to_dense
-from spark_daccox.kernel.compiled.loading import compiled_loops
-from spark_daccox.kernel.compiled.parts import compiled_part
-from spark_daccox.kernel.part import Part
-from spark_daccox.kernel.rows import Rows
+from spark_daccox.cox.compiler import compiled_loops
+from spark_daccox.cox.parts import Part, compiled_part
+from spark_daccox.cox.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,14 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from spark_daccox.arrays import Floats, Hashes, Ints, Matrix, quietly
-from spark_daccox.kernel.block import Block
-from spark_daccox.kernel.cached import cached_property
-from spark_daccox.kernel.cluster_sums import ClusterTable, Factors
-from spark_daccox.kernel.design import Design
-from spark_daccox.kernel.full_risk_sets.exchange import Exchange
-from spark_daccox.kernel.likelihood import Risks, TimeWeight, bands
-from spark_daccox.kernel.outcome import Outcome
-from spark_daccox.kernel.spans import Spans
+from spark_daccox.cached import cached_property
+from spark_daccox.cox.block import Block, Outcome
+from spark_daccox.cox.cluster_sums import ClusterTable, Factors
+from spark_daccox.cox.design import Design
+from spark_daccox.cox.hazards import Exchange
+from spark_daccox.cox.likelihood import Risks, TimeWeight, bands
+from spark_daccox.cox.spans import Spans
 
 _CELLS_AT_ONCE = 1 << 22
 

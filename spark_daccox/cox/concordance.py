@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_daccox.arrays import Floats, Ints, run_starts
-from spark_daccox.kernel.block import Block
+from spark_daccox.cox.block import Block
 
 _DIGITS = 10  # BLAS can round the same row differently in different places
 

@@ -6,10 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from spark_daccox.arrays import Floats, quietly
-from spark_daccox.kernel.block import Block
-from spark_daccox.kernel.full_risk_sets.exchange import Exchange
-from spark_daccox.kernel.hazards import Hazards
-from spark_daccox.kernel.likelihood import bands
+from spark_daccox.cox.block import Block
+from spark_daccox.cox.hazards import Exchange, Hazards
+from spark_daccox.cox.likelihood import bands
 
 
 @quietly

@@ -19,9 +19,9 @@ from spark_daccox.arrays import (
     offsets,
     run_starts,
 )
-from spark_daccox.kernel.block import Block
-from spark_daccox.kernel.design import Part
-from spark_daccox.kernel.rows import FollowUp
+from spark_daccox.cox.block import Block
+from spark_daccox.cox.design import Part
+from spark_daccox.cox.rows import FollowUp
 
 
 @dataclass(frozen=True, eq=False)

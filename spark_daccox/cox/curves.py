@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spark_daccox.arrays import Floats, Hashes, Ints, find, quietly, run_starts
-from spark_daccox.kernel.block import Block
-from spark_daccox.kernel.cached import cached_property
-from spark_daccox.kernel.full_risk_sets.exchange import Exchange
-from spark_daccox.kernel.hazards import Hazards
-from spark_daccox.kernel.likelihood import bands
+from spark_daccox.cached import cached_property
+from spark_daccox.cox.block import Block
+from spark_daccox.cox.hazards import Exchange, Hazards
+from spark_daccox.cox.likelihood import bands
 
 EVENTS, HAZARD, VARIANCE, RELIEF = range(4)
 _SLAB_ERROR = 9e-4  # with `Resolution.relative`, 0.1% in all

@@ -1,1 +1,0 @@
-"""Risk sets that span blocks, which give the ordinary Cox fit from any split."""
