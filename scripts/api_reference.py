@@ -30,16 +30,24 @@ INTRODUCTION = """\
 
 Import `build_cohort` and `plot_attrition` from `spark_daccox.claims`, and the rest from
 `spark_daccox`. The classes of results need no import.
-[Fitting](fitting.md), [formulas](formulas.md), [predictions](prediction.md), [risk](risk.md),
-[several models](several-models.md) and [the cohort](cohort.md) say more of each keyword, and the
-[Spark ML stage](spark-ml.md) has its own page.
+A keyword is explained where it first appears. In a signature, `...` stands for the keywords of
+`DacCox` from `engine` to `threads`.
 
 | Type | Takes |
 |---|---|
 | `TableLike` | A Spark or pandas DataFrame, an Arrow table or a path |
 | `Names` | A list of names, or one string with commas |
 | `PathLike` | A string or a `pathlib.Path` |
+
+The examples begin with these lines:
+
+```pycon
+>>> import pandas as pd
+>>> from spark_daccox import DacCox
+>>> table = pd.DataFrame({"days": range(100), "died": 1, "ill": [1, 1, 0] * 20 + [0] * 40})
+```
 """
+RUN_KEYWORDS = re.compile(r"^    engine: .*?^    threads: .*?$", re.DOTALL | re.MULTILINE)
 
 
 def page() -> str:
@@ -56,7 +64,19 @@ def page() -> str:
     errors = (DataError, ConvergenceError, DacCoxWarning)
     rows = [(error.__name__, error.__bases__[0].__name__, prose(error)) for error in errors]
     parts += ["## Errors and warnings", table("Class | Is a | Meaning", rows)]
-    return "\n\n".join(part.strip() for part in parts) + "\n"
+    return without_repeats("\n\n".join(part.strip() for part in parts)) + "\n"
+
+
+def without_repeats(text: str) -> str:
+    """Each docstring stands alone, but the page needs a keyword or the examples' set-up once."""
+    shown = {line for line in INTRODUCTION.splitlines() if line.startswith(">>>")}
+    lines = INTRODUCTION.splitlines()
+    for line in text.splitlines()[len(lines) :]:
+        if line not in shown:
+            lines.append(line)
+        if line.startswith("- `"):
+            shown.add(line)
+    return re.sub(r"\n{3,}", "\n\n", "\n".join(lines))
 
 
 def class_section(cls: type) -> Iterator[str]:
@@ -86,6 +106,8 @@ def signature(name: str, function: Callable[..., object]) -> str:
     source = textwrap.dedent(inspect.getsource(function))
     text = re.search(r"^def \w+(\(.*?\) -> .*?):$", source, re.DOTALL | re.MULTILINE)[1]
     text = re.sub(r"\n +(self|\*\*unknown: NoReturn),|(?<=\()(self|cls)(, )?", "", text)
+    if name != "DacCox":
+        text = RUN_KEYWORDS.sub("    ...", text)
     return f"```text\n{name}{text.removesuffix(' -> None')}\n```"
 
 

@@ -72,6 +72,17 @@ def test_a_page_s_examples_run_on_the_tutorial_s_table(page, tutorial, monkeypat
     assert (tutorial[1] / {"formulas": "curve/effect.pdf"}.get(page, "table2.docx")).exists()
 
 
+def test_every_link_between_pages_leads_somewhere():
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", read(target).lower(), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+                assert anchor in anchors, (page.name, name, anchor)
+
+
 def test_the_reference_is_that_of_the_docstrings():
     page = runpy.run_path(str(ROOT / "scripts" / "api_reference.py"))["page"]()
     assert read("docs/api.md") == page, "Run python scripts/api_reference.py"
