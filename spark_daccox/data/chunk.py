@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,18 +14,14 @@ import pyarrow.compute as pc
 
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, narrow
 from spark_daccox.cox.rows import FollowUp
-from spark_daccox.data.deriving import LARGEST, BatchInputs, are_digits_of_dates, subtracted
-from spark_daccox.data.findings import Findings
+from spark_daccox.data.findings import Findings, TextRules
 from spark_daccox.data.hashing import hash_cells, mix
 from spark_daccox.data.roles import Roles
-from spark_daccox.data.verbatim import Verbatim
-from spark_daccox.engines.reuse import reused
 from spark_daccox.io import cells
 from spark_daccox.io.cells.text import as_mask, matches, object_text, plain_array, plain_type
-from spark_daccox.terms.columns import Column, ColumnsByName, Labels, Ones
-from spark_daccox.terms.expression import Derived
+from spark_daccox.terms.columns import Column, ColumnsByName, Ones, TextColumn, Vocabulary
+from spark_daccox.terms.expression import LOGIC, Derived, Expression
 from spark_daccox.terms.model_terms import Terms
-from spark_daccox.terms.vocabulary import Vocabulary
 
 ZERO_WEIGHT = "a weight of zero"
 _SPARSE_SHARE = 0.3
@@ -42,7 +38,7 @@ class Parsing:
     numbers_only: bool = False  # unlisted text is a fault, not a category
     sign: bool = False
     dated: frozenset[str] | None = None  # the time columns that hold dates, once that is settled
-    verbatim: Verbatim | None = None  # None leaves it to the table
+    text_rules: TextRules = TextRules()
     competing: tuple[str, ...] = ()  # the event column's values that mark a competing event
     within: Parsing | None = None  # another model's, whose dropped rows are dropped here too
 
@@ -62,9 +58,9 @@ class Chunk:
     kept: Ints | None  # their places in the batch; None if that is all of them
     follow: FollowUp
     columns: dict[str, Column]
-    codes: Labels | None
-    strata: Labels | None
-    subset: Labels | None
+    codes: TextColumn | None
+    strata: TextColumn | None
+    subset: TextColumn | None
     daily_key: Hashes | None
     index_day: Floats | None
     findings: Findings
@@ -81,7 +77,7 @@ class Chunk:
     def arrays(self) -> Iterator[np.ndarray]:
         parts = [*vars(self.follow).values(), *self.columns.values(), self.codes, self.subset]
         for part in (*parts, self.daily_key, self.index_day):
-            for array in vars(part).values() if isinstance(part, (Ones, Labels)) else [part]:
+            for array in vars(part).values() if isinstance(part, (Ones, TextColumn)) else [part]:
                 if isinstance(array, np.ndarray):
                     yield array
 
@@ -115,8 +111,8 @@ def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
         origin=origin,
         kept=None,
         follow=follow,
-        columns=read.covariates(origin, table),
-        codes=read.code_lists(origin, roles.codes) if roles.codes else None,
+        columns=ColumnsByName({name: read.covariate(name) for name in roles.covariates}),
+        codes=_code_lists(read.columns[roles.codes]) if roles.codes else None,
         strata=strata,
         subset=read.labels(roles.subset_column) if roles.subset_column else None,
         daily_key=read.hashes(roles.daily_key, True) if roles.daily_key else None,
@@ -144,7 +140,7 @@ class _Reader:
         self.parsing, self.findings = parsing, Findings(n_read=len(table))
         self.dropped = np.zeros(len(table), bool)
         self.gaps: dict[str, Ints] = {}  # the rows dropped for each reason
-        self.verbatim, self.derived = parsing.verbatim or Verbatim(), parsing.roles.derived
+        self.text_rules, self.derived = parsing.text_rules, parsing.roles.derived
         for name in parsing.roles.names() if self.derived else ():
             if name in self.derived and not self.derived[name].copies:
                 self.columns[name] = self._derive(name, self.derived[name])
@@ -174,12 +170,12 @@ class _Reader:
         places[at[self._other_codes(name, found, at, [labels[i] for i in places[at]])]] = -1
         return np.where([not word for word in words], np.nan, places)[found.codes]
 
-    def _same_value(self, name: str, found: Labels, wanted: str) -> Bools:
+    def _same_value(self, name: str, found: TextColumn, wanted: str) -> Bools:
         at = np.flatnonzero(same := same_value(found.dictionary, wanted))
         same[at[self._other_codes(name, found, at, [wanted.strip()] * len(at))]] = False
         return same
 
-    def _other_codes(self, name: str, found: Labels, at: Ints, wanted: list[str]) -> Bools:
+    def _other_codes(self, name: str, found: TextColumn, at: Ints, wanted: list[str]) -> Bools:
         """Which of the labels that seem to be those wanted are other codes.
 
         No batch can tell if a column holds codes, so this notes what will settle that.
@@ -190,7 +186,7 @@ class _Reader:
         words, others = found.dictionary.take(at).to_pylist(), np.zeros(len(at), bool)
         for i in np.flatnonzero(_are_numbers(words) & _are_numbers(wanted)):
             self.findings.spellings.add((name, wanted[i], words[i]))
-            others[i] = name in self.verbatim.compared and words[i] != wanted[i]
+            others[i] = name in self.text_rules.compared and words[i] != wanted[i]
         return others
 
     def _as_flags(self, name: str, otherwise: Floats) -> Floats:
@@ -231,7 +227,7 @@ class _Reader:
         return values
 
     def _parsed(self, name: str) -> tuple[Floats, cells.Evidence]:
-        parse = cells.parse_dates if name in self.verbatim.dates else cells.parse_numbers
+        parse = cells.parse_dates if name in self.text_rules.dates else cells.parse_numbers
         values, evidence = parse(self.columns[name], self.parsing.styles.get(name))
         is_unsettled = evidence.n_bad and evidence.kind != "date"
         if is_unsettled and name in self.parsing.roles.may_be_dates and self._holds_dates(name):
@@ -295,9 +291,9 @@ class _Reader:
         return evidence.n_bad < evidence.n / 2
 
     def hashes(self, name: str, ignore_zeros: bool = False) -> Hashes:
-        as_written = name in self.verbatim.numbers and not ignore_zeros
+        as_written = name in self.text_rules.numbers and not ignore_zeros
         found = hash_cells(
-            self.columns[name], ignore_zeros, name in self.verbatim.words, as_written
+            self.columns[name], ignore_zeros, name in self.text_rules.words, as_written
         )
         self.drop(name, np.flatnonzero(found.missing))
         if not ignore_zeros:
@@ -305,9 +301,9 @@ class _Reader:
         return found.hashes
 
     def _text(self, name: str) -> pa.Array:
-        return cells.clean_text(self.columns[name], name in self.verbatim.words)
+        return cells.clean_text(self.columns[name], name in self.text_rules.words)
 
-    def labels(self, name: str) -> Labels:
+    def labels(self, name: str) -> TextColumn:
         text = self._text(name)
         if text.null_count:
             self.drop(name, np.flatnonzero(as_mask(text.is_null())))
@@ -319,17 +315,17 @@ class _Reader:
             combined = mix(combined) ^ self.hashes(name)
         return combined
 
-    def strata(self) -> tuple[Hashes, Labels]:
+    def strata(self) -> tuple[Hashes, TextColumn]:
         names = self.parsing.roles.strata
         combined = self.joint_hashes(names)
         _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
         texts = [
-            cells.clean_text(self.columns[name].take(first), name in self.verbatim.words).fill_null(
-                ""
-            )
+            cells.clean_text(
+                self.columns[name].take(first), name in self.text_rules.words
+            ).fill_null("")
             for name in names
         ]
-        return combined, Labels(pc.binary_join_element_wise(*texts, ", "), narrow(codes))
+        return combined, TextColumn(pc.binary_join_element_wise(*texts, ", "), narrow(codes))
 
     def events(self, name: str) -> tuple[Bools, Bools | None]:
         """The rows that end in the event, and those that end in a competing one."""
@@ -351,35 +347,13 @@ class _Reader:
         self.findings.event_values.update(Counter(found.dictionary[:8].to_pylist()))
         return is_event[found.codes], competes[found.codes] if self.parsing.competing else None
 
-    def covariates(self, origin: tuple[int, int], table: pa.Table) -> ColumnsByName:
-        """Models that read them alike, from the same batch, get the same object."""
-        parsing, roles = self.parsing, self.parsing.roles
-        if self.derived:  # what they drop is counted against what the outcome dropped
-            return self._covariates()[0]
-        styles = [parsing.styles.get(name) for name in roles.covariates]
-        how = roles.covariates, roles.categorical, styles, parsing.numbers_only, self.verbatim.words
-        dates = self.verbatim.dates, roles.may_be_dates & set(roles.covariates)
-        columns, reader = reused(lambda: _Reader(table, parsing)._covariates(), origin, how, dates)
-        self.findings.dates |= reader.findings.dates
-        self.dropped |= reader.dropped
-        for name in ("dropped", "faults", "evidence"):  # as dicts, since a Counter would add
-            dict.update(getattr(self.findings, name), getattr(reader.findings, name))
-        return columns
-
-    def _covariates(self) -> tuple[ColumnsByName, _Reader]:
-        names = self.parsing.roles.covariates
-        return ColumnsByName({name: self.covariate(name) for name in names}), self
-
-    def code_lists(self, origin: tuple[int, int], name: str) -> Labels:
-        return reused(lambda: _code_lists(self.columns[name]), "codes", origin, name)
-
     def covariate(self, name: str) -> Column:
         if name in self.derived and (copied := self.derived[name].copies):
             return self.labels(copied)
         column = self.columns[name]
         if name in self.parsing.roles.categorical:
             return self.labels(name)
-        if name in self.verbatim.dates:
+        if name in self.text_rules.dates:
             return self.numbers(name)
         if pa.types.is_integer(column.type) and not column.null_count:
             return _compact(plain_array(column).to_numpy())
@@ -427,18 +401,18 @@ def _compact(values: np.ndarray) -> Column:
     return values
 
 
-def _encoded(text: pa.Array, rows: Ints | None = None) -> Labels:
+def _encoded(text: pa.Array, rows: Ints | None = None) -> TextColumn:
     encoded = text.dictionary_encode()
-    return Labels(encoded.dictionary, narrow(encoded.indices.to_numpy()), rows)
+    return TextColumn(encoded.dictionary, narrow(encoded.indices.to_numpy()), rows)
 
 
-def _code_lists(column: pa.ChunkedArray) -> Labels:
+def _code_lists(column: pa.ChunkedArray) -> TextColumn:
     rows, text = cells.split_codes(column)
     found = _encoded(text)
     width = max(len(found.dictionary), 1)
     pairs = np.sort(rows * width + found.codes)
     rows, codes = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], width)  # a code counts once
-    return Labels(found.dictionary, narrow(codes), rows.astype(np.int32))
+    return TextColumn(found.dictionary, narrow(codes), rows.astype(np.int32))
 
 
 def _keep(chunk: Chunk, keep: Bools) -> Chunk:
@@ -453,17 +427,81 @@ def _keep(chunk: Chunk, keep: Bools) -> Chunk:
             return replace(column, codes=column.codes[kept])
         stays = keep[column.rows]
         column = replace(column, rows=place[column.rows[stays]])
-        return replace(column, codes=column.codes[stays]) if isinstance(column, Labels) else column
+        return (
+            replace(column, codes=column.codes[stays]) if isinstance(column, TextColumn) else column
+        )
 
-    def cut_columns() -> ColumnsByName:
-        return ColumnsByName({name: cut(column) for name, column in chunk.columns.items()})
-
-    others = ("strata", "subset", "daily_key", "index_day")
+    others = ("codes", "strata", "subset", "daily_key", "index_day")
     return replace(
         chunk,
         kept=kept,
         follow=chunk.follow.take(kept),
-        columns=reused(cut_columns, chunk.columns, keep),
-        codes=reused(lambda: cut(chunk.codes), chunk.codes, keep),
+        columns=ColumnsByName({name: cut(column) for name, column in chunk.columns.items()}),
         **{name: cut(getattr(chunk, name)) for name in others},
     )
+
+
+LARGEST = 1e100  # squares of sums must stay finite
+NO_QUANTITIES = (*LOGIC, "level", "cut", "cut_left")  # these do not keep their inputs' units
+
+
+class BatchInputs:
+    """Gives an expression its columns, and notes the rows in which each is missing."""
+
+    def __init__(
+        self,
+        numbers: Callable[[str], Floats],
+        places: Callable[[str, tuple[str, ...]], Floats],
+        text: Callable[[str], pa.Array],
+    ) -> None:
+        self._numbers, self._places, self._text = numbers, places, text
+        self._missing: dict[str, Bools] = {}
+
+    def numbers(self, column: str) -> Floats:
+        values = self._numbers(column)
+        self._missing[column] = np.isnan(values)
+        return values
+
+    def places(self, column: str, labels: tuple[str, ...]) -> Floats:
+        self._missing[column] = missing = as_mask(self._text(column).is_null())
+        return self._places(column, labels) if labels else np.where(missing, np.nan, -1.0)
+
+    def earlier(self, window: Expression) -> Floats:
+        raise AssertionError("Only the exposure table has earlier days.")
+
+    def derive(self, name: str, derived: Derived) -> tuple[pa.Array, dict[str, Bools]]:
+        """The column as if it had been read, and its missing rows by their cause."""
+        expression = derived.expression
+        if expression.operator == "interaction":
+            parts = (self._column(e, e.labels) for e in expression.operands)
+            texts = (part.cast(pa.string()) for part in parts)
+            column = pc.binary_join_element_wise(*texts, expression.labels[0])
+        else:
+            column = self._column(expression, derived.levels)
+        gaps = as_mask(column.is_null(nan_is_null=True))
+        causes = {source: gaps & missing for source, missing in self._missing.items()}
+        return column, causes | {f"{name} undefined": gaps & ~np.any([*causes.values()], axis=0)}
+
+    def _column(self, expression: Expression, levels: tuple[str, ...]) -> pa.Array:
+        values = expression.values(self)
+        if expression.operator == "place" and not levels:
+            return self._text(expression.column)
+        if not levels:
+            return pa.array(np.where(np.abs(values) <= LARGEST, values, np.nan))
+        places = pa.array(np.nan_to_num(values).astype(np.int32), mask=~(values >= 0))
+        return pa.DictionaryArray.from_arrays(places, pa.array(levels, pa.string()))
+
+
+def subtracted(*derived: Derived) -> set[str]:
+    """The columns that are part of a difference."""
+    parts = (part for one in derived for part in one.expression.walk())
+    differences = (e for e in parts if any(o.operator == "negative" for o in e.operands))
+    return {part.column for e in differences for part in e.walk(past=NO_QUANTITIES)} - {""}
+
+
+def are_digits_of_dates(values: Floats) -> Bools:
+    """Such as 20090317."""
+    found = (values > 1e7) & (values < 1e8)
+    if found.any():
+        found[found] = ~np.isnan(cells.parse_dates(pa.array(values[found]))[0])
+    return found

@@ -16,10 +16,10 @@ from spark_daccox.cox.description import Groups, Headcount, Kinds, People, Talli
 from spark_daccox.data import groups
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.prepared import Prepared
-from spark_daccox.data.reading import declared_levels
+from spark_daccox.data.roles import declared_levels
+from spark_daccox.terms.columns import sorted_levels
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import Level, Number, Period, Term
-from spark_daccox.terms.vocabulary import sorted_levels
 
 EVERYONE = ""  # no term has this name
 _MOST_LEVELS = 100  # of a column of the strata that is described

@@ -1,13 +1,47 @@
-"""What parsing found missing or wrong, and what to tell the user."""
+"""What parsing found in the cells, what that settles about reading them, and what to report."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping, Set
 from dataclasses import dataclass, field
 
-from spark_daccox.errors import DataError
+from spark_daccox.data.hashing import WORDS
+from spark_daccox.data.roles import has_types
+from spark_daccox.engines.base import Table
+from spark_daccox.errors import DataError, warn
 from spark_daccox.io.cells import Evidence
+from spark_daccox.io.names import fold
+from spark_daccox.phrases import listed
+
+
+@dataclass(frozen=True)
+class TextRules:
+    """The columns whose text is read in a way of its own.
+
+    Elsewhere NA is a missing value, and the id or stratum 250.0 is 250.
+    A model keeps this, so that it reads new rows as it read its own, whatever file they are in.
+    """
+
+    words: frozenset[str] = frozenset()  # declared categories, in which NA is a level
+    numbers: frozenset[str] = frozenset()  # codes, in which 250 and 250.0 are two values
+    compared: frozenset[str] = frozenset()  # codes, in which a wanted 250.10 does not match 250.1
+    dates: frozenset[str] = frozenset()  # a formula's, which count as days since 1970
+    are_saved: bool = False  # they are a model's, and not for this table to settle
+
+    def saved(self) -> dict[str, list[str]]:
+        return {key: sorted(columns) for key, columns in vars(self).items() if key != "are_saved"}
+
+    @staticmethod
+    def load(saved: Mapping[str, list[str]], columns: Iterable[str]) -> TextRules:
+        """As a table with these columns spells their names."""
+
+        def among(key: str) -> frozenset[str]:
+            wanted = set(map(fold, saved.get(key, ())))
+            return frozenset(name for name in columns if fold(name) in wanted)
+
+        return TextRules(among("words"), among("numbers"), among("compared"), among("dates"), True)
+
 
 _FAULTS = {
     "event": (
@@ -109,3 +143,77 @@ class Findings:
                     f"Column {name!r} {problem} in {count:,} of {self.n_read:,} rows "
                     f"(for example, {example}). {remedy}"
                 )
+
+
+_KEEP_APART = (
+    "If they are different codes, put a letter before each, or save them as text in Parquet."
+)
+
+
+def _mixed_endings(findings: Findings) -> dict[str, list[str]]:
+    """The id, cluster and strata columns that have whole numbers both as 250 and as 250.0."""
+    found: dict[str, list[str]] = {}
+    for column, ending in sorted(findings.endings):
+        if ending != WORDS:
+            found.setdefault(column, []).append(ending)
+    return {column: endings for column, endings in found.items() if len(endings) > 1}
+
+
+def numbers_that_are_codes(table: Table, findings: Findings) -> set[str]:
+    return {column for column in _mixed_endings(findings) if _is_text(table, findings, column)}
+
+
+def _is_text(table: Table, findings: Findings, column: str) -> bool:
+    """Known to be: by its type, or by a code such as V45 among its cells."""
+    has_words = (column, WORDS) in findings.endings or (column, True) in findings.compared
+    return has_words or (column in table.text and has_types(table))
+
+
+def _spellings(findings: Findings) -> dict[tuple[str, str], list[str]]:
+    """By column and wanted number, where some cell writes that number in another way."""
+    found: dict[tuple[str, str], list[str]] = {}
+    for column, wanted, word in sorted(findings.spellings):
+        found.setdefault((column, wanted), []).append(word)
+    return {key: words for key, words in found.items() if words != [key[1]]}
+
+
+def compared_as_codes(
+    table: Table, event: str | None, value: object, findings: Findings
+) -> set[str]:
+    """The columns of text, but for an event column whose values are meant as numbers."""
+    found = {column for column, _ in findings.compared if _is_text(table, findings, column)}
+    counts = [len(words) for (column, _), words in _spellings(findings).items() if column == event]
+    # Where each value has one spelling, as when 1 is always 1.0, nothing is merged.
+    if not isinstance(value, str | None) or set(counts) == {1}:
+        return found - {event}
+    return found
+
+
+def warn_of_matches(table: Table, rules: TextRules, value: object, findings: Findings) -> None:
+    codes, settled = rules.compared, rules.are_saved
+    for (column, wanted), words in _spellings(findings).items():
+        is_text = _is_text(table, findings, column)
+        if column in codes:
+            if wanted not in words and not (settled and is_text):
+                warn(
+                    f"Column {column!r} is never {wanted!r}. It is read as codes, so "
+                    f"{listed(words)} does not match. If that is meant, write the two alike."
+                )
+        elif len(words) > 1:
+            remedy = "If they are different codes, give the value as text." if is_text else ""
+            warn(
+                f"Column {column!r} has {listed(words)}, which were all taken for {wanted!r}. "
+                + ("The fit read it as numbers." if settled else remedy or _KEEP_APART)
+            )
+        elif is_text and not settled and isinstance(value, str):
+            warn(f"Column {column!r} is never {wanted!r}, so {words[0]!r} was taken for it.")
+
+
+def warn_of_endings(findings: Findings, settled: Set[str]) -> None:
+    for column, endings in _mixed_endings(findings).items():
+        if column not in settled:
+            warn(
+                f"Column {column!r} writes whole numbers in several ways, so "
+                f"{' and '.join('1' + ending for ending in endings[:3])} would be one value. "
+                f"{_KEEP_APART}"
+            )

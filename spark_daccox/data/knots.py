@@ -16,9 +16,8 @@ import numpy as np
 
 from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, quietly
-from spark_daccox.data.chunk import Chunk
+from spark_daccox.data.chunk import LARGEST, Chunk
 from spark_daccox.data.daily import Daily
-from spark_daccox.data.deriving import LARGEST
 from spark_daccox.data.exposures import MOST_DAYS, Lookup, Window
 from spark_daccox.data.reading import Input
 from spark_daccox.engines.base import Dataset

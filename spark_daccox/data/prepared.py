@@ -12,6 +12,7 @@ from spark_daccox.cached import cached_property
 from spark_daccox.cox.rows import Ties, day_of
 from spark_daccox.data import routing
 from spark_daccox.data.censoring import CensoringGroups, censoring_curves, censoring_groups
+from spark_daccox.data.choosing import ProfileSummaries
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.daily import Daily
 from spark_daccox.data.design_spec import DesignSpec
@@ -22,14 +23,13 @@ from spark_daccox.data.profile import Profile
 from spark_daccox.data.reading import Input
 from spark_daccox.data.subjects import SubjectCounts
 from spark_daccox.data.subsets import SUBSET_SUBJECTS, Split, default_count, pieces_of
-from spark_daccox.data.summaries import ProfileSummaries
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import DataError
 from spark_daccox.method.newton import TermRanges
 from spark_daccox.options import MOST_SUBSETS, Options
 from spark_daccox.phrases import plural
+from spark_daccox.terms.columns import sorted_levels
 from spark_daccox.terms.model_terms import Terms
-from spark_daccox.terms.vocabulary import sorted_levels
 
 WIDE = 2048  # terms
 

@@ -16,7 +16,7 @@ from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.findings import Findings
 from spark_daccox.data.roles import MOST_TERMS
 from spark_daccox.options import MOST_SUBSETS
-from spark_daccox.terms.columns import Column, Labels, Ones
+from spark_daccox.terms.columns import Column, Ones, TextColumn
 
 MOST_CODES = 500_000
 MOST_STRATA = 50_000  # with a baseline each
@@ -34,7 +34,7 @@ class Tally:
     is_full: bool = False
 
     @staticmethod
-    def of(labels: Labels, limit: int) -> Tally:
+    def of(labels: TextColumn, limit: int) -> Tally:
         counts = np.bincount(labels.codes, minlength=len(labels.dictionary))
         used = np.flatnonzero(counts)
         shown = used[: 1 if len(used) > limit else limit]
@@ -140,7 +140,7 @@ def profile(chunk: Chunk, checksums: Callable[[Chunk], Floats] | None = None) ->
     own = events if follow.competing is None else follow.stop[follow.event]
     few = len(np.unique(events[: 2 * MOST_TIMES])) <= MOST_TIMES
     lists = {"codes": (chunk.codes, MOST_CODES), "subset": (chunk.subset, MOST_SUBSETS)}
-    labelled = {name: c for name, c in chunk.columns.items() if isinstance(c, Labels)}
+    labelled = {name: c for name, c in chunk.columns.items() if isinstance(c, TextColumn)}
     days = chunk.index_day
     keys = np.zeros(0, np.uint64) if chunk.daily_key is None else chunk.daily_key
     return Profile(
@@ -179,7 +179,7 @@ def profile(chunk: Chunk, checksums: Callable[[Chunk], Floats] | None = None) ->
 
 def _describe(column: Column, n: int) -> tuple[float, float, float, bool]:
     """The total, the least, the greatest, and whether all are 0 or 1."""
-    if isinstance(column, Labels) or not n:
+    if isinstance(column, TextColumn) or not n:
         return 0, np.inf, -np.inf, True
     if isinstance(column, Ones):
         count = len(column.rows)

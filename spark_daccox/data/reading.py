@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Set
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,16 +11,30 @@ import numpy as np
 import pyarrow as pa
 
 from spark_daccox.arrays import Floats
-from spark_daccox.data import deriving, spellings
-from spark_daccox.data.chunk import ZERO_WEIGHT, Chunk, Parsing, parse
+from spark_daccox.data.chunk import (
+    NO_QUANTITIES,
+    ZERO_WEIGHT,
+    Chunk,
+    Parsing,
+    parse,
+    same_value,
+    subtracted,
+)
+from spark_daccox.data.findings import (
+    Findings,
+    TextRules,
+    compared_as_codes,
+    numbers_that_are_codes,
+    warn_of_endings,
+    warn_of_matches,
+)
 from spark_daccox.data.hashing import hash_cells
 from spark_daccox.data.profile import Profile, profile
-from spark_daccox.data.roles import Roles
-from spark_daccox.data.verbatim import Verbatim
+from spark_daccox.data.roles import Roles, declared_levels, has_types
 from spark_daccox.engines.base import Batch, Dataset, Engine, Table
 from spark_daccox.errors import DataError, InputChanged, warn
 from spark_daccox.io import cells
-from spark_daccox.io.readers import Source
+from spark_daccox.io.cells.text import object_text
 from spark_daccox.options import RunOptions
 from spark_daccox.phrases import Count, counted, listed, plural
 from spark_daccox.terms.expression import inputs_of
@@ -50,8 +65,8 @@ class Input:
 
     def label_of(self, column: str, hashed: int, ignore_zeros: bool = False) -> str:
         """An id or key as the table spells it. Only refusals need one, so it is read anew."""
-        verbatim = self.parsing.verbatim or Verbatim()
-        how = (ignore_zeros, column in verbatim.words, column in verbatim.numbers)
+        text_rules = self.parsing.text_rules
+        how = (ignore_zeros, column in text_rules.words, column in text_rules.numbers)
         search = partial(_label, hashed, how)
         found = self.engine.scan(self.table, [column]).total(search, "finding an example")
         return found[0] if found else "?"
@@ -68,13 +83,17 @@ def read(
 ) -> Input:
     parsing, roles = replace(parsing, sign=keep and engine.remakes_lost_items), parsing.roles
     # A model's strata are read as in its fit, or they would not find their baselines.
-    is_settled = parsing.verbatim is not None
+    is_settled = parsing.text_rules.are_saved
     fixed = set(roles.strata if is_settled else ())
     keys = {*inputs_of([*roles.strata, *roles.covariates], roles.derived), roles.id, roles.cluster}
-    verbatim = parsing.verbatim or Verbatim(
-        frozenset(c for c in declared_levels(table) if c in keys), dates=deriving.named_dates(roles)
+    text_rules = (
+        parsing.text_rules
+        if is_settled
+        else TextRules(
+            frozenset(c for c in declared_levels(table) if c in keys), dates=named_dates(roles)
+        )
     )
-    parsing = replace(parsing, verbatim=verbatim)
+    parsing = replace(parsing, text_rules=text_rules)
     columns, numeric = parsing.to_scan()
     for is_last in (False, False, True):
         batches = engine.scan(table, columns or table.columns[:1], numeric)
@@ -87,14 +106,18 @@ def read(
             raise DataError(f"There are no rows in {name}. Check the path, and any filter.")
         findings = found.findings
         dated = frozenset(column for column, is_dated in findings.clocks if is_dated)
-        codes = spellings.numbers_that_are_codes(table, findings) - fixed - verbatim.numbers
-        compared = set() if is_settled else spellings.compared_as_codes(table, parsing, findings)
-        compared -= verbatim.compared
-        codes_now, compared_now = verbatim.numbers | codes, verbatim.compared | compared
-        verbatim = Verbatim(
-            verbatim.words, codes_now, compared_now, verbatim.dates | findings.dates
+        codes = numbers_that_are_codes(table, findings) - fixed - text_rules.numbers
+        compared = (
+            set()
+            if is_settled
+            else compared_as_codes(table, roles.event, parsing.event_value, findings)
         )
-        parsing = replace(parsing, dated=dated, verbatim=verbatim)
+        compared -= text_rules.compared
+        codes_now, compared_now = text_rules.numbers | codes, text_rules.compared | compared
+        text_rules = TextRules(
+            text_rules.words, codes_now, compared_now, text_rules.dates | findings.dates, is_settled
+        )
+        parsing = replace(parsing, dated=dated, text_rules=text_rules)
         if not is_last and (findings.dates or any((c, False) in findings.clocks for c in dated)):
             chunks.release()  # some batch did not know that a column holds dates
             continue
@@ -106,28 +129,17 @@ def read(
         # A batch may have guessed wrong: all its cells looked like numbers, or like 1.234.
         stale = any(findings.evidence[column].stale(style) for column, style in styles.items())
         stale |= any(c in compared and word != wanted for c, wanted, word in findings.spellings)
-        if is_last or not (stale or codes or text & (found.as_numbers | verbatim.words)):
+        if is_last or not (stale or codes or text & (found.as_numbers | text_rules.words)):
             break
         chunks.release()
-    deriving.check_dates(roles, verbatim.dates, findings)
+    check_dates(roles, text_rules.dates, findings)
     findings.refuse_faults()
     assert found is not None
-    spellings.warn_of_endings(findings, fixed | verbatim.numbers)
-    spellings.warn_of_matches(table, parsing, findings, is_settled)
+    warn_of_endings(findings, fixed | text_rules.numbers)
+    warn_of_matches(table, text_rules, parsing.event_value, findings)
     # One job may read a table twice, for different columns.
     engine.expect_same(f"{name}: {roles.columns()}", found.totals())
     return Input(engine, table, parsing, found, chunks, keep)
-
-
-def declared_levels(table: Table) -> Mapping[str, tuple[str, ...]]:
-    return table.handle.categories if isinstance(table.handle, Source) else {}
-
-
-def boolean_columns(table: Table) -> set[str]:
-    """By the table's types, since a batch from Spark may hold them as bytes."""
-    if isinstance(table.handle, Source):
-        return {field.name for field in table.handle.schema if pa.types.is_boolean(field.type)}
-    return {name for name, kind in table.handle.dtypes if kind == "boolean"}
 
 
 def _check_time_scale(roles: Roles, dated: frozenset[str]) -> None:
@@ -207,9 +219,9 @@ def check_numeric_text(source: Input) -> None:
     roles, findings = source.parsing.roles, source.profile.findings
     # Where a number of days is text too, the table has no types, and text says nothing.
     clocks = set(inputs_of([roles.time or ""], roles.derived))
-    dates = (source.parsing.verbatim or Verbatim()).dates
+    dates = source.parsing.text_rules.dates
     is_typed = not clocks <= source.table.text
-    is_typed |= bool(source.parsing.dated or clocks & dates) and spellings.has_types(source.table)
+    is_typed |= bool(source.parsing.dated or clocks & dates) and has_types(source.table)
     for name in roles.covariates:
         if name in roles.categorical or name in dates:
             continue
@@ -243,3 +255,142 @@ def _label(hashed: int, how: tuple[bool, bool, bool], batch: Batch) -> list[str]
     column = batch.table.column(0)
     rows = np.flatnonzero(hash_cells(column, *how).hashes == np.uint64(hashed))
     return cells.clean_text(column.take(rows[:1]), declared=True).to_pylist() if len(rows) else None
+
+
+def named_dates(roles: Roles) -> frozenset[str]:
+    """The columns that a formula takes for dates, as in as.Date(x)."""
+    leaves = (leaf for one in roles.derived.values() for leaf in one.expression.leaves)
+    return frozenset(leaf.column for leaf in leaves if leaf.operator == "date")
+
+
+def check_dates(roles: Roles, dates: Set[str], findings: Findings) -> None:
+    """Refuse the digits of dates as times or in a difference, and a date as a length of time."""
+    for (name, kind), (count, example) in findings.faults.items():
+        if kind == "digits" and count > findings.evidence[name].n / 2:
+            raise DataError(
+                f"Column {name!r} has dates written as numbers in {count:,} of "
+                f"{findings.n_read:,} rows (for example, {example}), and those are not days. For "
+                "follow-up, give the last date as the time and the first as --origin. In a "
+                f"formula, write as.Date({name})."
+            )
+    if (time := roles.derived.get(roles.time or "")) and not (roles.start or subtracted(time)):
+        for name in sorted(
+            dates & {part.column for part in time.expression.walk(past=NO_QUANTITIES)}
+        ):
+            raise DataError(
+                f"The time {roles.time!r} is a date, since column {name!r} holds dates. Subtract "
+                "the date of time 0 from it, as in Surv(pmin(died, left) - entered, event)."
+            )
+
+
+class NoCompetingEvent(DataError):
+    """A fault in a whole table, but not in a subgroup of it."""
+
+
+def check_outcomes(source: Input) -> None:
+    """A misspelt or forgotten competing event would count as censoring, and inflate every risk."""
+    parsing, findings = source.parsing, source.profile.findings
+    column, wanted = parsing.roles.event, object_text(parsing.event_value)
+    if wanted is None:
+        return
+    are_codes = column in parsing.text_rules.compared
+    same = partial(same_value, are_codes=are_codes)
+    if parsing.competing and same(pa.array(parsing.competing), wanted).any():
+        raise DataError(f"{wanted!r} is --event-value, so it cannot be in --competing too.")
+    others = sorted(findings.censoring_values)
+    if unseen := [value for value in parsing.competing if value not in findings.competing_seen]:
+        problem = f"Column {column!r} is never {listed(unseen)}"
+        besides = (
+            f"Beside the event, it has {listed([*findings.competing_seen, *others]) or 'nothing'}"
+        )
+        if not findings.competing_seen:
+            raise NoCompetingEvent(
+                f"{problem} in its {plural(findings.n_read, 'row')}. {besides}. Correct "
+                "--competing, or leave it out."
+            )
+        warn(f"{problem}, which --competing lists. {besides}.")
+    if findings.competing_seen and not source.profile.n_competing:
+        raise NoCompetingEvent(
+            f"Every row of {column!r} with a competing event was dropped, as for a missing value. "
+            "Fill in their values, or leave out --competing."
+        )
+    if not parsing.competing and others and not same(pa.array(others), others[0]).all():
+        warn(
+            f"Column {column!r} has several values beside {wanted!r}, and all count as censoring: "
+            f"{listed(others)}. If one is a competing event, such as death, 1 - survival "
+            "overstates the risk. Name it in --competing to get the cumulative incidence."
+        )
+
+
+_DAYS_IN = {"years": (365.25, 365, 365.2425), "months": (30.4375, 30.44, 30.4, 30), "weeks": (7,)}
+_UNIT = re.compile(r"\D*?(years|yrs|months|weeks|hours|minutes|seconds)\D*", re.IGNORECASE)
+_FEWEST_TIMES = 4  # that can show their unit
+_FEWEST_DAYS = 15  # about each of two hundreds, that can show a difference of digits
+
+
+def check_origin(source: Input) -> None:
+    roles, found = source.parsing.roles, source.profile
+    if source.parsing.dated:
+        return
+    if roles.origin:
+        raise DataError(
+            f"--origin counts dates from {roles.origin!r}, but column {roles.time!r} holds no "
+            "dates. Write them as dates, such as 2009-03-17, or leave out --origin."
+        )
+    if found.event_times is not None and _are_differences_of_digits(found.event_times):
+        raise DataError(
+            f"Column {roles.time!r} looks like a difference of dates written as numbers, as "
+            f"20090401 - 20090331 is 70: none of its {len(found.event_times):,} event times ends "
+            "in 31 to 69. Give the last date as the time, and the first as --origin."
+        )
+
+
+def _are_differences_of_digits(times: Floats) -> bool:
+    """Those all lie within 30 of a multiple of 100."""
+    hundreds, rest = np.divmod(times + 30, 100)
+    sizes = np.unique(hundreds, return_counts=True)[1]
+    return bool(np.isin(rest, range(61)).all() and (sizes >= _FEWEST_DAYS).sum() > 1)
+
+
+def check_days(source: Input, exposures: Profile, are_matched_sets: bool) -> None:
+    """At time t, a row has the exposures of t days after its index date."""
+    roles, found = source.parsing.roles, source.profile
+    time = found.last_event
+    if found.first_event == time and (time >= 1 if are_matched_sets else time == 1):
+        raise DataError(
+            f"All {found.n_events:,} events are at time {time:g} in column {roles.time!r}, as in "
+            f"matched sets. With --daily, that takes the exposures of day {time:g} after "
+            f"{roles.index_date!r}. For that date's own, make every time 0."
+        )
+    if not source.parsing.dated and (sign := _sign_of_another_unit(source, exposures)):
+        raise DataError(
+            f"With --daily, time is in days, but column {roles.time!r} runs to "
+            f"{found.last_time:g}, and {sign}. Convert it to days, or give dates and --origin."
+        )
+
+
+def _sign_of_another_unit(source: Input, exposures: Profile) -> str | None:
+    found, name = source.profile, source.parsing.roles.time or ""
+    if (unit := _UNIT.fullmatch(name)) and "day" not in name.lower():
+        return f"its name says {unit[1].lower()}"
+    ends = [found.first_time, found.first_event, found.last_event, found.last_time]
+    times = np.unique(ends) if found.event_times is None else found.event_times
+    if len(times) < 2 or np.allclose(times, times.round()):
+        return None
+    for word, lengths in _DAYS_IN.items():
+        if len(times) >= _FEWEST_TIMES and any(_are_days(times * days) for days in lengths):
+            return f"its values are whole days written as {word}"
+    if found.last_time <= 1:
+        return "so everyone would have the first day's exposures"
+    if (beyond := exposures.last_index_day - found.last_index_day) > 300 * found.last_time:
+        return (
+            f"the exposure table runs {beyond:,.0f} days past the last index date, as if those "
+            "were years. If they are days, cut that table short"
+        )
+    return None
+
+
+def _are_days(values: Floats) -> bool:
+    """Whole, and not for a plainer reason, as tenths of a day times 30 are."""
+    whole = values.round()
+    return bool(np.abs(values - whole).max() < 0.02 and np.gcd.reduce(whole.astype(np.int64)) == 1)

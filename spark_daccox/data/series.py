@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spark_daccox.arrays import Floats, Ints, find
-from spark_daccox.data.deriving import LARGEST
+from spark_daccox.data.chunk import LARGEST
 from spark_daccox.data.exposures import Lookup
 from spark_daccox.terms.expression import Derived, Expression, places_of_numbers
 

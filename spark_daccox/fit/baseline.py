@@ -9,7 +9,7 @@ import numpy as np
 from spark_daccox.arrays import Bools, Floats
 from spark_daccox.cox.curves import HAZARD, RELIEF, VARIANCE, Curves
 from spark_daccox.data.blocks import Blocks
-from spark_daccox.data.identifiers import strata_may_be_patients
+from spark_daccox.data.preparation import strata_may_be_patients
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.data.profile import MOST_STRATA
 from spark_daccox.data.subjects import MATCHED_SET

@@ -18,7 +18,6 @@ from spark_daccox.data.other_cause import for_competing_events
 from spark_daccox.data.packing import Packed, pack
 from spark_daccox.data.preparation import prepare
 from spark_daccox.data.prepared import Prepared
-from spark_daccox.data.verbatim import Verbatim
 from spark_daccox.engines.base import Engine
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.engines.tables import is_path
@@ -244,6 +243,6 @@ def _facts(
         "robust": splitter.robust,
         "is_counted": frequency(data) is not None,
         "warnings": warnings,
-        "verbatim": (data.source.parsing.verbatim or Verbatim()).saved(),
+        "verbatim": data.source.parsing.text_rules.saved(),
         "input": os.fspath(table) if isinstance(table, (str, os.PathLike)) else None,
     }

@@ -28,10 +28,10 @@ from spark_daccox.io.cells.text import object_text
 from spark_daccox.options import Options
 from spark_daccox.report import small_counts
 from spark_daccox.support import settings
+from spark_daccox.terms.columns import Vocabulary
 from spark_daccox.terms.expression import Derived
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import Spread, Term
-from spark_daccox.terms.vocabulary import Vocabulary
 
 FORMAT_VERSION = 3
 MODEL, ARRAYS = "model.json", "arrays.npz"

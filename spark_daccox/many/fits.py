@@ -9,11 +9,10 @@ from functools import partial
 from typing import Any
 
 from spark_daccox.data.chunk import Parsing
-from spark_daccox.data.competing import NoCompetingEvent, check_outcomes
 from spark_daccox.data.packing import Packed
 from spark_daccox.data.preparation import prepare
 from spark_daccox.data.prepared import Prepared
-from spark_daccox.data.reading import Input
+from spark_daccox.data.reading import Input, NoCompetingEvent, check_outcomes
 from spark_daccox.engines.base import Engine, Table
 from spark_daccox.engines.tables import is_path
 from spark_daccox.engines.together.bundles import Cut

@@ -24,7 +24,7 @@ from spark_daccox.phrases import listed
 from spark_daccox.predict.survival_curves import SurvivalCurves
 from spark_daccox.report.table import PaperTable
 from spark_daccox.support import settings
-from spark_daccox.terms.vocabulary import Vocabulary
+from spark_daccox.terms.columns import Vocabulary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

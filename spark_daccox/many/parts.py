@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import pyarrow.compute as pc
 
 from spark_daccox.data.choosing import check_lengths
-from spark_daccox.data.reading import declared_levels
+from spark_daccox.data.roles import declared_levels
 from spark_daccox.engines.base import Batch, Engine, T, Table
 from spark_daccox.engines.together.bundles import Cut
 from spark_daccox.errors import DataError, warn
@@ -20,8 +20,8 @@ from spark_daccox.io.cells import clean_text
 from spark_daccox.io.names import find_column, fold
 from spark_daccox.options import Options
 from spark_daccox.phrases import Count, plural
+from spark_daccox.terms.columns import sorted_levels
 from spark_daccox.terms.formula import Formula
-from spark_daccox.terms.vocabulary import sorted_levels
 
 MOST_SUBGROUPS = 100  # of one column
 # Models that agree in these pack the same covariates, in the same blocks.

@@ -13,9 +13,9 @@ import pyarrow as pa
 
 from spark_daccox.arrays import Bools, Floats, quietly
 from spark_daccox.data.chunk import Parsing, parse
+from spark_daccox.data.findings import TextRules
 from spark_daccox.data.profile import profile
 from spark_daccox.data.roles import Roles
-from spark_daccox.data.verbatim import Verbatim
 from spark_daccox.errors import DataError, warn
 from spark_daccox.fit.result import Result
 from spark_daccox.io.cells.text import object_text
@@ -25,11 +25,10 @@ from spark_daccox.method.factor import is_inestimable
 from spark_daccox.phrases import listed
 from spark_daccox.predict.inputs import check_labels
 from spark_daccox.support.settings import suggestion
-from spark_daccox.terms.columns import Column, ParsedColumns, as_numbers, product_of
+from spark_daccox.terms.columns import Column, ParsedColumns, as_numbers, loosely, product_of
 from spark_daccox.terms.expression import ConstantDays, inputs_of
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import Period, Term
-from spark_daccox.terms.vocabulary import loosely
 
 Profile: TypeAlias = Mapping[str, object] | pd.DataFrame
 Cells = dict[str, list[str | None]]  # by column, as text
@@ -307,11 +306,11 @@ def _values(
         raise DataError(f"The offset depends on {listed(lacking)} too. Give it in both profiles.")
     if not texts:
         return np.zeros((n, 0)), 0.0
-    verbatim = Verbatim.load(result.facts["verbatim"], texts)
-    texts |= {name: list(map(_as_date, texts[name] or ())) for name in verbatim.dates}
+    text_rules = TextRules.load(result.facts["verbatim"], texts)
+    texts |= {name: list(map(_as_date, texts[name] or ())) for name in text_rules.dates}
     table = pa.table({name: pa.array(cells, pa.string()) for name, cells in texts.items()})
-    styles = dict.fromkeys(texts.keys() - verbatim.dates, "point")
-    chunk = parse((0, 0), table, Parsing(roles, None, styles, True, verbatim=verbatim))
+    styles = dict.fromkeys(texts.keys() - text_rules.dates, "point")
+    chunk = parse((0, 0), table, Parsing(roles, None, styles, True, text_rules=text_rules))
     chunk.findings.styles((), "point", None)
     chunk.findings.refuse_faults()
     if chunk.findings.dropped:

@@ -12,10 +12,10 @@ from spark_daccox.arrays import Bools, Floats
 from spark_daccox.data import reading
 from spark_daccox.data.chunk import Parsing
 from spark_daccox.data.daily import Daily, open_daily
+from spark_daccox.data.findings import TextRules
 from spark_daccox.data.profile import Profile, Tally
 from spark_daccox.data.reading import Input
 from spark_daccox.data.roles import Roles
-from spark_daccox.data.verbatim import Verbatim
 from spark_daccox.engines.base import Engine
 from spark_daccox.errors import DataError, warn
 from spark_daccox.fit.result import Baseline, Result
@@ -24,9 +24,9 @@ from spark_daccox.io.readers import read_options
 from spark_daccox.options import RunOptions
 from spark_daccox.phrases import Count, listed, plural
 from spark_daccox.support.settings import flag
+from spark_daccox.terms.columns import Vocabulary
 from spark_daccox.terms.expression import inputs_of
 from spark_daccox.terms.model_terms import Terms
-from spark_daccox.terms.vocabulary import Vocabulary
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +96,12 @@ def read_for(
     )
     run = run if run.daily is not None else replace(run, daily=options.daily)
     table_and_roles = open_daily(engine, options, run, exposures) if exposures else None
-    verbatim = Verbatim.load(result.facts["verbatim"], opened.columns)
+    text_rules = TextRules.load(result.facts["verbatim"], opened.columns)
     parsing = Parsing(
         columns,
         options.event_value,
         numbers_only=True,
-        verbatim=verbatim,
+        text_rules=text_rules,
         competing=options.competing,
     )
     source = reading.read(engine, opened, parsing, run, "the input", keep)

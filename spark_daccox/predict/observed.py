@@ -14,12 +14,10 @@ from spark_daccox.arrays import Floats
 from spark_daccox.cox.rows import Ties
 from spark_daccox.data import reading
 from spark_daccox.data.chunk import Chunk, Parsing
-from spark_daccox.data.competing import check_outcomes
 from spark_daccox.data.life_table import EVENTS, life_table
-from spark_daccox.data.reading import Input
-from spark_daccox.data.roles import Roles
+from spark_daccox.data.reading import Input, check_origin, check_outcomes
+from spark_daccox.data.roles import Roles, declared_levels
 from spark_daccox.data.subjects import check_subjects
-from spark_daccox.data.time_scale import check_origin
 from spark_daccox.engines.base import Engine
 from spark_daccox.errors import DataError, warn
 from spark_daccox.io.names import find_column
@@ -28,7 +26,7 @@ from spark_daccox.options import NEEDS_EVENT_VALUE, Options, ScoringOptions
 from spark_daccox.phrases import Count, listed
 from spark_daccox.predict.aalen_johansen import AalenJohansen
 from spark_daccox.support.settings import flag, option
-from spark_daccox.terms.columns import Labels
+from spark_daccox.terms.columns import TextColumn
 
 MOST_GROUPS = 5000
 _ROLES = ("time", "event", "start", "origin", "id", "weights", "cluster")
@@ -169,14 +167,14 @@ class _Named:
 
 def _chunk_labels(by: tuple[str, ...], chunk: Chunk) -> _Named:
     keys, first = np.unique(chunk.follow.strata(), return_index=True)
-    columns = [column for name in by if isinstance(column := chunk.columns[name], Labels)]
+    columns = [column for name in by if isinstance(column := chunk.columns[name], TextColumn)]
     texts = [column.dictionary.take(column.codes[first]).to_pylist() for column in columns]
     return _Named(dict(zip(keys.tolist(), zip(*texts, strict=True), strict=True)))
 
 
 def _in_order(groups: pd.DataFrame, source: Input) -> pd.DataFrame:
     """By any declared order. A column of plain numbers becomes numeric again, unlike 02115."""
-    declared, ranks = reading.declared_levels(source.table), {}
+    declared, ranks = declared_levels(source.table), {}
     for name in groups:
         places = {level: place for place, level in enumerate(declared.get(name, ()))}
         ranks[name] = groups[name].map(places)

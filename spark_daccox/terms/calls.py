@@ -12,10 +12,10 @@ import pyarrow as pa
 from spark_daccox.errors import DataError
 from spark_daccox.io.cells import parse_dates
 from spark_daccox.support.settings import suggestion
+from spark_daccox.terms.columns import sorted_levels
 from spark_daccox.terms.expression import ARITHMETIC, FUNCTIONS, LOGIC, LOGICAL, Derived, Expression
 from spark_daccox.terms.splines import BasisRule, Family
 from spark_daccox.terms.syntax import Node, number_text
-from spark_daccox.terms.vocabulary import sorted_levels
 
 LONGEST_LAG = 3660  # days
 MOST_VALUES = 1000  # in a list of knots, breaks or levels

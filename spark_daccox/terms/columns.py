@@ -1,7 +1,8 @@
-"""Parsed columns, from which terms make their values."""
+"""Parsed columns, from which terms make their values, and the labels that a model knows in them."""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,8 +11,50 @@ import pyarrow as pa
 
 from spark_daccox.arrays import Floats, Ints, narrow, split_by
 from spark_daccox.errors import InputChanged
+from spark_daccox.io import cells
 from spark_daccox.terms.splines import Basis
-from spark_daccox.terms.vocabulary import Vocabulary
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The labels that a model knows in a column, whether or not they are terms."""
+
+    labels: tuple[str, ...]  # a factor's reference level comes first
+    is_factor: bool = True  # a row has one label, and an unknown one is an error
+
+    def places(self, labels: Sequence[str]) -> Ints:
+        """Each label's place among the known ones, or -1."""
+        known = {label: place for place, label in enumerate(self.labels)}
+        found = [known.get(label, -1) for label in labels]
+        if -1 in found and self.is_factor:
+            # Another file may spell the level 2009 as 2009.0, or TRUE as true.
+            loose = loosely(self.labels)
+            uses = Counter(loose)
+            again = {key: place for place, key in enumerate(loose) if uses[key] == 1}
+            pairs = zip(found, loosely(labels), strict=True)
+            found = [again.get(key, -1) if place == -1 else place for place, key in pairs]
+        return np.array(found, np.intp)
+
+
+def loosely(labels: Sequence[str]) -> list[float | str]:
+    """A key that the spellings of one number, or of true or false, share."""
+    return [
+        value if value == value else label.lower() if label.lower() in ("true", "false") else label
+        for label, value in zip(labels, _values(labels).tolist(), strict=True)
+    ]
+
+
+def sorted_levels(labels: Sequence[str]) -> list[str]:
+    """By value if all are numbers, and otherwise by code point."""
+    labels = sorted(labels)
+    values = _values(labels)
+    if np.isnan(values).any():
+        return labels
+    return [labels[i] for i in np.argsort(values, kind="stable")]
+
+
+def _values(labels: Sequence[str]) -> Floats:
+    return cells.parse_numbers(pa.array(labels, pa.string()))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +65,7 @@ class Ones:
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class TextColumn:
     """Text, as positions in a dictionary. A list of codes also says which row each is in."""
 
     dictionary: pa.Array
@@ -31,11 +74,11 @@ class Labels:
 
 
 Values = np.ndarray | Ones  # a number for each row
-Column = Values | Labels
+Column = Values | TextColumn
 
 
 class ColumnsByName(dict[str, Column]):
-    """Its hundreds of 0/1 columns pickle as one array. To share them, share the whole of it."""
+    """Its hundreds of 0/1 columns pickle as one array."""
 
     def __reduce__(self) -> tuple[object, ...]:
         ones = {name: column.rows for name, column in self.items() if isinstance(column, Ones)}
@@ -65,7 +108,7 @@ class ParsedColumns:
 
     def numbers(self, name: str) -> Values:
         column = self._columns[name]
-        assert not isinstance(column, Labels)
+        assert not isinstance(column, TextColumn)
         return column
 
     def floats(self, name: str) -> Floats:
@@ -84,7 +127,7 @@ class ParsedColumns:
 
     def _by_label(self, name: str) -> dict[str, Ints]:
         column, known = self._columns[name], self._vocabularies[name]
-        assert isinstance(column, Labels)
+        assert isinstance(column, TextColumn)
         places = known.places(column.dictionary.to_pylist())[column.codes]
         if known.is_factor and (places < 0).any():  # the first reading had no such level
             raise InputChanged()

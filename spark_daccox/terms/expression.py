@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from spark_daccox.arrays import Floats, quietly
-from spark_daccox.terms.vocabulary import loosely
+from spark_daccox.terms.columns import loosely
 
 LOGICAL = ("FALSE", "TRUE")  # the levels of what is true or false
 _NAMED_AS_IN_NUMPY = ("log", "log1p", "log2", "log10", "sqrt", "exp", "abs", "floor", "trunc")
