@@ -159,8 +159,7 @@ def kernel(job: Job) -> Work:
     from threadpoolctl import threadpool_limits
 
     from spark_daccox.cox.likelihood import cox_stats
-    from spark_daccox.simulate.draws import stream
-    from spark_daccox.simulate.scenarios import scenario
+    from spark_daccox.simulate.scenarios import scenario, stream
     from spark_daccox.study.fits import pack_sample
 
     design = scenario("I", 200)

@@ -1,6 +1,14 @@
 """The sizes at which the work takes another route. Tests lower them, so read each as `limits.X`."""
 
 SKETCH = 2048  # the most values of a piece of a column that the first pass for its knots keeps
+BATCH_BYTES = 64 << 20  # of a batch of rows, decoded
+BATCH_ROWS = 262_144
+POLARS_CELLS = 2e8  # of a Parquet table, to repay loading polars
+HEAD_BYTES = 1 << 16  # of a text file, read at once to find its header or a line's start
+HEAD_ROWS = 200  # of delimited text, from which its dialect is told
+FIXED_HEAD_BYTES = 1 << 20  # of a fixed-width file, compared with its layout as it is opened
 TEXT_PIECE_BYTES = 16 << 20  # of a text file, for one task
 ENCODING_BYTES = 256 << 20  # of a table's text, searched for a letter that tells its encoding
+SIMULATED_CELLS = 4_000_000  # of a scenario, in one file; another size gives other data
+SIMULATED_ZIPS = 250  # of the Medicare-shaped cohort, likewise
 READSTAT_CELLS = 4 << 20  # read at once, since pyreadstat gives each as a Python object

@@ -3,39 +3,76 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from itertools import chain
+from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_daccox.claims import attrition, diagnoses, layouts, named_columns, notes, records, tally
+from spark_daccox.claims import attrition, layouts, notes, records
 from spark_daccox.claims import beneficiaries as people_rows
 from spark_daccox.claims import rules as steps
-from spark_daccox.claims.areas import Areas
 from spark_daccox.claims.codes import Codebook, read_phecode_map
-from spark_daccox.claims.extracts import (
-    CleanRows,
-    Extract,
-    Tables,
-    clean_extracts,
-    each_table,
-    open_extracts,
+from spark_daccox.claims.fields import (
+    MISSING,
+    Audit,
+    Clean,
+    DateStyles,
+    audit_batch,
+    clean_batch,
+    five_digits,
 )
-from spark_daccox.claims.fields import MISSING
-from spark_daccox.claims.options import Rules
+from spark_daccox.claims.layouts import ColumnMapping, FieldColumns, Layout
+from spark_daccox.claims.options import COLUMNS, Rules
 from spark_daccox.engines import frames
-from spark_daccox.engines.base import Engine
-from spark_daccox.errors import DataError
-from spark_daccox.io.readers import ReadOptions, given_layouts
+from spark_daccox.engines.base import Batch, Dataset, Engine, Table
+from spark_daccox.engines.tables import is_path, source_table
+from spark_daccox.errors import DataError, InputChanged
+from spark_daccox.io.cells import clean_text, parse_numbers
+from spark_daccox.io.readers import ReadOptions, Source, given_layouts
+from spark_daccox.io.readers.source import split_by_columns
 from spark_daccox.report.small_counts import NOTE, hide_in_text
 from spark_daccox.support.interrupts import attempt, uncache
+from spark_daccox.support.session import is_spark_frame
+from spark_daccox.support.settings import flag
 
 ROWS_PER_PARTITION = 500_000
+OneTable: TypeAlias = "str | os.PathLike[str] | DataFrame | pd.DataFrame | pa.Table"
+Tables: TypeAlias = "OneTable | Sequence[OneTable]"
+
+
+@dataclass(frozen=True)
+class Extract:
+    """Rows that have the same columns, and which of those holds each field."""
+
+    table: Table
+    layout: Layout
+    columns: FieldColumns
+    where: str  # " in PATH", or nothing for a table in memory
+
+    def collect(self, engine: Engine) -> pa.Table | None:
+        return frames.collect(engine, self.table, f"reading the {self.layout.what}")
+
+
+@dataclass(frozen=True, eq=False)
+class CleanRows:
+    frame: DataFrame
+    audit: Audit
+    frame_sizes: list[tuple[DataFrame, int]]  # each input DataFrame, and the rows audited in it
+
+    def check_unchanged(self) -> None:
+        """Count the input DataFrames' rows again. A file's reader sees a change by itself."""
+        if any(frame.count() != n_rows for frame, n_rows in self.frame_sizes):
+            raise InputChanged()
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,48 +100,48 @@ def build(
     _refuse_encounters(raw_claims, raw_people, rules)
     has_zip = any("zip" in extract.columns for extract in raw_claims + raw_people)
     codebook = _codebook(engine, phecode_map, rules, said)
-    area_variables = None if areas is None else _areas(engine, areas, has_zip, rules, said)
+    area_rows = None if areas is None else _areas(engine, areas, has_zip, rules, said)
 
     claim_rows = _clean_claims(engine, raw_claims, codebook, rules, said)
-    people = clean_extracts(
+    people = _clean_extracts(
         engine, raw_people, people_rows.clean_beneficiaries, people_rows.SCHEMA, rules.date_order
     )
     notes.on_beneficiaries(said, people.audit, claim_rows.audit, rules.study_end)
 
-    with ExitStack() as held:
+    with ExitStack() as caches:
         with frames.step(engine, "merging stays and applying the rules"):
             if undated := people.audit.by_year["age", MISSING]:
                 notes.on_undated_ages(said, undated, steps.count_differing_ages(people.frame))
             everyone, reasons = _apply_rules(claim_rows, people, rules)
             everyone = everyone if has_zip else everyone.drop("zip")
-            with suppress(
-                PySparkException
-            ):  # Serverless Spark has no cache, and computes it again.
-                held.callback(attempt, uncache, everyone.persist())
+            with suppress(PySparkException):  # serverless Spark has no cache
+                caches.callback(attempt, uncache, everyone.persist())
             year, month = divmod(min(claim_rows.audit.months), 12)
             begin = datetime.date(1970 + year, 1 + month, 1), people_rows.first_year(people.audit)
-            table = tally.attrition(everyone, reasons, rules, *begin, said)
+            table = steps.count_removed(everyone, reasons, rules, *begin, said)
             if people.audit.counts["adding"]:
-                notes.on_strays(said, steps.count_strays(people.frame), people.audit)
+                notes.on_rows_without_main(
+                    said, steps.count_rows_without_main(people.frame), people.audit
+                )
         claim_rows.check_unchanged()
         people.check_unchanged()
 
         size = int(table["remaining"].iloc[-1])
         patients = everyone.where(F.col("excluded").isNull()).drop(*steps.FOR_COUNTING)
-        patients = _with_added_columns(patients, size, claim_rows, area_variables, rules, said)
+        patients = _with_added_columns(patients, size, claim_rows, area_rows, rules, said)
         if rules.hide_small_counts:
             facts, warnings = ([*map(hide_in_text, n)] for n in (said.facts, said.warnings))
             said = notes.Notes([*facts, NOTE], warnings)
             table = attrition.hidden(table)
-        return Cohort(patients, size, table, said, held.pop_all().close)
+        return Cohort(patients, size, table, said, caches.pop_all().close)
 
 
 def _open_claims(
     engine: Engine, claims: Tables, how: ReadOptions, rules: Rules, said: notes.Notes
 ) -> list[Extract]:
-    expect, opened = named_columns.typed_names(rules), []
-    for extract in open_extracts(engine, claims, layouts.CLAIMS, rules.claim_columns, how, expect):
-        columns = extract.columns | named_columns.find(
+    expect, opened = records.typed_names(rules), []
+    for extract in _open_extracts(engine, claims, layouts.CLAIMS, rules.claim_columns, how, expect):
+        columns = extract.columns | records.named_columns(
             rules, extract.table.columns, extract.columns
         )
         if rules.index_position == "principal":
@@ -116,9 +153,9 @@ def _open_claims(
     coded = {
         c for one in opened for f in ("diagnoses", "principal") for c in one.columns.get(f, ())
     }
-    for table in each_table(claims):
+    for table in _each_table(claims):
         if isinstance(table, pd.DataFrame):
-            diagnoses.refuse_number_objects(table, coded)
+            records.refuse_number_objects(table, coded)
     return opened
 
 
@@ -139,7 +176,7 @@ def _open_beneficiaries(
 ) -> list[Extract]:
     """A delivery may hold segments, such as that of chronic conditions, with nothing of use."""
     useful = []
-    for one in open_extracts(engine, given, layouts.BENEFICIARIES, rules.beneficiary_columns, how):
+    for one in _open_extracts(engine, given, layouts.BENEFICIARIES, rules.beneficiary_columns, how):
         if one.columns.keys() - {"id", "year"}:
             useful.append(one)
         else:
@@ -172,30 +209,17 @@ def _codebook(
 ) -> Codebook:
     if phecode_map is None or (isinstance(phecode_map, (list, tuple)) and not phecode_map):
         return Codebook.of(rules, None)
-    maps = open_extracts(engine, phecode_map, layouts.PHECODE_MAP, {}, ReadOptions(rules.encoding))
+    maps = _open_extracts(engine, phecode_map, layouts.PHECODE_MAP, {}, ReadOptions(rules.encoding))
     files = [(rows, one.columns) for one in maps if (rows := one.collect(engine)) is not None]
     return Codebook.of(rules, read_phecode_map(files, said.warn))
-
-
-def _areas(engine: Engine, areas: Tables, has_zip: bool, rules: Rules, said: notes.Notes) -> Areas:
-    if not has_zip:
-        raise DataError(
-            "--areas is joined by ZIP code, and neither the beneficiaries nor the claims have "
-            "one. Name its column with --beneficiary-columns zip=COLUMN, or leave --areas out."
-        )
-    how = ReadOptions(rules.encoding)
-    extract, *others = open_extracts(engine, areas, layouts.AREAS, rules.area_columns, how)
-    if others:
-        raise DataError("--areas must be one table, with the same columns throughout.")
-    return Areas(engine, extract, rules, said)
 
 
 def _clean_claims(
     engine: Engine, extracts: list[Extract], codebook: Codebook, rules: Rules, said: notes.Notes
 ) -> CleanRows:
     clean = partial(records.clean_claims, codebook=codebook, rules=rules)
-    claims = clean_extracts(engine, extracts, clean, records.schema(rules), rules.date_order)
-    diagnoses.refuse_numbers(claims.audit)
+    claims = _clean_extracts(engine, extracts, clean, records.schema(rules), rules.date_order)
+    records.refuse_numbers(claims.audit)
     notes.on_claims(said, claims.audit, rules)
     notes.on_diagnoses(said, claims.audit.codes, codebook, exact=not rules.hide_small_counts)
     return claims
@@ -229,23 +253,167 @@ def _with_added_columns(
     patients: DataFrame,
     size: int,
     claims: CleanRows,
-    areas: Areas | None,
+    areas: pa.Table | None,
     rules: Rules,
     said: notes.Notes,
 ) -> DataFrame:
     """Give the kept columns their types and names, and join the area variables."""
-    kept = dict(zip(named_columns.kept_fields(rules), rules.keep, strict=True))
+    kept = dict(zip(records.kept_fields(rules), rules.keep, strict=True))
     for field in kept:
-        kind = named_columns.kept_type(field, claims.audit)
+        kind = records.kept_type(field, claims.audit)
         patients = patients.withColumn(field, F.col(field).cast(kind))
     names = [kept.get(name, name) for name in patients.columns]
     if areas is None:
         return patients.toDF(*names)
-    if unmatched := areas.count_unmatched(patients):
+    keys = [name for name in areas.column_names if name in COLUMNS]
+    variables = areas.column_names[len(keys) :]
+    # Variables go by position until the end, since Spark parses the dots in a name.
+    places = [f"area{place}" for place in range(len(variables))]
+    small = F.broadcast(
+        frames.small_frame(patients.sparkSession, areas.rename_columns(keys + places))
+    )
+    if unmatched := patients.join(small, keys, "left_anti").count():
         said.warn(
             "{n} of {size} patients have no row in the area table. Their area variables are "
             "empty, and a fit that uses them drops them.",
             n=unmatched,
             size=size,
         )
-    return areas.join(patients).toDF(*names, *areas.variables)
+    joined = patients.join(small, keys, "left").select(*patients.columns, *places)
+    return joined.toDF(*names, *variables)
+
+
+def _each_table(given: Tables) -> Sequence[object]:
+    return given if isinstance(given, (list, tuple)) else [given]
+
+
+def _open_extracts(
+    engine: Engine,
+    given: Tables,
+    layout: Layout,
+    mapping: ColumnMapping,
+    options: ReadOptions,
+    expect: Sequence[str] = (),
+) -> list[Extract]:
+    """Yearly files differ in their columns, so even one path may give several extracts."""
+    opened: list[tuple[Table, str]] = []
+    typed = [name for name in mapping.values() if isinstance(name, str) and "*" not in name]
+    for one in _each_table(given):
+        if not (is_path(one) or is_spark_frame(one) or isinstance(one, (pd.DataFrame, pa.Table))):
+            raise DataError(
+                f"Give the {layout.what} as a path, a DataFrame or an Arrow table, "
+                f"not as {type(one).__name__}."
+            )
+        table = engine.open(one, options, [*typed, *expect])
+        groups = split_by_columns(table.handle) if isinstance(table.handle, Source) else []
+        opened += [(source_table(rows), f" in {path}") for path, rows in groups] or [(table, "")]
+    if not opened:
+        raise DataError(f"No path is given for the {layout.what}. Give at least one.")
+    found = layout.recognize_all([(table.columns, where) for table, where in opened], mapping)
+    return [
+        Extract(table, layout, columns, where)
+        for (table, where), columns in zip(opened, found, strict=True)
+    ]
+
+
+def _clean_extracts(
+    engine: Engine,
+    extracts: Sequence[Extract],
+    clean: Clean,
+    schema: pa.Schema,
+    date_order: str | None,
+) -> CleanRows:
+    """A first pass audits every cell, because how to read a date depends on its whole column."""
+    parts, total, sizes = [], Audit(), []
+    for extract in extracts:
+        names = list(dict.fromkeys(chain(*extract.columns.values())))
+        batches = engine.scan(extract.table, names)
+        audit = _audit(batches, extract, clean, {})
+        _refuse_unreadable(extract.layout, audit)
+        styles = {name: seen.settle(name, date_order) for name, seen in audit.dates.items()}
+        if any(seen.stale(styles[name]) for name, seen in audit.dates.items()):
+            audit = _audit(batches, extract, clean, styles)
+        total += audit
+        rows = batches.map(partial(clean_batch, clean, extract.columns, styles))
+        parts.append(frames.to_frame(rows, schema))
+        if is_spark_frame(extract.table.handle):
+            sizes.append((extract.table.handle, audit.counts["rows"]))
+    return CleanRows(reduce(lambda a, b: a.union(b), parts), total, sizes)
+
+
+def _audit(batches: Dataset[Batch], extract: Extract, clean: Clean, styles: DateStyles) -> Audit:
+    audit = partial(audit_batch, clean, extract.columns, styles)
+    return batches.total(audit, f"checking the {extract.layout.what}") or Audit()
+
+
+def _refuse_unreadable(layout: Layout, audit: Audit) -> None:
+    if not audit.unreadable:
+        return
+    (field, column), count = min(audit.unreadable.items())
+    raise DataError(
+        f"Column {column!r} of the {layout.what} has an unknown code in {count:,} of "
+        f"{audit.counts['rows']:,} rows (for example, {audit.examples[column]!r}). As {field} it "
+        f"must hold {layout.fields[field].holds}. Recode it, or name another with "
+        f"{flag(layout.option or '')}."
+    )
+
+
+def _areas(
+    engine: Engine, areas: Tables, has_zip: bool, rules: Rules, said: notes.Notes
+) -> pa.Table:
+    """The area variables, after the columns zip and perhaps year."""
+    if not has_zip:
+        raise DataError(
+            "--areas is joined by ZIP code, and neither the beneficiaries nor the claims have "
+            "one. Name its column with --beneficiary-columns zip=COLUMN, or leave --areas out."
+        )
+    how = ReadOptions(rules.encoding)
+    extract, *others = _open_extracts(engine, areas, layouts.AREAS, rules.area_columns, how)
+    if others:
+        raise DataError("--areas must be one table, with the same columns throughout.")
+    if (raw := extract.collect(engine)) is None:
+        raise DataError("The area table has no rows. Check --areas.")
+    key_columns = {field: columns[0] for field, columns in extract.columns.items()}
+    variables = [name for name in raw.column_names if name not in key_columns.values()]
+    for name in variables:
+        if name.casefold() in map(str.casefold, (*COLUMNS, *rules.keep)):
+            raise DataError(
+                f"Column {name!r} of the area table has the name of one of the cohort's own "
+                "columns. Rename it."
+            )
+    keys = _keys(raw, key_columns)
+    keyed = keys.notna().all(axis=1).to_numpy()
+    if not keyed.all():
+        said.warn(
+            f"{(~keyed).sum():,} rows of the area table have no {' or '.join(keys)}, "
+            "and were set aside."
+        )
+    hint = rules.decimal or extract.table.decimal
+    columns = {key: pa.array(keys[key], from_pandas=True) for key in keys}
+    columns |= {name: _variable(raw[name], name, hint) for name in variables}
+    return pa.table(columns).filter(pa.array(keyed))
+
+
+def _keys(raw: pa.Table, columns: dict[str, str]) -> pd.DataFrame:
+    zips = clean_text(raw[columns["zip"]]).to_pylist()
+    keys = pd.DataFrame({"zip": pd.Series([z and five_digits(z) for z in zips], dtype=object)})
+    if "year" in columns:
+        keys["year"], evidence = parse_numbers(raw[columns["year"]], "point")
+        evidence.settle(columns["year"], "point")
+    repeated = keys.dropna()[keys.dropna().duplicated()]
+    if len(repeated):
+        raise DataError(
+            f"Column {columns['zip']!r} of the area table repeats a ZIP code in "
+            f"{len(repeated):,} rows (for example, {repeated['zip'].iloc[0]}). Keep one row for "
+            "each ZIP code, or for each ZIP code and year with a column named year."
+        )
+    return keys
+
+
+def _variable(values: pa.ChunkedArray, name: str, hint: str | None) -> pa.Array:
+    """Numbers, unless most cells are words. A stray word among numbers is refused."""
+    _, evidence = parse_numbers(values)
+    if 2 * evidence.n_bad > evidence.n:
+        return clean_text(values)
+    numbers, _ = parse_numbers(values, evidence.settle(name, hint))
+    return pa.array(numbers, mask=np.isnan(numbers))

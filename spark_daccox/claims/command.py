@@ -14,8 +14,6 @@ from spark_daccox.support.session import spark_session
 if TYPE_CHECKING:
     from spark_daccox.claims.cohort import Cohort
 
-__all__ = ["CohortOptions", "run"]
-
 PATIENTS_PER_FILE = 500_000
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -36,26 +36,19 @@ class Audit:
     months: Counter[int] = field(default_factory=Counter)  # rows by month, from January 1970
     spellings: Counter[tuple[str, str]] = field(default_factory=Counter)  # by column of diagnoses
     by_year: Counter[tuple[str, int]] = field(default_factory=Counter)
-    types: set[tuple[str, str]] = field(default_factory=set)  # a kept column, and a type it had
+    types: Counter[tuple[str, str]] = field(default_factory=Counter)  # cells of a kept column
 
     def __add__(self, other: Audit) -> Audit:
-        both = Audit(
-            counts=self.counts + other.counts,
-            dates=dict(self.dates),
-            unreadable=self.unreadable + other.unreadable,
-            examples=other.examples | self.examples,
-            codes=self.codes + other.codes,
-            months=self.months + other.months,
-            spellings=self.spellings + other.spellings,
-            by_year=self.by_year + other.by_year,
-            types=self.types | other.types,
-        )
+        sums: dict = {
+            k: n + getattr(other, k) for k, n in vars(self).items() if isinstance(n, Counter)
+        }
+        both = Audit(dates=dict(self.dates), examples=other.examples | self.examples, **sums)
         for column, evidence in other.dates.items():
             both.add_dates(column, evidence)
         return both
 
     def add_dates(self, column: str, evidence: Evidence) -> None:
-        self.dates[column] = self.dates[column] + evidence if column in self.dates else evidence
+        self.dates[column] = self.dates.get(column, Evidence()) + evidence
 
 
 def _plain(word: str) -> str:
@@ -79,7 +72,7 @@ class FieldReader:
                 text = clean_text(self.table[column])
             else:
                 which, words = distinct(self.table[column])
-                text = pa.array([word and tidy(word) for word in words], pa.string()).take(which)
+                text = as_words(which, [word and tidy(word) for word in words])
             found = pc.coalesce(found, text)
         return found
 
@@ -157,12 +150,12 @@ def as_ints(values: Ints) -> pa.Array:
     return pa.array(values.astype(np.int32), mask=values == MISSING)
 
 
-def as_dates(days: Floats) -> pa.Array:
+def as_dates(days: Floats | Ints) -> pa.Array:
     return pa.array(np.nan_to_num(days).astype(np.int32), mask=np.isnan(days)).cast(pa.date32())
 
 
-def as_words(values: Ints, words: tuple[str, ...]) -> pa.Array:
-    return pa.array(words).take(as_ints(values))
+def as_words(values: Ints, words: Sequence[str | None]) -> pa.Array:
+    return pa.array(words, pa.string()).take(as_ints(values))
 
 
 def is_null(values: pa.Array) -> Bools:

@@ -38,11 +38,6 @@ class Layout:
     # A file that has none of these may add to the others, and needs only the other required ones.
     main_fields: frozenset[str] = frozenset()
 
-    def likely_names(self, mapping: ColumnMapping) -> list[str]:
-        """Names that help a reader find the header under a title."""
-        names = map(mapping.get, self.fields)
-        return [name for name in names if isinstance(name, str) and "*" not in name]
-
     def recognize_all(
         self, tables: Sequence[tuple[Sequence[str], str]], mapping: ColumnMapping
     ) -> list[FieldColumns]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spark_daccox.claims import facilities, named_columns, records
+from spark_daccox.claims import records
 from spark_daccox.claims.beneficiaries import BUY_IN, DUAL_MONTHS, DUAL_STATUS
 from spark_daccox.claims.codes import VERSIONS, Codebook
 from spark_daccox.claims.fields import NO_ID, Audit
@@ -57,7 +57,7 @@ def on_claims(notes: Notes, found: Audit, rules: Rules) -> None:
             "as well as long-term ones. Add the provider number (PRVDR_NUM, or name it with "
             "--claim-columns hospital=COLUMN), or count every hospital with --facilities all."
         )
-    for name, value in named_columns.unmatched(rules, found):
+    for name, value in records.unmatched_values(rules, found):
         notes.warn(
             "No claim has {value} in column {name}, which --where asks for. Check its spelling, "
             "with any leading zeros.",
@@ -109,7 +109,7 @@ _CLAIM_FACTS = {
 
 
 def _on_set_aside(notes: Notes, counts: Counter[str]) -> None:
-    meant = (*facilities.REASONS.values(), records.FILTERED)
+    meant = (*records.REASONS.values(), records.FILTERED)
     faults = (NO_ID, records.NO_ADMISSION, records.REVERSED)
     aside = itemized({reason: counts[reason] for reason in (*meant, *faults)})
     account = _message(
@@ -120,7 +120,7 @@ def _on_set_aside(notes: Notes, counts: Counter[str]) -> None:
         raise DataError(f"{account} Check --claims and its columns, --facilities and --where.")
     say = notes.warn if any(counts[reason] for reason in faults) else notes.state
     say("{account}", account=account)
-    other = counts[facilities.REASONS[facilities.OTHER]]
+    other = counts[records.REASONS[records.OTHER]]
     if other > USUAL_OTHER_FACILITIES * counts["rows"]:
         notes.warn(
             "{n} of {rows} claims have a provider number that is not a usual hospital's, and were "
@@ -237,13 +237,13 @@ def on_undated_ages(notes: Notes, undated: int, differing: int) -> None:
     )
 
 
-def on_strays(notes: Notes, strays: int, found: Audit) -> None:
-    if strays:
+def on_rows_without_main(notes: Notes, count: int, found: Audit) -> None:
+    if count:
         notes.warn(
             "{n} of {total} beneficiary rows with no birth date, sex or race have no other row of "
             "that id and year to add to, and were set aside with their enrolment and dual status. "
             "Check that --beneficiaries has every file, and that ids keep their leading zeros.",
-            n=strays,
+            n=count,
             total=found.counts["adding"],
         )
 

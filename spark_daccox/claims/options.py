@@ -8,10 +8,14 @@ from dataclasses import MISSING, dataclass
 from typing import Any, Literal
 
 from spark_daccox.errors import DataError
-from spark_daccox.support.settings import option
+from spark_daccox.support.settings import flag, option
 
-LONGEST_WINDOW = 36_525
 OLDEST = 120
+_RANGES = (
+    ("window", 1, 36_525, "days"),
+    ("look_back", 0, 36_525, "days"),
+    ("min_age", 0, OLDEST, "years"),
+)
 COLUMNS = (  # the cohort's own
     *("id", "index_date", "time", "event", "outcome", "age", "sex", "race"),
     *("year", "month", "charlson", "phecodes", "zip", "dual"),
@@ -69,14 +73,9 @@ class Rules:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "study_end", _date(self.study_end))
-        if not 1 <= self.window <= LONGEST_WINDOW:
-            raise DataError(f"--window takes 1 to {LONGEST_WINDOW:,} days, not {self.window}.")
-        if not 0 <= self.look_back <= LONGEST_WINDOW:
-            raise DataError(
-                f"--look-back takes 0 to {LONGEST_WINDOW:,} days, not {self.look_back}."
-            )
-        if self.min_age is not None and not 0 <= self.min_age <= OLDEST:
-            raise DataError(f"--min-age takes 0 to {OLDEST} years, not {self.min_age}.")
+        for name, least, most, unit in _RANGES:
+            if (value := getattr(self, name)) is not None and not least <= value <= most:
+                raise DataError(f"{flag(name)} takes {least} to {most:,} {unit}, not {value}.")
         wanted = {name: _values(name, values) for name, values in self.where.items()}
         object.__setattr__(self, "where", wanted)
         taken = set(COLUMNS)

@@ -1,18 +1,21 @@
-"""The cohort's rules, on clean claims and beneficiary records."""
+"""The cohort's rules, on clean claims and beneficiary records, and how many each removes."""
 
 from __future__ import annotations
 
+import datetime
 from functools import reduce
 from operator import add
 
+import pandas as pd
 from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
-from spark_daccox.claims import charlson
-from spark_daccox.claims.named_columns import kept_fields
-from spark_daccox.claims.options import Rules
-from spark_daccox.claims.records import Status
+from spark_daccox.claims.codes import charlson_terms
+from spark_daccox.claims.notes import Notes, itemized
+from spark_daccox.claims.options import OLDEST, Rules
+from spark_daccox.claims.records import Status, kept_fields
 
+USUAL_UNLINKED = 0.05  # a larger share suggests a missing file or damaged ids
 NO_RECORD = "No beneficiary record"
 NO_HISTORY = "Not in Part A fee-for-service throughout the {:,} days before"
 FOR_COUNTING = ("excluded", "moves", "history_from", "goes_on")  # the cohort does not keep these
@@ -115,7 +118,7 @@ def join_files(records: DataFrame) -> DataFrame:
     )
 
 
-def count_strays(records: DataFrame) -> int:
+def count_rows_without_main(records: DataFrame) -> int:
     """The rows that `join_files` drops, for want of a main row to add to."""
     has_main = F.max("is_main").over(Window.partitionBy("id", "year"))
     return records.select(has_main.alias("has_main")).where("not has_main").count()
@@ -202,7 +205,7 @@ def describe(patients: DataFrame, rules: Rules, enrolment: bool) -> DataFrame:
     )
     weights = (
         F.when(F.col("diseases").bitwiseAND(mask) == bit, weight).otherwise(0)
-        for mask, bit, weight in charlson.terms()
+        for mask, bit, weight in charlson_terms()
     )
     return patients.withColumn("end", F.least(*ends)).select(
         "id",
@@ -294,3 +297,87 @@ def _first_gap(first: Column, last: Column) -> Column:
     # Most patients are covered in every month of every year, and need no search.
     years = F.sequence(F.floor(first / 12).cast("int"), F.floor(last / 12).cast("int"))
     return F.when(F.size(F.array_except(years, "whole_years")) != 0, gap)
+
+
+def count_removed(
+    everyone: DataFrame,
+    reasons: list[str],
+    rules: Rules,
+    claims_begin: datetime.date,
+    records_begin: int | None,
+    said: Notes,
+) -> pd.DataFrame:
+    """The attrition table. The same pass finds the cohort's outcomes and gaps."""
+    gaps = {
+        f"have no {name}": F.col(name).isNull()
+        for name in ("age", "sex", "race", "zip", "dual")
+        if name in everyone.columns
+    }
+    gaps[f"have an age below 0 or above {OLDEST}"] = ~F.col("age").between(0, OLDEST)
+    others = {name: F.col("outcome") == name for name in ("readmission", "death", "censored")}
+    others["short history"] = F.col("history_from") < F.lit(claims_begin)
+    others["no file"] = F.year("history_from") < F.lit(records_begin)
+    others["goes on"] = F.col("goes_on")
+    tallies = [F.count_if(rows).alias(name) for name, rows in (gaps | others).items()]
+    tallies += [F.count("*").alias("n"), F.sum("moves").alias("moves")]
+    groups = everyone.groupBy("excluded").agg(*tallies).collect()
+    by_reason = {row["excluded"]: row for row in groups}
+
+    removed = [by_reason[k]["n"] if k in by_reason else 0 for k in range(len(reasons))]
+    table = pd.DataFrame(
+        {"rule": ["Beneficiaries with a hospital claim", *reasons], "removed": [0, *removed]}
+    )
+    table["remaining"] = sum(row["n"] for row in groups) - table["removed"].cumsum()
+    if moves := sum(row["moves"] for row in groups):
+        said.state(
+            "{n} more claims were set aside: their stays begin within a day of a discharge to "
+            "rehabilitation, long-term or psychiatric care.",
+            n=moves,
+        )
+    unlinked, linked = table.set_index("rule").loc[NO_RECORD]
+    if unlinked > USUAL_UNLINKED * (unlinked + linked):
+        said.warn(
+            "{n} of {total} patients have no beneficiary record. Check that --beneficiaries has "
+            "every file, and that ids keep their leading zeros in both.",
+            n=unlinked,
+            total=unlinked + linked,
+        )
+    by_rule = {rule: by_reason.get(place) for place, rule in enumerate(reasons)}
+    if (lost := by_rule.get(NO_HISTORY.format(rules.look_back))) and lost["no file"]:
+        said.warn(
+            "For {n} of the {total} patients removed for their earlier enrolment, --look-back "
+            "reaches before {year}, when the beneficiary files begin. To keep those who were "
+            "enrolled, add the earlier years' files.",
+            n=lost["no file"],
+            total=lost["n"],
+            year=str(records_begin),
+        )
+    if kept := by_reason.get(None):
+        said.state(
+            "The cohort has {n} patients: {readmission} readmitted, {death} died, "
+            "{censored} censored.",
+            **kept.asDict(),
+        )
+        if kept["goes on"]:
+            said.state(
+                "For {n} patients, the index stay ends in a transfer or as still a patient, and no "
+                "claim that counts continues it. Their follow-up may start in hospital.",
+                n=kept["goes on"],
+            )
+        if found := itemized({name: kept[name] for name in gaps}):
+            said.warn(
+                "Of {n} patients, {found}. Check the beneficiary files: "
+                "a fit drops patients with an empty covariate.",
+                n=kept["n"],
+                found=found,
+            )
+        if kept["short history"]:
+            said.warn(
+                "For {short} of {n} patients, --look-back reaches before {month}, when the claims "
+                "begin, so their comorbidities may be undercounted. Add the earlier claims, or "
+                "leave those patients out by their index_date.",
+                short=kept["short history"],
+                n=kept["n"],
+                month=f"{claims_begin:%Y-%m}",
+            )
+    return table

@@ -8,7 +8,7 @@ from pyspark.ml.util import DefaultParamsReader, DefaultParamsWriter
 from pyspark.sql import SparkSession
 
 from spark_daccox.io.storage import paths
-from spark_daccox.io.storage.stores import Hadoop
+from spark_daccox.io.storage.paths import Hadoop
 from spark_daccox.model import DacCoxModel
 
 

@@ -16,7 +16,7 @@ import pandas as pd
 
 from spark_daccox.errors import DataError
 from spark_daccox.io import storage
-from spark_daccox.io.storage.ownership import TABLE_MARK
+from spark_daccox.io.storage.publishing import TABLE_MARK
 from spark_daccox.options import PathLike, in_python
 from spark_daccox.report.formats import one_line
 

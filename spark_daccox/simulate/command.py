@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import MISSING, dataclass
 from functools import partial
 from pathlib import Path
@@ -16,8 +19,7 @@ from spark_daccox.engines.threads import cap_arrow, cap_blas
 from spark_daccox.errors import DataError
 from spark_daccox.io import storage
 from spark_daccox.simulate import medicare
-from spark_daccox.simulate.pieces import WriteAll, in_threads
-from spark_daccox.simulate.scenarios import EFFECTS, Scenario, scenario
+from spark_daccox.simulate.scenarios import EFFECTS, scenario
 from spark_daccox.support.progress import Progress
 from spark_daccox.support.settings import flag, option
 
@@ -52,8 +54,72 @@ class SimulateOptions:
 
 def simulate(options: SimulateOptions) -> str:
     """Write the data, and return a few lines that describe it."""
-    name, subjects, seed = options.scenario, options.subjects, options.seed
-    design = scenario(name, options.p, options.correlation) if name in EFFECTS else None
+    kind = {"medicare": _medicare, "claims": _claims}.get(options.scenario, _scenario)
+    return f"{kind(options)}\nWritten to {options.output}."
+
+
+def _scenario(options: SimulateOptions) -> str:
+    design, subjects = scenario(options.scenario, options.p, options.correlation), options.subjects
+    rows, events = _write(
+        options,
+        lambda index: {"": design.piece(subjects, options.seed, index)},
+        len(design.piece_sizes(subjects)),
+        pd.Series(design.beta, index=design.terms),
+    )
+    return (
+        f"Scenario {design.name}: {subjects:,} subjects, {rows['']:,} rows, {design.p:,} "
+        f"covariates, {events:,} events ({1 - events / subjects:.0%} censored). "
+        "The true effects are in _truth.csv."
+    )
+
+
+def _medicare(options: SimulateOptions) -> str:
+    subjects = options.subjects
+    piece = partial(medicare.piece, subjects, options.seed)
+    rows, events = _write(options, piece, medicare.count_pieces(subjects), medicare.truth())
+    return (
+        f"patients: {subjects:,} patients, {len(medicare.STATIC)} covariates, "
+        f"{events:,} events ({events / subjects:.0%}).\n"
+        f"exposures: {rows['exposures']:,} days in {medicare.count_zips(subjects):,} ZIP codes.\n"
+        "The true effects are in _truth.csv."
+    )
+
+
+def _claims(options: SimulateOptions) -> str:
+    from spark_daccox.simulate import claims
+
+    subjects, places = options.subjects, claims.draw_places(options.seed)
+    piece = partial(claims.tables, places, subjects, options.seed)
+    rows, _ = _write(options, piece, -(-subjects // claims.SUBJECTS_PER_FILE), claims.truth())
+    return (
+        f"Simulated {rows['claims']:,} claims of {subjects:,} beneficiaries in {claims.N_ZIPS} ZIP "
+        f"codes, {claims.YEARS[0]} to {claims.YEARS[-1]}.\n"
+        "The folders are claims, beneficiaries, areas and exposures. "
+        "_truth.csv has the planted effects."
+    )
+
+
+def _write(
+    options: SimulateOptions,
+    piece: Callable[[int], Mapping[str, pa.Table]],
+    n_pieces: int,
+    truth: pd.Series,
+) -> tuple[Counter[str], int]:
+    """A piece has a table for each subfolder. Gives the rows of each, and the events in all."""
+
+    def write(index: int) -> Counter[str]:
+        counts: Counter[str] = Counter()
+        for name, table in piece(index).items():
+            Path(folder, name).mkdir(exist_ok=True)
+            path = Path(folder, name, f"part-{index:05d}.parquet")
+            # Trying a dictionary on random floats takes longer than writing them.
+            repeating = [f.name for f in table.schema if not pa.types.is_floating(f.type)]
+            pq.write_table(table, path, use_dictionary=repeating)
+            counts[name] = len(table)
+            if "event" in table.column_names:
+                counts["events"] = int(table["event"].to_numpy().sum())
+        return counts
+
     storage.check_output(options.output, options.overwrite)
     with (
         storage.staged_folder(options.output, options.overwrite) as folder,
@@ -61,65 +127,9 @@ def simulate(options: SimulateOptions) -> str:
         cap_arrow(options.threads),
         Progress(options.quiet) as progress,
         progress.step("simulating") as step,
+        ThreadPoolExecutor(min(machine.cores(options.threads), MOST_THREADS)) as pool,
     ):
-        write_all = partial(in_threads, step, min(machine.cores(options.threads), MOST_THREADS))
-        if design is not None:
-            text = _write_scenario(Path(folder), design, subjects, seed, write_all)
-        elif name == "medicare":
-            text = _write_medicare(Path(folder), subjects, seed, write_all)
-        else:
-            from spark_daccox.simulate import claims, claims_model
-
-            text = claims.write_claims(folder, subjects, seed, write_all)
-            _write_truth(Path(folder), pd.Series(claims_model.truth()))
-    return f"{text}\nWritten to {options.output}."
-
-
-def _write_scenario(
-    folder: Path, design: Scenario, subjects: int, seed: int, write_all: WriteAll
-) -> str:
-    def write(index: int) -> tuple[int, int]:
-        table = design.piece(subjects, seed, index)
-        _write_piece(table, folder, index)
-        return len(table), _count_events(table)
-
-    rows, events = write_all(write, len(design.piece_sizes(subjects)))
-    _write_truth(folder, pd.Series(design.beta, index=design.terms))
-    return (
-        f"Scenario {design.name}: {subjects:,} subjects, {rows:,} rows, {design.p:,} covariates, "
-        f"{events:,} events ({1 - events / subjects:.0%} censored). "
-        "The true effects are in _truth.csv."
-    )
-
-
-def _write_medicare(folder: Path, subjects: int, seed: int, write_all: WriteAll) -> str:
-    def write(index: int) -> tuple[int, int]:
-        patients, exposures = medicare.piece(subjects, seed, index)
-        _write_piece(patients, folder / "patients", index)
-        _write_piece(exposures, folder / "exposures", index)
-        return len(exposures), _count_events(patients)
-
-    rows, events = write_all(write, medicare.count_pieces(subjects))
-    _write_truth(folder, medicare.truth())
-    return (
-        f"patients: {subjects:,} patients, {len(medicare.STATIC)} covariates, "
-        f"{events:,} events ({events / subjects:.0%}).\n"
-        f"exposures: {rows:,} days in {medicare.count_zips(subjects):,} ZIP codes.\n"
-        "The true effects are in _truth.csv."
-    )
-
-
-def _count_events(table: pa.Table) -> int:
-    return int(table["event"].to_numpy().sum())
-
-
-def _write_piece(table: pa.Table, folder: Path, index: int) -> None:
-    folder.mkdir(exist_ok=True)
-    # Trying a dictionary on random floats takes longer than writing them.
-    repeating = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
-    pq.write_table(table, folder / f"part-{index:05d}.parquet", use_dictionary=repeating)
-
-
-def _write_truth(folder: Path, effects: pd.Series) -> None:
-    table = pd.DataFrame({"term": effects.index, "coef": effects.to_numpy()})
-    (folder / "_truth.csv").write_bytes(storage.csv_bytes(table))
+        total = sum(step.counting(pool.map(write, range(n_pieces)), n_pieces), Counter[str]())
+        effects = truth.rename_axis("term").reset_index(name="coef")
+        Path(folder, "_truth.csv").write_bytes(storage.csv_bytes(effects))
+    return total, total.pop("events", 0)

@@ -8,13 +8,13 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from spark_daccox import limits
 from spark_daccox.arrays import Floats
-from spark_daccox.simulate.draws import normals, stream
+from spark_daccox.simulate.scenarios import normals, stream
 
 PAPER_SUBJECTS = 9_567_752
 PAPER_ZIPS = 40_000
 FEWEST_ZIPS = 50  # well above the 13 area variables, which would otherwise be collinear
-PIECE_ZIPS = 250
 FIRST_DAY = 10_957  # 2000-01-01
 INDEX_DAYS = 4_749  # to 2012-12-31
 LAST_DAY = 30
@@ -76,11 +76,11 @@ def count_zips(subjects: int) -> int:
 
 def count_pieces(subjects: int) -> int:
     # Past the paper's size the ZIP codes stop growing, so a piece takes fewer of them.
-    by_zips = -(-count_zips(subjects) // PIECE_ZIPS)
+    by_zips = -(-count_zips(subjects) // limits.SIMULATED_ZIPS)
     return min(max(by_zips, subjects // 60_000), PAPER_ZIPS)
 
 
-def piece(subjects: int, seed: int, index: int) -> tuple[pa.Table, pa.Table]:
+def piece(subjects: int, seed: int, index: int) -> dict[str, pa.Table]:
     """The patients and the exposures of one run of ZIP codes."""
     pieces = count_pieces(subjects)
     ids, zips = (
@@ -113,18 +113,18 @@ def piece(subjects: int, seed: int, index: int) -> tuple[pa.Table, pa.Table]:
         "zip": names.take(np.repeat(np.arange(len(zips)), days)),
         "date": _dates(np.tile(np.arange(days), len(zips))),
     }
-    return (
-        pa.table(patients | dense | dict(zip(INDICATORS, indicators, strict=True))),
-        pa.table(keys | {name: x.ravel() for name, x in daily.items()}),
-    )
+    return {
+        "patients": pa.table(patients | dense | dict(zip(INDICATORS, indicators, strict=True))),
+        "exposures": pa.table(keys | {name: x.ravel() for name, x in daily.items()}),
+    }
 
 
 def frames(subjects: int, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     """In memory, the patients and exposures that `daccox simulate` writes."""
     pieces = [piece(subjects, seed, index) for index in range(count_pieces(subjects))]
     patients, exposures = (
-        pa.concat_tables(tables).to_pandas(date_as_object=False)
-        for tables in zip(*pieces, strict=True)
+        pa.concat_tables(each[name] for each in pieces).to_pandas(date_as_object=False)
+        for name in ("patients", "exposures")
     )
     return patients, exposures
 

@@ -10,9 +10,9 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.errors import DataError
-from spark_daccox.simulate.draws import normals, stream
 
 # The leading coefficients; the rest are zero. IV has them once static and once time-dependent.
 EFFECTS = {
@@ -22,7 +22,6 @@ EFFECTS = {
     "IV": [0.08] * 3 + [0.04] * 3 + [0.02] * 3,
 }
 PERIODS = 4  # of IV, each of length 1; follow-up ends with the last
-PIECE_CELLS = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +79,7 @@ class Scenario:
         return Sample(np.arange(subjects), None, time, failure <= censoring, static)
 
     def piece_sizes(self, subjects: int) -> list[int]:
-        size = max(1, PIECE_CELLS // (self.p * (PERIODS if self.name == "IV" else 1)))
+        size = max(1, limits.SIMULATED_CELLS // (self.p * (PERIODS if self.name == "IV" else 1)))
         return [min(size, subjects - first) for first in range(0, subjects, size)]
 
     def piece(self, subjects: int, seed: int, index: int) -> pa.Table:
@@ -133,3 +132,23 @@ def scenario(name: str, p: int | None = None, correlation: float | None = None) 
     if p is None:
         p = 100 if name == "IV" else 50
     return Scenario(name, p, 0.5 if correlation is None else correlation)
+
+
+def stream(*key: int) -> np.random.Generator:
+    """Streams are independent, so that pieces can be drawn in any order."""
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(key)))
+
+
+def normals(rng: np.random.Generator, *shape: int) -> NDArray[np.float32]:
+    """Standard normals by Box and Muller's transform.
+
+    The study needs 30 billion, and NumPy's vectorised log, sin and cos give them more than
+    twice as fast as its own sampler. Single precision cuts the tails at 5.8 (1 draw in 1e8).
+    """
+    size = math.prod(shape)
+    pairs = rng.random((2, (size + 1) // 2), dtype=np.float32)
+    radius = np.sqrt(np.float32(-2) * np.log(np.float32(1) - pairs[0]))
+    angle = pairs[1] * np.float32(2 * np.pi)
+    np.multiply(radius, np.cos(angle), out=pairs[0])
+    np.multiply(radius, np.sin(angle), out=pairs[1])
+    return pairs.ravel()[:size].reshape(shape)

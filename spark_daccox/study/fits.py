@@ -20,8 +20,7 @@ from spark_daccox.errors import ConvergenceError
 from spark_daccox.method import dac, newton
 from spark_daccox.method.full_fit import TooFewEvents
 from spark_daccox.method.problem import DacFit, FirstEstimator, Plan, Subsets
-from spark_daccox.simulate.draws import stream
-from spark_daccox.simulate.scenarios import EFFECTS, Sample, Scenario
+from spark_daccox.simulate.scenarios import EFFECTS, Sample, Scenario, stream
 from spark_daccox.study import comparators
 
 T = TypeVar("T")

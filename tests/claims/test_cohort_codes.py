@@ -7,7 +7,8 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from spark_daccox.claims import charlson, facilities, layouts, named_columns, notes, records
+from spark_daccox.claims import codes as charlson
+from spark_daccox.claims import layouts, notes, records
 from spark_daccox.claims.codes import Codebook, read_phecode_map
 from spark_daccox.claims.fields import FieldReader
 from spark_daccox.claims.options import Rules
@@ -27,14 +28,14 @@ def clean(mapping=None, options=None, **columns):
     claims = pa.table(pd.DataFrame({"id": "1", "admitted": "2010-01-01", **columns}))
     rules = settings.build(Rules, {"study_end": "2020-01-01", **(options or {})})
     found = layouts.CLAIMS.recognize(claims.column_names, mapping or {})
-    found |= named_columns.find(rules, claims.column_names, found)
+    found |= records.named_columns(rules, claims.column_names, found)
     fields = FieldReader(claims, found, {})
     return records.clean_claims(fields, codebook(), rules).to_pydict(), fields.audit
 
 
 def index_of(codes, version):
     bits = np.bitwise_or.reduce([charlson.disease_bits(code, version) for code in codes])
-    return sum(weight for mask, bit, weight in charlson.terms() if bits & mask == bit)
+    return sum(weight for mask, bit, weight in charlson.charlson_terms() if bits & mask == bit)
 
 
 @pytest.mark.parametrize("version", [9, 10])
@@ -182,11 +183,11 @@ def test_a_mistyped_row_of_a_map_is_left_out_with_a_warning():
     ],
 )
 def test_kinds_of_facility(column, kinds):
-    pairs = [(cell, getattr(facilities, k)) for k, cells in kinds.items() for cell in cells.split()]
+    pairs = [(cell, getattr(records, k)) for k, cells in kinds.items() for cell in cells.split()]
     cells, expected = zip(*pairs, strict=True)
     table = pa.table(dict.fromkeys([column, "id", "admitted", "discharged", "diagnoses"], cells))
     fields = FieldReader(table, layouts.CLAIMS.recognize(table.column_names, {}), {})
-    assert tuple(facilities.kinds(fields)[0]) == expected
+    assert tuple(records.kinds_of_facility(fields)[0]) == expected
 
 
 def test_medpar_without_special_units_may_hide_one_under_an_acute_number():

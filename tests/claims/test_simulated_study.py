@@ -10,19 +10,25 @@ import pytest
 from spark_daccox import DacCox
 from spark_daccox.claims import build_cohort
 from spark_daccox.claims.command import CohortOptions, run
+from spark_daccox.cli import main
 from spark_daccox.errors import DacCoxWarning, DataError
-from spark_daccox.simulate import claims, claims_model, claims_stays
-from spark_daccox.simulate.command import SimulateOptions, simulate
+from spark_daccox.simulate import claims
 from spark_daccox.support import settings
 
 CONF = Path(__file__).parents[2] / "conf"
 SUBJECTS, SEED = 60_000, 1  # more than one file
 
 
+def simulate(folder, subjects, seed):
+    flags = [f"--subjects={subjects}", f"--seed={seed}", f"--output={folder}"]
+    assert main(["simulate", "--scenario=claims", *flags]) == 0
+    return folder
+
+
 @pytest.fixture(scope="module")
 def folder(spark, tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
-    simulate(SimulateOptions(str(folder), "claims", SUBJECTS, seed=SEED))
+    simulate(folder, SUBJECTS, SEED)
     paths = {name: folder / name for name in ("claims", "beneficiaries", "areas", "output")}
     config = settings.read_config(str(CONF / "simulated_cohort.toml"))
     with warnings.catch_warnings():
@@ -32,13 +38,13 @@ def folder(spark, tmp_path_factory):
 
 
 def test_the_cohort_finds_what_happened_to_each_patient(folder):
-    places = claims_model.draw_places(np.random.default_rng([SEED, 0]))
+    places = claims.draw_places(SEED)
     happened = []
     for ids, p, _ in (claims.piece(places, SUBJECTS, SEED, number) for number in (0, 1)):
-        end = np.minimum(np.minimum(p.discharged + 30, claims_model.END), p.leaves - 1)
+        end = np.minimum(np.minimum(p.discharged + 30, claims.END), p.leaves - 1)
         event = np.minimum(p.readmitted, p.death)
         eligible = p.diagnoses[:, :2].any(axis=1) & p.has_record & ~p.died_in_stay
-        eligible &= p.discharged < np.minimum(p.leaves, claims_model.END)
+        eligible &= p.discharged < np.minimum(p.leaves, claims.END)
         columns = {
             "id": ids.to_pylist(),
             "time": np.maximum(np.minimum(event, end) - p.discharged, 0.5),
@@ -74,7 +80,7 @@ def write_fixed_width(table, path):
 def test_fixed_width_files_give_the_same_cohort_under_the_cms_config(spark, tmp_path, monkeypatch):
     chispa = pytest.importorskip("chispa")
     monkeypatch.setattr("spark_daccox.limits.TEXT_PIECE_BYTES", 20_000)
-    claims.write_claims(str(tmp_path), 3000, SEED)
+    simulate(tmp_path, 3000, SEED)
     tables = ("claims", "beneficiaries")
     for name in tables:
         layout = write_fixed_width(pd.read_parquet(tmp_path / name), tmp_path / f"{name}.dat")
@@ -93,12 +99,12 @@ def test_fixed_width_files_give_the_same_cohort_under_the_cms_config(spark, tmp_
         build_cohort(*fixed_files, **config, layout=tmp_path / "claims.layout.csv")
 
     # The simulation knows which stay is the index stay, and so which are in the year before it.
-    places = claims_model.draw_places(np.random.default_rng([SEED, 0]))
+    places = claims.draw_places(SEED)
     ids, _, stays = claims.piece(places, 3000, SEED, 0)
     rows = pd.DataFrame(dict(zip(stays._fields[:-1], stays, strict=False)))
     rows["id"] = ids.take(stays.who).to_pylist()
     rows["codes"] = [
-        {claims_model.DIAGNOSES[k][int(late)][:3] for k in np.flatnonzero(has[:-1])}
+        {claims.DIAGNOSES[k][int(late)][:3] for k in np.flatnonzero(has[:-1])}
         for has, late in zip(stays.diagnoses, stays.discharged >= claims.ICD10_START, strict=True)
     ]
     # A secondary heart failure still leads a claim that has no other code.
@@ -114,7 +120,7 @@ def test_fixed_width_files_give_the_same_cohort_under_the_cms_config(spark, tmp_
     got = got[index_day == main["discharged"].max()[got.index]]
     assert main["heart_leads"].any()[got.index].all()
     codes = history.groupby("id")["codes"].agg(lambda each: sorted(set().union(*each)))
-    hospitals = main["facility"].last().map(lambda k: claims_stays.FACILITIES[k].number)
+    hospitals = main["facility"].last().map(lambda k: claims.FACILITIES[k].number)
     assert len(got) > 1000
     assert history["id"][~history["is_main"]].isin(got.index).sum() > 300
     assert [[c for c in each if c not in ("E888", "W19")] for each in got["phecodes"]] == list(
@@ -124,14 +130,13 @@ def test_fixed_width_files_give_the_same_cohort_under_the_cms_config(spark, tmp_
 
 
 def test_the_seed_decides_the_files(tmp_path):
-    def simulate(name, seed):
-        claims.write_claims(str(tmp_path / name), 50, seed)
-        return pd.read_parquet(tmp_path / name / "claims")
+    first, same, other = (
+        pd.read_parquet(simulate(tmp_path / name, 50, seed) / "claims")
+        for name, seed in {"a": 1, "b": 1, "c": 2}.items()
+    )
 
-    first = simulate("a", 1)
-
-    assert first.equals(simulate("b", 1))
-    assert not first.equals(simulate("c", 2))
+    assert first.equals(same)
+    assert not first.equals(other)
 
 
 def fit(folder, config, **keywords):

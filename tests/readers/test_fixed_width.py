@@ -76,7 +76,7 @@ def test_lines_that_lost_their_last_spaces_are_read_with_a_warning(tmp_path):
 @pytest.mark.parametrize("size", [7, 15, 16, 100])
 def test_pieces_hold_each_line_once_and_a_bad_one_is_found(tmp_path, monkeypatch, ending, size):
     monkeypatch.setattr("spark_daccox.limits.TEXT_PIECE_BYTES", size)
-    monkeypatch.setattr("spark_daccox.io.readers.fixed_width._HEAD_BYTES", 50)
+    monkeypatch.setattr("spark_daccox.limits.FIXED_HEAD_BYTES", 50)
     lines = [f"{k:04} 71xx0389 " for k in range(40)]
     source = opened(tmp_path, {"t.dat": ending.join(lines), "t.layout.csv": LAYOUT})
 

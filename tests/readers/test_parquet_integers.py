@@ -4,12 +4,13 @@ import inspect
 from unittest.mock import Mock
 
 import numpy as np
+import polars
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from spark_daccox import DataError
-from spark_daccox.io.readers import ReadOptions, open_path, parquet_integers, source
+from spark_daccox import DataError, limits
+from spark_daccox.io.readers import open_path
 
 pytestmark = pytest.mark.oldest
 
@@ -27,44 +28,44 @@ TABLE = pa.table(
 
 
 @pytest.fixture
-def decoded(monkeypatch):
-    """What polars gave for each piece."""
-    found, decode = [], parquet_integers.decode
-    monkeypatch.setattr(parquet_integers, "FEWEST_CELLS", 0)
-    monkeypatch.setattr(
-        parquet_integers, "decode", lambda *a: found.append(decode(*a)) or found[-1]
-    )
-    return found
+def scans(monkeypatch):
+    """Watches polars, which even a small table is then given to."""
+    monkeypatch.setattr(limits, "POLARS_CELLS", 0)
+    monkeypatch.setattr(polars, "scan_parquet", watched := Mock(wraps=polars.scan_parquet))
+    return watched
 
 
 def read(path, columns):
-    pieces = open_path(str(path), ReadOptions(), []).pieces
+    pieces = open_path(str(path)).pieces
     return pa.concat_tables(batch for piece in pieces for batch in piece.read(columns))
 
 
 @pytest.mark.parametrize("batch_rows", [70, 250, 2000])
-def test_row_groups_and_batches_keep_their_rows_together(
-    batch_rows, decoded, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(source, "BATCH_ROWS", batch_rows)
+def test_row_groups_and_batches_keep_their_rows_together(batch_rows, scans, tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "BATCH_ROWS", batch_rows)
     pq.write_table(TABLE, tmp_path / "a[1].parquet", row_group_size=100)
     columns = TABLE.column_names[::-1]
     assert read(tmp_path, columns).equals(TABLE.select(columns))
-    assert {len(piece) for piece in decoded} == {len(NAMES) - 1}
+
+    # The integers are polars' own: given another file, it gives that one's.
+    other = TABLE.take(np.arange(900)[::-1])
+    pq.write_table(other, tmp_path / "_other.parquet")
+    scans.return_value = polars.scan_parquet(tmp_path / "_other.parquet")
+    assert read(tmp_path, columns).select(NAMES[:-1]).equals(other.select(NAMES[:-1]))
 
 
-def test_pyarrow_reads_what_polars_cannot(decoded, tmp_path, monkeypatch):
+def test_pyarrow_reads_what_polars_cannot(scans, tmp_path):
     pq.write_table(TABLE, tmp_path / "a.parquet")
-    monkeypatch.setattr("polars.scan_parquet", Mock(side_effect=OSError))
+    scans.side_effect = OSError
     assert read(tmp_path, TABLE.column_names).equals(TABLE)
-    assert decoded == [{}]
+    assert scans.call_count == 1
 
 
 @pytest.mark.skipif(
     "write_page_checksum" not in inspect.signature(pq.write_table).parameters,
     reason="this pyarrow writes no checksums",
 )
-def test_checksums_are_still_verified(decoded, tmp_path):
+def test_checksums_are_still_verified(scans, tmp_path):
     path = tmp_path / "a.parquet"
     pq.write_table(TABLE, path, write_page_checksum=True, compression="none", use_dictionary=False)
     column = pq.read_metadata(path).row_group(0).column(5)

@@ -13,7 +13,6 @@ from readers.reading import batches, cells, open_bytes, opened
 
 from spark_daccox import limits
 from spark_daccox.errors import DacCoxWarning, DataError
-from spark_daccox.io.readers import dialect, text
 
 
 def zipped(files):
@@ -61,8 +60,8 @@ ORDINARY = {
 @pytest.fixture
 def small_pieces(monkeypatch):
     monkeypatch.setattr(limits, "TEXT_PIECE_BYTES", 700)
-    monkeypatch.setattr(text, "WINDOW", 256)
-    monkeypatch.setattr(dialect, "HEAD_ROWS", 10)
+    monkeypatch.setattr(limits, "HEAD_BYTES", 256)
+    monkeypatch.setattr(limits, "HEAD_ROWS", 10)
 
 
 def many_rows(n=400):

@@ -4,6 +4,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
+from spark_daccox import limits
 from spark_daccox.cli import main
 from spark_daccox.errors import DataError
 from spark_daccox.simulate import medicare, scenarios
@@ -17,7 +18,7 @@ def run(output, **options):
 
 @pytest.mark.parametrize("name", ["II", "IV"])
 def test_pieces_hold_the_seeded_frame(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(scenarios, "PIECE_CELLS", 8_000)
+    monkeypatch.setattr(limits, "SIMULATED_CELLS", 8_000)
     text = run(tmp_path / "out", scenario=name, subjects=1_001, p=20, correlation=0.2, seed=3)
 
     design = scenarios.scenario(name, 20, 0.2)
@@ -32,7 +33,7 @@ def test_pieces_hold_the_seeded_frame(name, tmp_path, monkeypatch):
 
 
 def test_every_medicare_patient_has_a_zip_with_exposures(tmp_path, monkeypatch):
-    monkeypatch.setattr(medicare, "PIECE_ZIPS", 20)
+    monkeypatch.setattr(limits, "SIMULATED_ZIPS", 20)
     run(tmp_path / "out", scenario="medicare", subjects=500)
 
     patients, exposures = (

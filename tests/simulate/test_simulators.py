@@ -5,8 +5,7 @@ from lifelines import CoxPHFitter, CoxTimeVaryingFitter
 from scipy import stats
 
 from spark_daccox.simulate import medicare
-from spark_daccox.simulate.draws import normals, stream
-from spark_daccox.simulate.scenarios import scenario
+from spark_daccox.simulate.scenarios import normals, scenario, stream
 
 
 def assert_recovers(fitter, truth):

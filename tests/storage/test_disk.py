@@ -16,8 +16,8 @@ from spark_daccox import DacCox
 from spark_daccox.cli import main
 from spark_daccox.errors import DataError
 from spark_daccox.io import storage
-from spark_daccox.io.storage.publishing import Output
-from spark_daccox.io.storage.stores import Arrow, Disk
+from spark_daccox.io.storage.paths import Arrow, Disk
+from spark_daccox.io.storage.publishing import Destination
 
 pytestmark = pytest.mark.oldest
 
@@ -141,7 +141,7 @@ def test_a_folder_keeps_its_access_list(out):
 def test_a_private_folder_stays_private_through_pyarrow(out):
     out.chmod(0o700)
     store = Arrow(out.as_uri())
-    with Output(store, store.location, "out").staged(overwrite=True, folder=True) as stage:
+    with Destination(store, store.location, "out").staged(overwrite=True, folder=True) as stage:
         for name, content in NEW.items():
             store.write(f"{stage}/{name}", content)
     assert sorted(os.listdir(out)) == ["_daccox.json", *NEW]

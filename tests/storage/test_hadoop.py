@@ -9,7 +9,7 @@ from spark_daccox.cli import main
 from spark_daccox.engines.spark.opening import open_on_spark
 from spark_daccox.errors import DataError
 from spark_daccox.io import storage
-from spark_daccox.io.storage.stores import Hadoop
+from spark_daccox.io.storage.paths import Hadoop
 
 pytestmark = pytest.mark.oldest
 

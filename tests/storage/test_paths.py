@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from spark_daccox.io.storage import paths
-from spark_daccox.io.storage.stores import Hadoop, file_uri
+from spark_daccox.io.storage.paths import Hadoop, file_uri
 
 pytestmark = pytest.mark.oldest
 

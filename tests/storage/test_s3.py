@@ -102,7 +102,7 @@ def test_markers_and_table_logs_are_seen(bucket):
 
 
 def test_a_write_that_fails_at_any_step_leaves_one_whole_output(bucket, monkeypatch):
-    monkeypatch.setattr("spark_daccox.io.storage.outputs.running_session", lambda: None)
+    monkeypatch.setattr("spark_daccox.io.storage.running_session", lambda: None)
     out = f"{bucket.uri}/out"
     storage.write_folder(out, OLD, overwrite=False)
     for step in itertools.count():

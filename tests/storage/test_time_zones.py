@@ -17,7 +17,7 @@ from spark_daccox.claims import build_cohort
 from spark_daccox.engines.spark.engine import spark_engine
 from spark_daccox.errors import DacCoxWarning
 from spark_daccox.io.cells import clean_text
-from spark_daccox.io.cells.time_zones import standard_name
+from spark_daccox.io.cells.text import standard_name
 from spark_daccox.io.readers import ReadOptions, Source, open_path
 
 DAYS = ["1890-07-01", "1935-01-01", "2009-01-17", "2009-07-17", "2040-07-01", "9999-12-30"]

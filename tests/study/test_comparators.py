@@ -10,8 +10,7 @@ from spark_daccox.cox.block import pack
 from spark_daccox.cox.likelihood import cox_stats
 from spark_daccox.cox.rows import FollowUp, Rows, Ties
 from spark_daccox.method import newton
-from spark_daccox.simulate.draws import stream
-from spark_daccox.simulate.scenarios import scenario
+from spark_daccox.simulate.scenarios import scenario, stream
 from spark_daccox.study import comparators
 from spark_daccox.study.fits import pack_sample
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from spark_daccox.simulate.scenarios import scenario
-from spark_daccox.study import measures, tables
+from spark_daccox.study import measures
 from spark_daccox.study.command import StudyOptions
 
 DESIGN = scenario("I", 50, 0.5)
@@ -36,7 +36,7 @@ def test_measures_match_a_derivation_by_hand():
 )
 def test_only_a_gap_beyond_three_errors_is_flagged(gmse, cell):
     summary = measures.summarize([replicate(1, x1=np.sqrt(each * 1e-5)) for each in gmse])
-    text = tables.markdown(measures.beside_paper(summary))
+    text = measures.markdown(measures.beside_paper(summary))
     assert f"| I | 50 | 0.5 | 2 | {cell}" in text
     assert "| 100.0 (95.3) |" in text  # six intervals that all cover are no surprise
 

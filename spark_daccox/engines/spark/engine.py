@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from spark_daccox import limits
 from spark_daccox.cached import cached_property
 from spark_daccox.engines.base import Batch, Dataset, Engine, NewColumns, Output, Table, U
 from spark_daccox.engines.spark import scratch, transport
@@ -29,11 +30,9 @@ from spark_daccox.engines.tables import batches, is_path, source_table
 from spark_daccox.engines.threads import cap_arrow, cap_blas
 from spark_daccox.errors import DataError, InputChanged, warn
 from spark_daccox.io import storage
-from spark_daccox.io.cells.time_zones import from_session
+from spark_daccox.io.cells.text import from_session
 from spark_daccox.io.readers import Piece, ReadOptions, Source, open_memory
-from spark_daccox.io.readers.source import BATCH_BYTES, BATCH_ROWS
-from spark_daccox.io.storage.paths import is_connect, literal
-from spark_daccox.io.storage.stores import first_line
+from spark_daccox.io.storage.paths import first_line, is_connect, literal
 from spark_daccox.support.interrupts import attempt, insist, plain_interrupts, uncache
 from spark_daccox.support.progress import Progress
 from spark_daccox.support.session import is_spark_frame, spark_session
@@ -144,7 +143,7 @@ class SparkEngine(Engine):
         if isinstance(source, Source):
             pieces = list(source.pieces)
             # Neighbouring pieces share a task when they are small.
-            rounds = 1 + source.n_bytes // (4 * BATCH_BYTES * self.n_workers)
+            rounds = 1 + source.n_bytes // (4 * limits.BATCH_BYTES * self.n_workers)
             n = min(len(pieces), rounds * self.n_workers) or 1
             numbers = self.spark.range(len(pieces), numPartitions=n)
             return SparkDataset(self, [Branch(numbers, partial(_read, pieces, columns), n)])
@@ -320,7 +319,7 @@ def _gather(narrowing: Narrowing, arriving: Iterator[pa.RecordBatch]) -> Iterato
         waiting.append(batch)
         rows += batch.num_rows
         size += batch.nbytes
-        if rows >= BATCH_ROWS or size >= BATCH_BYTES:
+        if rows >= limits.BATCH_ROWS or size >= limits.BATCH_BYTES:
             yield Batch((partition(), place), joined(waiting))
             waiting, rows, size, place = [], 0, 0, place + 1
     if rows:

@@ -13,15 +13,20 @@ import pyarrow as pa
 from spark_daccox.engines.spark.arrow import map_rows
 from spark_daccox.engines.spark.worker_errors import user_errors
 from spark_daccox.errors import DataError, warn
-from spark_daccox.io.cells.evidence import UNCLEAR
-from spark_daccox.io.readers import ReadOptions, Source, fixed_width, open_files
-from spark_daccox.io.readers.combine import combine
-from spark_daccox.io.readers.encodings import detect_encoding, telling_block
-from spark_daccox.io.readers.files import File
-from spark_daccox.io.readers.formats import ON_DRIVER, detect_format, named_format
-from spark_daccox.io.readers.layouts import MAX_LAYOUT_BYTES
-from spark_daccox.io.storage.connect import files_at
-from spark_daccox.io.storage.paths import literal
+from spark_daccox.io.cells import UNCLEAR
+from spark_daccox.io.readers import (
+    ON_DRIVER,
+    ReadOptions,
+    Source,
+    detect_format,
+    fixed_width,
+    named_format,
+    open_files,
+)
+from spark_daccox.io.readers.files import File, detect_encoding, telling_block
+from spark_daccox.io.readers.fixed_width import MAX_LAYOUT_BYTES
+from spark_daccox.io.readers.source import combine
+from spark_daccox.io.storage.paths import files_at, literal
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -40,7 +45,7 @@ def parse(
     """With the readers that the local engine uses: on workers, if they have what those need."""
     listed = [File(name, size) for name, size in listing.select("path", "length").collect()]
     options = replace(options, beside=fixed_width.layouts_beside(listed, _near(listing, listed)))
-    files = fixed_width.data_files(listed, options)
+    files = fixed_width.data_files(listed, options.layouts + options.beside)
     if not files:
         raise DataError(f"{path} is empty. It needs a line of column names, then the rows.")
     if len(listed) < len(listing.inputFiles()):

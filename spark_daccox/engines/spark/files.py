@@ -14,7 +14,7 @@ from urllib.parse import unquote
 
 from spark_daccox.engines.spark import fetched
 from spark_daccox.errors import DataError, warn
-from spark_daccox.io.readers import NeedsSpark, ReadOptions, Source
+from spark_daccox.io.readers import NeedsSpark, ReadOptions, Source, named_format
 from spark_daccox.io.readers.files import (
     HIDDEN,
     TABLE_LOGS,
@@ -25,10 +25,14 @@ from spark_daccox.io.readers.files import (
     partition_values,
     uncommitted,
 )
-from spark_daccox.io.readers.formats import named_format
-from spark_daccox.io.storage.connect import NO_CONNECTOR, files_at
-from spark_daccox.io.storage.paths import is_connect, literal
-from spark_daccox.io.storage.stores import Hadoop, first_line
+from spark_daccox.io.storage.paths import (
+    NO_CONNECTOR,
+    Hadoop,
+    files_at,
+    first_line,
+    is_connect,
+    literal,
+)
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

@@ -18,7 +18,7 @@ from spark_daccox.errors import DataError
 from spark_daccox.io.readers import NeedsSpark, Piece, ReadOptions, Source, open_path
 from spark_daccox.io.readers.source import check_distinct
 from spark_daccox.io.storage import paths
-from spark_daccox.io.storage.stores import Hadoop, file_uri
+from spark_daccox.io.storage.paths import Hadoop, file_uri
 from spark_daccox.support.session import numbered, numbers_of
 
 if TYPE_CHECKING:

@@ -16,14 +16,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spark_daccox import limits
 from spark_daccox.errors import DataError, warn
-from spark_daccox.io.cells import parse_numbers
-from spark_daccox.io.cells.evidence import UNCLEAR
+from spark_daccox.io.cells import UNCLEAR, parse_numbers
 from spark_daccox.io.cells.text import matches
 from spark_daccox.io.names import fold
 from spark_daccox.io.readers.source import check_distinct
 
-HEAD_ROWS = 200
 TITLE_ROWS = 50
 _DELIMITERS = "\t;|, "  # a tie goes to the one less often found inside cells
 _DECLARED = re.compile(rb'"?sep=([\t!#-/:-@^|~])"?[,;\t]*\n', re.IGNORECASE)
@@ -48,7 +47,7 @@ class BadLine(Exception):
 
 
 @dataclass(frozen=True)
-class Row:
+class Record:
     line: int
     offset: int
     cells: list[str]
@@ -77,7 +76,7 @@ class Grammar:
         self._unfinished = re.compile(rf'(?:{cell}{mark})*{pad}*"{inside}\Z'.encode())
         self._cell = re.compile(rf'{pad}*(?:"({inside})"{pad}*|({bare}))[\n{mark}]'.encode())
 
-    def rows(self, data: bytes) -> Iterator[Row]:
+    def rows(self, data: bytes) -> Iterator[Record]:
         """The records, with trimmed cells. Slow: for heads and messages."""
         line = start = 0
         while start < len(data):
@@ -88,7 +87,7 @@ class Grammar:
                 cells = [quoted.replace(b'""', b'"') or bare for quoted, bare in found]
             else:
                 cells = data[start:end].split(self.delimiter.encode())
-            yield Row(line, start, [cell.decode(errors="replace").strip() for cell in cells])
+            yield Record(line, start, [cell.decode(errors="replace").strip() for cell in cells])
             line, start = line + data.count(b"\n", start, end), end
 
     def is_record(self, line: bytes, width: int) -> bool:
@@ -178,7 +177,7 @@ def find_dialect(
     wanted, guesses = set(map(fold, expect)), []
     for delimiter in delimiters:
         found = (row for row in grammar(delimiter).rows(head) if row.filled)
-        if not (rows := list(itertools.islice(found, HEAD_ROWS))):
+        if not (rows := list(itertools.islice(found, limits.HEAD_ROWS))):
             return None
         guesses.append((*_find_header(rows, delimiter, wanted), rows, delimiter))
     (n_expected, *_), at, rows, delimiter = max(guesses, key=lambda guess: guess[0])
@@ -218,7 +217,7 @@ def decimal_hint(samples: Sequence[list[list[str]]], delimiters: set[str]) -> st
     return UNCLEAR if marks or ";" in delimiters else None
 
 
-def _find_header(rows: list[Row], delimiter: str, wanted: set[str]) -> tuple[tuple, int]:
+def _find_header(rows: list[Record], delimiter: str, wanted: set[str]) -> tuple[tuple, int]:
     """How well this delimiter suits the rows, and the header's place among them."""
     top, later = rows[:TITLE_ROWS], rows[len(rows) // 2 :]
     widths = Counter(len(row.cells) for row in later)
@@ -241,9 +240,9 @@ def _find_header(rows: list[Row], delimiter: str, wanted: set[str]) -> tuple[tup
     return (max(hits), is_table, is_names, delimiter != " ", (regular + is_as_wide) / len(rows)), at
 
 
-def _is_fixed_width(head: bytes, header: Row) -> bool:
+def _is_fixed_width(head: bytes, header: Record) -> bool:
     """Whether the line taken for the header is a record with nothing but places to part it."""
-    lines = head[header.offset :].decode(errors="replace").split("\n", HEAD_ROWS)[:-1]
+    lines = head[header.offset :].decode(errors="replace").split("\n", limits.HEAD_ROWS)[:-1]
     first = lines[0].strip()
     if len(header.cells) == 1:
         return len(first) >= 12 and re.search(r"\d{6}|\S {2,}\S| \d+ ", first) is not None
@@ -252,7 +251,7 @@ def _is_fixed_width(head: bytes, header: Row) -> bool:
     return is_regular and any(re.search(r"\d{16}|\d {2,}\S", cell) for cell in header.cells)
 
 
-def _first_full_row(rows: list[Row], most: int) -> int:
+def _first_full_row(rows: list[Record], most: int) -> int:
     at = next((at for at, row in enumerate(rows) if row.filled > most / 2), 0)
     for later, row in enumerate(rows[at + 1 : at + 6], at + 1):
         if row.n_numbers:
@@ -263,7 +262,7 @@ def _first_full_row(rows: list[Row], most: int) -> int:
 
 
 def _names(
-    header: Row, data: list[Row], head: bytes, delimiter: str, path: str
+    header: Record, data: list[Record], head: bytes, delimiter: str, path: str
 ) -> tuple[list[str], int]:
     """A name for each cell of a row, and how many of the last cells must be empty."""
     names = header.cells

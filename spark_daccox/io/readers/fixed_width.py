@@ -1,8 +1,10 @@
-"""Find each fixed-width file's layout, and read it by that. Each line's length is checked."""
+"""Fixed-width files, and their layouts: a table of name, start and width, or CMS's .fts file."""
 
 from __future__ import annotations
 
 import codecs
+import csv
+import itertools
 import os
 import posixpath
 import re
@@ -17,18 +19,154 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import fs
 
+from spark_daccox import limits
 from spark_daccox.errors import DataError, warn
 from spark_daccox.io.cells.text import matches
 from spark_daccox.io.names import fold
-from spark_daccox.io.readers import layouts, text
+from spark_daccox.io.readers import text
 from spark_daccox.io.readers.dialect import BadLine, cut_bytes
-from spark_daccox.io.readers.encodings import NOT_TEXT, detect_encoding
-from spark_daccox.io.readers.files import File, decompressed, list_files
-from spark_daccox.io.readers.layouts import RecordLayout, Span
-from spark_daccox.io.readers.source import NeedsSpark, ReadOptions, Source, check_distinct
+from spark_daccox.io.readers.files import (
+    NOT_TEXT,
+    File,
+    NeedsSpark,
+    decompressed,
+    detect_encoding,
+    list_files,
+)
+from spark_daccox.io.readers.source import Source, check_distinct
 from spark_daccox.phrases import plural
 
-_HEAD_BYTES = 1 << 20
+MAX_LAYOUT_BYTES = 4 << 20
+LAYOUT_NAME = re.compile(r"(.*)\.fts|(.*?)[._-]?layout(?:\.(?:csv|tsv|txt))?", re.IGNORECASE)
+_HEADER = ("name", "start", "width")
+_WIDTH = r"(?P<width>\d[\d,]*)(?:\.(?P<decimals>\d*))?"
+_FTS_ROW = re.compile(
+    r"\s*(?P<number>\d+)\s+(?P<name>\S+)\s+(?:(?P<other>\S+)\s+)??(?:CHAR|NUM|DATE)\s+"
+    rf"(?P<start>\d[\d,]*)\s+{_WIDTH}(?:\s.*)?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Span:
+    """One column's bytes in a record, counted from 0. Filler has no name."""
+
+    name: str
+    start: int
+    end: int
+    decimals: int = 0
+    short_name: str = ""
+
+
+@dataclass(frozen=True)
+class RecordLayout:
+    path: str
+    spans: tuple[Span, ...]
+    stated_length: int | None = None  # an .fts file's, which may include the line's end
+    stated_rows: int | None = None
+
+    @property
+    def lengths(self) -> set[int]:
+        """Those that a whole record may have."""
+        end, stated = max(span.end for span in self.spans), self.stated_length or 0
+        return {end, *range(max(end, stated - 2), stated + 1)}
+
+    @property
+    def stem(self) -> str:
+        """How the names of its data files begin."""
+        name = posixpath.basename(self.path)
+        found = LAYOUT_NAME.fullmatch(name)
+        return fold((found[1] or found[2] or "") if found else name.rpartition(".")[0])
+
+    def is_named_for(self, path: str) -> bool:
+        """`medpar.fts` is for `medpar.dat` and `medpar_001.dat`, and not for `medpar2.dat`."""
+        name = fold(posixpath.basename(path))
+        return not self.stem or re.match(rf"{re.escape(self.stem)}($|[._-])", name) is not None
+
+
+Layouts = tuple[RecordLayout, ...]
+
+
+def parse_layout(path: str, content: str) -> RecordLayout | None:
+    """None if the content is no kind of layout. A faulty layout is refused."""
+    lines = content.lstrip("\ufeff").splitlines()
+    layout = _from_table(path, lines) or _from_fts(path, lines)
+    return layout and _checked(layout)
+
+
+def _from_table(path: str, lines: list[str]) -> RecordLayout | None:
+    for delimiter in ",\t;|":
+        header = [fold(cell).strip('"') for cell in "".join(lines[:1]).split(delimiter)]
+        if set(_HEADER) <= set(header):
+            break
+    else:
+        return None
+    spans = []
+    for number, cells in enumerate(csv.reader(lines[1:], delimiter=delimiter), 2):
+        row = dict(zip(header, map(str.strip, cells), strict=False))
+        if not any(row.values()):
+            continue
+        name, start, width = (row.get(key, "") for key in _HEADER)
+        size = re.fullmatch(_WIDTH, width)
+        if not (size and re.fullmatch(r"\d+(\.0)?", start)):
+            raise DataError(
+                f"Line {number} of the layout {path} has start {start!r:.20} and width "
+                f"{width!r:.20}. Give whole numbers."
+            )
+        spans.append(_span(name, start.removesuffix(".0"), size))
+    return RecordLayout(path, tuple(spans))
+
+
+def _from_fts(path: str, lines: list[str]) -> RecordLayout | None:
+    rows = [row for row in map(_FTS_ROW.fullmatch, lines) if row]
+    if not rows:
+        return None
+
+    def stated(label: str) -> int | None:
+        found = re.search(rf"{label}[^:\n]*: *(\d[\d,]*)", "\n".join(lines), re.IGNORECASE)
+        return _whole(found[1]) if found else None
+
+    numbers = {int(row["number"]) for row in rows}
+    if lacking := set(range(1, max(stated("Columns in File") or 0, len(rows)) + 1)) - numbers:
+        raise DataError(
+            f"The layout {path} has no line that can be read for its column {min(lacking)}. "
+            "Copy it again, or give --layout a table with the columns name, start and width."
+        )
+    # Descriptions differ on whether the long or the short name comes first.
+    names = ([row["other"] or row["name"] for row in rows], [row["name"] for row in rows])
+    long, short = sorted(names, key=lambda each: -len("".join(each)))
+    spans = map(_span, long, (row["start"] for row in rows), rows, short)
+    return RecordLayout(path, tuple(spans), stated("Record Length"), stated("File Quantity"))
+
+
+def _span(name: str, start: str, size: re.Match[str], short_name: str = "") -> Span:
+    first = _whole(start) - 1
+    return Span(name, first, first + _whole(size["width"]), int(size["decimals"] or 0), short_name)
+
+
+def _whole(digits: str) -> int:
+    return int(digits.replace(",", ""))
+
+
+def _checked(layout: RecordLayout) -> RecordLayout:
+    where = f"The layout {layout.path}"
+    if not any(span.name for span in layout.spans):
+        raise DataError(f"{where} names no column. Give each a row with its name, start and width.")
+    for span in layout.spans:
+        if span.start < 0 or span.end <= span.start:
+            raise DataError(
+                f"{where} gives {span.name!r} the start {span.start + 1} and the width "
+                f"{span.end - span.start}. Count from 1, and give a width of 1 or more."
+            )
+    for one, following in itertools.pairwise(sorted(layout.spans, key=lambda span: span.start)):
+        if one.end > following.start:
+            raise DataError(
+                f"{where} has {one.name!r} end at {one.end:,} and {following.name!r} start at "
+                f"{following.start + 1:,}, so they overlap. Correct it, or leave one of them out."
+            )
+    return layout
+
+
 NOT_FIXED = re.compile(r"(?i)\.(csv|tsv|parquet|sas7bdat|dta)(\.(gz|bz2|xz|zip))?$")
 
 
@@ -97,20 +235,20 @@ class _FixedRange(text.LineRange):
 
 
 def open_fixed_width(
-    file: File, encoding: str, options: ReadOptions, expect: Sequence[str]
+    file: File, encoding: str, given: Layouts, beside: Layouts, expect: Sequence[str]
 ) -> Source | None:
     """None if the file has no layout, is empty, or is delimited text that lies beside one."""
-    if (layout := _layout_for(file, options)) is None:
+    if (layout := _layout_for(file, given, beside)) is None:
         return None
     with decompressed(file) as (stream, compressed):
-        head = stream.read(_HEAD_BYTES).removeprefix(codecs.BOM_UTF8)
+        head = stream.read(limits.FIXED_HEAD_BYTES).removeprefix(codecs.BOM_UTF8)
         is_cut = bool(stream.read(1))
     lines = [line for line in _lines(head)[: -1 if is_cut else None] or [head] if line]
     lengths = Counter(map(len, lines))
     marks = ({line.count(mark) for line in lines[:5]} for mark in b",\t;|")
     # Fixed-width records may hold commas too, but they have the layout's length.
     is_delimited = set(lengths) - layout.lengths and any(len(n) == 1 and 0 not in n for n in marks)
-    if not lines or (is_delimited and layout not in options.layouts):
+    if not lines or (is_delimited and layout not in given):
         return None
     if is_delimited or not text.splits_at_any_line(encoding):
         raise DataError(
@@ -163,14 +301,14 @@ def check_row_counts(source: Source) -> None:
             )
 
 
-def data_files(files: list[File], options: ReadOptions) -> list[File]:
+def data_files(files: list[File], layouts: Layouts) -> list[File]:
     """A delivery's folder also holds its layouts, and SAS programs that read the files."""
-    paths = {layout.path for layout in options.layouts + options.beside}
+    paths = {layout.path for layout in layouts}
     data = [f for f in files if f.path not in paths and not re.search(r"(?i)\.(fts|sas)$", f.path)]
     return data if paths and data else files
 
 
-def given_layouts(paths: Iterable[str | None]) -> tuple[RecordLayout, ...]:
+def given_layouts(paths: Iterable[str | None]) -> Layouts:
     """Those that --layout names."""
     try:
         files = [file for path in paths if path for file in list_files(os.fspath(path))]
@@ -185,24 +323,23 @@ def given_layouts(paths: Iterable[str | None]) -> tuple[RecordLayout, ...]:
     return tuple(filter(None, found.values()))
 
 
-def layouts_beside(files: Sequence[File], near: Iterable[File] = ()) -> tuple[RecordLayout, ...]:
+def layouts_beside(files: Sequence[File], near: Iterable[File] = ()) -> Layouts:
     """Those named for one of the files: in their folders or, for fetched files, among `near`."""
     data, near = [file for file in files if not NOT_FIXED.search(file.path)], list(near)
     for folder, system in {posixpath.dirname(f.path): f.filesystem for f in data}.items():
         with suppress(OSError):  # one may be allowed to read a file, and not to list its folder
             entries = system.get_file_info(fs.FileSelector(folder)) if system else []
             near += [File(i.path, i.size, filesystem=system) for i in entries if i.is_file]
-    named = [file for file in near if layouts.LAYOUT_NAME.fullmatch(posixpath.basename(file.path))]
+    named = [file for file in near if LAYOUT_NAME.fullmatch(posixpath.basename(file.path))]
     found = (f for f in named if any(_is_for(RecordLayout(f.path, ()), one) for one in data))
     return tuple(filter(None, map(_read_layout, found)))
 
 
-def _layout_for(file: File, options: ReadOptions) -> RecordLayout | None:
+def _layout_for(file: File, given: Layouts, beside: Layouts) -> RecordLayout | None:
     """The one layout given, or else the one whose name has most in common with the file's."""
-    given = options.layouts
     named = [layout for layout in given if len(given) == 1 or layout.is_named_for(file.path)]
     if not named and not NOT_FIXED.search(file.path):
-        named = [layout for layout in options.beside if _is_for(layout, file)]
+        named = [layout for layout in beside if _is_for(layout, file)]
     if given and not named:
         raise DataError(
             f"Several layouts are given, and none is named for {file.path}. Name each as its "
@@ -217,8 +354,8 @@ def _is_for(layout: RecordLayout, file: File) -> bool:
 
 
 def _read_layout(file: File) -> RecordLayout | None:
-    content = file.read() if file.size <= layouts.MAX_LAYOUT_BYTES else b""
-    return layouts.parse_layout(file.path, content.decode(detect_encoding(content), "replace"))
+    content = file.read() if file.size <= MAX_LAYOUT_BYTES else b""
+    return parse_layout(file.path, content.decode(detect_encoding(content), "replace"))
 
 
 def _lines(data: bytes) -> list[bytes]:

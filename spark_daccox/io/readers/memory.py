@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from operator import methodcaller
@@ -13,131 +12,77 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from spark_daccox import limits
 from spark_daccox.errors import DataError
 from spark_daccox.io.cells.text import clean_text, object_text, plain_type
-from spark_daccox.io.readers import source
-from spark_daccox.io.readers.combine import convert
-from spark_daccox.io.readers.source import Source, batch_rows, check_distinct, row_bytes
+from spark_daccox.io.readers.source import Source, check_distinct, convert, row_bytes
 
-ColumnArray: TypeAlias = "np.ndarray | pd.api.extensions.ExtensionArray"
+Cells: TypeAlias = "np.ndarray | pd.api.extensions.ExtensionArray | pa.Array | pa.ChunkedArray"
 
 _SPLIT_ABOVE_ROWS = 30_000
 _FEWEST_PIECES = 4
 _MOST_LEVELS = 5000  # more than a covariate may have
 _TILE_BYTES = 1 << 18  # fits a core's own cache
+_ARROW = (pa.Array, pa.ChunkedArray)
+_NUMPY_WRAPPERS = ("PandasArray", "NumpyExtensionArray")  # by pandas' version
 _SEQUENCES = (list, tuple, set, frozenset, np.ndarray)
 
 
-class _ArrowRows:
-    def __init__(self, table: pa.Table, schema: pa.Schema) -> None:
-        self.table, self.schema = table, schema
-
-    def part(self, start: int, stop: int) -> _ArrowRows:
-        # A slice would pickle all of its parent's buffers.
-        return _ArrowRows(self.table.take(np.arange(start, stop)), self.schema)
-
-    def batch(self, schema: pa.Schema, start: int, stop: int) -> pa.Table:
-        table = self.table.select(schema.names).slice(start, stop - start)
-        if table.schema.equals(schema):
-            return table
-        return pa.Table.from_arrays(list(map(convert, table.columns, schema.types)), schema=schema)
-
-
-class _FrameRows:
-    def __init__(self, frame: pd.DataFrame, schema: pa.Schema) -> None:
-        self.frame, self.schema = frame, schema
-        self._lock = threading.Lock()
-        self._cells: dict[str, ColumnArray] = {}
-        self._views: dict[str, pa.Array] = {}  # whole columns that Arrow shares with NumPy
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return _FrameRows, (self.frame, self.schema)
-
-    def part(self, start: int, stop: int) -> _FrameRows:
-        return _FrameRows(self.frame.iloc[start:stop], self.schema)
-
-    def batch(self, schema: pa.Schema, start: int, stop: int) -> pa.Table:
-        names = schema.names
-        with self._lock:
-            for name in names:
-                if name not in self._cells:
-                    self._fetch(name)
-        others = {name: self._cells[name][start:stop] for name in names if name not in self._views}
-        _make_contiguous(others)
-        arrays = [
-            _array(others[name], schema.field(at).type)
-            if name in others
-            else self._views[name].slice(start, stop - start)
-            for at, name in enumerate(names)
-        ]
-        return pa.Table.from_arrays(arrays, schema=schema)
-
-    def _fetch(self, name: str) -> None:
-        column = self.frame[self.frame.columns[self.schema.get_field_index(name)]]
-        cells = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
-        if _is_plain_numbers(cells) and cells.flags.c_contiguous and cells.flags.aligned:
-            self._views[name] = pa.array(cells)
-        self._cells[name] = cells
-
-
 @dataclass(frozen=True, eq=False)
-class MemoryRange:
-    rows: _ArrowRows | _FrameRows
+class _MemoryRange:
+    """Some rows of a table's columns, few enough for one batch."""
+
+    columns: Mapping[str, Cells]
+    schema: pa.Schema
     start: int
     stop: int
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return MemoryRange, (self.rows.part(self.start, self.stop), 0, self.stop - self.start)
+        rows = np.arange(self.start, self.stop)  # Arrow's slice would pickle all of its parent
+        own = {
+            name: cells.take(rows) if isinstance(cells, _ARROW) else cells[self.start : self.stop]
+            for name, cells in self.columns.items()
+        }
+        return _MemoryRange, (own, self.schema, 0, len(rows))
 
     def read(self, columns: Sequence[str]) -> Iterator[pa.Table]:
-        schema = pa.schema([self.rows.schema.field(name) for name in columns])
-        step = batch_rows(self.stop - self.start, 1)  # a piece is within the limit on bytes
-        for start in range(self.start, self.stop, step):
-            yield self.rows.batch(schema, start, min(start + step, self.stop))
+        schema = pa.schema([self.schema.field(name) for name in columns])
+        cells = {name: self.columns[name][self.start : self.stop] for name in columns}
+        _make_contiguous(cells)
+        arrays = map(_array, map(cells.get, columns), schema.types)
+        yield pa.Table.from_arrays(list(arrays), schema=schema)
 
 
 def open_memory(table: object) -> Source:
     """A table in memory. It must not be changed while it is being read."""
-    rows: _ArrowRows | _FrameRows
-    untyped = []
-    if not isinstance(table, pd.DataFrame):
-        arrow = _exported(table)
-        check_distinct(arrow.schema.names, "The table")
-        schema = pa.schema([(field.name, plain_type(field.type)) for field in arrow.schema])
-        rows, n_rows = _ArrowRows(arrow.replace_schema_metadata(), schema), len(arrow)
-        levels = {
-            name: column.chunk(0).dictionary if column.type.ordered and len(column) else pa.nulls(0)
-            for name, column in zip(schema.names, arrow.columns, strict=True)
-            if pa.types.is_dictionary(column.type)
-        }
+    if isinstance(table, pd.DataFrame):
+        names, arrays = list(map(str, table.columns)), [_cells(each) for _, each in table.items()]
+        n_rows = len(table)
     else:
-        names = [str(name) for name in table.columns]
-        check_distinct(names, "The table")
-        frame = table.copy(deep=False)
-        frame.columns = pd.Index(names, dtype=object)
-        schema = pa.schema(zip(names, _frame_types(frame), strict=True))
-        rows, n_rows = _FrameRows(frame, schema), len(frame)
-        objects = frame.columns[frame.dtypes == np.dtype(object)]
-        untyped = [name for name in objects if not isinstance(_first(frame[name].array), str)]
-        levels = {
-            name: _array(dtype.categories.array[:_MOST_LEVELS], schema.field(name).type)
-            for name, dtype in frame.dtypes.items()
-            if isinstance(dtype, pd.CategoricalDtype)
-        }
+        arrow = _exported(table)
+        names, arrays, n_rows = arrow.column_names, arrow.columns, len(arrow)
+    check_distinct(names, "The table")
+    columns = dict(zip(names, arrays, strict=True))
+    schema = pa.schema(zip(names, map(_type_of, arrays), strict=True))
+    untyped = frozenset(
+        name
+        for name, cells in columns.items()
+        if _is_objects(cells) and not isinstance(_first(cells), str)
+    )
     categories = {
-        name: tuple(clean_text(declared[:_MOST_LEVELS], declared=True).drop_null().to_pylist())
-        for name, declared in levels.items()
+        name: tuple(clean_text(levels, declared=True).drop_null().to_pylist())
+        for name, cells in columns.items()
+        if (levels := _declared_levels(cells)) is not None
     }
     n_bytes = n_rows * row_bytes(schema.types)
-    count = max(-(-n_bytes // source.BATCH_BYTES), -(-n_rows // source.BATCH_ROWS))
+    count = max(-(-n_bytes // limits.BATCH_BYTES), -(-n_rows // limits.BATCH_ROWS))
     if n_rows > _SPLIT_ABOVE_ROWS:
         count += -count % _FEWEST_PIECES  # equal shares for two or four threads
     pieces = [
-        MemoryRange(rows, n_rows * at // count, n_rows * (at + 1) // count) for at in range(count)
+        _MemoryRange(columns, schema, n_rows * at // count, n_rows * (at + 1) // count)
+        for at in range(count)
     ]
-    return Source(
-        schema, pieces, n_rows, n_bytes, None, frozenset(untyped), categories, on_driver=True
-    )
+    return Source(schema, pieces, n_rows, n_bytes, None, untyped, categories, on_driver=True)
 
 
 def _exported(table: object) -> pa.Table:
@@ -163,33 +108,40 @@ def _exported(table: object) -> pa.Table:
     raise DataError(f"Cannot read a {type(table).__name__}. {remedy}")
 
 
-def _frame_types(frame: pd.DataFrame) -> list[pa.DataType]:
-    known: dict[np.dtype, pa.DataType] = {}
-    types = []
-    for name, dtype in frame.dtypes.items():
-        if not isinstance(dtype, np.dtype) or dtype.kind == "O":
-            types.append(_type_of(frame[name].array))
-            continue
-        if dtype not in known:
-            known[dtype] = _type_of(np.empty(0, dtype))
-        types.append(known[dtype])
-    return types
+def _cells(column: pd.Series) -> Cells:
+    """As Arrow, if that can share NumPy's memory."""
+    cells = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+    if _is_plain_numbers(cells) and cells.flags.c_contiguous and cells.flags.aligned:
+        return pa.array(cells)
+    return cells
 
 
-def _type_of(cells: ColumnArray) -> pa.DataType:
+def _type_of(cells: Cells) -> pa.DataType:
+    if isinstance(cells, _ARROW):
+        return plain_type(cells.type)
     if isinstance(cells, pd.Categorical):
         return _type_of(cells.categories.array)
-    if isinstance(cells.dtype, pd.SparseDtype):
-        return _type_of(np.asarray(cells[:1]))
-    if str(getattr(cells.dtype, "numpy_dtype", cells.dtype)) == "object" and not hasattr(
-        cells, "__arrow_array__"
-    ):
+    if _is_objects(none := _native(cells[:0])):
         return _object_type(np.asarray(cells))
     try:
-        kind = pa.array(_native(cells[:0])).type
+        kind = pa.array(none).type
     except (pa.ArrowException, TypeError):
         return pa.string()
     return pa.string() if isinstance(kind, pa.BaseExtensionType) else plain_type(kind)
+
+
+def _declared_levels(cells: Cells) -> pa.Array | None:
+    """None unless they are categories, and empty if Arrow's have no order."""
+    if isinstance(cells, pd.Categorical):
+        return _array(cells.categories.array[:_MOST_LEVELS], _type_of(cells))
+    if not (isinstance(cells, pa.ChunkedArray) and pa.types.is_dictionary(cells.type)):
+        return None
+    has_order = cells.type.ordered and len(cells)
+    return cells.chunk(0).dictionary[:_MOST_LEVELS] if has_order else pa.nulls(0)
+
+
+def _is_objects(cells: Cells) -> bool:
+    return isinstance(cells, np.ndarray) and cells.dtype.kind == "O"
 
 
 def _first(cells: Iterable[object]) -> object:
@@ -209,25 +161,24 @@ def _object_type(cells: np.ndarray) -> pa.DataType:
     return pa.bool_() if inferred == "boolean" else pa.string()
 
 
-def _native(cells: ColumnArray) -> ColumnArray | pd.Series:
-    if isinstance(cells.dtype, pd.SparseDtype) or type(cells).__name__ in (
-        "PandasArray",
-        "NumpyExtensionArray",
-    ):
+def _native(cells: Cells) -> Cells:
+    if isinstance(cells.dtype, pd.SparseDtype) or type(cells).__name__ in _NUMPY_WRAPPERS:
         cells = np.asarray(cells)
     if isinstance(cells, np.ndarray):
         return cells if cells.dtype.isnative else cells.astype(cells.dtype.newbyteorder("="))
     return pd.Series(cells) if isinstance(cells.dtype, pd.DatetimeTZDtype) else cells
 
 
-def _array(cells: ColumnArray, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
+def _array(cells: Cells, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
+    if isinstance(cells, _ARROW):
+        return convert(cells, kind)
     if _is_plain_numbers(cells):
         return pa.array(cells)
     if isinstance(cells, pd.Categorical):
         levels = _array(cells.categories.array, kind)
         return levels.take(pa.array(cells.codes, mask=cells.codes < 0))
     cells = _native(cells)
-    objects = isinstance(cells, np.ndarray) and cells.dtype.kind == "O"
+    objects = _is_objects(cells)
     try:
         if objects and pa.types.is_list(kind) and any(isinstance(cell, str) for cell in cells):
             raise TypeError("Arrow would make a list of the letters")
@@ -255,7 +206,7 @@ def _text(cell: object) -> str | None:
     return object_text(cell)
 
 
-def _is_plain_numbers(cells: ColumnArray) -> bool:
+def _is_plain_numbers(cells: Cells) -> bool:
     return (
         isinstance(cells, np.ndarray)
         and cells.dtype.char in "bBhHiIlLqQfd"
@@ -263,7 +214,7 @@ def _is_plain_numbers(cells: ColumnArray) -> bool:
     )
 
 
-def _make_contiguous(columns: dict[str, ColumnArray]) -> None:
+def _make_contiguous(columns: dict[str, Cells]) -> None:
     """Copy the columns of a row-major matrix tile by tile: one at a time, every cell is a miss."""
     groups: dict[Hashable, list[tuple[int, str]]] = {}
     for name, cells in columns.items():

@@ -3,25 +3,35 @@
 from __future__ import annotations
 
 import base64
-import dataclasses
 import datetime as dt
 import functools
+import importlib
 import inspect
 import json
+import os
+import threading
+import warnings
 from collections.abc import Iterator, Mapping, Sequence, Set
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from spark_daccox import limits
 from spark_daccox.errors import warn
-from spark_daccox.io.cells.text import SECONDS_A_DAY, TICKS_A_SECOND
-from spark_daccox.io.cells.time_zones import NO_ZONE, same_clock, session_zone
-from spark_daccox.io.readers import parquet_integers, source
-from spark_daccox.io.readers.files import File, damage_reported
-from spark_daccox.io.readers.source import NeedsSpark, Source, batch_rows, check_distinct, row_bytes
+from spark_daccox.io.cells.text import (
+    NO_ZONE,
+    SECONDS_A_DAY,
+    TICKS_A_SECOND,
+    same_clock,
+    session_zone,
+)
+from spark_daccox.io.readers.files import File, NeedsSpark, damage_reported
+from spark_daccox.io.readers.source import Source, batch_rows, check_distinct, row_bytes
 from spark_daccox.support.session import running_session
 
 if TYPE_CHECKING:
@@ -32,18 +42,22 @@ _OPTIONS: dict[str, object] = {"coerce_int96_timestamp_unit": "us"}
 if "page_checksum_verification" in inspect.signature(pq.ParquetFile.__init__).parameters:
     _OPTIONS["page_checksum_verification"] = True
 _REQUESTS_AT_ONCE = 16
+_FEWEST_COLUMNS = 32  # of integers, for polars
+_MOST_GROUPS = 16  # of a file, since polars parses the whole footer for each piece
+_NEXT_INTEGER = 0x15  # in Thrift's compact protocol: the next field, which is a 32-bit integer
+_lock = threading.Lock()
 # From these days on, the calendar of Spark 2 and that of everything else agree.
 _SAME_DATES, _SAME_TIMES = dt.date(1582, 10, 15), dt.date(1900, 1, 1)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class RowGroups:
     file: File
     groups: range
     n_rows: int
     n_bytes: int
     old_calendar: frozenset[str]
-    zoned: Mapping[str, pa.DataType] = dataclasses.field(default_factory=dict, compare=False)
+    zoned: Mapping[str, pa.DataType] = field(default_factory=dict, compare=False)
     is_of_many: bool = False  # its table is large
 
     def read(self, columns: Sequence[str]) -> Iterator[pa.Table]:
@@ -51,16 +65,14 @@ class RowGroups:
             # Without a buffer, a column's whole share of a row group is read at once. Remote
             # storage is asked for neighbouring columns together, which takes far fewer requests.
             remote = self.file.is_remote
-            buffer = 1 << 16 if self.n_bytes > 2 * source.BATCH_BYTES and not remote else 0
+            buffer = 1 << 16 if self.n_bytes > 2 * limits.BATCH_BYTES and not remote else 0
             footer = _footer(self.file) if self.file.content is None else None
             reader = pq.ParquetFile(
                 stream, metadata=footer, buffer_size=buffer, pre_buffer=remote, **_OPTIONS
             )
             seen, decoded = 0, {}
             if self.is_of_many and not buffer:
-                decoded = parquet_integers.decode(
-                    self.file, stream, reader, self.groups, columns[1:]
-                )
+                decoded = _by_polars(self.file, stream, reader, self.groups, columns[1:])
             for batch in self._batches(reader, list(columns), decoded.keys()):
                 for place, kind in enumerate(batch.schema.types):
                     if not pa.types.is_primitive(kind):
@@ -105,51 +117,51 @@ def open_parquet(files: Sequence[File], spark: SparkSession | None = None) -> li
     """`spark` is the engine's session, with whose reader these sources must agree."""
     with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
         opened = list((pool.map if files[0].is_remote else map)(_open, files))
-    if sum((p.n_rows or 0) * len(p.schema) for p, _ in opened) >= parquet_integers.FEWEST_CELLS:
-        opened = [(_changed(part, is_of_many=True), instants) for part, instants in opened]
-    pieces = (piece for part, _ in opened for piece in part.pieces)
-    if spark and any(isinstance(piece, RowGroups) and piece.old_calendar for piece in pieces):
+    if spark and any(piece.old_calendar for _, pieces, _ in opened for piece in pieces):
         raise NeedsSpark("Its dates are in the calendar of Spark 2, which only Spark converts.")
-    stated = {pair for _, instants in opened for pair in instants.items()}
-    if not stated:
-        return [part for part, _ in opened]
-    session = spark or running_session()
-    zone = session_zone(session) if session else NO_ZONE
-    for name, own in sorted(stated, key=str):
-        kinds = {p.schema.field(name).type for p, _ in opened if name in p.schema.names}
-        if not session and own == NO_ZONE and len(kinds - {pa.null()}) > 1:
-            warn(  # The column becomes text, after which nothing can tell.
-                f"Column {name!r} holds instants in some files. Their dates were taken in UTC, so "
-                "may be a day off. Store it as dates in every file."
-            )
-        if spark and own != NO_ZONE and not same_clock(own or NO_ZONE, zone):
+    n_cells = sum(piece.n_rows * len(schema) for schema, pieces, _ in opened for piece in pieces)
+    stated = {pair for _, _, instants in opened for pair in instants.items()}
+    schemas = [schema for schema, _, _ in opened]
+    zones = {pair: _zone(*pair, schemas, spark) for pair in sorted(stated, key=str)}
+    sources, is_large = [], n_cells >= limits.POLARS_CELLS
+    for schema, pieces, instants in opened:
+        zoned = {}
+        for name, own in instants.items():
+            zoned[name] = pa.timestamp(schema.field(name).type.unit, zones[name, own])
+            schema = schema.set(schema.get_field_index(name), pa.field(name, zoned[name]))
+        pieces = [replace(piece, zoned=zoned, is_of_many=is_large) for piece in pieces]
+        n_rows, n_bytes = sum(p.n_rows for p in pieces), sum(p.n_bytes for p in pieces)
+        sources.append(Source(schema, pieces, n_rows, n_bytes, None))
+    return sources
+
+
+def _zone(
+    name: str, own: str | None, schemas: list[pa.Schema], spark: SparkSession | None
+) -> str | None:
+    """The zone in which a column of instants has its dates, in the files that give it their own."""
+    if spark:
+        zone = session_zone(spark)
+        if own != NO_ZONE and not same_clock(own or NO_ZONE, zone):
             warn(
                 f"Column {name!r} was written in the time zone {own or NO_ZONE}, and Spark takes "
                 f"its dates in the session's, {zone}, so some may be a day off. Set "
                 f"spark.sql.session.timeZone to {own or NO_ZONE}, or store it as dates."
             )
-    return [
-        _in_zones(
-            part, {n: zone if spark or own == NO_ZONE else own for n, own in instants.items()}
+        return zone
+    if own != NO_ZONE:
+        return own
+    if session := running_session():
+        return session_zone(session)
+    if len({each.field(name).type for each in schemas if name in each.names} - {pa.null()}) > 1:
+        warn(  # The column becomes text, after which nothing can tell.
+            f"Column {name!r} holds instants in some files. Their dates were taken in UTC, so "
+            "may be a day off. Store it as dates in every file."
         )
-        for part, instants in opened
-    ]
+    return NO_ZONE
 
 
-def _in_zones(part: Source, zones: Mapping[str, str | None]) -> Source:
-    zoned = {name: pa.timestamp(part.schema.field(name).type.unit, zones[name]) for name in zones}
-    schema = pa.schema(
-        [field.with_type(zoned.get(field.name, field.type)) for field in part.schema]
-    )
-    return dataclasses.replace(_changed(part, zoned=zoned), schema=schema)
-
-
-def _changed(part: Source, **fields: Any) -> Source:
-    pieces = [dataclasses.replace(p, **fields) for p in part.pieces if isinstance(p, RowGroups)]
-    return dataclasses.replace(part, pieces=pieces)
-
-
-def _open(file: File) -> tuple[Source, dict[str, str | None]]:
+def _open(file: File) -> tuple[pa.Schema, list[RowGroups], dict[str, str | None]]:
+    """The file's columns, its pieces, and the zones that it gives its columns of instants."""
     with damage_reported(file, "Parquet"), file.open() as stream:
         reader = pq.ParquetFile(stream, **_OPTIONS)
         schema, footer = reader.schema_arrow.remove_metadata(), reader.metadata
@@ -168,14 +180,13 @@ def _open(file: File) -> tuple[Source, dict[str, str | None]]:
             continue
         if (
             pieces
-            and pieces[-1].n_bytes + n_bytes <= source.BATCH_BYTES
-            and pieces[-1].n_rows + n_rows <= source.BATCH_ROWS
+            and pieces[-1].n_bytes + n_bytes <= limits.BATCH_BYTES
+            and pieces[-1].n_rows + n_rows <= limits.BATCH_ROWS
         ):
             last = pieces.pop()
             first, n_rows, n_bytes = last.groups[0], last.n_rows + n_rows, last.n_bytes + n_bytes
         pieces.append(RowGroups(file, range(first, place + 1), n_rows, n_bytes, old_calendar))
-    n_bytes = sum(piece.n_bytes for piece in pieces)
-    return Source(schema, pieces, footer.num_rows, n_bytes, None), instants
+    return schema, pieces, instants
 
 
 @functools.lru_cache(maxsize=2)
@@ -198,7 +209,7 @@ def _instants(footer: pq.FileMetaData, schema: pa.Schema) -> dict[str, str | Non
     ]
     saved = (footer.metadata or {}).get(b"ARROW:schema") if names else None
     written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(saved))) if saved else []
-    zones = {field.name: getattr(field.type, "tz", NO_ZONE) for field in written}
+    zones = {column.name: getattr(column.type, "tz", NO_ZONE) for column in written}
     return {name: zones.get(name, NO_ZONE) for name in names}
 
 
@@ -244,3 +255,63 @@ def _temporal(footer: pq.FileMetaData, schema: pa.Schema) -> Iterator[tuple[int,
         column = footer.schema.column(place)
         if column.name in names and column.path == column.name:
             yield place, column
+
+
+def _by_polars(
+    file: File, stream: pa.NativeFile, reader: pq.ParquetFile, groups: range, columns: Sequence[str]
+) -> dict[str, pa.ChunkedArray]:
+    """A wide table's integers, which polars decodes three times as fast as pyarrow, or nothing.
+
+    pyarrow reads whatever polars is not there for or cannot read, and so reports any damage.
+    """
+    footer, schema = reader.metadata, reader.schema_arrow
+    types = dict(zip(schema.names, schema.types, strict=True))
+    names = [name for name in columns if pa.types.is_signed_integer(types[name])]
+    if len(names) < _FEWEST_COLUMNS or footer.num_row_groups > _MOST_GROUPS:
+        return {}
+    if file.filesystem is None or file.is_remote or _has_checksums(stream, footer, groups[0]):
+        return {}
+    with _lock:
+        polars = _polars()
+    if polars is None or polars.thread_pool_size() > pa.cpu_count():  # as --threads has set it
+        return {}
+    sizes = [footer.row_group(place).num_rows for place in range(groups.stop)]
+    first, n_rows = sum(sizes[: groups.start]), sum(sizes[groups.start :])
+    try:
+        rows = polars.scan_parquet(file.path, glob=False, hive_partitioning=False)
+        # A name between ^ and $ would be taken for a pattern.
+        wanted = polars.nth([schema.get_field_index(name) for name in names])
+        table = rows.select(wanted).slice(first, n_rows).collect().to_arrow()
+    except (Exception, polars.exceptions.PanicException):
+        return {}
+    found = list(zip(table.column_names, table.schema.types, strict=True))
+    if len(table) != n_rows or found != [(name, types[name]) for name in names]:
+        return {}
+    return dict(zip(names, table.columns, strict=True))
+
+
+def _has_checksums(stream: pa.NativeFile, footer: pq.FileMetaData, group: int) -> bool:
+    """polars does not verify them. A page's header has its type, two sizes, and then any CRC."""
+    column = footer.row_group(group).column(0)
+    header, at = stream.read_at(24, column.data_page_offset), 0
+    for _ in range(3):
+        if header[at] != _NEXT_INTEGER:
+            return True
+        at += 1
+        while header[at] & 0x80:
+            at += 1
+        at += 1
+    return header[at] == _NEXT_INTEGER
+
+
+@functools.cache
+def _polars() -> ModuleType | None:
+    if threads := os.environ.get("OMP_NUM_THREADS"):  # as Spark sets it for each worker
+        os.environ.setdefault("POLARS_MAX_THREADS", threads)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", RuntimeWarning)  # of a processor that it would crash
+            polars = importlib.import_module("polars")
+        return polars if int(polars.__version__.split(".")[0]) >= 1 else None
+    except Exception:
+        return None

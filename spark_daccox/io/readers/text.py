@@ -18,11 +18,9 @@ from spark_daccox import limits
 from spark_daccox.errors import DataError
 from spark_daccox.io.readers import dialect
 from spark_daccox.io.readers.dialect import MAX_RECORD_BYTES, BadLine, Dialect, grammar
-from spark_daccox.io.readers.encodings import GUESSED_WESTERN, NOT_TEXT
-from spark_daccox.io.readers.files import File, decompressed
-from spark_daccox.io.readers.source import Source, batch_rows
+from spark_daccox.io.readers.files import GUESSED_WESTERN, NOT_TEXT, File, decompressed
+from spark_daccox.io.readers.source import Source, in_batches
 
-WINDOW = 1 << 16
 _CLEAN_LINES = 4  # so many whole records in a row are taken to lie outside any quoted cell
 _FEWEST_ROWS = 100_000  # of a batch, where records are long and few of their cells are used
 
@@ -60,8 +58,7 @@ class LineRange:
                     n_rows, n_bytes = sum(map(len, waiting)), sum(t.nbytes for t in waiting)
                     if n_rows and (final or n_rows > _FEWEST_ROWS or n_bytes > len(block)):
                         table, waiting = pa.concat_tables(waiting).combine_chunks(), []
-                        step = batch_rows(n_rows, n_bytes / n_rows)
-                        yield from (table.slice(at, step) for at in range(0, n_rows, step))
+                        yield from in_batches(table, n_bytes / n_rows)
             except BadLine as bad:
                 self.file.check_unchanged()
                 raise refusal(self.file, bad, line + _lines_before(stream, start)) from None
@@ -87,7 +84,7 @@ class _DelimitedRange(LineRange):
         """Were it inside a quoted cell after all, the piece before would refuse its open quote."""
         syntax, width, n_clean = grammar(self.dialect.delimiter), len(self.dialect.names), 0
         stream.seek(offset)
-        window = stream.read(min(self.offsets.step, WINDOW + 256 * width))
+        window = stream.read(min(self.offsets.step, limits.HEAD_BYTES + 256 * width))
         # The first line may be cut, and the first clean one may end a cell of several lines.
         for line in itertools.islice(re.finditer(rb"(?<![^\r\n])([^\r\n]+)[\r\n]", window), 1, 200):
             if n_clean == _CLEAN_LINES:
@@ -147,8 +144,8 @@ def open_text(
     head, n_read, recode = b"", 0, _to_utf8(encoding)
     with decompressed(file) as (stream, compressed):
         try:
-            while n_read <= 4 * MAX_RECORD_BYTES and head.lstrip().count(b"\n") < dialect.HEAD_ROWS:
-                block = stream.read(max(n_read, min(WINDOW, limits.TEXT_PIECE_BYTES)))
+            while n_read <= 4 * MAX_RECORD_BYTES and head.lstrip().count(b"\n") < limits.HEAD_ROWS:
+                block = stream.read(max(n_read, min(limits.HEAD_BYTES, limits.TEXT_PIECE_BYTES)))
                 final = not block
                 head, n_read = head + recode(block, final), n_read + len(block)
                 if not block:
