@@ -10,9 +10,8 @@ import pandas as pd
 
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import DataError
-from spark_daccox.fit import display, saving, wald
-from spark_daccox.fit.paper import Paper
-from spark_daccox.fit.result import Result
+from spark_daccox.fit import saving
+from spark_daccox.fit.result import Result, wald_tests
 from spark_daccox.io import storage
 from spark_daccox.options import (
     EvaluateOptions,
@@ -29,8 +28,10 @@ from spark_daccox.predict.evaluate import evaluate
 from spark_daccox.predict.evaluation import Evaluation
 from spark_daccox.predict.predict import Prediction
 from spark_daccox.predict.standardize import Values, standardize
+from spark_daccox.report import display
 from spark_daccox.report.formats import ratio_name
 from spark_daccox.report.page import plots
+from spark_daccox.report.paper import Paper
 from spark_daccox.report.small_counts import hide_in_curves
 from spark_daccox.report.table import PaperTable
 from spark_daccox.support import settings
@@ -156,7 +157,7 @@ class DacCoxModel:
         Then come `GLOBAL`, and `LIKELIHOOD RATIO` if there is no penalty and errors are not robust.
         The tests are of the full fit or, with `inference="textbook"`, of the selected terms.
         """
-        return wald.tests(self._result)
+        return wald_tests(self._result)
 
     @in_python
     def contrast(self, a: Profile, b: Profile, time: float | None = None) -> pd.DataFrame:

@@ -9,6 +9,8 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 LEAST = 11  # patients: CMS lets no smaller count out, nor a mean of fewer
+SMALL = f"<{LEAST}"
+HIDDEN = "hidden"  # an estimate that rests on a small count or, in formats 1 and 2, any count
 
 
 def plural(count: float, noun: str) -> str:

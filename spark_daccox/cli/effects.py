@@ -11,12 +11,12 @@ import pandas as pd
 from spark_daccox.cli.commands import on_weights
 from spark_daccox.errors import DataError
 from spark_daccox.fit import saving
-from spark_daccox.fit.shown import shown, shown_tests
 from spark_daccox.io import storage
 from spark_daccox.predict import contrast as contrasts
 from spark_daccox.predict import effects
 from spark_daccox.predict.model_folder import draw_effect
 from spark_daccox.report.rendering import figure_bytes
+from spark_daccox.report.shown import shown, shown_tests
 from spark_daccox.support.settings import option
 
 _ROWS_SHOWN = 11  # of each curve

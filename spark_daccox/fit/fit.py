@@ -26,9 +26,16 @@ from spark_daccox.fit import advice, labels
 from spark_daccox.fit.baseline import baselines_of, keeps_baseline
 from spark_daccox.fit.baseline_errors import Uncertain, cells_for
 from spark_daccox.fit.competing_advice import advise_on_competing
-from spark_daccox.fit.description import Description
 from spark_daccox.fit.null_model import null_loglik
-from spark_daccox.fit.result import ESTIMATES, Baseline, CauseFit, Facts, Result, SparsePath
+from spark_daccox.fit.result import (
+    ESTIMATES,
+    Baseline,
+    CauseFit,
+    Description,
+    Facts,
+    Result,
+    SparsePath,
+)
 from spark_daccox.fit.robust import BlockClusters, is_robust
 from spark_daccox.method import dac
 from spark_daccox.method.full_fit import TooFewEvents, UpdatesDiverged

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import os
+import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,7 +16,6 @@ from spark_daccox.data.describing import is_stratum
 from spark_daccox.data.roles import is_pattern
 from spark_daccox.engines.base import Batch, Engine
 from spark_daccox.errors import DataError, warn
-from spark_daccox.fit import phecodes
 from spark_daccox.io import cells
 from spark_daccox.io.names import find_column, fold, match_columns
 from spark_daccox.io.readers import ReadOptions
@@ -23,6 +23,10 @@ from spark_daccox.options import Options
 from spark_daccox.support.settings import suggestion
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import BasisColumn, Code, Indicator, Number, Spline, Term
+
+# Beside `phecode`, in PheWAS's pheinfo, in the PheWAS Catalog's files, and in PhecodeX.
+_NAME_COLUMNS = ("description", "phenotype", "phecode_string", "phecodestring")
+_CATEGORY = re.compile(r"\d{3}|E\d{3}|[A-Z]\d[\dA-Z](-icd10)?")
 
 
 def matching(
@@ -144,14 +148,15 @@ class Labels:
                 continue
             own = {Code(column, code).name for code in known.labels}
             texts = {k: v for k, v in texts.items() if k in own or not k.startswith(f"{column}=")}
-            if self.definitions and phecodes.are_icd_categories(known.labels, self.definitions):
+            if self.definitions and are_icd_categories(known.labels, self.definitions):
                 warn(
                     f"The codes in {column!r} look like ICD categories, and not phecodes, so the "
                     "definitions in --labels were not used. Build the cohort with --phecode-map."
                 )
                 continue
-            names = phecodes.named(known.labels, self.definitions)
-            texts = {Code(column, code).name: name for code, name in names.items()} | texts
+            for code in known.labels:
+                if name := self.definitions.get(_spelling(code)):
+                    texts.setdefault(Code(column, code).name, f"{name} ({code})")
         known_names = {name for t in terms for name in (t.name, t.variable, *t.columns)}
         if (self.given or self.definitions) and not known_names & texts.keys():
             warn("No term in --labels is a term of this model, so no label was used.")
@@ -163,13 +168,13 @@ def read_labels(engine: Engine, options: Options) -> Labels:
     for path in _paths(options.labels):
         table = engine.open(path, ReadOptions(options.encoding), ["term", "label", "phecode"])
         known = {fold(column): column for column in table.columns}
-        name = next((known[name] for name in phecodes.NAME_COLUMNS if name in known), None)
-        defines = name is not None and phecodes.CODE_COLUMN in known and "term" not in known
-        wanted = (phecodes.CODE_COLUMN, name or "") if defines else ("term", "label")
+        name = next((known[name] for name in _NAME_COLUMNS if name in known), None)
+        defines = name is not None and "phecode" in known and "term" not in known
+        wanted = ("phecode", name or "") if defines else ("term", "label")
         columns = [find_column(column, table.columns, "--labels") for column in wanted]
         pairs = engine.scan(table, columns).total(_pairs, "reading labels") or []
         if defines:
-            found.definitions.update((phecodes.spelling(code), text) for code, text in pairs)
+            found.definitions.update((_spelling(code), text) for code, text in pairs)
         else:
             found.given.update(pairs)
     return found
@@ -196,3 +201,21 @@ def labels(given: dict[str, str], terms: Terms) -> list[str]:
 def _pairs(batch: Batch) -> list[tuple[str, str]]:
     terms, texts = (cells.clean_text(column).to_pylist() for column in batch.table.columns)
     return [(term, text) for term, text in zip(terms, texts, strict=True) if term and text]
+
+
+def _spelling(code: str) -> str:
+    """One for 008.5 and 8.50, since files differ in their zeros."""
+    if not re.fullmatch(r"\d+(\.\d*)?", code):
+        return code
+    whole, _, part = code.partition(".")
+    return f"{int(whole)}.{part}".rstrip("0").rstrip(".")
+
+
+def are_icd_categories(codes: Collection[str], definitions: Mapping[str, str] = {}) -> bool:
+    """A cohort that was built without a phecode map has these in its column `phecodes`.
+
+    Many are spelt as some phecode is, and mean another disease.
+    """
+    if not codes or not all(map(_CATEGORY.fullmatch, codes)):
+        return False
+    return not all(_spelling(code) in definitions for code in codes)

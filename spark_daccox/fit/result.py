@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
@@ -11,19 +12,88 @@ from scipy import special
 
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, find
 from spark_daccox.cox.curves import EVENTS, HAZARD, Curves
+from spark_daccox.data.describing import EVERYONE, references
 from spark_daccox.data.exposures import Window
 from spark_daccox.data.life_table import running_sum
 from spark_daccox.data.prepared import Counts
 from spark_daccox.errors import DataError
 from spark_daccox.fit.baseline_errors import BaselineErrors
-from spark_daccox.fit.description import Description
 from spark_daccox.method import intervals
 from spark_daccox.method.problem import Path
 from spark_daccox.options import Options
+from spark_daccox.phrases import HIDDEN, LEAST, SMALL
 from spark_daccox.terms.model_terms import Terms
+from spark_daccox.terms.term import Indicator, Level, Term
 
 ESTIMATES = ["coef", "se", "selected", "coef_unpenalized", "se_unpenalized", "note"]
+COLUMNS = ["subjects", "events", "person_time", "mean", "sd"]
 _CURVES_SHOWN = 12
+
+
+def group_of(term: Term) -> str | None:
+    """The name of the period or the level within which a product's effect holds."""
+    if term.period:
+        return term.period.name
+    levels = [part.name for part in term.parts if isinstance(part, Indicator)]
+    return ":".join(levels) if levels and len(term.parts) > 1 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """A model's counts by term.
+
+    `table` has a row for each term and reference level, then for each level of the strata, whose
+    column is in `stratum`, and the last for everyone.
+    Beside COLUMNS it has `is_share`, for a row that counts only those with a level or a code.
+    Once rounded it has `is_few`, for a term that may show no estimate.
+    """
+
+    table: pd.DataFrame
+
+    @staticmethod
+    def of(table: pd.DataFrame, terms: Terms, named: Collection[str]) -> Description:
+        """With each reference level before the others of its factor.
+
+        `named` are the strata's columns whose levels may be named, as they are no patients' ids.
+        """
+        table, names = table[~table.index.duplicated()].copy(), []
+        first = references(terms)
+        for term in terms:
+            if isinstance(term, Level) and term.column in first:
+                names.append(first[term.column].name)
+            names.append(term.name)
+            if (group := group_of(term)) in table.index and not table["is_share"][term.name]:
+                table.loc[term.name, COLUMNS[:3]] = table.loc[group, COLUMNS[:3]]
+        table.loc[[term.name for term in terms if term.period], ["mean", "sd"]] = np.nan
+        names += list(table.index[table["stratum"].isin(named) & (table["subjects"] > 1)])
+        return Description(table.loc[[*dict.fromkeys(names), EVERYONE]])
+
+    def counts(self) -> pd.DataFrame:
+        """The subjects and the events. Once they are rounded, a small one is text."""
+
+        def cell(n: float) -> int | str:
+            is_small = 0 < n < LEAST and "is_few" in self.table
+            return HIDDEN if np.isnan(n) else SMALL if is_small else int(n)
+
+        return self.table[COLUMNS[:2]].apply(lambda counts: counts.map(cell))
+
+    def for_users(self) -> pd.DataFrame:
+        table = self.table[COLUMNS].assign(**self.counts())
+        return table[self.table["stratum"] == ""].drop(EVERYONE)
+
+    def saved(self) -> dict[str, list[Any]]:
+        table = self.table.drop(columns="unit", errors="ignore").assign(**self.counts())
+        return table.reset_index().to_dict("list")
+
+    @staticmethod
+    def load(saved: Mapping[str, list[Any]]) -> Description:
+        numbers = {SMALL: LEAST // 2, HIDDEN: None}
+        counts = {name: [numbers.get(n, n) for n in saved[name]] for name in COLUMNS[:2]}
+        table = pd.DataFrame({**saved, **counts, "stratum": saved.get("stratum", "")}).astype(
+            dict.fromkeys(COLUMNS, float)
+        )
+        names = pd.Index([*table.pop("term")[:-1], EVERYONE], name="term", dtype=object)
+        return Description(table.set_index(names))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,13 +218,6 @@ class Result:
             raise DataError("This model was saved by a release that kept no counts. Fit it again.")
         return self.description
 
-    def facts_of_people(self) -> dict[str, Any]:
-        """With the subjects and events that the rows stand for, if their weights count people."""
-        if not self.facts.get("is_counted"):
-            return dict(self.facts)
-        counts = {f"n_{k}": self.described().counts(k).iloc[-1] for k in ("subjects", "events")}
-        return {**self.facts, **counts}
-
     def summary(self, level: float | None = None) -> pd.DataFrame:
         """`level` is that of the intervals, if not the model's own."""
         reported = self.reported.estimates
@@ -182,18 +245,6 @@ class Result:
             )
         names = pd.Index(self.terms.names, name="term", dtype=object)[self.estimates["selected"]]
         return pd.DataFrame(self.covariance, names, names, copy=True)
-
-    def reported_summary(self) -> pd.DataFrame:
-        """As tables show it: `coef` and `se` are those behind the hazard ratio, if `is_fitted`."""
-        own = self.reported.estimates.rename(columns={"selected": "is_fitted"})
-        columns = {name: own[name].to_numpy() for name in ("coef", "se", "df", "note", "is_fitted")}
-        return self.summary().assign(**columns, coef_penalized=self.coef)
-
-    def labelled(self) -> pd.DataFrame:
-        """The same, with the text to show for each term."""
-        pairs = zip(self.estimates["label"], self.estimates["per"], strict=True)
-        labels = [label if per == 1 else f"{label}, per {per:,g}" for label, per in pairs]
-        return self.reported_summary().assign(label=labels)
 
     def path(self) -> pd.DataFrame:
         """In long form. A knot at which no term is in has one row, with no term."""
@@ -260,3 +311,23 @@ def _with_competing(own: Curves, other: Curves) -> tuple[Floats, Floats]:
     before = own.totals[:, HAZARD] - step + other.at(strata, own.time, before=True)
     added = np.exp(-before) * step * special.exprel(before - both)
     return np.exp(-both), running_sum(added, own.stratum)
+
+
+def wald_tests(result: Result) -> pd.DataFrame:
+    """Of each variable, and of all: of the reported coefficients that have a standard error."""
+    result = result.reported
+    covariance, table = result.covariance_table().to_numpy(), result.estimates
+    own = table[table["selected"]]
+    every = [term.variable for term in result.terms]
+    variables, known = np.array(every, object)[table["selected"]], np.isfinite(own["se"])
+
+    def test(terms: Bools) -> tuple[float, int, float]:
+        coef, df = (own[name].to_numpy(float)[terms] for name in ("coef", "df"))
+        return intervals.joint_test(coef, covariance[np.ix_(terms, terms)], df, result.n_clusters)
+
+    rows = [(name, *test(known & (variables == name))) for name in dict.fromkeys(every)]
+    rows.append(("GLOBAL", *test(known)))
+    if (ratio := result.facts.get("likelihood_ratio")) is not None:
+        df = int((table["note"] != "aliased").sum())
+        rows.append(("LIKELIHOOD RATIO", ratio, df, special.chdtrc(df, ratio)))
+    return pd.DataFrame(rows, columns=["variable", "chisq", "df", "p_value"]).set_index("variable")

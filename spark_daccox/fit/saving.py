@@ -20,13 +20,10 @@ from spark_daccox.cox.curves import EVENTS, Curves
 from spark_daccox.data.exposures import Window
 from spark_daccox.errors import DataError
 from spark_daccox.fit.baseline_errors import BaselineErrors
-from spark_daccox.fit.description import Description
-from spark_daccox.fit.result import Baseline, CauseFit, Facts, Result, SparsePath
-from spark_daccox.fit.shown import shown
+from spark_daccox.fit.result import Baseline, CauseFit, Description, Facts, Result, SparsePath
 from spark_daccox.io import storage
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.options import Options
-from spark_daccox.report import small_counts
 from spark_daccox.support import settings
 from spark_daccox.terms.columns import Vocabulary
 from spark_daccox.terms.expression import Derived
@@ -52,6 +49,7 @@ _STRUCTURE = (
     "labels",
 )
 _EXACT = ("terms", "estimates", "baseline", "full", "competing")  # what predictions need unrounded
+_COUNTED = ("path_bic", "baseline_totals")  # the arrays that would give a count of events
 _CURVES = ("strata", "stratum", "time", "totals")
 _NUMBERS = ("coef", "se", "coef_unpenalized", "se_unpenalized", "df", "expected", "per")
 # Each option's key in model.json, and its field of `Options`. A field may be renamed; a key never.
@@ -80,16 +78,15 @@ def json_bytes(content: object) -> bytes:
     return (json.dumps(_finite(content), indent=1, ensure_ascii=False) + "\n").encode()
 
 
-def files(result: Result) -> dict[str, bytes]:
-    """Under `hide_small_counts`, model.json has only what may be shown, and arrays.npz the rest."""
+def files(result: Result, shown: Result) -> dict[str, bytes]:
+    """Under `hide_small_counts`, model.json has only what is `shown`, and arrays.npz the rest."""
     content, arrays = _saved(result)
     if result.options.hide_small_counts:
         arrays["exact"] = np.frombuffer(json_bytes({k: content[k] for k in _EXACT}), np.uint8)
-        content, rounded = _saved(shown(result))
+        content, rounded = _saved(shown)
+        arrays |= {name: array for name, array in rounded.items() if name.endswith(_COUNTED)}
         # The rest of a term may hold a flag's mean, as its centre.
         content["terms"] = [{"kind": term.kind, "column": term.name} for term in result.terms]
-        if result.knots is not None:  # a loaded model could not round it, not knowing its events
-            arrays["path_bic"] = rounded["path_bic"]
     np.savez(packed := io.BytesIO(), **cast(Any, arrays))
     content["checksum"] = _checksum(content, packed.getvalue())
     return {MODEL: json_bytes(content), ARRAYS: packed.getvalue()}
@@ -134,9 +131,6 @@ def _saved_cause(fit: Result | CauseFit, hide: bool) -> tuple[dict[str, Any], Ar
     if baseline is not None:
         arrays |= {f"baseline_{name}": getattr(baseline.curves, name) for name in _CURVES}
         arrays["baseline_spans"] = baseline.spans
-        if hide:
-            totals = arrays["baseline_totals"] = baseline.curves.totals.copy()
-            totals[:, EVENTS] = small_counts.rounded(totals[:, EVENTS])
         if baseline.errors is not None:
             arrays |= {f"errors_{name}": array for name, array in vars(baseline.errors).items()}
         about = {

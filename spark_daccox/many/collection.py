@@ -12,11 +12,11 @@ import pandas as pd
 from spark_daccox.errors import DataError
 from spark_daccox.fit import saving
 from spark_daccox.fit.result import Result
-from spark_daccox.fit.shown import shown
 from spark_daccox.io import storage
 from spark_daccox.many.parts import FitKey
+from spark_daccox.phrases import HIDDEN
 from spark_daccox.predict.survival_curves import SurvivalCurves
-from spark_daccox.report.small_counts import HIDDEN
+from spark_daccox.report.shown import shown
 
 INDEX = "models.json"
 TEST_COLUMNS = ["model", "by", "variable", "subgroups", "chisq", "df", "p_value"]

@@ -12,7 +12,6 @@ import pandas as pd
 
 from spark_daccox.cached import cached_property
 from spark_daccox.errors import DataError
-from spark_daccox.fit.paper import TABLE_1, Paper, notes_on
 from spark_daccox.many.alignment import against, aligned
 from spark_daccox.many.collection import Collection, file_name
 from spark_daccox.many.parts import FitKey
@@ -20,6 +19,7 @@ from spark_daccox.phrases import listed
 from spark_daccox.predict import effects, model_folder
 from spark_daccox.report import formats, lines, paper_tables
 from spark_daccox.report.page import plots
+from spark_daccox.report.paper import TABLE_1, Paper, notes_on
 from spark_daccox.report.rendering import Picture
 from spark_daccox.report.statement import INTERACTIONS, series
 from spark_daccox.report.table import PaperTable

@@ -17,7 +17,7 @@ from spark_daccox.io import storage
 from spark_daccox.options import PathLike, in_python
 from spark_daccox.predict.evaluate import Diagnostics
 from spark_daccox.predict.shown import shown_calibration
-from spark_daccox.report import evaluation_page, lines, small_counts
+from spark_daccox.report import lines, page, small_counts
 from spark_daccox.report.rendering import optional_files
 from spark_daccox.support.settings import suggestion
 
@@ -88,7 +88,7 @@ class Evaluation:
           and bands that are widened for that choice
         - `xlabel`: the name of the time axis
         """
-        from spark_daccox.report import risk_plots
+        from spark_daccox.report import plots
 
         table, note = self.over_time, ""
         known = list(dict.fromkeys(table["term"]))
@@ -104,7 +104,7 @@ class Evaluation:
                     f"There is no effect over time of {term!r}.{suggestion(term, known)}"
                 )
         chosen = [table[table["term"] == term] for term in terms]
-        return risk_plots.effects(
+        return plots.over_time(
             pd.concat(chosen) if chosen else table[:0], self._labels, xlabel, note
         )
 
@@ -124,11 +124,11 @@ class Evaluation:
         sections = []
         if len(self.calibration):
             shown = self.calibration, self.plot_calibration, self._is_competing
-            sections.append(evaluation_page.calibration(*shown))
+            sections.append(page.calibration(*shown))
         if len(self.ph_test):
             tested = self.ph_test, self.plot_over_time, self._labels
-            sections.append(evaluation_page.proportionality(*tested))
-        return evaluation_page.render(self.metrics, self._concordances, sections, self._notes)
+            sections.append(page.proportionality(*tested))
+        return page.render_evaluation(self.metrics, self._concordances, sections, self._notes)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {"Calibration": self.calibration, "Proportional hazards": self.ph_test}

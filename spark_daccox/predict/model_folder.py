@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
-from spark_daccox.fit import saving
-from spark_daccox.fit.paper import Paper
-from spark_daccox.fit.shown import shown_tests
 from spark_daccox.io import storage
 from spark_daccox.predict import effects
 from spark_daccox.report import page
+from spark_daccox.report.paper import Paper
 from spark_daccox.report.rendering import Picture, optional_files
+from spark_daccox.report.shown import saved_files, shown_tests
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +26,7 @@ def files(paper: Paper, report: Callable[[], str] | None) -> dict[str, bytes]:
         tables["competing_coefficients.csv"] = result.causes[1].summary().reset_index()
     if result.description:
         tables["describe.csv"] = result.description.for_users().reset_index()
-    found = saving.files(paper.fitted) | {name: storage.csv_bytes(t) for name, t in tables.items()}
+    found = saved_files(paper.fitted) | {name: storage.csv_bytes(t) for name, t in tables.items()}
     return found | optional_files({"report.html": lambda: report().encode()} if report else {})
 
 
@@ -56,6 +55,6 @@ def effect_pictures(paper: Paper) -> Iterator[Picture]:
 
 
 def draw_effect(effect: effects.Effect) -> Figure:
-    from spark_daccox.report import effect_plot  # matplotlib is slow to import
+    from spark_daccox.report import plots  # matplotlib is slow to import
 
-    return effect_plot.effect(**vars(effect))
+    return plots.effect(**vars(effect))

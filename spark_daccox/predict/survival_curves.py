@@ -66,7 +66,7 @@ class SurvivalCurves:
         - `risk`: draw the rising risk, not the falling survival; always so with competing events
         - `xlabel`: the name of the time axis
         """
-        from spark_daccox.report import risk_plots  # matplotlib is slow to import
+        from spark_daccox.report import plots  # matplotlib is slow to import
 
         by, competing = list(self._observed.groups), bool(self._options.competing)
         sizes = np.bincount(self._table.group, self._table.sums[:, EXITS])
@@ -79,7 +79,7 @@ class SurvivalCurves:
         notes += [f"Weighted by {self._options.weights}."] * bool(self._options.weights)
         notes += ["Counts and risks are rounded."] * self._hides
         ylabel = "Cumulative incidence" if competing else "Risk" if risk else "Survival"
-        return risk_plots.curves(
+        return plots.curves(
             _named(steps, by),
             _named(counts, by),
             span=self._span(),

@@ -22,6 +22,7 @@ SIZE = 8.5  # points
 INK, GREY, FAINT, BLUE, ORANGE = "#1c2430", "#667080", "#e3e7ec", "#14568c", "#b84a00"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+DASHED = (0, (4, 2))
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _SAVING: Any = {
     # Journals refuse Type 3 fonts, and want text that they can edit.
@@ -60,9 +61,12 @@ def message(text: str) -> Plot:
     return figure
 
 
-def style(axes: Axes, xlabel: str = "", ylabel: str = "") -> None:
+def style(axes: Axes, xlabel: str = "", ylabel: str = "", grid: Any = None) -> None:
+    """`grid` is "x", "y" or "both"."""
     axes.set_facecolor("none")
     axes.grid(False)
+    if grid:
+        axes.grid(True, axis=grid, color=FAINT, linewidth=0.5)
     for side, spine in axes.spines.items():
         spine.set(visible=side in ("left", "bottom"), color=GREY, linewidth=0.7)
     axes.tick_params(which="both", labelsize=SIZE - 0.5, labelcolor=INK, color=GREY, width=0.7)

@@ -52,16 +52,16 @@ class _Geometry:
 def forest(
     table: pd.DataFrame,
     *,
-    level: float = 0.95,
+    level: float,
+    unit: str,
+    ratio: str,
     terms: Sequence[str] | None = None,
     top: int | None = None,
     sort: bool | None = None,
     columns: int | None = None,
     limits: tuple[float, float] | None = None,
     label_width: int = 44,
-    unit: str = "subject",
     heterogeneity: bool = False,
-    ratio: str = formats.ratio_name(),
     summary: Callable[[float], pd.DataFrame] | None = None,
 ) -> Figure:
     """Hazard ratios with their intervals, on a log axis. See `lines.py`.
@@ -110,7 +110,7 @@ def forest(
     if is_alone and "subjects" in rows:
         rows = rows.fillna({"subjects": "", "events": ""})
         titles |= {"subjects": f"{unit.capitalize()}s", "events": "Events"}
-    if is_alone and "variable" in table and rows["p"].any():
+    if is_alone and rows["p"].any():
         titles["p"] = "P het." if heterogeneity else "P"
     layout = _measure(rows, titles, many, is_alone)
     width = layout.width * len(starts)
@@ -126,7 +126,7 @@ def forest(
         axes = figure.add_axes(
             (left / width, 1 - (_HEAD + tall) / height, layout.axis / width, tall / height)
         )
-        base.style(axes, f"{ratio} (log scale)")
+        base.style(axes, f"{ratio} (log scale)", grid="x")
         _draw_axis(axes, len(part), limits, layout)
         _draw_estimates(axes, part, limits, layout)
         _draw_text(axes, part, titles, layout)
@@ -136,16 +136,14 @@ def forest(
 def _choose(table: pd.DataFrame, terms: Sequence[str] | None) -> pd.DataFrame:
     table = lines.completed(table)
     if terms is None:
-        rows = lines.kept(table)
-    else:
-        places = []
-        for term in [terms] if isinstance(terms, str) else terms:
-            found = np.flatnonzero(table.index == term)
-            places += [*(found if len(found) else np.flatnonzero(table["variable"] == term))]
-            if term not in (*table.index, *table["variable"]):
-                raise DataError(f"The model has no term {term!r}.{suggestion(term, table.index)}")
-        rows = table.iloc[places]
-    return rows
+        return lines.kept(table)
+    places = []
+    for term in [terms] if isinstance(terms, str) else terms:
+        is_meant = table.index == term if term in table.index else table["variable"] == term
+        if not is_meant.any():
+            raise DataError(f"The model has no term {term!r}.{suggestion(term, table.index)}")
+        places += list(np.flatnonzero(is_meant))
+    return table.iloc[places]
 
 
 def _strongest(rows: pd.DataFrame, top: int | None) -> pd.DataFrame:
@@ -243,7 +241,6 @@ def _draw_axis(axes: Axes, n: int, limits: tuple[float, float], layout: _Geometr
     axes.set_xticks(ticks, [f"{tick:.10g}" for tick in ticks])
     axes.xaxis.set_minor_locator(NullLocator())
     axes.spines["left"].set_visible(False)
-    axes.grid(True, axis="x", color=base.FAINT, linewidth=0.5)
     axes.axvline(1, color=GREY, linewidth=0.8, zorder=1)
     if n > _MANY / 2:  # the foot of a tall plot is out of sight
         axes.tick_params(axis="x", labeltop=True, pad=2)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
@@ -89,7 +89,9 @@ def weighting(column: str | None, is_counted: bool | None) -> str:
     )
 
 
-def unit(options: Mapping[str, object]) -> str:
-    """What a fit counts. With no id, rows that come in clusters or intervals are not subjects."""
-    several = options.get("cluster") or options.get("start")
-    return "row" if several and not options.get("id") else "subject"
+def aligned(rows: Sequence[Sequence[str]], widths: Sequence[int] = ()) -> list[str]:
+    """A table as lines of text, with its first column set left and the others right."""
+    first, *rest = widths or [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], rest)]).rstrip() for row in rows
+    ]

@@ -18,8 +18,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spark_daccox.fit.result import Result
+from spark_daccox.phrases import HIDDEN
 from spark_daccox.report import formats
-from spark_daccox.report.small_counts import HIDDEN
 
 MOST_DECIMALS = 4
 _DEFAULTS = {
@@ -39,6 +40,13 @@ _WORDS = {
 }
 
 
+def estimates(result: Result) -> pd.DataFrame:
+    """The summary, with the `coef` and `se` that are behind each hazard ratio, if `is_fitted`."""
+    own = result.reported.estimates.rename(columns={"selected": "is_fitted"})
+    columns = {name: own[name].to_numpy() for name in ("coef", "se", "df", "note", "is_fitted")}
+    return result.summary().assign(**columns, coef_penalized=result.coef)
+
+
 def completed(lines: pd.DataFrame) -> pd.DataFrame:
     absent = {"variable": lines.index, "is_fitted": lines["selected"], **_DEFAULTS}
     return lines.assign(**{k: v for k, v in absent.items() if k not in lines})
@@ -54,8 +62,8 @@ def in_order(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def is_estimate(lines: pd.DataFrame) -> pd.Series:
-    is_fitted = lines.get("is_fitted", lines["selected"]).astype(bool)
-    return is_fitted & ~lines["note"].isin(["aliased", "reference", "heading", "absent", HIDDEN])
+    has_none = lines["note"].isin(["aliased", "reference", "heading", "absent", HIDDEN])
+    return lines["is_fitted"].astype(bool) & ~has_none
 
 
 def is_passed_over(lines: pd.DataFrame) -> pd.Series:

@@ -1,23 +1,29 @@
-"""A model's report.html. It opens with what a reader came for, and folds the rest away."""
+"""The report.html of a model and of an evaluation. Each opens with what a reader came for."""
 
 from __future__ import annotations
 
 import math
+import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from spark_daccox.report import formats, lines, repeat, small_counts
-from spark_daccox.report.rendering import Picture, drawn, filled
+from spark_daccox.phrases import HIDDEN
+from spark_daccox.report import formats, lines, small_counts
+from spark_daccox.report.rendering import Image, Picture, drawn, filled
 from spark_daccox.report.statement import Statement
-from spark_daccox.report.table import PaperTable
+from spark_daccox.report.table import PaperTable, Row
+from spark_daccox.support.settings import flag, plain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FOREST_TERMS = 50  # the tables have the rest
 MOST_CARDS = 6
+_PLACEHOLDER = "YOUR_TABLE"
 
 
 @dataclass(frozen=True)
@@ -49,16 +55,16 @@ def render(
     facts: Mapping[str, Any],
     hide_small_counts: bool,
     *,
-    labels: Mapping[str, str] = {},
-    tables: Sequence[PaperTable] = (),
-    effects: Sequence[Picture] = (),
-    summary: Callable[[float], pd.DataFrame] | None = None,
+    labels: Mapping[str, str],
+    tables: Sequence[PaperTable],
+    effects: Sequence[Picture],
+    summary: Callable[[float], pd.DataFrame] | None,
 ) -> str:
     """`table` holds the model's lines. `effects` draw its splines and interactions.
 
     `summary` is as for the forest plot.
     """
-    n_curves = curves["curve"].nunique() if len(curves) else 0
+    n_curves = curves["curve"].nunique()
     curves_name = "Cumulative incidence" if "incidence" in curves else "Survival"
     if hide_small_counts and n_curves:
         curves = small_counts.hide_in_curves(curves)
@@ -72,6 +78,7 @@ def render(
     ]
     images, shown = {picture.id: drawn(picture) for picture in pictures}, list(map(drawn, effects))
     faults = [image.fault for image in (*images.values(), *shown) if image.fault]
+    keywords, source = _given(facts["options"]), plain(facts["input"])
     return filled(
         "page.html",
         title=words.title,
@@ -81,17 +88,17 @@ def render(
         warnings=[*facts["warnings"], *faults],
         cards=list(cards(table, facts["level"], words.option("fine_gray")))[:MOST_CARDS],
         tables=tables,
-        rows=[_row(row, words.is_textbook) for row in lines.completed(terms).itertuples()],
+        rows=[_row(row, words.is_textbook) for row in terms.itertuples()],
         n_selected=int((terms["selected"] & (terms["note"] != "aliased")).sum()),
         penalized=len(path) > 0,
         images=images,
         effects=shown,
         footnote=small_counts.NOTE * facts.get("is_rounded", False),
         curves_name=curves_name,
-        curves_left_out=n_curves - (curves["curve"].nunique() if len(curves) else 0),
-        command=repeat.command(facts["options"], facts["input"]),
-        python=repeat.python(facts["options"], facts["input"]),
-        placeholder=repeat.PLACEHOLDER,
+        curves_left_out=n_curves - curves["curve"].nunique(),
+        command=_command(keywords, source),
+        python=_python(keywords, source),
+        placeholder=_PLACEHOLDER,
     )
 
 
@@ -126,7 +133,7 @@ def _path(terms: pd.DataFrame, path: pd.DataFrame, chosen: int) -> Picture:
     return Picture(
         "path",
         "coefficient path",
-        lambda: plots().path(path, chosen, labels=_unit_labels(terms)),
+        lambda: plots().path(path, chosen, labels=terms["unscaled"].to_dict()),
         "Coefficients, per one unit, as the penalty falls. The dashed line marks the chosen knot, "
         "which has the least BIC. The first selected terms to enter are named.",
     )
@@ -143,13 +150,6 @@ def _survival(words: Statement, curves: pd.DataFrame, name: str, hiding: bool) -
     )
 
 
-def _unit_labels(table: pd.DataFrame) -> dict[str, str]:
-    """Labels that are true of the coefficient too: the path is per one unit, not "per 10"."""
-    with np.errstate(over="ignore"):
-        same = np.isclose(np.exp(table["coef"].to_numpy(float)), table["hazard_ratio"], rtol=1e-9)
-    return dict(table.get("unscaled", table["label"][same]).items())
-
-
 def _row(row: Any, is_textbook: bool) -> dict[str, Any]:
     """A term's cells, each as (text, the number it sorts by)."""
     note = row.note or ("" if row.selected else "not selected")
@@ -164,14 +164,128 @@ def _row(row: Any, is_textbook: bool) -> dict[str, Any]:
     if note == "infinite" and row.is_fitted:
         limit = formats.infinite_ratio(row.hazard_ratio, row.lower, row.upper)
         cells[0] = (limit.removesuffix(" (not estimable)"), math.inf if row.coef > 0 else 0.0)
-    elif note in ("aliased", small_counts.HIDDEN) or not row.is_fitted:
+    elif note in ("aliased", HIDDEN) or not row.is_fitted:
         cells = [("", math.nan)] * len(cells)  # a ratio of 1 here would read as an estimate
     others = (row.coef_unpenalized, row.se_unpenalized) if is_textbook else (row.coef_penalized,)
     cells += [(formats.number(value), value) for value in others]
     return {
-        "code": getattr(row, "code", row.Index),
+        "code": row.code,
         "label": row.label,
         "selected": bool(row.selected) and note != "aliased",
         "note": note,
         "cells": [(text, f"{key:.9g}".replace("inf", "Infinity")) for text, key in cells],
     }
+
+
+def _command(keywords: Mapping[str, Any], source: str | None) -> str | None:
+    """For a POSIX shell. None if a name holds a comma or the like, which a flag cannot carry."""
+    parts = ["daccox fit"]
+    for name, value in {"input": source or _PLACEHOLDER, **keywords}.items():
+        if isinstance(value, bool):
+            parts.append(flag(name if value else f"no_{name}"))
+            continue
+        text = _flag_value(value)
+        if text is None:
+            return None
+        # After a space, a value such as -1e3 would be taken for a flag.
+        parts.append(flag(name) + ("=" if text.startswith("-") else " ") + shlex.quote(text))
+    return " \\\n  ".join(parts)
+
+
+def _python(keywords: Mapping[str, Any], source: str | None) -> str:
+    given = "".join(f"    {name}={value!r},\n" for name, value in keywords.items())
+    table = repr(source) if source else _PLACEHOLDER
+    return f"from spark_daccox import DacCox\n\nmodel = DacCox(\n{given}).fit({table})"
+
+
+def _given(options: Mapping[str, Any]) -> dict[str, Any]:
+    # An empty `censoring_by` asks for one curve, which is not its default.
+    return {
+        name: value
+        for name, value in options.items()
+        if value not in (None, [], {}) or (name, value) == ("censoring_by", [])
+    }
+
+
+def _flag_value(value: Any) -> str | None:
+    if isinstance(value, dict):
+        if any("=" in key for key in value):
+            return None
+        words = [str(word) for pair in value.items() for word in pair]
+        items = [f"{key}={item}" for key, item in value.items()]
+    elif isinstance(value, list):
+        words = items = [str(item) for item in value]
+    else:
+        return str(value)
+    if any("," in word or word != word.strip() for word in words):
+        return None
+    return ",".join(items)
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    image: Image
+    table: PaperTable
+
+
+def calibration(table: pd.DataFrame, plot: Callable[[], Figure], is_competing: bool) -> Section:
+    names = ["N", "Events", "Predicted, %", "Observed, %", "Its interval"]
+    rows = []
+    for time, deciles in table.groupby("time"):
+        rows.append(Row(f"By time {time:g}", [""] * len(names), "heading"))
+        for row in deciles.itertuples():
+            interval = "–".join(filter(None, map(_percent, (row.lower, row.upper))))
+            counts = map(formats.count, (row.n, row.events))
+            cells = [*counts, _percent(row.predicted), _percent(row.observed), interval]
+            rows.append(Row(str(row.decile), cells, "level"))
+    observed = "Aalen-Johansen's cumulative incidence" if is_competing else "1 − Kaplan-Meier"
+    note = f"Subjects are grouped by predicted risk at entry. The observed risk is {observed}."
+    paper = PaperTable("Risk by decile", [("", name) for name in names], rows, [note], "Decile")
+    return Section("Calibration", drawn(Picture("calibration", "calibration plot", plot)), paper)
+
+
+def proportionality(
+    tests: pd.DataFrame, plot: Callable[[], Figure], labels: Mapping[str, str]
+) -> Section:
+    rows = [
+        Row(labels.get(term, term), [_fixed(chisq), formats.count(df), formats.p_value(p)])
+        for term, chisq, df, p in tests.itertuples(index=False)
+    ]
+    columns = [("", name) for name in ("Chi-squared", "df", "P")]
+    note = "A small P value says that an effect changes with time. The plot shows by how much."
+    paper = PaperTable("Tests of a constant effect", columns, rows, [note], "Term")
+    caption = "Each effect by span of time, with its band. The dashed line is the constant effect."
+    picture = Picture("over-time", "plot of effects over time", plot, caption)
+    return Section("Proportional hazards", drawn(picture), paper)
+
+
+def render_evaluation(
+    metrics: Mapping[str, Any],
+    concordances: Mapping[str, list[float]],
+    sections: list[Section],
+    notes: list[str],
+) -> str:
+    detail = f"Harrell's C ({formats.percent(metrics['level'])} CI). Chance gives 0.5."
+    cards = [
+        Card(name, f"{value:.3f} ({lower:.3f}–{upper:.3f})", detail)
+        for name, (value, lower, upper) in concordances.items()
+        if not pd.isna(value)
+    ]
+    return filled(
+        "evaluation.html",
+        title="How well the model does",
+        metrics=metrics,
+        warnings=metrics["warnings"],
+        cards=cards,
+        sections=sections,
+        footnote=" ".join(notes),
+    )
+
+
+def _percent(share: float) -> str:
+    return _fixed(100 * share)
+
+
+def _fixed(value: float) -> str:
+    return "" if pd.isna(value) else f"{value:,.2f}"

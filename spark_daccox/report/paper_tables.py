@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 
 from spark_daccox.errors import DataError
+from spark_daccox.phrases import HIDDEN, SMALL
 from spark_daccox.report import formats, lines
-from spark_daccox.report.small_counts import HIDDEN, SMALL
 from spark_daccox.report.table import PaperTable, Row
 
 MOST_CODES = 20  # in a table of characteristics
-HIDING = "“hidden” is a count from 1 to 10, or one that would give such a count back."  # format 2
+_HIDING = "“hidden” is a count from 1 to 10, or one that would give such a count back."  # format 2
 
 
 def hazard_ratios(
@@ -23,7 +23,7 @@ def hazard_ratios(
     notes: Sequence[str],
     *,
     level: float,
-    unit: str = "subject",
+    unit: str,
     decimals: int | None = None,
     heterogeneity: bool = False,
 ) -> PaperTable:
@@ -59,7 +59,9 @@ def hazard_ratios(
             marks = frame["selected"].map({True: "Yes", False: "No"})
             columns[span, "Selected"] = list(marks.where(lines.is_estimate(frame), ""))
     notes = ["HR, hazard ratio; CI, confidence interval.", *notes, *_on_limits(headed)]
-    return _table(title, lines.headed(order), columns, notes, "" if heterogeneity else None)
+    return _table(
+        title, lines.headed(order), columns, notes, "Characteristic" * (not heterogeneity)
+    )
 
 
 def _on_limits(models: Sequence[pd.DataFrame]) -> list[str]:
@@ -75,7 +77,7 @@ def _on_limits(models: Sequence[pd.DataFrame]) -> list[str]:
 
 
 def characteristics(
-    title: str, groups: Mapping[str, pd.DataFrame], notes: Sequence[str], unit: str = "subject"
+    title: str, groups: Mapping[str, pd.DataFrame], notes: Sequence[str], unit: str
 ) -> PaperTable:
     """Table 1. The frames also have a description's columns, and everyone in their last line."""
     frames = [frame.iloc[:-1] for frame in groups.values()]
@@ -109,14 +111,12 @@ def _table(
     stubs: pd.DataFrame,
     columns: Mapping[tuple[str, str], Sequence[str]],
     notes: Sequence[str],
-    corner: str | None = None,
+    corner: str = "Characteristic",
 ) -> PaperTable:
     cells = zip(stubs["text"], stubs["style"], *columns.values(), strict=True)
     rows = [Row(text, rest, style) for text, style, *rest in cells]
-    notes = [*notes, *[HIDING] * any(HIDDEN in cell for row in rows for cell in row.cells)]
-    return PaperTable(
-        title, list(columns), rows, notes, "Characteristic" if corner is None else corner
-    )
+    notes = [*notes, *[_HIDING] * any(HIDDEN in cell for row in rows for cell in row.cells)]
+    return PaperTable(title, list(columns), rows, notes, corner)
 
 
 def _reindexed(frame: pd.DataFrame, order: pd.DataFrame) -> pd.DataFrame:

@@ -14,7 +14,6 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from spark_daccox.arrays import Bools, Floats, Ints
-from spark_daccox.errors import DataError
 from spark_daccox.phrases import plural
 from spark_daccox.report import figure as base
 from spark_daccox.report.figure import BLUE, GREY, INK, SIZE
@@ -26,50 +25,45 @@ _KEPT, _DROPPED = "#6f8fae", "#cfd3d9"
 
 
 def path(
-    path: pd.DataFrame, chosen_knot: int | None, *, labels: Mapping[str, str] | None = None
+    path: pd.DataFrame, chosen: int | None, *, labels: Mapping[str, str] | None = None
 ) -> Figure:
     """Each coefficient, and the BIC, as the penalty falls. `labels` renames terms in the key."""
-    if path.empty:
+    if chosen is None:
         return base.message("There is no path: the fit had no penalty.")
-    knots = path[["knot", "lambda", "df", "bic"]].drop_duplicates("knot").set_index("knot")
-    knots = knots.sort_index()
-    if chosen_knot is not None and chosen_knot not in knots.index:
-        raise DataError(f"The path has no knot {chosen_knot!r}. Give one from its knot column.")
+    knots = path.drop_duplicates("knot")  # every knot has a row, in order
     penalties = knots["lambda"].to_numpy(float)
     positive = penalties[(penalties > 0) & np.isfinite(penalties)]
     if not positive.size:
         return base.message("There is no path: no term was penalized.")
 
-    chosen = None if chosen_knot is None else int(knots.index.get_loc(chosen_knot))
     start = positive.max()
     penalties = np.minimum(penalties, start)
     # A log axis has no zero, and little moves far below the chosen knot: the end is linear.
-    last = max(positive.min(), min(start / 1e4, penalties[chosen or 0] / 50))
+    last = max(positive.min(), min(start / 1e4, penalties[chosen] / 50))
     zero = last / max(2, (start / last) ** 0.1)
 
     def place(values: Floats) -> Floats:
         return np.where(values < last, zero * (last / zero) ** np.minimum(values / last, 1), values)
 
-    exact = penalties if len(penalties) <= _POINTS else penalties[[chosen or 0, -1]]
+    exact = penalties if len(penalties) <= _POINTS else penalties[[chosen, -1]]
     grid = np.unique(np.append(np.geomspace(last, start, _POINTS), exact))[::-1]
     x = place(penalties)
     terms, coefs = _coefficients(path, knots, grid)
-    kept = terms.isin(path["term"][path["knot"] == chosen_knot])
+    kept = terms.isin(path["term"][path["knot"] == chosen])
 
     figure = base.new_figure(base.WIDTH, 5.2)
     upper, lower = figure.subplots(2, 1, sharex=True, gridspec_kw={"height_ratios": [5, 2]})
     base.style(upper, ylabel="Coefficient (log hazard ratio)")
-    base.style(lower, "Penalty λ (log scale)", "BIC − minimum")
+    base.style(lower, "Penalty λ (log scale)", "BIC − minimum", grid="y")
     margin = (start / zero) ** 0.02
     lower.set(xscale="log", xlim=(start * margin, zero / margin))
     names = [(labels or {}).get(term, term) for term in terms]
     _draw_curves(upper, place(grid), coefs, kept, names)
-    _draw_bic(lower, x, knots["bic"].to_numpy(float), chosen, knots)
+    _draw_bic(lower, x, knots, chosen)
     _draw_penalties(lower, start, last, zero if penalties.min() <= 0 else None)
     _draw_sizes(upper, x, knots["df"].to_numpy())
-    if chosen is not None:
-        for axes in (upper, lower):
-            axes.axvline(x[chosen], color=INK, linewidth=0.8, linestyle=(0, (4, 2)), zorder=4)
+    for axes in (upper, lower):
+        axes.axvline(x[chosen], color=INK, linewidth=0.8, linestyle=base.DASHED, zorder=4)
     return figure
 
 
@@ -79,10 +73,10 @@ def _coefficients(path: pd.DataFrame, knots: pd.DataFrame, at: Floats) -> tuple[
     position = np.interp(-at, -penalties, np.arange(len(knots)))
     before, after = np.floor(position).astype(int), np.ceil(position).astype(int)
     needed = np.union1d(before, after)
-    rows = path[path["knot"].isin(knots.index[needed]) & (path["coef"] != 0)]
+    rows = path[path["knot"].isin(needed) & (path["coef"] != 0)]
     columns, terms = pd.factorize(rows["term"])
     dense = np.zeros((len(needed), len(terms)))
-    dense[knots.index[needed].get_indexer(rows["knot"]), columns] = rows["coef"]
+    dense[needed.searchsorted(rows["knot"]), columns] = rows["coef"]
     share = (position - before)[:, None]
     first, second = dense[needed.searchsorted(before)], dense[needed.searchsorted(after)]
     return pd.Index(list(terms)), (1 - share) * first + share * second
@@ -122,9 +116,9 @@ def _draw_curves(axes: Axes, x: Floats, coefs: Floats, kept: Bools, names: list[
         base.legend(axes, lines, texts)
 
 
-def _draw_bic(axes: Axes, x: Floats, bic: Floats, chosen: int | None, knots: pd.DataFrame) -> None:
+def _draw_bic(axes: Axes, x: Floats, knots: pd.DataFrame, chosen: int) -> None:
     # The first knots' BIC can be thousands of times the differences that decide the choice.
-    excess = bic - np.nanmin(bic)
+    excess = (knots["bic"] - knots["bic"].min()).to_numpy(float)
     top = max(10, np.nanmax(excess))
     axes.set_yscale("symlog", linthresh=10)
     decades = math.floor(math.log10(top))
@@ -132,13 +126,11 @@ def _draw_bic(axes: Axes, x: Floats, bic: Floats, chosen: int | None, knots: pd.
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
     axes.yaxis.set_minor_locator(NullLocator())
     axes.set_ylim(-3, 2 * top)
-    axes.grid(True, axis="y", color=base.FAINT, linewidth=0.5)
     axes.plot(x, excess, color=BLUE, linewidth=1.1, marker="o" if len(x) <= 60 else "", ms=2.5)
-    if chosen is not None:
-        dot = axes.plot(x[chosen], excess[chosen], "o", color=INK, markersize=5, zorder=5)
-        df, penalty = int(knots["df"].iloc[chosen]), knots["lambda"].iloc[chosen]
-        text = f"Chosen: {plural(df, 'term')}"
-        base.legend(axes, [*dot, Line2D([], [], linestyle="none")], [text, f"λ = {penalty:.3g}"])
+    dot = axes.plot(x[chosen], excess[chosen], "o", color=INK, markersize=5, zorder=5)
+    df, penalty = int(knots["df"].iloc[chosen]), knots["lambda"].iloc[chosen]
+    text = f"Chosen: {plural(df, 'term')}"
+    base.legend(axes, [*dot, Line2D([], [], linestyle="none")], [text, f"λ = {penalty:.3g}"])
 
 
 def _draw_penalties(axes: Axes, start: float, last: float, zero: float | None) -> None:

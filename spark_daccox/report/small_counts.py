@@ -1,7 +1,7 @@
 """The rule of `hide_small_counts`: every count is rounded, and what is made from one to match.
 
 No sum or difference of rounded counts gives a small one back, so no table need know of another.
-`fit/shown.py` applies the rule to a model, and `predict/shown.py` to observed risks.
+`shown.py` applies the rule to a model. This file is apart, so that a cohort needs no model's code.
 """
 
 from __future__ import annotations
@@ -14,12 +14,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from spark_daccox.arrays import Bools, Floats, quietly
-from spark_daccox.phrases import LEAST, Count, Message
+from spark_daccox.phrases import LEAST, SMALL, Count, Message
 from spark_daccox.report import formats
 
 WIDTH = LEAST - 1  # of the counts that are shown as one
-SMALL = f"<{LEAST}"
-HIDDEN = "hidden"  # an estimate that rests on a small count or, in formats 1 and 2, any count
 NOTE = (
     f"Counts are rounded to the middle of their ten, as 11–20 to 15, and “{SMALL}” is 1–10. "
     "Other numbers are rounded to match, and none that rests on under 11 is shown."

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
+from spark_daccox.fit import saving
+from spark_daccox.fit.result import Result
 from spark_daccox.phrases import plural
 from spark_daccox.report import formats, lines
 
@@ -26,11 +28,26 @@ def series(names: Sequence[str], most: int = 30) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
+def facts_of(shown: Result) -> dict[str, Any]:
+    """A model's facts, with its `unit`, its `level` and the `options` that repeat it.
+
+    If the weights count people, the subjects and events are those that the rows stand for.
+    """
+    options = saving.plain_options(shown.options)
+    del options["quiet"], options["threads"]  # they belong to a run, not to the fit
+    # Only `robust` means something by being false.
+    given = {k: v for k, v in options.items() if v is not False or k == "robust"}
+    facts = {**shown.facts, "options": given, "level": options["level"], "unit": shown.options.unit}
+    if facts.get("is_counted"):
+        facts["n_subjects"], facts["n_events"] = shown.described().counts().iloc[-1].tolist()
+    return facts
+
+
 @dataclass(frozen=True, eq=False)
 class Statement:
     terms: pd.DataFrame  # every line of the model
-    facts: Mapping[str, Any]  # with `options` and `level`, and with small counts already hidden
-    labels: Mapping[str, str] = field(default_factory=dict)
+    facts: Mapping[str, Any]  # see `facts_of`
+    labels: Mapping[str, str]
 
     def option(self, name: str) -> Any:
         return self.facts["options"].get(name)
@@ -44,7 +61,7 @@ class Statement:
 
     @property
     def unit(self) -> str:
-        return formats.unit(self.facts["options"])
+        return self.facts["unit"]
 
     @property
     def is_penalized(self) -> bool:
@@ -65,13 +82,12 @@ class Statement:
             return value
         return "" if event.lower() in _MEANINGLESS else event
 
-    def variables(self, which: pd.Series | None = None) -> list[str]:
+    def variables(self, which: pd.Series) -> list[str]:
         """The name of each variable of these lines. Codes are counted."""
-        found = lines.completed(self.terms)
-        found = found if which is None else found[which]
+        found = self.terms[which]
         names, sizes = [], found["variable"].value_counts().to_dict()
         for first in found.drop_duplicates("variable").to_dict("records"):
-            name, size = first.get("name", first["label"]), sizes[first["variable"]]
+            name, size = first["name"], sizes[first["variable"]]
             if first["is_code"]:
                 name = first["label"] if size == 1 else f"{name} ({plural(size, 'indicator')})"
             names.append(name)
@@ -79,11 +95,11 @@ class Statement:
 
     @property
     def exposures(self) -> list[str]:
-        return self.variables(lines.completed(self.terms)["is_exposure"])
+        return self.variables(self.terms["is_exposure"])
 
     @property
     def covariates(self) -> list[str]:
-        return self.variables(~lines.completed(self.terms)["is_exposure"])
+        return self.variables(~self.terms["is_exposure"])
 
     @property
     def topic(self) -> str:
@@ -133,8 +149,7 @@ class Statement:
     @property
     def on_the_exposure(self) -> str:
         """What a reader of its hazard ratio alone must know."""
-        found = lines.completed(self.terms)
-        is_crossed = (found["is_exposure"] & found["is_product"]).any()
+        is_crossed = (self.terms["is_exposure"] & self.terms["is_product"]).any()
         return f"The model is {self.adjustment}." + f" {INTERACTIONS}" * bool(is_crossed)
 
     @property
@@ -183,7 +198,7 @@ class Statement:
             ("Time scale", self._time_scale),
             ("Daily exposures", option("daily_key") and f"By {option('daily_key')} and date"),
             ("Strata", self._all_named("strata") if option("strata") else "None"),
-            ("Ties", (option("ties") or "efron").capitalize()),
+            ("Ties", option("ties").capitalize()),
             ("Risk sets", f"Within {self._subsets}" if self._splits else "Full"),
             ("Weights", option("weights")),
             ("Offset", option("offset")),
@@ -191,7 +206,7 @@ class Statement:
             ("Standard errors", "Robust (sandwich)" if self._is_sandwich else "Model-based"),
             ("Penalty", penalty if self.is_penalized else "None"),
             ("Converged", f"{'Yes' if facts['converged'] else 'No'}, after {passes}"),
-            ("Kernel", _KERNELS.get(facts.get("kernel", ""))),
+            ("Kernel", _KERNELS[facts["kernel"]]),
             ("Log partial likelihood, unpenalized", _large(facts["loglik"])),
             ("BIC at the chosen knot", _large(facts["bic"])),
         ]
@@ -217,8 +232,7 @@ class Statement:
 
     @property
     def _selection(self) -> str:
-        found = lines.completed(self.terms)
-        found = found[~found["is_exposure"] & (found["note"] != "reference")]
+        found = self.terms[~self.terms["is_exposure"] & (self.terms["note"] != "reference")]
         select = self.option("select") or (self.option("formula") and "variables")
         whole = " of whole variables" if select == "variables" else ""
         n_kept = (found["selected"] & (found["note"] != "aliased")).sum()
@@ -249,7 +263,7 @@ class Statement:
             competing = f"Those with a competing event ({series(values)}) {fate}."
         dropped, is_counted = formats.count(facts["n_dropped"]), facts.get("is_counted", False)
         errors = "Wald intervals" + f" from robust errors{self._clusters}" * self._is_sandwich
-        if (self.terms.get("df", pd.Series(dtype=float)) < math.inf).any():
+        if (self.terms["df"] < math.inf).any():
             errors += ", with a small-sample correction after Bell and McCaffrey and t quantiles"
         sentences = [
             f"We fitted a {self.kind} model to {self.counts}, to estimate {aim}.",
@@ -261,7 +275,7 @@ class Statement:
             option("strata") and f"The model was stratified by {self._all_named('strata')}.",
             self.weighting and f"The analysis was {'made ' * is_counted}{self.weighting}.",
             option("offset") and f"The linear predictor had the offset {option('offset')}.",
-            f"Ties were handled by {(option('ties') or 'efron').capitalize()}'s method.",
+            f"Ties were handled by {option('ties').capitalize()}'s method.",
             self._splits
             and f"Risk sets were formed within {self._subsets}, whose scores and information were "
             "added (Wang and others, arXiv:1804.00735).",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import io
+import itertools
 import os
 import re
 import textwrap
@@ -18,7 +19,7 @@ from spark_daccox.errors import DataError
 from spark_daccox.io import storage
 from spark_daccox.io.storage.publishing import TABLE_MARK
 from spark_daccox.options import PathLike, in_python
-from spark_daccox.report.formats import one_line
+from spark_daccox.report.formats import aligned, one_line
 
 if TYPE_CHECKING:
     from docx.table import _Cell
@@ -60,7 +61,7 @@ class PaperTable:
         columns: Sequence[tuple[str, str]],
         rows: Sequence[Row],
         notes: Sequence[str],
-        corner: str = "Characteristic",
+        corner: str,
     ) -> None:
         """Each column has the heading that spans it, if any, and its own."""
         self._title, self._corner = one_line(title), corner
@@ -104,10 +105,8 @@ class PaperTable:
 
     def _spans(self) -> list[tuple[str, int]]:
         """The upper headings, each with its number of columns. Empty if there is none."""
-        spans: list[tuple[str, int]] = []
-        for span, _ in self._columns:
-            n = spans.pop()[1] if spans and spans[-1][0] == span else 0
-            spans.append((span, n + 1))
+        runs = itertools.groupby(span for span, _ in self._columns)
+        spans = [(span, len(list(run))) for span, run in runs]
         return spans if any(span for span, _ in spans) else []
 
     def _widths(self) -> list[int]:
@@ -131,14 +130,13 @@ class PaperTable:
             widths[first] += max(len(span) - room, 0)
             above.append(span.rjust(room))
             first += n
-        lines = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in grid]
-        body = ["  ".join(line).rstrip() for line in [*[above] * (first > 1), *lines]]
+        body = [*["  ".join(above).rstrip()] * (first > 1), *aligned(grid, widths)]
         return "\n".join([self._title, "", *body, "", textwrap.fill(self._notes, 100)]).rstrip()
 
     def _repr_html_(self) -> str:
         return f"<style>{CSS}</style>{self._html()}"
 
-    def _html(self, caption: bool = True) -> str:
+    def _html(self) -> str:
         def cells(tag: str, texts: Sequence[str], more: str = "") -> str:
             return "".join(f"<{tag}{more}>{html.escape(text)}</{tag}>" for text in texts)
 
@@ -157,7 +155,7 @@ class PaperTable:
         return "\n".join(
             [
                 '<table class="paper tex2jax_ignore mathjax_ignore">',
-                cells("caption", [self._title] * caption),
+                cells("caption", [self._title]),
                 f"<thead>{f'<tr><th></th>{spans}</tr>' * bool(spans)}<tr>{names}</tr></thead>",
                 "<tbody>",
                 *rows,

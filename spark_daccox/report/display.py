@@ -11,6 +11,7 @@ from spark_daccox.errors import worded
 from spark_daccox.fit.result import Result
 from spark_daccox.phrases import listed, plural
 from spark_daccox.report import formats, lines, small_counts
+from spark_daccox.report.statement import facts_of
 from spark_daccox.terms.term import Level
 
 
@@ -24,11 +25,10 @@ def _names(result: Result) -> tuple[str, str]:
 
 
 def _heading(result: Result) -> list[str]:
-    options, table = result.options, result.estimates
-    facts = result.facts_of_people()
+    options, table, facts = result.options, lines.estimates(result), facts_of(result)
     count = {key: formats.count(facts[key]) for key in facts if key.startswith("n_")}
     counts = [
-        f"{count['n_subjects']} {formats.unit(vars(options))}s",
+        f"{count['n_subjects']} {options.unit}s",
         f"{count['n_events']} events",
     ]
     if facts["n_rows"] != facts["n_subjects"]:
@@ -54,12 +54,20 @@ def _heading(result: Result) -> list[str]:
     return [f"{_names(result)[0]}: {', '.join(counts)}", f"{', '.join(method)}. {selection}"]
 
 
+def _labelled(result: Result) -> pd.DataFrame:
+    """With `coef` and `se` per the units that each label gives."""
+    table, per = lines.estimates(result), result.estimates["per"].to_numpy()
+    pairs = zip(result.estimates["label"], per, strict=True)
+    labels = [label if units == 1 else f"{label}, per {units:,g}" for label, units in pairs]
+    return table.assign(label=labels, coef=table["coef"] * per, se=table["se"] * per)
+
+
 def _footnotes(result: Result) -> list[str]:
     return _on_selection(result) + [small_counts.NOTE] * result.facts.get("is_rounded", False)
 
 
 def _on_selection(result: Result) -> list[str]:
-    options, table = result.options, result.labelled()
+    options, table = result.options, _labelled(result)
     if options.penalty == "none":
         return []
     if options.inference != "textbook":
@@ -79,8 +87,7 @@ def _on_selection(result: Result) -> list[str]:
 
 
 def _cells(result: Result) -> pd.DataFrame:
-    table, per = result.labelled(), result.estimates["per"].to_numpy()
-    table = table.assign(coef=table["coef"] * per, se=table["se"] * per)  # as the label says
+    table = _labelled(result)
     table = table[table["is_fitted"] | (table["note"] == "aliased")]
 
     def numbers(column: str, form: str) -> list[str]:
@@ -115,16 +122,10 @@ def _cells(result: Result) -> pd.DataFrame:
 
 
 def as_text(result: Result) -> str:
-    cells = _cells(result)
-    notes = _footnotes(result)
+    cells, notes = _cells(result), _footnotes(result)
     if cells.empty:
         return "\n".join(_heading(result) + notes)
-    rows = [list(cells.columns), *cells.to_numpy().tolist()]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    body = [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    ]
+    body = formats.aligned([list(cells.columns), *cells.to_numpy().tolist()])
     return "\n".join([*_heading(result), "", *body, *[""] * bool(notes), *notes])
 
 

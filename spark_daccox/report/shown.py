@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.arrays import Bools, quietly
-from spark_daccox.fit import wald
-from spark_daccox.fit.description import COLUMNS, Description
-from spark_daccox.fit.result import CauseFit, Facts, Result
-from spark_daccox.phrases import LEAST
-from spark_daccox.report import small_counts
-from spark_daccox.report.small_counts import HIDDEN, WIDTH, is_small, rounded, to_step
+from spark_daccox.cox.curves import EVENTS
+from spark_daccox.fit import saving
+from spark_daccox.fit.result import COLUMNS, CauseFit, Description, Facts, Result, wald_tests
+from spark_daccox.phrases import HIDDEN, LEAST, SMALL
+from spark_daccox.report.small_counts import WIDTH, hide_in_facts, is_small, rounded, to_step
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import Indicator, Level
 
@@ -40,14 +39,14 @@ def shown(result: Result) -> Result:
         knots = replace(knots, knot=knots.knot[rest], term=knots.term[rest], coef=knots.coef[rest])
     if competing is not None:
         is_rare = ((is_flag | is_uncounted) & _may_be_few(competing)) | (own["subjects"] < LEAST)
-        is_rare |= result.facts["n_competing"] == small_counts.SMALL
+        is_rare |= result.facts["n_competing"] == SMALL
         competing = _without(competing, is_rare.to_numpy(), step)
     return _without(replace(result, knots=knots, competing=competing), hidden, step)
 
 
 def shown_tests(result: Result) -> pd.DataFrame:
     """Those of the whole fit, but for a variable that has no estimate to show."""
-    table, is_hidden = wald.tests(result), shown(result).estimates["note"] == HIDDEN
+    table, is_hidden = wald_tests(result), shown(result).estimates["note"] == HIDDEN
     is_gone = is_hidden.groupby([term.variable for term in result.terms]).all()
     table.loc[is_gone.reindex(table.index, fill_value=is_hidden.all()), ["chisq", "p_value"]] = (
         np.nan
@@ -55,9 +54,13 @@ def shown_tests(result: Result) -> pd.DataFrame:
     return table
 
 
+def saved_files(result: Result) -> dict[str, bytes]:
+    return saving.files(result, shown(result))
+
+
 def _with_rounded_counts(result: Result) -> Result:
     """The log likelihood is close to a multiple of the events, and the BIC holds their log."""
-    facts, knots = small_counts.hide_in_facts(result.facts) | {"loglik": None}, result.knots
+    facts, knots = hide_in_facts(result.facts) | {"loglik": None}, result.knots
     if knots is not None:
         step = WIDTH * knots.df.max() / rounded(result.facts["n_events"])
         knots = replace(knots, bic=to_step(knots.bic, step))
@@ -125,7 +128,9 @@ def _without(fit: Fit, terms: Bools, step: float) -> Fit:
     terms = terms & (table["note"] != "aliased").to_numpy()
     if baseline is not None:
         reference = to_step(baseline.reference, step * table["coef"].abs().max())
-        baseline = replace(baseline, reference=float(reference))
+        curves = replace(baseline.curves, totals=baseline.curves.totals.copy())
+        curves.totals[:, EVENTS] = rounded(curves.totals[:, EVENTS])
+        baseline = replace(baseline, reference=float(reference), curves=curves)
     if covariance is not None:
         is_hidden = terms[table["selected"].to_numpy(bool)]
         covariance = np.where(is_hidden[:, None] | is_hidden, np.nan, covariance)

@@ -1,4 +1,4 @@
-"""A fitted model as a paper shows it: its lines (see `report/lines.py`), its words, its tables."""
+"""A fitted model as a paper shows it: its lines (see `lines.py`), its words, its tables."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ import pandas as pd
 from spark_daccox.cached import cached_property
 from spark_daccox.data.describing import EVERYONE
 from spark_daccox.errors import DataError
-from spark_daccox.fit import interactions, labels, phecodes, saving
-from spark_daccox.fit.description import group_of
-from spark_daccox.fit.result import Result
-from spark_daccox.fit.shown import shown, shown_tests
-from spark_daccox.report import formats, lines, paper_tables, small_counts
-from spark_daccox.report.statement import INTERACTIONS, Statement, series
+from spark_daccox.fit import labels
+from spark_daccox.fit.result import Result, group_of
+from spark_daccox.phrases import SMALL
+from spark_daccox.report import formats, interactions, lines, paper_tables, small_counts
+from spark_daccox.report.shown import shown, shown_tests
+from spark_daccox.report.statement import INTERACTIONS, Statement, facts_of, series
 from spark_daccox.report.table import PaperTable
 from spark_daccox.terms.expression import inputs_of
 from spark_daccox.terms.term import Code, DailyLevel, Indicator, Level, Period, Spline, Term
@@ -53,7 +53,7 @@ class Paper:
             joint |= {v: interactions.p_of_difference(result, v, g) for v, g in groupings.items()}
         sizes = Counter(term.variable for term in terms)
         moved, typical = self._moved
-        estimates = moved.reported_summary().to_dict("index")
+        estimates = lines.estimates(moved).to_dict("index")
         fitted = {(term.variable, part.name) for term in terms for part in term.parts}
         rows: dict[str, dict[str, object]] = {}
         for term, per in zip(terms, result.estimates["per"], strict=True):
@@ -107,10 +107,8 @@ class Paper:
     def _counts(self) -> pd.DataFrame:
         described = self.result.described()
         table = described.table
-        texts = {name: described.counts(name).map(formats.count) for name in ("subjects", "events")}
-        table = table.assign(
-            n_events=table["events"].mask(texts["events"] == small_counts.SMALL), **texts
-        )
+        texts = {name: counts.map(formats.count) for name, counts in described.counts().items()}
+        table = table.assign(n_events=table["events"].mask(texts["events"] == SMALL), **texts)
         # Everyone's counts would be taken for a group's, and one level's for all of a curve's.
         is_all = (
             table[["events", "person_time"]] == table.iloc[-1][["events", "person_time"]]
@@ -172,7 +170,7 @@ class Paper:
         for column, known in self.result.terms.vocabularies.items():
             is_named = all(Code(column, c).name in self.result.labels for c in known.labels)
             is_misnamed = "phecode" in column.lower() and not (known.is_factor or is_named)
-            if is_misnamed and phecodes.are_icd_categories(known.labels):
+            if is_misnamed and labels.are_icd_categories(known.labels):
                 has_letters = not all(map(str.isdigit, known.labels))
                 found[column] = "ICD category" if has_letters else "Diagnosis category"
         return found
@@ -213,15 +211,7 @@ class Paper:
 
     @cached_property
     def facts(self) -> dict[str, Any]:
-        """As they may be shown, with the options that repeat the fit."""
-        options = saving.plain_options(self.result.options)
-        del options["quiet"], options["threads"]  # they belong to a run, not to the fit
-        # Only `robust` means something by being false.
-        given = {k: v for k, v in options.items() if v is not False or k == "robust"}
-        facts: dict[str, Any] = self.result.facts_of_people() | {
-            "options": given,
-            "level": options["level"],
-        }
+        facts = facts_of(self.result)
         for column, heading in self._categories.items():
             texts = facts["warnings"]
             facts["warnings"] = [text.replace(f"'{column}=", f"'{heading} ") for text in texts]
