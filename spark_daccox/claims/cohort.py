@@ -41,8 +41,7 @@ from spark_daccox.io.cells import clean_text, parse_numbers
 from spark_daccox.io.readers import ReadOptions, Source, given_layouts
 from spark_daccox.io.readers.source import split_by_columns
 from spark_daccox.report.small_counts import NOTE, hide_in_text
-from spark_daccox.support.interrupts import attempt, uncache
-from spark_daccox.support.session import is_spark_frame
+from spark_daccox.support.session import attempt, is_spark_frame, uncache
 from spark_daccox.support.settings import flag
 
 ROWS_PER_PARTITION = 500_000

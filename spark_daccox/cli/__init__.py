@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import sys
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 from spark_daccox.claims import command as cohort
-from spark_daccox.cli import commands, configs, effects, several
+from spark_daccox.cli import commands, configs, several
 from spark_daccox.errors import ConvergenceError, DacCoxWarning, DataError, wording
 from spark_daccox.simulate import command as simulate
 from spark_daccox.study import command as study
@@ -26,9 +27,9 @@ _COMMANDS: dict[str, tuple[type, Callable[[Any], str], str]] = {
     "evaluate": (commands.EvaluateCommand, commands.evaluate, "judge a model on a table"),
     "standardize": (commands.StandardizeCommand, commands.standardize, "compare mean risks"),
     "curves": (commands.CurvesCommand, commands.curves, "draw survival curves by group"),
-    "tests": (effects.TestsCommand, effects.tests, "test each of a model's variables"),
-    "contrast": (effects.ContrastCommand, effects.contrast, "compare two profiles' hazards"),
-    "effect": (effects.EffectCommand, effects.effect, "draw a column's hazard ratio"),
+    "tests": (commands.ModelCommand, commands.tests, "test each of a model's variables"),
+    "contrast": (commands.ContrastCommand, commands.contrast, "compare two profiles' hazards"),
+    "effect": (commands.EffectCommand, commands.effect, "draw a column's hazard ratio"),
     "cohort": (cohort.CohortOptions, cohort.run, "build a readmission cohort from claims"),
     "simulate": (simulate.SimulateOptions, simulate.simulate, "write data with known effects"),
     "study": (study.StudyOptions, study.run, "run the paper's simulation study"),
@@ -44,6 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         flags = vars(_parser().parse_args(argv))
     except SystemExit as stop:
         return int(stop.code or 0)
+    flags = {k: ",".join(value) if isinstance(value, list) else value for k, value in flags.items()}
     name = flags.pop("command")
     cls, run, _ = _COMMANDS[name]
     try:
@@ -81,17 +83,28 @@ def _parser() -> argparse.ArgumentParser:
             description=f"{text[0].upper()}{text[1:]}.",
             usage="%(prog)s [options]",
             allow_abbrev=False,
+            argument_default=argparse.SUPPRESS,  # so that a config file can fill what is not given
         )
-        command.add_argument(
-            "--config",
-            metavar="FILE",
-            default=argparse.SUPPRESS,
-            help="a TOML file; flags override it",
-        )
-        settings.add_flags(command, cls)
+        command.add_argument("--config", metavar="FILE", help="a TOML file; flags override it")
+        _add_flags(command, cls)
         # R's, so that it is refused with the way out.
-        command.add_argument("--subset", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+        command.add_argument("--subset", help=argparse.SUPPRESS)
     return parser
+
+
+def _add_flags(parser: argparse.ArgumentParser, cls: type) -> None:
+    for field, kind in zip(dataclasses.fields(cls), settings.kinds(cls).values(), strict=True):
+        text = field.metadata["help"]
+        how: dict[str, Any] = {"metavar": field.metadata["metavar"]}
+        if kind is bool:
+            how = {"action": argparse.BooleanOptionalAction}
+        elif get_origin(kind) is Literal:
+            how["metavar"] = "|".join(map(str, get_args(kind)))
+        elif get_origin(kind) in (tuple, dict):
+            how["action"] = "append"  # or a repeated flag would silently replace its list
+        if kind is not bool and isinstance(field.default, (str, int, float)):
+            text += f" (default: {field.default})"
+        parser.add_argument(settings.flag(field.name), help=text.replace("%", "%%"), **how)
 
 
 def _show_warning(

@@ -6,7 +6,11 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import MISSING, dataclass
+from functools import partial
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import DataError
@@ -26,32 +30,47 @@ from spark_daccox.options import (
     ValuesOption,
 )
 from spark_daccox.phrases import plural
-from spark_daccox.predict import delivery
+from spark_daccox.predict import contrast as contrasts
+from spark_daccox.predict import delivery, effects
 from spark_daccox.predict.evaluation import Evaluation
+from spark_daccox.predict.model_folder import draw_effect
 from spark_daccox.predict.observed import CurveOptions
 from spark_daccox.predict.predict import Prediction
 from spark_daccox.predict.standardize import values_of
 from spark_daccox.predict.survival_curves import RISK_STYLE, SurvivalCurves, survival_curves
+from spark_daccox.report.rendering import figure_bytes
+from spark_daccox.report.shown import shown, shown_tests
 from spark_daccox.support import settings
 from spark_daccox.support.session import spark_session
 from spark_daccox.support.settings import option
 
+_ROWS_SHOWN = 11  # of an effect's curve
+
 
 @dataclass(frozen=True, kw_only=True)
-class _Files:
+class _Input:
     input: str = option(MISSING, "a file, folder, glob or URI; on Spark, also a table", "PATH")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Output:
     output: str | None = option(None, "where to write the result", "PATH")
     overwrite: bool = option(False, "replace an earlier output")
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitCommand(ManyOptions, Options, _Files):
+class ModelCommand(_Output):
+    model: str = option(MISSING, "the folder that fit wrote", "DIR")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitCommand(ManyOptions, Options, _Output, _Input):
     pass
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScoreCommand(ScoringOptions, _Files):
-    model: str = option(MISSING, "the folder that fit wrote", "DIR")
+class ScoreCommand(ScoringOptions, ModelCommand, _Input):
+    pass
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,8 +89,25 @@ class StandardizeCommand(ValuesOption, ScoreCommand):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CurvesCommand(CurveOptions, _Files):
+class CurvesCommand(CurveOptions, _Output, _Input):
     pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContrastCommand(ModelCommand):
+    a: dict[str, str] = option({}, "a profile; part several values with |", "COL=VALUE")
+    b: dict[str, str] = option({}, "the profile that it is compared with", "COL=VALUE")
+    time: float | None = option(None, "the time, if the effect changes with it", "T")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EffectCommand(ModelCommand):
+    variable: str = option(MISSING, "the column whose effect is drawn", "COL")
+    reference: str | None = option(None, "the value at which the hazard ratio is 1", "VALUE")
+    by: str | None = option(None, "a column to draw groups by, or COL=A|B for some", "COL")
+    at: dict[str, str] = option({}, "the values of other columns that it depends on", "COL=VALUE")
+    time: float | None = option(None, "the time, if the effect changes with it", "T")
+    limits: tuple[float, ...] = option((), "the ends of the range to draw", "LOW,HIGH")
 
 
 @contextmanager
@@ -96,7 +132,9 @@ def show(text: str) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
-def save(result: DacCoxModel | DacCoxModels | Evaluation | SurvivalCurves, command: _Files) -> None:
+def save(
+    result: DacCoxModel | DacCoxModels | Evaluation | SurvivalCurves, command: _Output
+) -> None:
     if command.output is not None:
         try:
             result.save(command.output, command.overwrite)
@@ -136,16 +174,8 @@ def standardize(command: StandardizeCommand) -> str:
     with started(command):
         model, values = DacCoxModel.load(command.model), values_of(command.values)
         table = model.standardize(command.input, values, **keywords(command, ScoringOptions))
-        if command.output is not None:
-            files = {"standardized.csv": storage.csv_bytes(table)}
-            storage.write_folder(command.output, files, command.overwrite)
-    return table.to_string(**RISK_STYLE) + on_weights(model._result)
-
-
-def on_weights(result: Result) -> str:
-    """A line for the foot of a printout."""
-    weights = result.options.weights
-    return f"\nThe model is weighted by {weights}." if weights else ""
+        _write({"standardized.csv": storage.csv_bytes(table)}, command)
+    return table.to_string(**RISK_STYLE) + _on_weights(model._result)
 
 
 def curves(command: CurvesCommand) -> str:
@@ -153,3 +183,67 @@ def curves(command: CurvesCommand) -> str:
         observed = survival_curves(command.input, **keywords(command, CurveOptions))
         save(observed, command)
     return repr(observed)
+
+
+def tests(command: ModelCommand) -> str:
+    model = saving.load(command.model)
+    table = shown_tests(model).reset_index()
+    _write({"tests.csv": storage.csv_bytes(table)}, command)
+    return _text(table) + _on_weights(model)
+
+
+def contrast(command: ContrastCommand) -> str:
+    a, b = ({k: text.split("|") for k, text in side.items()} for side in (command.a, command.b))
+    if not (a and b):
+        raise DataError("Give --a and --b, the profiles to compare, such as age=80 and age=70.")
+    model = shown(saving.load(command.model))
+    table = contrasts.contrast(model, a, b, command.time)
+    given = {
+        f"{side}_{name}": values * (len(table) // len(values))
+        for side, profile in (("a", a), ("b", b))
+        for name, values in profile.items()
+    }
+    table = pd.concat([pd.DataFrame(given), table], axis=1)
+    _write({"contrast.csv": storage.csv_bytes(table)}, command)
+    return _text(table) + _on_weights(model)
+
+
+def effect(command: EffectCommand) -> str:
+    name, equals, values = (command.by or "").partition("=")
+    model = shown(saving.load(command.model))
+    found = effects.effect(
+        model,
+        command.variable,
+        command.reference,
+        {name: values.split("|")} if equals else name,
+        command.at,
+        command.time,
+        command.limits or None,
+    )
+    table, n_groups = found.table, found.table["group"].nunique()
+    table = table if n_groups > 1 else table.drop(columns="group")
+    if command.output is not None:
+        files, draw = {"effect.csv": storage.csv_bytes(table)}, partial(draw_effect, found)
+        files |= {f"effect.{form}": figure_bytes(draw, form) for form in ("png", "pdf")}
+        _write(files, command)
+    size = len(table) // n_groups
+    rows = np.linspace(0, size - 1, _ROWS_SHOWN).round() if found.is_curve else np.arange(size)
+    heading = ", at ".join(filter(None, [found.reference, ", ".join(found.held)]))
+    text = _text(table[np.isin(table.index % size, rows)])
+    return f"Against {found.label} = {heading}:\n{text}{_on_weights(model)}"
+
+
+def _text(table: pd.DataFrame) -> str:
+    return table.to_string(index=False, na_rep="", float_format="{:.4g}".format)
+
+
+def _write(files: dict[str, bytes], command: ModelCommand) -> None:
+    if command.output is not None:
+        storage.check_output(command.output, command.overwrite, [command.model])
+        storage.write_folder(command.output, files, command.overwrite)
+
+
+def _on_weights(result: Result) -> str:
+    """A line for the foot of a printout."""
+    weights = result.options.weights
+    return f"\nThe model is weighted by {weights}." if weights else ""

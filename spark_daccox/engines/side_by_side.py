@@ -17,8 +17,7 @@ from spark_daccox.engines.base import T
 from spark_daccox.engines.spark.jobs import cancel_jobs, named_jobs, new_tag
 from spark_daccox.engines.spark.shipping import ship_package
 from spark_daccox.engines.threads import cap_arrow, cap_blas
-from spark_daccox.support.interrupts import plain_interrupts
-from spark_daccox.support.session import spark_session
+from spark_daccox.support.session import plain_interrupts, spark_session
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

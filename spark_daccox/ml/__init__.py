@@ -9,14 +9,20 @@ from typing import Any
 
 from pyspark.ml import Estimator, Model
 from pyspark.ml.linalg import DenseVector
-from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
-from pyspark.sql import DataFrame
+from pyspark.ml.util import (
+    DefaultParamsReadable,
+    DefaultParamsReader,
+    DefaultParamsWritable,
+    DefaultParamsWriter,
+)
+from pyspark.sql import DataFrame, SparkSession
 
 from spark_daccox.errors import DataError
 from spark_daccox.estimator import DacCox
 from spark_daccox.io.names import find_column, fold
+from spark_daccox.io.storage import paths
+from spark_daccox.io.storage.paths import Hadoop
 from spark_daccox.ml.params import KEYWORDS, CoxParams, accessors
-from spark_daccox.ml.persistence import ModelReader, ModelWriter
 from spark_daccox.ml.vectors import Features, set_aside
 from spark_daccox.model import DacCoxModel
 from spark_daccox.predict.evaluation import Evaluation
@@ -151,12 +157,12 @@ class DacCoxRegressionModel(
     def _run(self) -> dict[str, Any]:
         return {"times": self.getSurvivalTimes(), "staging": self._given().get("staging")}
 
-    def write(self) -> ModelWriter:
-        return ModelWriter(self, self.dacCoxModel)
+    def write(self) -> _ModelWriter:
+        return _ModelWriter(self, self.dacCoxModel)
 
     @classmethod
-    def read(cls) -> ModelReader:
-        return ModelReader(cls)
+    def read(cls) -> _ModelReader:
+        return _ModelReader(cls)
 
 
 def _refuse_indexed_time(dataset: DataFrame, column: str) -> None:
@@ -165,3 +171,30 @@ def _refuse_indexed_time(dataset: DataFrame, column: str) -> None:
             f"Column {column!r} is labelCol, and holds category numbers, not times. RFormula and "
             "StringIndexer make these from text. Cast the time to a number first."
         )
+
+
+class _ModelWriter(DefaultParamsWriter):
+    """Spark's own `metadata`, and beside it `model`, as `DacCoxModel.save` writes it."""
+
+    def __init__(self, stage: Any, model: DacCoxModel) -> None:
+        super().__init__(stage)
+        self._model = model
+
+    def saveImpl(self, path: str) -> None:
+        super().saveImpl(path)  # first, as it refuses a path that is taken
+        self._model.save(_model_folder(self.sparkSession, path))
+
+
+class _ModelReader(DefaultParamsReader[Any]):
+    def load(self, path: str) -> Any:
+        stage = super().load(path)
+        stage._model = DacCoxModel.load(_model_folder(self.sparkSession, path))
+        return stage
+
+
+def _model_folder(spark: SparkSession, path: str) -> str:
+    """Spark must place it: its default file system and working folder need not be Python's."""
+    path = f"{path}/model"
+    if paths.is_connect(spark):
+        return path
+    return Hadoop(spark, path).location.removeprefix("file:")  # Hadoop does not escape a %

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import dataclasses
 import difflib
 import inspect
@@ -135,24 +134,6 @@ def with_help(cls: type) -> Callable[[F], F]:
     return add
 
 
-def add_flags(parser: argparse.ArgumentParser, cls: type) -> None:
-    """Add a flag for each field. Flags not given stay unset, so a config file can fill them."""
-    for field, kind in zip(dataclasses.fields(cls), kinds(cls).values(), strict=True):
-        text = field.metadata["help"]
-        how: dict[str, Any] = {"metavar": field.metadata["metavar"]}
-        if kind is bool:
-            how = {"action": argparse.BooleanOptionalAction}
-        elif typing.get_origin(kind) is Literal:
-            how["metavar"] = "|".join(map(str, typing.get_args(kind)))
-        elif typing.get_origin(kind) in (tuple, dict):
-            how["action"] = _Joined
-        if kind is not bool and isinstance(field.default, (str, int, float)):
-            text += f" (default: {field.default})"
-        parser.add_argument(
-            flag(field.name), default=argparse.SUPPRESS, help=text.replace("%", "%%"), **how
-        )
-
-
 def read_config(path: str) -> dict[str, object]:
     """The keys of a TOML file, which may be spelt with hyphens or underscores."""
     if sys.version_info >= (3, 11):
@@ -168,16 +149,6 @@ def read_config(path: str) -> dict[str, object]:
     except ValueError as error:
         raise DataError(f"--config {path} is not TOML in UTF-8: {error}. Correct it.") from None
     return {key.replace("-", "_"): value for key, value in config.items()}
-
-
-class _Joined(argparse.Action):
-    """A repeated list flag adds to the list rather than silently replacing it."""
-
-    def __call__(
-        self, parser: object, namespace: object, values: object, option_string: object = None
-    ) -> None:
-        before = getattr(namespace, self.dest, None)
-        setattr(namespace, self.dest, f"{before},{values}" if before else values)
 
 
 def _default(field: dataclasses.Field[object]) -> object:

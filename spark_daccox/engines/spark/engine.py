@@ -33,9 +33,15 @@ from spark_daccox.io import storage
 from spark_daccox.io.cells.text import from_session
 from spark_daccox.io.readers import Piece, ReadOptions, Source, open_memory
 from spark_daccox.io.storage.paths import first_line, is_connect, literal
-from spark_daccox.support.interrupts import attempt, insist, plain_interrupts, uncache
 from spark_daccox.support.progress import Progress
-from spark_daccox.support.session import is_spark_frame, spark_session
+from spark_daccox.support.session import (
+    attempt,
+    insist,
+    is_spark_frame,
+    plain_interrupts,
+    spark_session,
+    uncache,
+)
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 from spark_daccox.io.storage.paths import is_connect
 from spark_daccox.support import progress
-from spark_daccox.support.interrupts import attempt
 from spark_daccox.support.progress import in_notebook
+from spark_daccox.support.session import attempt
 
 if TYPE_CHECKING:
     from pyspark import SparkContext

@@ -15,8 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spark_daccox.support.interrupts import attempt
-from spark_daccox.support.session import numbered
+from spark_daccox.support.session import attempt, numbered
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

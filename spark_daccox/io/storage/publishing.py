@@ -22,7 +22,7 @@ import pyarrow.parquet as pq
 
 from spark_daccox.errors import DataError
 from spark_daccox.io.storage.paths import Arrow, Disk, Store, first_line
-from spark_daccox.support.interrupts import tidy_termination
+from spark_daccox.support.session import tidy_termination
 
 MANIFEST = "_daccox.json"  # Readers of Parquet folders skip names that start with "_".
 PRIVATE = ".daccox-"  # Work in progress.
