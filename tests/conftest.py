@@ -62,6 +62,12 @@ def spark(tmp_path_factory):
     session.stop()
 
 
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Saving then leaves the figures out, with a warning. They take most of its time."""
+    monkeypatch.setattr("matplotlib.figure.Figure.__init__", None)
+
+
 @pytest.fixture(params=["local", pytest.param("spark", marks=pytest.mark.spark)])
 def engine(request):
     """The name of each engine in turn, with Spark's session running."""

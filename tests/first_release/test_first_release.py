@@ -57,7 +57,7 @@ def test_the_program_runs_unchanged(part):
 
 
 @pytest.mark.parametrize("part", ["models", "options", "commands"])
-def test_with_the_upgrade_steps_it_gives_every_result(part, monkeypatch):
+def test_with_the_upgrade_steps_it_gives_every_result(part, monkeypatch, no_figures):
     def command(line, status=0, run=program.daccox):
         return run(line + " --inference textbook" * line.startswith("fit"), status)
 
@@ -72,8 +72,7 @@ def test_what_it_saved_opens(part):
     assert_as_released(getattr(program, part)())
 
 
-def test_its_models_can_be_saved_again(monkeypatch):
-    monkeypatch.setattr("spark_daccox.report.page.render", lambda *_, **__: "")  # slow to draw
+def test_its_models_can_be_saved_again(no_figures):
     for name in program.FITS:
         DacCoxModel.load(f"saved/{name}").save(f"saved/{name}", overwrite=True)
     assert_as_released(program.saved_models())

@@ -92,7 +92,7 @@ def test_no_convergence_exits_with_1_and_prints_no_table(rows, capsys, monkeypat
     assert (capsys.readouterr().out, os.listdir()) == ("", ["rows.csv"])
 
 
-def test_an_output_is_replaced_only_when_asked(rows, capsys):
+def test_an_output_is_replaced_only_when_asked(rows, capsys, no_figures):
     command = ["fit", *rows, *FLAGS, "--output", "model"]
     assert main(command) == 0
     assert main([*command, "--penalty", "none"]) == 2
@@ -104,7 +104,7 @@ def test_an_output_is_replaced_only_when_asked(rows, capsys):
     assert "would replace model" in capsys.readouterr().err
 
 
-def test_a_formula_in_the_data_stays_text(rows):
+def test_a_formula_in_the_data_stays_text(rows, no_figures):
     patients().rename(columns={"age": "=1+1"}).assign(site="@SUM(A1)").to_csv(
         "rows.csv", index=False
     )
@@ -114,7 +114,9 @@ def test_a_formula_in_the_data_stays_text(rows):
     assert pd.read_csv("p.csv")[["'=1+1", "site"]].site[0] == "'@SUM(A1)"
 
 
-def test_a_model_from_one_engine_predicts_the_same_in_a_new_process_on_the_other(spark, rows):
+def test_a_model_from_one_engine_predicts_the_same_in_a_new_process_on_the_other(
+    spark, rows, no_figures
+):
     frame, daily = with_exposures()
     frame.to_csv("rows.csv", index=False)
     daily.to_parquet("daily.parquet")
@@ -127,7 +129,9 @@ def test_a_model_from_one_engine_predicts_the_same_in_a_new_process_on_the_other
 
 
 @pytest.mark.parametrize(("command", "shown"), [("fit", "female"), ("evaluate", "oncordance")])
-def test_a_full_disk_does_not_cost_the_result(command, shown, rows, capsys, monkeypatch):
+def test_a_full_disk_does_not_cost_the_result(
+    command, shown, rows, capsys, monkeypatch, no_figures
+):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
@@ -154,7 +158,7 @@ def test_a_list_is_not_split_in_brackets_or_after_a_backslash(text, items):
     assert settings.build(ValuesOption, {"values": text}).values == items
 
 
-def test_levels_may_hold_commas(rows, capsys):
+def test_levels_may_hold_commas(rows, capsys, no_figures):
     frame = patients(800).replace({"race": {"white": "white, other"}})
     frame["band"] = pd.cut(frame.age, [0, 70, 120]).astype(str)
     frame.to_csv("rows.csv", index=False)

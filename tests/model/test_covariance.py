@@ -13,7 +13,7 @@ from spark_daccox.support import settings
 
 
 @pytest.mark.parametrize("cluster", [None, "ward"])
-def test_the_covariance_is_r_s_and_is_saved(cluster, tmp_path):
+def test_the_covariance_is_r_s_and_is_saved(cluster, tmp_path, no_figures):
     frame = patients().assign(ward=lambda d: d.id % 50)
     model = fit(frame, ["age", "race"], cluster=cluster)
     formula = f"Surv(time, event) ~ age + race{' + cluster(ward)' if cluster else ''}"
@@ -33,7 +33,7 @@ def test_it_is_over_the_selected_terms_and_empty_for_infinite_ones():
     assert covariance["never"].isna().all()
 
 
-def test_no_term_gives_an_empty_covariance(tmp_path):
+def test_no_term_gives_an_empty_covariance(tmp_path, no_figures):
     fit(patients(), "noise", penalty="adaptive-lasso").save(tmp_path / "model")
     assert DacCoxModel.load(tmp_path / "model").covariance().shape == (0, 0)
 

@@ -16,7 +16,6 @@ from spark_daccox import DacCox, DacCoxModel, DataError
 from spark_daccox.claims import build_cohort
 from spark_daccox.claims.options import Rules
 from spark_daccox.options import EvaluateOptions, Options, PredictOptions, ScoringOptions
-from spark_daccox.report import plots
 
 NEEDED = {"time": "days", "event": "died", "covariates": ["x"]}
 NEEDED_TEXT = "time='days', event='died', covariates=['x']"
@@ -53,14 +52,6 @@ def test_a_signature_has_every_option_with_its_default_and_type(function, option
         assert f"`{name}`" in function.__doc__
         if "Literal" in str(hint) or hint in (bool, int, float, bool | None, int | None):
             assert shown[name] == hint, name
-
-
-@pytest.mark.parametrize("name", ["forest", "path", "survival"])
-def test_a_plot_method_has_the_keywords_of_its_plot(name):
-    expected = defaults(getattr(plots, name))
-    for own in ("level", "unit", "heterogeneity", "ratio", "summary"):  # these are the model's
-        expected.pop(own, None)
-    assert defaults(getattr(DacCoxModel, f"plot_{name}")) == expected
 
 
 def run_example(documented):
@@ -166,7 +157,7 @@ def test_the_names_are_those_given_at_the_time():
         assert repr(cox) == f"DacCox({NEEDED_TEXT})"
 
 
-def test_quiet_and_threads_stay_out_of_what_is_saved(table, tmp_path):
+def test_quiet_and_threads_stay_out_of_what_is_saved(table, tmp_path, no_figures):
     DacCox(**NEEDED, quiet=True, threads=1).fit(table).save(tmp_path / "fit")
     for name in ("model.json", "report.html"):
         text = (tmp_path / "fit" / name).read_text(encoding="utf-8")

@@ -83,7 +83,7 @@ def test_a_warning_keeps_its_counts():
     assert hide_in_text(said[0]) == """Lost <11 rows of 'a --id'. Give missing="error"."""
 
 
-def test_python_names_keywords(table, tmp_path):
+def test_python_names_keywords(table, tmp_path, no_figures):
     cox = DacCox(time="days", event="died", covariates="x", subsets=2, inference="textbook")
     with pytest.warns(DacCoxWarning, match='subsets=.*risk_sets="full"'):
         model = cox.fit(table)

@@ -1,5 +1,7 @@
+import hashlib
 import io
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,6 @@ from numpy.testing import assert_allclose
 from truth import fit, patients
 
 from spark_daccox import DacCoxModel, DacCoxModels, DacCoxWarning, DataError
-from spark_daccox.fit import saving
 
 RELEASED = Path(__file__).parent / "format_1"
 
@@ -27,8 +28,7 @@ def model(frame):
 
 
 @pytest.fixture
-def saved(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(DacCoxModel, "_report", lambda self: "")  # drawing takes a second
+def saved(model, tmp_path, no_figures):
     model.save(tmp_path / "model")
     return tmp_path / "model"
 
@@ -91,13 +91,14 @@ def as_format_1(folder, **changed):
         arrays = {k: archive[k] for k in archive if k not in ("baseline_spans", "covariance")}
     np.savez(packed := io.BytesIO(), **arrays | changed)
     content["format_version"] = 1
-    content["checksum"] = saving._checksum(content, packed.getvalue())
+    checked = json.dumps(content, sort_keys=True).encode() + packed.getvalue()
+    content["checksum"] = hashlib.sha256(checked).hexdigest()
     (folder / "model.json").write_text(json.dumps(content))
     (folder / "arrays.npz").write_bytes(packed.getvalue())
     return DacCoxModel.load(folder)
 
 
-def test_format_1_says_that_it_lacks_the_end_of_each_stratum(tmp_path, frame):
+def test_format_1_says_that_it_lacks_the_end_of_each_stratum(tmp_path, frame, no_figures):
     frame = frame[(frame.site != "west") | (frame.time < 5)]
     fit(frame, strata="site").save(tmp_path / "old")
     as_format_1(tmp_path / "old").save(tmp_path / "again")
@@ -107,7 +108,7 @@ def test_format_1_says_that_it_lacks_the_end_of_each_stratum(tmp_path, frame):
     assert len(said) == 1
 
 
-def test_format_1_says_that_its_baseline_is_coarse(tmp_path):
+def test_format_1_says_that_its_baseline_is_coarse(tmp_path, no_figures):
     frame = patients(8000).assign(site=lambda d: np.maximum(d.id - 4000, 0) // 13)
     model = fit(frame, strata="site")
     model.save(tmp_path / "old")
@@ -125,7 +126,9 @@ def test_hidden_events_are_empty_in_either_format(tmp_path):
         assert_allclose(loaded.baseline().hazard, model.baseline().hazard)
         assert loaded.plot_survival().axes[0].has_data()
     assert_allclose(*(m.plot_survival().axes[0].lines[0].get_xydata() for m in (new, model)))
-    assert loaded._report().count("<img") == 1  # no curve: four steps may be four events
+    loaded.save(tmp_path / "again")
+    page = (tmp_path / "again" / "report.html").read_text(encoding="utf-8")
+    assert page.count("<img") == 1  # no curve: four steps may be four events
 
 
 @pytest.mark.parametrize(
@@ -142,7 +145,7 @@ def test_hidden_events_are_empty_in_either_format(tmp_path):
         },
     ],
 )
-def test_strata_that_are_patients_are_not_saved(tmp_path, roles):
+def test_strata_that_are_patients_are_not_saved(tmp_path, roles, no_figures):
     frame = patients(600).assign(patient=lambda d: "BENE" + (d.id % 10).astype(str), many=50)
     if "start" in roles:
         frame = frame.assign(start=frame.id * 40, time=frame.id * 40 + frame.time)
@@ -169,7 +172,7 @@ def edit(path, **changes):
     ("damage", "words"),
     [
         (
-            lambda d: edit(d / "model.json", format_version=saving.FORMAT_VERSION + 1),
+            lambda d: edit(d / "model.json", format_version=99),
             "newer release",
         ),
         (lambda d: edit(d / "model.json", covariates=[]), "damaged"),
@@ -187,14 +190,14 @@ def test_a_damaged_or_newer_model_is_refused_by_name(saved, damage, words):
     assert str(saved) in str(caught.value)
 
 
-def test_a_fault_in_drawing_does_not_cost_the_fit(model, tmp_path, monkeypatch):
-    monkeypatch.setattr("spark_daccox.report.page.render", lambda *args: 1 / 0)
+def test_a_fault_in_drawing_does_not_cost_the_fit(model, tmp_path, monkeypatch, no_figures):
+    monkeypatch.setitem(sys.modules, "jinja2", None)
     with pytest.warns(DacCoxWarning, match="report.html"):
         model.save(tmp_path / "model")
     assert DacCoxModel.load(tmp_path / "model").loglik == model.loglik
 
 
-def test_small_counts_can_be_hidden(tmp_path):
+def test_small_counts_can_be_hidden(tmp_path, no_figures):
     frame = patients()
     frame.loc[:6, "age"] = np.nan
     fit(frame, hide_small_counts=True).save(tmp_path / "model")

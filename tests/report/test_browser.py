@@ -7,8 +7,6 @@ import shutil
 import pytest
 from report import examples
 
-from spark_daccox.report import page
-
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 BROWSER = BROWSER or shutil.which("google-chrome")
 DRIVER = shutil.which("chromedriver")
@@ -18,7 +16,7 @@ FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync --disable-dev-shm-usage --window-size=1280,900"
 )
-TAGS = "</pre></title></script><img src=missing.png>{{ 7 * 7 }}"
+TAGS = "</pre></title></script><img src=missing.png>{{ 7 + 7 }}"
 
 
 @pytest.fixture(scope="module")
@@ -36,24 +34,33 @@ def browser(tmp_path_factory):
         yield driver
 
 
-def save(folder, *fit):
-    file = folder / "report.html"
-    file.write_text(page.render(*fit, False), encoding="utf-8")
-    return file.as_uri()
+def save(folder, model):
+    model.save(folder / "model")
+    return (folder / "model" / "report.html").as_uri()
 
 
 @pytest.fixture(scope="module")
-def small(tmp_path_factory):
-    table, path, _, facts = examples.fit(odd=True)
-    facts |= {"warnings": [TAGS], "dropped": {TAGS: 20}, "input": TAGS, "versions": {TAGS: TAGS}}
-    facts["options"] |= {"event": TAGS, "time": TAGS}
-    curves = examples.curves([examples.MARKUP, "北京"])
-    return save(tmp_path_factory.mktemp("small"), table, path, curves, facts)
+def odd(tmp_path_factory):
+    """With markup in each kind of text that a page shows."""
+    names = {"days": f"{TAGS} t", "readmitted": TAGS, "pm25": f"{TAGS} x"}
+    table = (
+        examples.cohort().replace({"dual": {0: examples.MARKUP, 1: "北京"}}).rename(columns=names)
+    )
+    covariates = ["age", "sex", "race", names["pm25"], "cost", *examples.ODD]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("platform.python_version", lambda: TAGS)
+        roles = {"time": names["days"], "event": TAGS, "per": {"age": 10}}
+        return examples.odd_fit(table, covariates=covariates, **roles)
 
 
 @pytest.fixture(scope="module")
-def large(tmp_path_factory):
-    return save(tmp_path_factory.mktemp("large"), *examples.fit(574))
+def small(odd, tmp_path_factory):
+    return save(tmp_path_factory.mktemp("small"), odd)
+
+
+@pytest.fixture(scope="module")
+def large(wide, tmp_path_factory):
+    return save(tmp_path_factory.mktemp("large"), wide)
 
 
 def unfolded(browser, address):
@@ -97,37 +104,41 @@ def test_page_loads_whole_with_no_request_and_no_error(browser, request, name):
 
 def test_users_text_is_text(browser, small):
     unfolded(browser, small)
-    assert 'race=<b>&"x' in column(browser, 0)
+    assert 'race: <b>&"x race=<b>&"x' in column(browser, 0)
     for selector in ("h1", "#warnings", "#fit", "#methods", "#command", "#python", "#versions"):
         assert TAGS in find(browser, selector).text
     assert TAGS in browser.title
     assert not browser.find_elements("css selector", "b, img:not([id])")
 
 
-def test_sorting_is_by_value_with_empty_cells_last(browser, small):
+def test_sorting_is_by_value_with_empty_cells_last(browser, small, odd):
     unfolded(browser, small)
-    rising = ["0", "0.79", "1.06", "1.09", "1.23", "1.51", "2.72", "∞"]
+    finite = odd.summary().query("note == ''")
+    rising = ["0", *(f"{x:.{2 + (x < 0.1)}f}" for x in sorted(finite["hazard_ratio"])), "∞"]
     sort(browser, 1)
     assert column(browser, 1) == [*rising, ""]
     sort(browser, 1)
     assert column(browser, 1) == [*reversed(rising), ""]
     assert find(browser, "[aria-sort=descending]").text == "Hazard ratio"
-    sort(browser, 3)  # five P values read "<0.001"; z is 30, 8.2, 5.6, 5.1 and -4.8
-    assert [text[:3] for text in column(browser, 0)[:5]] == ["Age", "Mal", "PM2", "Cos", "rac"]
+    sort(browser, 3)
+    assert column(browser, 3)[:3] == ["<0.001"] * 3
+    by_z = (finite["coef"] / finite["se"]).abs().sort_values(ascending=False).index
+    assert [text[:3] for text in column(browser, 0)[: len(by_z)]] == [name[:3] for name in by_z]
     sort(browser, 0)
-    assert [text[:3] for text in column(browser, 0)[:4]] == ["Age", "Alw", "Cop", "Cos"]
+    names = [text[:3] for text in column(browser, 0) if not text.startswith("<")]
+    assert names[:4] == ["age", "alw", "cop", "cos"]
 
 
-def test_sorting_and_filtering_574_terms(browser, large):
-    table = examples.fit(574)[0]
+def test_sorting_and_filtering_574_terms(browser, large, wide):
+    table = wide.summary()
     unfolded(browser, large)
     sort(browser, 6)
     shown = [float(text.replace("−", "-")) for text in column(browser, 6)]
-    assert shown == pytest.approx(sorted(table["coef_unpenalized"]), abs=5e-4)
+    assert shown == pytest.approx(sorted(table["coef"]), abs=5e-4)
 
     find(browser, "#selected-only").click()
     assert len(column(browser, 0)) == table["selected"].sum() < 574
     find(browser, "#filter").send_keys("KIDNEY chronic")
-    wanted = table[table["selected"] & table["label"].str.contains("chronic kidney")]
-    assert {text.split()[-1] for text in column(browser, 0)} == set(wanted.index)
+    wanted = table[table["selected"] & table.index.str.contains("chronic kidney")]
+    assert set(column(browser, 0)) == set(wanted.index)
     assert find(browser, "#showing").text == f"Showing {len(wanted)} of 574"

@@ -1,9 +1,7 @@
-import argparse
 import base64
-import dataclasses
 import html
+import json
 import os
-import pickle
 import re
 import shutil
 import subprocess
@@ -11,14 +9,31 @@ import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from report import examples
 from truth import fit, patients
 
 import spark_daccox
-from spark_daccox.errors import DacCoxWarning
-from spark_daccox.report import page, plots, repeat, small_counts
-from spark_daccox.support import settings
+from spark_daccox import DacCoxWarning
+from spark_daccox.cli import main
+
+
+@pytest.fixture
+def page(tmp_path, monkeypatch):
+    """Saves a model in the working folder, as `model`, and gives its page."""
+    monkeypatch.chdir(tmp_path)
+
+    def saved(model):
+        model.save("model")
+        return Path("model/report.html").read_text(encoding="utf-8")
+
+    return saved
+
+
+def code(source, language):
+    found = re.search(f'<pre id="{language}">(.*?)</pre>', source, re.DOTALL)
+    return found and html.unescape(found[1])
 
 
 def words(source):
@@ -32,20 +47,25 @@ def images(source):
     return {name: base64.b64decode(data).decode() for name, data in found}
 
 
-def test_page_has_every_part():
-    source = page.render(*examples.fit(odd=True), False)
+def test_page_has_every_part(page):
+    (table := examples.cohort()).to_parquet("heart failure.parquet")
+    Path("labels.csv").write_text("term,label\nage,Age\n")
+    model = examples.odd_fit("heart failure.parquet", labels="labels.csv", subsets=4)
+    source, events = page(model), table.dropna()["readmitted"].sum()
+    age, never = (model.summary().loc[term] for term in ("age", "never"))
+    numbers = "{hazard_ratio:.2f} {lower:.2f}–{upper:.2f} <0.001 {coef:.3f} {se:.4f}"
     for part in (
-        "Subjects 198,214 Events 41,377 Rows used 198,214 Rows dropped 1,786",
+        f"Subjects 2,969 Events {events:,} Rows used 2,969 Rows dropped 31",
         "8 of 9 selected",
         "Time scale the column 'days' Strata dual Ties Efron Risk sets Within 4 random subsets",
         "race (7 rows)",
-        "pm25 1,779 race 7",
-        "Converged Yes, after 4 passes",
-        "Age, per 10 years age 1.23 1.22–1.25 <0.001 0.021 0.00070",
-        "Never never 0 −20.000 −20.000 infinite",
-        "Copy copy aliased",
-        "--input 'cohorts/heart failure.parquet'",
-        "spark-daccox 0.1.0",
+        "race 7 pm25 24",
+        "Converged Yes, after {passes} passes".format(**saved_facts("model")),
+        f"Age, per 10 age {numbers.format(**age)}",
+        f"never 0 −{-never['coef']:.3f} −{-never['coef_unpenalized']:.3f} infinite",
+        "copy aliased",
+        "--input 'heart failure.parquet'",
+        f"spark-daccox {spark_daccox.__version__}",
     ):
         assert part in words(source)
     drawn = images(source)
@@ -56,136 +76,153 @@ def test_page_has_every_part():
     assert len(source) < 150_000
 
 
-def test_page_without_terms_path_curves_or_convergence():
-    table, path, curves, _ = examples.fit()
-    facts = examples.facts(converged=False, bic=None, chosen_knot=None, input=None, warnings=[])
-    source = page.render(table.assign(selected=False), path[:0], curves[:0], facts, False)
+def saved_facts(folder):
+    return json.loads(Path(folder, "model.json").read_text(encoding="utf-8"))
+
+
+def test_page_without_terms_curves_or_convergence(page):
+    table = examples.cohort(400).assign(pair=lambda t: t.index // 4)
+    keywords = {"strata": "pair", "inference": "textbook", "iterations": 1, "subsets": 2}
+    source = page(examples.fit(table, covariates="noise", **keywords))
     for part in ("No term was selected", "stopped before it converged", "--input YOUR_TABLE"):
         assert part in words(source)
-    assert "1.23" not in words(source)
+    assert re.search(r'<tr class="out">.*?</th>(<td></td>){5}', source)
     assert "None" not in words(source).replace("Clusters None", "")
-    assert not images(source)
+    assert list(images(source)) == ["path"]
 
 
-def test_a_fault_in_one_plot_leaves_the_rest_and_a_warning(monkeypatch):
+def test_a_fault_in_one_plot_leaves_the_rest_and_a_warning(page, monkeypatch):
     def broken(*arguments, **keywords):
         raise RuntimeError("no font")
 
-    monkeypatch.setattr(plots, "path", broken)
+    model = examples.fit()
+    monkeypatch.setattr("matplotlib.axes.Axes.secondary_xaxis", broken)
     with pytest.warns(DacCoxWarning, match="coefficient path could not be drawn.*no font"):
-        source = page.render(*examples.fit(), False)
+        source = page(model)
     assert list(images(source)) == ["forest", "survival"]
     assert "Warnings (2)" in words(source)
     assert "coefficient path could not be drawn" in words(source)
 
 
-def test_small_counts_are_hidden_everywhere():
-    table, path, curves, facts = examples.fit()
-    source = page.render(table, path, curves, small_counts.hide_in_facts(facts), True)
-    assert "Rows dropped 1,785 pm25 1,775 race <11" in words(source)
-    assert "race (<11 rows)" in words(source)
-    assert "Counts are rounded" in words(source)
-    assert not re.search(r"1,?786|\b7 rows", words(source))
-    # Each curve is its start, its 11th and 21st steps and its last, not all 30.
-    curve = re.search(r'<path d="([^"]*)"[^>]*#0072b2', images(source)["survival"])[1]
+def test_small_counts_are_hidden_everywhere(page, no_figures):
+    text = words(page(examples.fit(covariates="race,pm25", hide_small_counts=True)))
+    assert "Rows dropped 35 race <11 pm25 25" in text
+    assert "race (<11 rows)" in text
+    assert "Counts are rounded" in text
+    assert not re.search(r"\b(31|24|7) rows", text)
+
+
+def two_curves(events):
+    """Of 60 subjects each, with an event a day."""
+    days = np.tile(np.arange(1, 61), 2)
+    table = examples.cohort(120).assign(
+        days=days, readmitted=days <= events, dual=[0] * 60 + [1] * 60
+    )
+    keywords = {"strata": "dual", "penalty": "none", "hide_small_counts": True}
+    return examples.fit(table, covariates="noise", **keywords)
+
+
+def test_a_hidden_curve_has_its_11th_and_21st_steps_and_its_last(page):
+    curve = re.search(r'<path d="([^"]*)"[^>]*#0072b2', images(page(two_curves(30)))["survival"])[1]
     assert curve.count("L") == 3
 
 
-def test_a_curve_of_few_events_is_left_out():
-    table, path, curves, facts = examples.fit()
-    source = page.render(table, path, curves[curves["time"] <= 10], facts, True)
+def test_a_curve_of_few_events_is_left_out(page):
+    source = page(two_curves(10))
     assert "survival" not in images(source)
     assert "2 curves are left out" in words(source)
 
 
-def test_page_renders_from_a_zip_and_without_matplotlib(tmp_path):
-    package = Path(spark_daccox.__file__).parent
-    with zipfile.ZipFile(tmp_path / "package.zip", "w") as archive:
+def test_page_renders_from_a_zip_and_without_matplotlib(page, no_figures):
+    package, source = Path(spark_daccox.__file__).parent, page(examples.fit())
+    with zipfile.ZipFile("package.zip", "w") as archive:
         for file in package.rglob("*"):
             if file.is_file() and file.suffix != ".pyc":
                 archive.write(file, file.relative_to(package.parent))
-    code = (
-        "import pickle, sys; sys.path.insert(0, 'package.zip'); sys.modules['matplotlib'] = None;"
-        "from spark_daccox.report import page; assert 'package.zip' in page.__file__;"
-        "sys.stdout.buffer.write(page.render(*pickle.load(sys.stdin.buffer), False).encode())"
+    program = (
+        "import sys; sys.path.insert(0, 'package.zip'); sys.modules['matplotlib'] = None;"
+        "import spark_daccox; assert 'package.zip' in spark_daccox.__file__;"
+        "spark_daccox.DacCoxModel.load('model').save('again')"
     )
-    done = subprocess.run(
-        [sys.executable, "-c", code],
-        input=pickle.dumps(examples.fit()),
-        cwd=tmp_path,
-        capture_output=True,
-        check=True,
-    )
-    assert "Events 41,377" in words(done.stdout.decode())
-    assert b"function sortBy" in done.stdout
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
+    again = Path("again/report.html").read_text(encoding="utf-8")
+    assert re.search(r"Events [\d,]+ Rows", words(source))[0] in words(again)
+    assert "function sortBy" in again
     assert b"forest plot could not be drawn" in done.stderr
 
 
-@dataclasses.dataclass(frozen=True)
-class Options:
-    input: str | None = settings.option(None, "")
-    time: str | None = settings.option(None, "")
-    event_value: str | None = settings.option(None, "")
-    covariates: tuple[str, ...] = settings.option((), "")
-    exclude: tuple[str, ...] = settings.option((), "")
-    reference: dict[str, str] = settings.option({}, "")
-    per: dict[str, float] = settings.option({}, "")
-    robust: bool | None = settings.option(None, "")
-    refit: bool = settings.option(False, "")
-    seed: int = settings.option(1, "")
-
-
-AWKWARD = {
-    "time": "it's $HOME, `really`",
-    "event_value": "-dead",
-    "covariates": ("dx_*", "âge; x", "a\\b"),
-    "exclude": (),
-    "reference": {"race": examples.MARKUP, "age": ">=65"},
-    "per": {"pm25": 1 / 3},
-    "robust": False,
-    "refit": True,
-    "seed": 0,
-}
+@pytest.fixture
+def awkward(page, no_figures):
+    """The page of a fit whose options a shell, or a flag, could spoil."""
+    names = {"days": "it's $HOME, `really`", "male": "dx_1", "old": "âge; x", "cost": "a\\b"}
+    table = examples.cohort(400).replace({"readmitted": {1: "-dead", 0: "alive"}})
+    table["age"] = np.where(table["age"] < 65, "<65", ">=65")
+    Path("my data").mkdir()
+    table.rename(columns=names).to_csv("my data/it's.csv", index=False)
+    keywords = {
+        "time": names["days"],
+        "event_value": "-dead",
+        "covariates": ("dx_*", "âge; x", "a\\b", "race", "age", "pm25"),
+        "reference": {"race": examples.MARKUP, "age": ">=65"},
+        "per": {"pm25": 1 / 3},
+        "robust": False,
+        "refit": True,
+    }
+    return page(examples.fit("my data/it's*.csv", **keywords))
 
 
 @pytest.mark.skipif(not shutil.which("sh") or os.name == "nt", reason="needs a POSIX shell")
-def test_command_gives_back_the_options_through_a_real_shell():
-    script = "daccox() { printf '%s\\0' \"$@\"; }\n" + repeat.command(AWKWARD, "my data/*.csv")
+def test_command_repeats_the_fit_through_a_real_shell(awkward):
+    script = "daccox() { printf '%s\\0' \"$@\"; }\n" + code(awkward, "command")
     arguments = subprocess.check_output(["sh", "-c", script]).decode().split("\0")[:-1]
-    parser = argparse.ArgumentParser()
-    settings.add_flags(parser, Options)
-    assert arguments[0] == "fit"
-    given = settings.build(Options, vars(parser.parse_args(arguments[1:])))
-    assert given == Options(input="my data/*.csv", **AWKWARD)
+    assert main([*arguments, "--output", "again"]) == 0
+    first, again = map(saved_facts, ("model", "again"))
+    assert all(again[key] == first[key] for key in ("input", "options", "estimates"))
 
 
-def test_python_gives_back_the_options():
-    class DacCox:
-        def __init__(self, **keywords):
-            self.options = settings.build(Options, keywords)
-
-        def fit(self, table):
-            return self.options, table
-
-    names = {"DacCox": DacCox}
-    exec(repeat.python(AWKWARD, "it's.csv").split("\n", 1)[1], names)
-    assert names["model"] == (Options(**AWKWARD), "it's.csv")
+def test_python_repeats_the_fit(awkward):
+    exec(code(awkward, "python"), names := {})
+    names["model"].save("again")
+    assert saved_facts("again") == saved_facts("model")
 
 
 @pytest.mark.parametrize(
-    "options",
+    "keywords",
     [{"covariates": ["a,b"]}, {"reference": {"race": "Asian, other"}}, {"per": {"a=b": 2}}],
 )
-def test_no_command_rather_than_a_wrong_one(options):
-    assert repeat.command(options, "data.csv") is None
+def test_no_command_rather_than_a_wrong_one(page, keywords, no_figures):
+    table = examples.cohort(200).rename(columns={"age": "a,b", "cost": "a=b"})
+    table = table.replace({"race": {"white": "Asian, other"}})
+    source = page(examples.fit(table, **{"covariates": ["race", "a=b"]} | keywords))
+    assert code(source, "command") is None
+    assert code(source, "python")
 
 
-def test_passwords_and_tokens_stay_off_the_page():
-    source = "s3://name:hunter2@bucket/data?region=east&sig=hunter2"
-    for text in (repeat.command({}, source), repeat.python({}, source)):
+def test_passwords_and_tokens_stay_off_the_page(page, tmp_path, no_figures):
+    """Columns' names stand in for remote paths, as every option's text is treated alike."""
+    secret, plain = "s3://name:hunter2@bucket/data?region=east&sig=hunter2", "abfss://box@a/y=2020"
+    table = examples.cohort(200).assign(**{secret: range(200), plain: 0.0})
+    table.to_parquet("rows&token=hunter2")
+    path = f"file://{tmp_path}/rows&token=hunter2"
+    source = page(examples.fit(path, id=secret, offset=plain, format="parquet"))
+    assert "hunter2" not in source
+    for text in (code(source, "command"), code(source, "python")):
         assert "s3://REMOVED@bucket/data?region=east&sig=REMOVED" in text
-    plain = "abfss://box@account/year=2020"
-    assert plain in repeat.command({}, plain)
+        assert "rows&token=REMOVED" in text
+        assert plain in text
+
+
+def test_ratios_have_the_digits_that_their_interval_needs(page, no_figures):
+    plain = examples.fit(penalty="none").summary()
+    ratios = {"age": 1.2345, "male": 250.4, "old": 0.00412, "cost": 1.00123}
+    per = {term: np.log(ratio) / plain["coef"][term] for term, ratio in ratios.items()}
+    model = examples.fit(penalty="none", per=per | {"pm25": 700 / plain["coef"]["pm25"]})
+    text, limits = words(page(model)), model.summary()[["lower", "upper"]]
+    assert "age 1.23 {:.2f}–{:.2f} ".format(*limits.loc["age"]) in text
+    assert "male 250 {:.0f}–{:.0f} ".format(*limits.loc["male"]) in text
+    assert "old 0.0041 {:#.2g}–{:#.2g} ".format(*limits.loc["old"]) in text
+    assert "cost 1.0012 {:.4f}–{:.4f} ".format(*limits.loc["cost"]) in text
+    assert re.search(r"pm25 1\.0e304 \S+–∞ ", text)
 
 
 @pytest.mark.parametrize("hide", [False, True])

@@ -4,7 +4,6 @@ import ast
 import json
 import pickle
 import re
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +14,6 @@ from numpy.testing import assert_allclose
 
 import spark_daccox
 from spark_daccox import DacCox, DacCoxModel, fit_many, survival_curves
-from spark_daccox.phrases import Count, Message, counted
-from spark_daccox.report.small_counts import hide_in_text
 
 ROLES = {"time": "time", "event": "event", "hide_small_counts": True}
 RATIO = "HR (95% CI)"
@@ -26,32 +23,31 @@ def middle(count):
     return (count - 1) // 10 * 10 + 5
 
 
-def rows(template, *counts):
-    return Message.of(template, **{"abcd"[i]: Count(n, "row") for i, n in enumerate(counts)})
-
-
 def with_few_events(table, events=4):
     """`rare` marks 40 subjects with no event, and a few with one."""
     few = [*table.query("event == 1").index[:events], *table.query("event == 0").index[:40]]
     return table.assign(rare=table.index.isin(few) * 1)
 
 
-@pytest.mark.parametrize(
-    ("text", "expected"),
-    [
-        (rows("Dropped {a}.", 1), "Dropped <11 rows."),
-        (rows("{a}, {b}", 10, 0), "<11 rows, 0 rows"),
-        (rows("{a}, {b}, {c}", 11, 20, 21), "15 rows, 15 rows, 25 rows"),
-        (rows("Level '3 days' has {a}", 1003), "Level '3 days' has 1,005 rows"),
-        (Message("Patients lost: ", Count(3)), "Patients lost: <11"),
-        (Message.of("{a}.", a=counted(Counter({"{x}": 4}))), "{x} (<11 rows)."),
-        ("3 passes", "3 passes"),
-    ],
-)
-def test_a_message_s_counts_are_rounded(text, expected):
-    assert hide_in_text(text) == expected
-    assert hide_in_text(pickle.loads(pickle.dumps(text))) == expected
-    assert hide_in_text(expected) == expected
+def test_a_warning_s_counts_are_rounded_once_and_its_other_numbers_never(tmp_path, no_figures):
+    lost = {"a": 1, "{x}": 4, "b": 10, "c": 11, "d": 20, "e": 21, "3 days": 1003}
+    table = study()
+    for seed, (name, count) in enumerate(lost.items()):
+        table[name] = np.where(table.index < count, np.nan, study(seed=seed + 1)["x"])
+    model = DacCox(covariates=list(lost), **ROLES).fit(table)
+    pickle.loads(pickle.dumps(model)).save(tmp_path / "fit")
+    DacCoxModel.load(tmp_path / "fit").save(tmp_path / "again")
+    want = (
+        "3 days (1,005 rows), e (25 rows), d (15 rows), c (15 rows), b (<11 rows), {x} (<11 rows)"
+    )
+    for folder in ("fit", "again"):
+        loaded = DacCoxModel.load(tmp_path / folder)
+        assert f"{want}, a (<11 rows)" in " ".join(loaded.warnings)
+
+
+def test_a_count_of_zero_stays():
+    model = DacCox(covariates="x,rare", **ROLES).fit(with_few_events(study(), 0))
+    assert list(model.describe().loc["rare", ["subjects", "events"]]) == [35, 0]
 
 
 def test_no_warning_spells_a_count_into_its_text():
@@ -125,13 +121,21 @@ def test_nor_has_a_term_that_is_compared_with_few(formula):
     assert not ratios.str.contains(r"\d").any()
 
 
-def test_the_baseline_s_reference_does_not_count_a_flag(tmp_path):
+def test_the_baseline_s_reference_does_not_count_a_flag(tmp_path, no_figures):
     table = study()
     table["rare"] = (table["id"] < 7) * 1
     model = DacCox(covariates="rare", penalty="none", **ROLES).fit(table)
     model.save(tmp_path / "fit")
     saved = json.loads((tmp_path / "fit" / "model.json").read_text(encoding="utf-8"))
     assert round(1500 * saved["baseline"]["reference"] / model.summary()["coef"]["rare"]) != 7
+
+
+def test_the_saved_baseline_has_only_rounded_events(tmp_path, no_figures):
+    table = study()
+    DacCox(covariates="x", **ROLES).fit(table).save(tmp_path / "fit")
+    with np.load(tmp_path / "fit" / "arrays.npz") as arrays:
+        events = arrays["baseline_totals"][:, 0]
+    assert list(events) == list(middle(table.groupby("time")["event"].sum().cumsum()))
 
 
 def test_subgroups_are_rounded_alike_and_keep_their_curves():

@@ -81,7 +81,7 @@ def test_each_group_and_period_has_its_own_counts(is_cut, engine, request):
     assert list(got.loc["age:period(5, 15)=(5,15]", COUNTS]) == counts(own)
 
 
-def test_table_1_has_the_strata_in_their_order(tmp_path):
+def test_table_1_has_the_strata_in_their_order(tmp_path, no_figures):
     table = study()
     table["race"] = pd.Categorical(table["race"], ["white", "black", "asian"], ordered=True)
     cox("x + strata(race, cut(age, c(0, 75, 120)))").fit(table).save(tmp_path / "model")
