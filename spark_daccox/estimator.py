@@ -16,8 +16,8 @@ from spark_daccox.terms.formula import with_formula
 class DacCox:
     """Cox regression that selects its terms by the adaptive LASSO, for tables of any size.
 
-    Name the columns here, and give the table to `fit`. With `penalty="none"` and
-    `risk_sets="full"`, the result is the ordinary Cox fit.
+    Name the columns here, and give the table to `fit`. With `penalty="none"`, the result is the
+    ordinary Cox fit.
 
     >>> import pandas as pd
     >>> from spark_daccox import DacCox
@@ -64,7 +64,7 @@ class DacCox:
         seed: int = 0,
         iterations: int | None = None,
         ties: Literal["efron", "breslow"] = "efron",
-        risk_sets: Literal["subset", "full"] = "subset",
+        risk_sets: Literal["subset", "full"] | None = None,
         penalty: Literal["adaptive-lasso", "none"] | None = None,
         inference: Literal["corrected", "textbook"] = "corrected",
         select: Literal["terms", "variables"] | None = None,

@@ -124,7 +124,9 @@ class Options(RunOptions):
     seed: int = option(0, "the seed of the random split", "N")
     iterations: int | None = option(None, "make this many updates, instead of converging", "N")
     ties: Literal["efron", "breslow"] = option("efron", "the method for tied event times")
-    risk_sets: Literal["subset", "full"] = option("subset", "full gives the ordinary Cox fit")
+    risk_sets: Literal["subset", "full"] | None = option(
+        None, "subset is the paper's split (default: with subsets or iterations, else full)"
+    )
     penalty: Literal["adaptive-lasso", "none"] | None = option(
         None, "how terms are selected (default: none for a formula alone, else adaptive-lasso)"
     )
@@ -214,7 +216,12 @@ class Options(RunOptions):
     def settled(self) -> Options:
         """With the defaults that depend on the other options filled in."""
         is_alone = self.formula and not (self.covariates or self.codes or self.daily_covariates)
-        return replace(self, penalty=self.penalty or ("none" if is_alone else "adaptive-lasso"))
+        is_split = self.subsets or self.subset_column or self.iterations
+        return replace(
+            self,
+            penalty=self.penalty or ("none" if is_alone else "adaptive-lasso"),
+            risk_sets=self.risk_sets or ("subset" if is_split else "full"),
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -80,8 +80,8 @@ def engine(request):
 def sharing(request, monkeypatch):
     """Each way of sharing full risk sets, which the size of the data would otherwise choose."""
     if request.param == "slabs":
-        monkeypatch.setattr("spark_daccox.data.placement.SHARED_CELLS", 0)
-        monkeypatch.setattr("spark_daccox.data.subsets.SUBSET_SUBJECTS", 100)
+        monkeypatch.setattr("spark_daccox.limits.SHARED_CELLS", 0)
+        monkeypatch.setattr("spark_daccox.limits.SUBSET_SUBJECTS", 100)
         monkeypatch.setattr("spark_daccox.data.subjects.SMALLEST_PIECE", 50)
         monkeypatch.setattr("spark_daccox.predict.concordance.RANGE_SPELLS", 150)
 
@@ -90,5 +90,5 @@ def sharing(request, monkeypatch):
 def joining(request, monkeypatch):
     """Each way of joining the exposure table."""
     if request.param == "shuffle":
-        monkeypatch.setattr("spark_daccox.data.daily.BROADCAST_BYTES", 0)
-        monkeypatch.setattr("spark_daccox.data.groups._BYTES", 8000)
+        monkeypatch.setattr("spark_daccox.limits.BROADCAST_BYTES", 0)
+        monkeypatch.setattr("spark_daccox.limits.GROUP_BYTES", 8000)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from spark_daccox.arrays import Bools, Floats, Ints, narrow, search_within
+from spark_daccox.arrays import Bools, Floats, Ints, narrow, offsets, search_within
 from spark_daccox.cox.cells import Bounds, Grid, SharedTimes
 from spark_daccox.cox.design import Design
 from spark_daccox.cox.risk_sets import (
@@ -28,6 +28,7 @@ class Outcome:
     spells_per_row: Ints | None
     grid: Grid
     risk_sets: RiskSets | LingeringRiskSets
+    shared_sets: RiskSets | LingeringRiskSets  # the same, at the shared times alone
     deaths: Ints  # the spells that end in an event, in order of time
     death_time: Ints  # their places in the grid
     idle: Ints  # the spells that are in no risk set
@@ -63,18 +64,25 @@ class Outcome:
 
         deaths = np.flatnonzero(event)
         deaths = deaths[np.argsort(b[deaths], kind="stable")]
-        risk_sets: RiskSets | LingeringRiskSets
-        if ties.uncensored is None or follow.competing is None:
-            risk_sets, is_idle = risk_sets_of(a, b, len(grid)), a >= b
-        else:
-            grid = with_censoring(grid, ties.uncensored)
-            risk_sets = lingering_risk_sets(a, b, stratum, follow, grid, ties.uncensored)
-            is_idle = (a >= b) & ~(follow.competing & (b < risk_sets.end))
+        uncensored = None if follow.competing is None else ties.uncensored
+        grid = with_censoring(grid, uncensored) if uncensored else grid
+
+        def sets_at(times: Bools) -> RiskSets | LingeringRiskSets:
+            if uncensored:
+                return lingering_risk_sets(a, b, follow, grid, uncensored, times)
+            rank = offsets(times)
+            first, end = (a, b) if times.all() else (rank[a], rank[b])
+            return risk_sets_of(first, end, int(rank[-1]))
+
+        risk_sets, is_idle = sets_at(np.ones(len(grid), bool)), a >= b
+        if isinstance(risk_sets, LingeringRiskSets):
+            is_idle &= ~(follow.ended() & (b < risk_sets.end))
         return Outcome(
             follow=follow,
             spells_per_row=None if days is None else days.count,
             grid=grid,
             risk_sets=risk_sets,
+            shared_sets=sets_at(~grid.own) if grid.n_shared and grid.own.any() else risk_sets,
             deaths=deaths,
             death_time=b[deaths] - 1,
             idle=narrow(np.flatnonzero(is_idle)),
@@ -127,11 +135,23 @@ class Block:
     design: Design
     days: Days | None
     outcome: Outcome
+    _last: dict[bytes, Floats] = field(default_factory=dict, init=False)
 
-    def event_totals(self) -> Floats:
-        """The sum of each centred column over the events, unweighted."""
+    def log_risks(self, beta: Floats) -> Floats:
+        """Of each spell. With shared times one pass asks again, so the last answer is kept."""
+        if (eta := self._last.get(beta.tobytes())) is None:
+            eta, offset = self.design.opened().dot(beta), self.outcome.follow.offset
+            if offset is not None:
+                eta += self.outcome.per_spell(offset)
+            if self.outcome.grid.n_shared and self.days is None:
+                self._last.clear()
+                self._last[beta.tobytes()] = eta
+        return eta
+
+    def event_totals(self, weight: Floats | float = 1.0) -> Floats:
+        """The sum of each centred column over the events."""
         died = np.zeros(self.design.n_spells)
-        died[self.outcome.deaths] = 1
+        died[self.outcome.deaths] = weight
         return self.design.opened().transposed_dot(died)
 
     def scored(self, beta: Floats) -> Rows:
@@ -151,8 +171,9 @@ class Block:
         if self.outcome.follow.offset is not None:
             eta += self.outcome.follow.offset
         rows = Rows(replace(self.outcome.follow, offset=eta), np.empty((len(eta), 0)), None, days)
-        is_copy = self.outcome.follow.stop == self.outcome.grid.copies_end
-        return rows.take(np.flatnonzero(~is_copy)) if is_copy.any() else rows
+        return (
+            rows if rows.follow.is_copy is None else rows.take(rows.follow.originals().nonzero()[0])
+        )
 
 
 def pack(
@@ -173,8 +194,8 @@ def pack_in_order(
     rows: Rows,
     ties: Ties,
     terms: Ints | None,
-    shared_times: SharedTimes | None,
-    stretch: int,
+    shared_times: SharedTimes | None = None,
+    stretch: int = -1,
     compiled: bool = False,
 ) -> Block:
     """As `pack`, for rows that are in `block_order`."""

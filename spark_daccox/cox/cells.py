@@ -13,7 +13,7 @@ holds no time. Its sums are those of the group's rows that linger through the st
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -32,7 +32,6 @@ class Grid:
     shared_at: Ints  # for each of the others, its place among the shared times
     n_shared: int = 0  # over all blocks
     stretch: int = -1  # the shared stretch that holds the block's own times, if any
-    copies_end: float = np.nan  # the time to which a row's copy in this stretch was cut
     # With Fine and Gray's risk sets:
     uncensored: Floats | None = None  # (times, censoring groups): the chance of no censoring yet
     twins: Ints | None = None  # the censoring group of each time that is a stretch's twin, or -1
@@ -41,10 +40,16 @@ class Grid:
         return len(self.time)
 
     @property
-    def own_twins(self) -> slice:
-        """The places, among the shared times, of the twins of the block's stretch."""
-        assert self.uncensored is not None
-        return slice(self.stretch + 1, self.stretch + 1 + self.uncensored.shape[1])
+    def through(self) -> slice:
+        """The shared times with the rows that pass through the block's stretch, or linger there."""
+        n_groups = 0 if self.uncensored is None else self.uncensored.shape[1]
+        return slice(self.stretch, self.stretch + 1 + n_groups)
+
+    def through_weights(self) -> Floats:
+        """How much each of those counts, at each of the block's times or at all alike."""
+        if self.uncensored is None:
+            return np.ones((1, 1))
+        return np.c_[np.ones(len(self)), self.uncensored]
 
     def places(self) -> Ints:
         """Each time's place among the shared times, or -1."""
@@ -125,7 +130,6 @@ class SharedTimes:
             shared_at=shared_at[shared_at >= 0],
             n_shared=len(self),
             stretch=stretch,
-            copies_end=float(self.last_instant(stretch)) if stretch >= 0 else np.nan,
             twins=None if ties.uncensored is None else self._twins(ties.uncensored)[shared_at],
         )
         return Bounds(grid, low[order], reach[order])
@@ -145,17 +149,10 @@ class SharedTimes:
         # A stretch always ends at a point, so a time past the last point cannot fall in one.
         return np.where((at >= 0) & self.is_stretch[at] & (self.stratum[at] == stratum), at, -1)
 
-    def last_instant(self, stretch: Ints | int) -> Floats:
-        return np.nextafter(self.high[stretch], -np.inf)
-
-    def entries(self, follow: FollowUp, exits: Ints) -> tuple[Ints, Ints, FollowUp]:
-        """Rows that enter partway through a stretch: which, that stretch, and their time in it."""
+    def entries(self, follow: FollowUp) -> tuple[Ints, Ints, Floats]:
+        """Rows that enter within a stretch and outlast it: which, that stretch, and its end."""
         assert follow.start is not None
-        stretch = self.stretch_of(follow.strata(), follow.start)
+        strata = follow.strata()
+        stretch, exits = (self.stretch_of(strata, time) for time in (follow.start, follow.stop))
         rows = np.flatnonzero((stretch >= 0) & (stretch != exits))
-        stop = self.last_instant(stretch[rows])
-        return (
-            rows,
-            stretch[rows],
-            replace(follow.take(rows), stop=stop).with_events(np.zeros(len(rows), bool)),
-        )
+        return rows, stretch[rows], np.nextafter(self.high[stretch[rows]], -np.inf)

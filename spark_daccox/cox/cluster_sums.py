@@ -21,16 +21,22 @@ MOST_CLUSTERS = 1 << 18  # that are listed
 @dataclass(frozen=True, eq=False)
 class ClusterList:
     hashes: Hashes | None  # sorted; None if there are too many
+    n_pieces: int  # a cluster counts once for each block that it reaches
 
     @staticmethod
     def of(labels: Hashes | None = None) -> ClusterList:
         hashes = np.zeros(0, np.uint64) if labels is None else np.unique(labels)
-        return ClusterList(hashes if len(hashes) <= MOST_CLUSTERS else None)
+        return ClusterList(hashes if len(hashes) <= MOST_CLUSTERS else None, len(hashes))
+
+    @property
+    def are_spread(self) -> bool:
+        return self.hashes is not None and self.n_pieces > 2 * len(self.hashes)
 
     def __add__(self, other: ClusterList) -> ClusterList:
-        if self.hashes is None or other.hashes is None:
-            return ClusterList(None)
-        return ClusterList.of(np.r_[self.hashes, other.hashes])
+        hashes = None
+        if self.hashes is not None and other.hashes is not None:
+            hashes = ClusterList.of(np.r_[self.hashes, other.hashes]).hashes
+        return ClusterList(hashes, self.n_pieces + other.n_pieces)
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,7 +49,9 @@ class Steps:
 
     @staticmethod
     @quietly
-    def of(stratum: Hashes, time: Floats, hazards: Hazards, shift: float, product: bool) -> Steps:
+    def of(
+        stratum: Hashes, time: Floats, hazards: Hazards, shift: Floats | float, product: bool
+    ) -> Steps:
         """With `product`, -log of Kaplan-Meier's factor, with Greenwood's variance."""
         sums, variance = hazards.sums, np.exp(np.log(hazards.variance()) - 2 * shift)
         hazard, relief = np.exp(np.log([hazards.hazard, hazards.relief]) - shift)
@@ -100,7 +102,7 @@ def own_steps(
     """The steps at the block's own times."""
     grid, parts = block.outcome.grid, []
     for risks in bands(block, beta, exchange):
-        _, hazards = risks.own_hazards(moments=False)
+        hazards = risks.own_hazards(moments=False)
         parts.append(Steps.of(grid.strata[grid.stratum], grid.time, hazards, risks.shift, product))
     steps = parts[0] if len(parts) == 1 else Steps.joined(parts)
     return [steps.thinned(resolution.for_stretch() if grid.stretch >= 0 else resolution)]

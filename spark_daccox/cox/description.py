@@ -141,7 +141,7 @@ def tally(block: Block, kinds: Kinds) -> Tallies:
     weights = np.stack([count, count * follow.event, count * length])[:, rows]
     by_subject = follow.subject is not None and follow.start is not None
     sums, (moments, daily) = np.zeros((3, design.n_terms)), np.zeros((2, 2, design.n_terms))
-    days = block.outcome.per_spell(count * (follow.stop != block.outcome.grid.copies_end))
+    days = block.outcome.per_spell(count * follow.originals())
     for part in design.parts:
         is_daily, is_indicator = kinds.is_daily[part.terms], kinds.is_indicator[part.terms]
         if is_daily.any():
@@ -193,7 +193,7 @@ def people(block: Block, kinds: Kinds) -> People:
 
 def _own_rows(block: Block) -> Ints | slice:
     """Without the copies that full risk sets make of rows."""
-    is_own = block.outcome.follow.stop != block.outcome.grid.copies_end
+    is_own = block.outcome.follow.originals()
     return slice(None) if is_own.all() else np.flatnonzero(is_own)
 
 

@@ -1,7 +1,4 @@
-"""What each event time adds to the likelihood, given the sums over its risk set.
-
-What a block is told of the others, and how it takes that in.
-"""
+"""What each event time adds to the likelihood, given the sums over its risk set."""
 
 from __future__ import annotations
 
@@ -50,6 +47,14 @@ class Hazards:
         self.hazard = self._first / self._total
         self.relief = np.zeros(len(weight))  # the part of the hazard that the dying escape
         self.relief[tied] = self._first_f / self._total[tied]
+
+    @staticmethod
+    def none(n_times: int, n_terms: int) -> Hazards:
+        zeros, by_term = np.zeros(n_times), np.zeros((n_times, n_terms))
+        sums = TimeSums(
+            zeros.astype(int), zeros, zeros, zeros, np.zeros(0, int), by_term, by_term[:0]
+        )
+        return Hazards(sums, zeros)
 
     def variance(self) -> Floats:
         """Of each time's hazard, at this β."""
@@ -103,35 +108,30 @@ def _efron_means(count: Ints, share: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Exchange:
-    """The arrays have an entry for each shared time."""
+    """What the driver tells each block of the shared times. The arrays have a row for each."""
 
-    shift: float
-    at_risk: Floats  # over all blocks; for a stretch, of the rows that pass right through
-    at_risk_x: Floats | None
+    shift: Floats  # the time's risks were divided by exp(shift)
+    at_risk: Floats  # of w and wx over all blocks; for a stretch, of the rows that pass through it
     hazard: Floats  # for a stretch, the total over its times
     relief: Floats
     residual_terms: Floats | None = None
+    by_span: Floats | None = None  # a stretch's hazard in each of the baseline's spans of time
 
-    def completed(self, grid: Grid, sums: TimeSums) -> TimeSums:
+    def completed(self, grid: Grid, sums: TimeSums, shift: float) -> TimeSums:
         """A stretch's sums, with the other blocks' rows that are at risk throughout it."""
         if grid.stretch < 0:
             return sums
-        at_risk = sums.at_risk + self.at_risk[grid.stretch]
-        if grid.uncensored is not None:
-            at_risk += grid.uncensored @ self.at_risk[grid.own_twins]
-        if sums.at_risk_x is not None and self.at_risk_x is not None:
-            np.add(sums.at_risk_x, self.at_risk_x[grid.stretch], out=sums.at_risk_x)
-            if grid.uncensored is not None:
-                lingering = grid.uncensored @ self.at_risk_x[grid.own_twins]
-                np.add(sums.at_risk_x, lingering, out=sums.at_risk_x)
-        return replace(sums, at_risk=at_risk)
+        passing = self.at_risk[grid.through] * self.scale(grid, shift)[:, None]
+        weights = grid.through_weights()
+        if sums.at_risk_x is not None:
+            np.add(sums.at_risk_x, weights @ passing[:, 1:], out=sums.at_risk_x)
+        return replace(sums, at_risk=sums.at_risk + weights @ passing[:, 0])
 
-    def fill_hazards(self, grid: Grid, hazard: Floats, relief: Floats) -> None:
-        hazard[~grid.own], relief[~grid.own] = (
-            self.hazard[grid.shared_at],
-            self.relief[grid.shared_at],
-        )
+    def scale(self, grid: Grid, shift: float) -> Floats:
+        """What takes the risks that pass through the block's stretch to this shift."""
+        return np.exp(np.minimum(self.shift[grid.through] - shift, 0))
 
-    def fill_residual_terms(self, grid: Grid, terms: Floats) -> None:
-        if self.residual_terms is not None:
-            terms[:, ~grid.own] = self.residual_terms[:, grid.shared_at]
+    def in_band(self, grid: Grid, shift: float) -> tuple[Ints, Ints]:
+        """The shared times with this shift: their places in the block's grid, and here."""
+        has = self.shift[grid.shared_at] == shift
+        return np.flatnonzero(~grid.own)[has], grid.shared_at[has]

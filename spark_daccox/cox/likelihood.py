@@ -16,16 +16,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.arrays import Bools, Floats, Sums, offsets, quietly, symmetric
+from spark_daccox.arrays import Bools, Floats, Ints, Sums, offsets, quietly, ranges, symmetric
 from spark_daccox.cox.block import Block, Outcome
 from spark_daccox.cox.design import Design
 from spark_daccox.cox.gram import nested_information, weighted_gram
 from spark_daccox.cox.hazards import Exchange, Hazards, TimeSums
 from spark_daccox.cox.risk_sets import NestedRiskSets
 
-LARGEST_LOG_RISK = 300.0  # risks are scaled down to this, far from overflow
-_FAINT = np.exp(-LARGEST_LOG_RISK)  # a risk set below this is left to a later band
-_MOST_BANDS = 32
+_BAND = 600.0  # of log risks: a band's risks and their squares stay within the range of floats
+FAINT = np.exp(-_BAND / 2)  # a risk set below this is left to a later band
+MOST_BANDS = 64
 
 TimeWeight = Callable[[Floats], Floats]
 
@@ -56,111 +56,110 @@ def _from_triangle(state: dict[str, Any]) -> CoxStats:
 
 
 class Risks:
-    """One block at one beta.
+    """One block at one beta, with its risks divided by exp(shift).
 
     An outlier's risk can be beyond the range of floats from the others'. The times are then taken
-    in bands: `after` is the band before, whose times and largest risks this one leaves out.
+    in bands, from the largest shift down. `pending` are the own times that no band has yet taken.
     """
 
-    shift: float  # risks are divided by exp(shift)
-    faint: Bools  # the times left to a later band
-
     def __init__(
-        self,
-        block: Block,
-        beta: Floats,
-        exchange: Exchange | None = None,
-        after: Risks | None = None,
+        self, block: Block, eta: Floats, shift: float, pending: Bools, exchange: Exchange | None
     ) -> None:
         self.outcome = outcome = block.outcome
-        self.exchange = exchange
-        self.pending: Bools = outcome.grid.own if after is None else after.faint
-        self.faint = self.pending  # until the sums are known
-        self.design = block.design.opened()
-        follow = outcome.follow
-        eta = self.design.dot(beta)
-        if follow.offset is not None:
-            eta += outcome.per_spell(follow.offset)
-        eta[outcome.idle] = -np.inf
-        death_eta = eta[outcome.deaths]
-        if after is not None:
-            eta[eta > after.shift - 0.8 * LARGEST_LOG_RISK] = -np.inf
-        top = float(eta.max(initial=-np.inf)) - LARGEST_LOG_RISK
-        self.shift = exchange.shift if exchange else top if after else max(top, 0.0)
-        eta -= self.shift
-        self.death_eta = death_eta - self.shift
-        self.death_weight = outcome.death_weights()
-        self.risk = np.exp(eta, out=eta)
-        if follow.weight is not None:
-            self.risk *= outcome.per_spell(follow.weight)
+        self.design, self.shift, self.exchange = block.design.opened(), shift, exchange
+        self.pending = self.faint = pending  # `faint` are those left over, once the sums are known
+        self.death_eta, self.death_weight = eta[outcome.deaths] - shift, outcome.death_weights()
+        # A larger risk is at no time of this band, and need only stay finite.
+        self.risk = np.minimum(eta - shift if shift else eta, 0.6 * _BAND)
+        np.exp(self.risk, out=self.risk)
+        self.risk[outcome.idle] = 0
+        if outcome.follow.weight is not None:
+            self.risk *= outcome.per_spell(outcome.follow.weight)
 
-    def sums(self, moments: bool) -> TimeSums:
-        """Sums over this block's own spells."""
-        outcome, risk_sets, n = self.outcome, self.outcome.risk_sets, len(self.outcome.grid)
-        dying = self.risk[outcome.deaths]
+    def sums(self, moments: bool, shared: bool = False) -> TimeSums:
+        """Over this block's spells, at all its times or at the `shared` ones."""
+        outcome, grid = self.outcome, self.outcome.grid
+        sets, at = (outcome.shared_sets, ~grid.own) if shared else (outcome.risk_sets, slice(None))
         count = outcome.death_counts()
-        is_tied = (count > outcome.grid.own) & outcome.efron  # others may die at a shared time
+        # Other blocks may have events at a shared time.
+        is_tied = (count > grid.own) & (grid.own != shared) & outcome.efron
+        by_event = self.death_weight, self.risk[outcome.deaths]
+        weight, dying = (np.bincount(outcome.death_time, w, len(grid))[at] for w in by_event)
+        at_risk = sets.risk_sums(np.bincount(sets.group, self.risk, sets.n_groups) * 1.0)
         sums = TimeSums(
-            count=count,
-            weight=np.bincount(outcome.death_time, self.death_weight, n).astype(float),
-            at_risk=outcome.at_risk(self.risk),
-            dying=np.bincount(outcome.death_time, dying, n).astype(float),
-            tied=np.flatnonzero(is_tied),
+            count[at],
+            weight.astype(float),
+            at_risk,
+            dying.astype(float),
+            np.flatnonzero(is_tied[at]),
         )
         if not moments:
             return sums
-        by_group = self.design.group_sums(risk_sets.group, risk_sets.n_groups, self.risk)
-        return replace(
-            sums,
-            at_risk_x=self.design.side_by_side([risk_sets.risk_sums(part) for part in by_group], n),
-            dying_x=self.dying_sums(sums),
-        )
+        by_group = self.design.group_sums(sets.group, sets.n_groups, self.risk)
+        at_risk_x = self.design.side_by_side(list(map(sets.risk_sums, by_group)), len(at_risk))
+        return replace(sums, at_risk_x=at_risk_x, dying_x=self.dying_sums(np.flatnonzero(is_tied)))
 
-    def dying_sums(self, sums: TimeSums) -> Floats:
-        """wx over the events at each tied time."""
-        deaths = self.outcome.deaths[np.isin(self.outcome.death_time, sums.tied)]
-        count = np.bincount(self.outcome.death_time, minlength=len(sums.count))
-        cells = (self.risk[deaths], deaths, offsets(count[sums.tied]))
-        return self.design.chosen_sums(sparse.csr_matrix(cells, (len(sums.tied), len(self.risk))))
+    def dying_sums(self, times: Ints) -> Floats:
+        """wx over the events at each of these times."""
+        count = np.bincount(self.outcome.death_time, minlength=len(self.outcome.grid))
+        deaths = self.outcome.deaths[ranges(offsets(count)[times], count[times])]
+        cells = self.risk[deaths], deaths, offsets(count[times])
+        return self.design.chosen_sums(sparse.csr_matrix(cells, (len(times), len(self.risk))))
 
-    def own_hazards(
-        self, moments: bool, time_weight: TimeWeight | None = None
-    ) -> tuple[TimeSums, Hazards]:
+    def own_hazards(self, moments: bool, time_weight: TimeWeight | None = None) -> Hazards:
         """The hazards at the block's own times. They are zero at shared ones."""
-        sums, grid, exchange = self.sums(moments), self.outcome.grid, self.exchange
-        if exchange is not None:
-            sums = exchange.completed(grid, sums)
-        self.faint = self.pending & (sums.at_risk < _FAINT) & (exchange is None)
+        grid = self.outcome.grid
+        if not self.pending.any():
+            return Hazards.none(len(grid), self.design.n_terms)
+        sums = self.sums(moments)
+        if self.exchange is not None:
+            sums = self.exchange.completed(grid, sums, self.shift)
+        self.faint = self.pending & (sums.at_risk < FAINT)
         weight = sums.weight * (self.pending & ~self.faint)
-        if time_weight is not None:
-            weight *= time_weight(grid.time)
-        return sums, Hazards(sums, weight)
+        return Hazards(sums, weight * time_weight(grid.time) if time_weight else weight)
 
     def observed(self, time_weight: TimeWeight | None = None) -> Floats:
         """The weights of the events, or zero for those of another band."""
-        counted = (self.pending & ~self.faint) | ~self.outcome.grid.own
-        share = counted if time_weight is None else counted * time_weight(self.outcome.grid.time)
+        grid, share = self.outcome.grid, (self.pending & ~self.faint) * 1.0
+        if self.exchange is not None:
+            share[self.exchange.in_band(grid, self.shift)[0]] = 1
+        share = share * time_weight(grid.time) if time_weight else share
         return self.death_weight * share[self.outcome.death_time]
 
     def expected(self, hazards: Hazards) -> Floats:
-        """wΛ: the events expected of each spell."""
+        """wΛ: the events expected of each spell. It fills in the hazards at the shared times."""
         outcome, hazard, relief = self.outcome, hazards.hazard, hazards.relief
         if self.exchange is not None:
-            self.exchange.fill_hazards(outcome.grid, hazard, relief)
+            here, there = self.exchange.in_band(outcome.grid, self.shift)
+            hazard[here], relief[here] = self.exchange.hazard[there], self.exchange.relief[there]
         cumulative = outcome.risk_sets.accumulate(hazard).take(outcome.risk_sets.group)
         cumulative[outcome.deaths] -= relief[outcome.death_time]
         return np.multiply(cumulative, self.risk, out=cumulative)
 
 
+def shifts_for(eta: Floats) -> list[float]:
+    """Of the bands that hold these log risks, from the top down."""
+    if max(eta.max(initial=0), -eta.min(initial=0)) < 0.45 * _BAND:
+        return [0.0]
+    middles = np.unique(np.round(eta[np.isfinite(eta)] / _BAND)) * _BAND
+    return np.union1d(middles, np.r_[middles - _BAND, 0])[::-1].tolist()
+
+
 def bands(block: Block, beta: Floats, exchange: Exchange | None) -> Iterator[Risks]:
     """Nearly always just one. Ask for each one's hazards before the next."""
-    risks = None
-    for _ in range(_MOST_BANDS):
-        risks = Risks(block, beta, exchange, risks)
-        yield risks
-        if not risks.faint.any():
-            return
-    raise FloatingPointError("The risks differ too widely to be added.")
+    eta, grid = block.log_risks(beta), block.outcome.grid
+    shared = (
+        set() if exchange is None else set(exchange.shift[exchange.at_risk[:, 0] != 0].tolist())
+    )
+    pending, count = grid.own, 0
+    for shift in sorted({*shifts_for(eta), *shared}, reverse=True):
+        if pending.any() or shift in shared or not (count or shared):
+            if (count := count + 1) > MOST_BANDS:
+                break
+            yield (risks := Risks(block, eta, shift, pending, exchange))
+            pending = risks.faint
+    if pending.any() or count > MOST_BANDS:
+        raise FloatingPointError("The risks differ too widely to be added.")
 
 
 # A step that goes too far gives a result that is not finite, and is halved.
@@ -186,9 +185,9 @@ def cox_stats(
 
 def _band_stats(risks: Risks, information: bool, time_weight: TimeWeight | None) -> CoxStats:
     outcome = risks.outcome
-    has_own_times = bool(outcome.grid.own.any())
-    in_one_update = information and _suits_one_update(risks.design, outcome)
-    _, hazards = risks.own_hazards(information and has_own_times and not in_one_update, time_weight)
+    has_own_times = bool(risks.pending.any())
+    in_one_update = information and has_own_times and _suits_one_update(risks.design, outcome)
+    hazards = risks.own_hazards(information and not in_one_update, time_weight)
     expected, observed = risks.expected(hazards), risks.observed(time_weight)
     residual = -expected
     residual[outcome.deaths] += observed
@@ -234,9 +233,9 @@ def _one_update(risks: Risks, hazards: Hazards, expected: Floats) -> tuple[Float
         (by_group,) = risks.design.group_sums(coarse.group, coarse.n_groups, risks.risk)
         at_tied = (values[tied] for values in (sums.count, sums.weight, sums.at_risk, sums.dying))
         count, weight, at_risk, dying = at_tied
-        moments = coarse.risk_sums(by_group), risks.dying_sums(sums)
+        moments = coarse.risk_sums(by_group), risks.dying_sums(tied)
         only = TimeSums(count, weight, at_risk, dying, np.arange(len(tied)), *moments)
-        at_risk = np.maximum(at_risk, _FAINT)
+        at_risk = np.maximum(at_risk, FAINT)
         matrix += weighted_gram(moments[0] / at_risk[:, None], hazards.hazard[tied] * at_risk)
         matrix -= weighted_gram(x[outcome.deaths[relieved > 0]], relieved[relieved > 0])
         matrix -= Hazards(only, hazards.weight[tied]).outer()

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.arrays import Floats, Hashes, Ints, Matrix, quietly
+from spark_daccox.arrays import Floats, Hashes, Ints, Matrix
 from spark_daccox.cached import cached_property
 from spark_daccox.cox.block import Block, Outcome
 from spark_daccox.cox.cluster_sums import ClusterTable, Factors
@@ -112,19 +112,6 @@ def part_moments(block: Block, weighted: Floats) -> Floats:
     )
 
 
-@quietly
-def stretches_by_span(block: Block, beta: Floats, exchange: Exchange, spans: Spans) -> Floats:
-    """The block's part of `Spans.stretches`."""
-    grid = block.outcome.grid
-    totals = np.zeros((grid.n_shared, spans.most))
-    if grid.stretch >= 0:
-        hazard, marks = Risks(block, beta, exchange).own_hazards(False)[1].hazard, spans.marks(grid)
-        totals[grid.stretch] = hazard @ marks
-        if grid.uncensored is not None:
-            totals[grid.own_twins] = (hazard * grid.uncensored.T) @ marks
-    return totals
-
-
 def event_moments(block: Block) -> Floats:
     """(2, 3, terms): sums over the events of w and of w², times 1, x and x²."""
     design = _centred(block)
@@ -179,18 +166,19 @@ def _means(outcome: Outcome, terms: Floats) -> Floats:
     return np.concatenate([outcome.risk_sets.accumulate(terms[0]), terms[1], terms[2]])
 
 
-def _span_means(outcome: Outcome, hazard: Floats, relief: Floats, spans: Spans) -> Matrix:
+def _span_means(risks: Risks, hazard: Floats, relief: Floats, spans: Spans) -> Matrix:
     """A span is as a term that is 0 for everyone, and whose mean is -1 within it.
 
     Strata share their columns until the end, so the work does not grow with their number.
     """
+    outcome, exchange = risks.outcome, risks.exchange
     grid, sets = outcome.grid, outcome.risk_sets
     strata = grid.strata[grid.stratum]
     terms = -np.array([hazard, relief, np.ones(len(grid))])[:, :, None] * spans.marks(grid)
-    if spans.stretches is not None:
-        divided = spans.stretches[grid.shared_at]
-        is_stretch = divided.any(axis=1)
-        terms[0, np.flatnonzero(~grid.own)[is_stretch]] = -divided[is_stretch]
+    if exchange is not None and exchange.by_span is not None:
+        here, there = exchange.in_band(grid, risks.shift)
+        is_stretch = exchange.by_span[there].any(axis=1)
+        terms[0, here[is_stretch]] = -exchange.by_span[there[is_stretch]]
     means, of_group = _means(outcome, terms), np.zeros(sets.n_groups, np.uint64)
     of_group[sets.group] = outcome.per_spell(outcome.follow.strata())
     means[np.flatnonzero(np.bincount(sets.group, minlength=sets.n_groups) == 0)] = 0  # no stratum
@@ -207,10 +195,11 @@ class _Residuals:
         self, risks: Risks, time_weight: TimeWeight | None, spans: Spans | None = None
     ) -> None:
         outcome, exchange, n = risks.outcome, risks.exchange, len(risks.risk)
-        _, hazards = risks.own_hazards(True, time_weight)
+        hazards = risks.own_hazards(True, time_weight)
         terms = hazards.residual_terms()
-        if exchange is not None:
-            exchange.fill_residual_terms(outcome.grid, terms)
+        if exchange is not None and exchange.residual_terms is not None:
+            here, there = exchange.in_band(outcome.grid, risks.shift)
+            terms[:, here] = exchange.residual_terms[:, there]
         observed = risks.observed(time_weight)
         self.design, self.expected = risks.design, risks.expected(hazards)
         self.outcome = outcome
@@ -220,7 +209,7 @@ class _Residuals:
         self.means = _means(outcome, terms)
         self.span_means = sparse.csr_matrix((len(self.means), 0))
         if spans is not None:
-            self.span_means = _span_means(outcome, hazards.hazard, hazards.relief, spans)
+            self.span_means = _span_means(risks, hazards.hazard, hazards.relief, spans)
         spells, deaths, shape = np.arange(n), outcome.deaths, (n, len(self.means))
         relief = outcome.risk_sets.n_groups + outcome.death_time
         cells = np.r_[spells, deaths], np.r_[outcome.risk_sets.group, relief]

@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.arrays import Bools, Floats, Ints, Matrix, narrow, run_starts, to_dense
+from spark_daccox.arrays import Bools, Floats, Ints, Matrix, narrow, offsets, run_starts, to_dense
 from spark_daccox.cox.cells import Grid
 from spark_daccox.cox.rows import FollowUp, Uncensored
 
@@ -170,14 +170,17 @@ def with_censoring(grid: Grid, uncensored: Uncensored) -> Grid:
 
 
 def lingering_risk_sets(
-    a: Ints, b: Ints, stratum: Ints, follow: FollowUp, grid: Grid, uncensored: Uncensored
+    a: Ints, b: Ints, follow: FollowUp, grid: Grid, uncensored: Uncensored, kept: Bools
 ) -> LingeringRiskSets:
-    """G changes within another block's stretch, so the stretch's twins carry the forward sums."""
+    """At the times that are `kept`.
+
+    G changes within another block's stretch, so the stretch's twins carry the forward sums.
+    """
     assert grid.uncensored is not None
     assert follow.competing is not None
     rows, boost = np.flatnonzero(follow.competing), np.zeros(len(follow))
-    groups = follow.censoring_groups()
-    boost[rows] = 1 / uncensored(grid.strata[stratum[rows]], groups[rows], follow.stop[rows])
+    strata, groups = follow.strata(), follow.censoring_groups()
+    boost[rows] = 1 / uncensored(strata[rows], groups[rows], follow.stop[rows])
     fading, followed = grid.uncensored.copy(), np.ones(len(grid), bool)
     if grid.twins is not None:
         twins = np.flatnonzero(grid.twins >= 0)
@@ -185,9 +188,11 @@ def lingering_risk_sets(
         others = twins[stretch != grid.stretch]  # the block's own has times of its own
         followed[twins], fading[twins], fading[others - 1] = False, 0.0, 0.0
         fading[others, grid.twins[others]] = 1.0
-    end = np.searchsorted(grid.stratum, np.arange(len(grid.strata)), "right")[stratum]
-    curve = np.searchsorted(uncensored.groups, groups)
-    return LingeringRiskSets(a, b, end, boost, curve, followed, fading)
+    end = np.searchsorted(grid.strata[grid.stratum], strata, "right")
+    curve, rank = np.searchsorted(uncensored.groups, groups), offsets(kept)
+    return LingeringRiskSets(
+        rank[a], rank[b], rank[end], boost, curve, followed[kept], fading[kept]
+    )
 
 
 def _adder(target: Ints, source: Ints, weight: Floats, shape: tuple[int, int]) -> Matrix:

@@ -95,6 +95,11 @@ class FollowUp:
     cluster: Hashes | None = None
     competing: Bools | None = None  # the rows that end in a competing event
     censoring: Hashes | None = None  # the groups that have a censoring curve each
+    is_copy: Bools | None = None  # of a row that is counted in another block
+    # Until the rows are packed:
+    block: Ints | None = None
+    daily_key: Hashes | None = None
+    index_day: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -118,6 +123,9 @@ class FollowUp:
         """The other rows are censored."""
         competing = None if self.competing is None else self.competing & kept
         return replace(self, event=self.event & kept, competing=competing)
+
+    def originals(self) -> Bools:
+        return np.ones(len(self), bool) if self.is_copy is None else ~self.is_copy
 
     def strata(self) -> Hashes:
         return np.zeros(len(self), np.uint64) if self.stratum is None else self.stratum
@@ -176,7 +184,7 @@ class Rows:
     """Follow-up with covariates. Their columns run in the order of these fields."""
 
     follow: FollowUp
-    dense: Matrix  # (rows, terms), centred: in any memory order, or `Picked` until it is dealt
+    dense: Matrix  # (rows, terms), centred: in any memory order, or `Picked` until it is packed
     indicators: Matrix | None = None  # CSR of ones
     days: Days | None = None
     flags: Matrix | None = None  # common indicators, a byte each, so that they travel light
@@ -184,6 +192,10 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.follow)
+
+    @property
+    def daily_key(self) -> Hashes | None:
+        return self.follow.daily_key
 
     def take(self, rows: Ints | slice) -> Rows:
         return Rows(
@@ -195,18 +207,28 @@ class Rows:
             _taken(self.multipliers, rows),
         )
 
-    @staticmethod
-    def concat(pieces: Sequence[Rows], order: Ints) -> Rows:
-        """The pieces end to end, then reordered."""
-        return next(Rows.dealt(pieces, [order]))
+    def copied(self, rows: Ints, block: Ints | int) -> Rows:
+        """Copies of some, for another block."""
+        some, marks = self.take(rows), np.ones(len(rows), np.int32)
+        return replace(some, follow=replace(some.follow, block=marks * block, is_copy=marks > 0))
 
     @staticmethod
-    def dealt(pieces: Sequence[Rows], hands: Sequence[Ints]) -> Iterator[Rows]:
-        """The pieces end to end, and each hand's rows of them. Every row is in one hand.
+    def concat(pieces: Sequence[Rows], order: Ints | None) -> Rows:
+        """The pieces end to end, then reordered. Without an order there is one piece."""
+        if order is None:
+            (rows,) = pieces
+            dense = rows.dense.made() if isinstance(rows.dense, Picked) else rows.dense
+            flags = None if rows.flags is None else np.ascontiguousarray(rows.flags)
+            return replace(rows, dense=np.ascontiguousarray(dense), flags=flags)
+        return next(Rows.regrouped(pieces, [order]))
+
+    @staticmethod
+    def regrouped(pieces: Sequence[Rows], groups: Sequence[Ints]) -> Iterator[Rows]:
+        """The pieces end to end, and each group's rows of them. Every row is in one group.
 
         The dense cells are copied only once.
         """
-        order = np.concatenate(hands)
+        order = np.concatenate(groups)
         position = np.empty(len(order), np.intp)
         position[order] = np.arange(len(order))
 
@@ -229,13 +251,13 @@ class Rows:
         days = some.days and Days.concat([piece.days for piece in pieces if piece.days])
         pieces = ()  # frees them
         del some
-        edges = offsets(np.array([len(hand) for hand in hands]))
-        for hand, first, end in zip(hands, edges[:-1], edges[1:], strict=True):
+        edges = offsets(np.array([len(group) for group in groups]))
+        for group, first, end in zip(groups, edges[:-1], edges[1:], strict=True):
             yield Rows(
-                follow.take(hand),
+                follow.take(group),
                 _taken(dense, slice(first, end)),
-                _taken(ones, hand),
-                days and days.take(hand),
+                _taken(ones, group),
+                days and days.take(group),
                 _taken(flags, slice(first, end)),
                 _taken(by, slice(first, end)),
             )

@@ -25,7 +25,7 @@ def by_bin(block: Block, beta: Floats, exchange: Exchange | None, cuts: Floats) 
     )
     if outcome.grid.own.any():
         for risks in bands(block, beta, exchange):
-            sums = sums - means_by_bin(risks.own_hazards(True)[1], outcome.grid.time, cuts)
+            sums = sums - means_by_bin(risks.own_hazards(True), outcome.grid.time, cuts)
     return np.c_[np.bincount(bins, weight, n), np.bincount(bins, weight * time, n), sums]
 
 

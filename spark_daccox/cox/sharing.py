@@ -6,6 +6,7 @@ Sums over the risk sets at a few chosen times, from blocks that were packed in a
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, TypeVar
@@ -16,10 +17,21 @@ from spark_daccox.arrays import Floats, Sums, quietly
 from spark_daccox.cox.block import Block, Outcome
 from spark_daccox.cox.cells import Grid, SharedTimes
 from spark_daccox.cox.hazards import Exchange, Hazards, TimeSums
-from spark_daccox.cox.likelihood import CoxStats, Risks, TimeWeight, cox_stats
+from spark_daccox.cox.likelihood import (
+    FAINT,
+    MOST_BANDS,
+    CoxStats,
+    Risks,
+    TimeWeight,
+    bands,
+    cox_stats,
+    shifts_for,
+)
 from spark_daccox.cox.rows import Ties
+from spark_daccox.cox.spans import Spans
 
 T = TypeVar("T")
+_NOBODY = -1e300  # the shift of a time at which nobody is at risk
 
 
 class Total(Protocol):
@@ -30,14 +42,16 @@ class Total(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class SharedSums:
-    shift: float  # risks were divided by exp(shift)
-    events: Floats  # (shared times, 2): count, weight
-    at_risk: Floats  # (shared times, 1 + terms): w, then wx if asked for
+    """A table with a row for each shared time. The tables of blocks add."""
+
+    shift: Floats  # the time's risks were divided by exp(shift)
+    events: Floats  # count, weight
+    at_risk: Floats  # w, then wx if asked for
     dying: Floats
 
     def __add__(self, other: SharedSums) -> SharedSums:
-        shift = max(self.shift, other.shift)
-        mine, theirs = np.exp(self.shift - shift), np.exp(other.shift - shift)
+        shift = np.maximum(self.shift, other.shift)
+        mine, theirs = np.exp(self.shift - shift)[:, None], np.exp(other.shift - shift)[:, None]
         return SharedSums(
             shift,
             self.events + other.events,
@@ -55,42 +69,51 @@ class SharedSums:
         sums = TimeSums(
             count, weight, at_risk[:, 0], dying[:, 0], tied, at_risk[:, 1:], dying[tied, 1:]
         )
-        if time_weight is not None:
-            weight = weight * time_weight(shared_times.time)
-        return Hazards(sums, weight)
+        return Hazards(sums, weight * time_weight(shared_times.time) if time_weight else weight)
 
 
 @quietly
 def shared_sums(block: Block, beta: Floats, moments: bool) -> SharedSums:
-    risks = Risks(block, beta)
-    sums, grid = risks.sums(moments), block.outcome.grid
-    shared, shared_at = np.flatnonzero(~grid.own), grid.shared_at
-    events = np.zeros((grid.n_shared, 2))
+    eta, grid = block.log_risks(beta), block.outcome.grid
+    shifts, events = np.full(grid.n_shared, _NOBODY), np.zeros((grid.n_shared, 2))
     at_risk, dying = np.zeros((2, grid.n_shared, 1 + moments * len(beta)))
-    events[shared_at] = np.c_[sums.count[shared], sums.weight[shared]]
-    at_risk[shared_at, 0], dying[shared_at, 0] = sums.at_risk[shared], sums.dying[shared]
-    if sums.at_risk_x is not None and sums.dying_x is not None:
-        at_risk[shared_at, 1:] = sums.at_risk_x[shared]
-        tied = grid.places()[sums.tied]
-        dying[tied[tied >= 0], 1:] = sums.dying_x[tied >= 0]
-    return SharedSums(risks.shift, events, at_risk, dying)
+    at, pending = grid.shared_at, np.ones(len(grid.shared_at), bool)
+    for shift in shifts_for(eta)[:MOST_BANDS] if len(at) else ():
+        sums = Risks(block, eta, shift, grid.own, None).sums(moments, shared=True)
+        events[at] = np.c_[sums.count, sums.weight]
+        has = pending & (sums.at_risk != 0)  # a faint time keeps these unless a later band has more
+        shifts[at[has]], at_risk[at[has], 0] = shift, sums.at_risk[has]
+        dying[at[has], 0] = sums.dying[has]
+        if sums.at_risk_x is not None and sums.dying_x is not None:
+            at_risk[at[has], 1:] = sums.at_risk_x[has]
+            dying[at[sums.tied[has[sums.tied]]], 1:] = sums.dying_x[has[sums.tied]]
+        pending &= sums.at_risk < FAINT
+    return SharedSums(shifts, events, at_risk, dying)
 
 
 @quietly
 def stretch_totals(
-    block: Block, beta: Floats, exchange: Exchange, time_weight: TimeWeight | None, residuals: bool
+    block: Block,
+    beta: Floats,
+    exchange: Exchange,
+    time_weight: TimeWeight | None,
+    residuals: bool,
+    spans: Spans | None,
 ) -> Floats:
-    """(shared times, 1 + terms): the stretch's total hazard, then its total of m times that."""
+    """By shared time: a stretch's hazard; for `residuals`, m times that; and that in each span."""
     grid = block.outcome.grid
-    totals = np.zeros((grid.n_shared, 1 + residuals * len(beta)))
-    if grid.stretch >= 0:
-        _, hazards = Risks(block, beta, exchange).own_hazards(residuals, time_weight)
-        steps = hazards.hazard[:, None]
-        if residuals:
-            steps = np.c_[steps, hazards.residual_terms()[0]]
-        totals[grid.stretch] = steps.sum(axis=0)
-        if grid.uncensored is not None:
-            totals[grid.own_twins] = grid.uncensored.T @ steps
+    totals = np.zeros((grid.n_shared, 1 + residuals * len(beta) + (spans.most if spans else 0)))
+    with suppress(FloatingPointError):  # the next step reports it
+        for risks in bands(block, beta, exchange) if grid.stretch >= 0 else ():
+            hazards = risks.own_hazards(residuals, time_weight)
+            steps = [hazards.hazard[:, None]]
+            steps += [hazards.residual_terms()[0]] if residuals else []
+            steps += [steps[0] * spans.marks(grid)] if spans else []
+            weights = np.broadcast_to(
+                grid.through_weights(), (len(grid), len(totals[grid.through]))
+            )
+            scale = exchange.scale(grid, risks.shift)[:, None]
+            totals[grid.through] += scale * np.hstack([weights.T @ each for each in steps])
     return totals
 
 
@@ -109,9 +132,8 @@ class Sharing:
         """The sums over all blocks, and the hazards at the points."""
         got: SharedSums = self.total(partial(shared_sums, beta=beta, moments=moments))
         points = got.hazards(self.shared_times, self.efron, time_weight)
-        at_risk, at_risk_x = got.at_risk[:, 0], got.at_risk[:, 1:]
-        through = at_risk_x if moments and self.shared_times.is_stretch.any() else None
-        return Exchange(got.shift, at_risk, through, points.hazard, points.relief), points
+        at_risk = got.at_risk if self.shared_times.is_stretch.any() else got.at_risk[:, :1]
+        return Exchange(got.shift, at_risk, points.hazard, points.relief), points
 
     @quietly
     def exchange(
@@ -120,16 +142,18 @@ class Sharing:
         moments: bool,
         time_weight: TimeWeight | None = None,
         residuals: bool = False,
+        spans: Spans | None = None,
     ) -> tuple[Exchange, Hazards]:
         """As `gather`, with the stretches' hazards too."""
         exchange, points = self.gather(beta, moments, time_weight)
         terms = points.residual_terms() if residuals else None
         if self.shared_times.is_stretch.any():
-            ask = partial(stretch_totals, beta=beta, time_weight=time_weight, residuals=residuals)
-            totals = self.total(partial(ask, exchange=exchange))
-            exchange = replace(exchange, hazard=exchange.hazard + totals[:, 0])
+            ask = partial(stretch_totals, time_weight=time_weight, residuals=residuals, spans=spans)
+            totals = self.total(partial(ask, beta=beta, exchange=exchange))
+            hazard, means, by_span = np.split(totals, [1, 1 + residuals * len(beta)], axis=1)
+            exchange = replace(exchange, hazard=exchange.hazard + hazard[:, 0], by_span=by_span)
             if terms is not None:
-                terms[0] += totals[:, 1:]
+                terms[0] += means
         return replace(exchange, residual_terms=terms), points
 
     @quietly
@@ -141,6 +165,20 @@ class Sharing:
         stats: CoxStats = self.total(partial(ask, exchange=exchange))
         matrix = stats.information - points.outer() if information else stats.information
         return replace(stats, loglik=stats.loglik + points.loglik, information=matrix)
+
+    @quietly
+    def score(self, beta: Floats, event_sums: Floats) -> tuple[float, Floats]:
+        """The log likelihood and U from the table alone, if every time is shared.
+
+        `event_sums` are those of w times the offset, and then each term, over the events.
+        """
+        exchange, points = self.gather(beta, moments=True)
+        sums = points.sums
+        assert sums.at_risk_x is not None
+        assert sums.dying_x is not None
+        expected = points.hazard @ sums.at_risk_x - points.relief[sums.tied] @ sums.dying_x
+        observed = event_sums @ np.r_[1, beta] - points.weight @ exchange.shift
+        return float(observed + points.loglik), event_sums[1:] - expected
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,9 +215,8 @@ class Knots:
             n = len(grid)
             shared = replace(grid, own=np.zeros(n, bool), shared_at=np.arange(n), n_shared=n)
             return replace(block.outcome, grid=shared)
-        if follow.start is not None and grid.stretch >= 0:  # a row's copy must not count again
-            is_copy = follow.stop == grid.copies_end
-            follow = replace(follow, stop=np.where(is_copy, follow.start, follow.stop))
+        if follow.start is not None and follow.is_copy is not None:  # it must not count again
+            follow = replace(follow, stop=np.where(follow.is_copy, follow.start, follow.stop))
         return Outcome.of(follow, block.days, self.ties, self.points)
 
     def _are_all_of(self, grid: Grid) -> bool:

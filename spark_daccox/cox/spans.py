@@ -66,8 +66,6 @@ class Spans:
     rank: Ints  # (strata, cells): the span, counted within its stratum
     first: Ints  # each stratum's first span, and then the number of spans
     events: Floats  # in each span, by weight
-    # (shared times, most): a stretch's hazard in each span, which only its own block can work out.
-    stretches: Floats | None = None
 
     def __len__(self) -> int:
         return int(self.first[-1])

@@ -2,45 +2,84 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Generic
 
 import numpy as np
 
-from spark_daccox.arrays import Floats, Ints, Sums, split_by
-from spark_daccox.cox.block import Block, Outcome, block_order, pack_in_order
+from spark_daccox.arrays import Floats, Sums
+from spark_daccox.cox.block import Block, Outcome
 from spark_daccox.cox.cells import SharedTimes
 from spark_daccox.cox.cluster_sums import ClusterList
-from spark_daccox.cox.description import Kinds, Tallies, tally
+from spark_daccox.cox.description import Tallies
 from spark_daccox.cox.likelihood import CoxStats, TimeWeight, cox_stats
-from spark_daccox.cox.rows import FollowUp, Rows, Ties
+from spark_daccox.cox.rows import FollowUp, Ties
 from spark_daccox.cox.sharing import Sharing
-from spark_daccox.data.placement import Placement
-from spark_daccox.data.routing import Parcel, RowCounts
+from spark_daccox.data.exposures import Repeats
 from spark_daccox.engines.base import Dataset, T, add_up
 from spark_daccox.errors import InputChanged
-from spark_daccox.method.newton import TermRanges
-from spark_daccox.method.problem import FirstEstimator
+
+_zero = partial(np.zeros, 1)  # adds to an array of any length
+
+
+@dataclass(frozen=True)
+class RowCounts(Sums):
+    """Where the input's rows went. Copies are not counted."""
+
+    rows: int = 0  # in blocks, or with no day on which anyone has an event
+    events: int = 0
+    lost_rows: int = 0  # with no exposure on any day
+    lost_events: int = 0
+    lost_days: int = 0
+    days: int = 0
+    repeats: list[Repeats] = field(default_factory=list)  # in the exposure table
+    undefined: Counter[str] = field(default_factory=Counter)  # of the lost days, by function
+
+    @staticmethod
+    def of(follow: FollowUp) -> RowCounts:
+        original = follow.originals()
+        return RowCounts(int(original.sum()), int((follow.event & original).sum()))
 
 
 @dataclass(frozen=True, eq=False)
 class Contents(Sums):
     """What some blocks hold."""
 
-    row_counts: RowCounts
-    n_rows: int = 0  # copies included
-    event_weight: float = 0.0
-    event_totals: Floats = field(default_factory=partial(np.zeros, 1))  # of each centred column
+    row_counts: RowCounts = field(default_factory=RowCounts)
     n_blocks: int = 0
+    n_compiled: int = 0  # blocks whose worker had the compiled kernel
+    n_rows: int = 0  # copies included
+    n_own_times: int = 0
+    event_weight: float = 0.0
+    event_totals: Floats = field(default_factory=_zero)  # of each centred column
+    event_sums: Floats = field(default_factory=_zero)  # by weight, with the offset first
+    clusters: ClusterList = field(default_factory=ClusterList.of)
+    tallies: Tallies = field(default_factory=Tallies.none)
+    starts: list[Floats] = field(default_factory=list)  # the first subset's estimate
     # An event among n at risk brings information in proportion to 1 - 1/n.
     informative: float = 0.0
     lost_to_split: float = 0.0  # what whole risk sets would add to that
-    starts: list[Floats] = field(default_factory=list)  # the first subset's estimate
-    n_compiled: int = 0  # blocks whose worker had the compiled kernel
-    tallies: Tallies = field(default_factory=Tallies.none)
-    clusters: ClusterList = field(default_factory=ClusterList.of)
+
+    @staticmethod
+    def of(block: Block) -> Contents:
+        outcome, totals, offset = block.outcome, block.event_totals(), 0.0
+        follow, weights = outcome.follow, outcome.death_weights()
+        if follow.offset is not None:
+            offset = weights @ outcome.per_spell(follow.offset)[outcome.deaths]
+        weighted = totals if follow.weight is None else block.event_totals(weights)
+        return Contents(
+            n_blocks=1,
+            n_compiled=int(block.design.runs_compiled()),
+            n_rows=len(follow),
+            n_own_times=int(outcome.grid.own.sum()),
+            event_weight=float(weights.sum()),
+            event_totals=totals,
+            event_sums=np.r_[offset, weighted],
+            clusters=ClusterList.of(follow.cluster),
+        )
 
     @property
     def kernel(self) -> str:
@@ -52,68 +91,61 @@ class Contents(Sums):
         return float(np.sqrt(1 + self.lost_to_split / max(self.informative, 1e-9)) - 1)
 
 
-@dataclass(frozen=True, eq=False)
-class FirstSubset:
-    """Which block is the first subset, or a copy of it, and how to make its estimate."""
-
-    key: int
-    estimate: FirstEstimator
-    ranges: TermRanges
-    centre: Floats
+Item = tuple[Block | None, Contents]
 
 
-@dataclass(frozen=True, eq=False)
-class Packer:
-    """Builds a depot's blocks from its parcels. The first subset also gives its estimate."""
+class Blocks:
+    def __init__(
+        self, packed: Dataset[Item], shared_times: SharedTimes | None, ties: Ties, name: str
+    ) -> None:
+        """Packs and keeps the blocks."""
+        self._held, self.shared_times, self.ties = packed.keep(), shared_times, ties
+        self.contents: Contents = self._held.total(_contents, name)
+        self.dataset: Dataset[Block] = self._held.flat_map(_block)
+        self.n_passes = 0
 
-    placement: Placement
-    ties: Ties
-    terms: Ints | None = None  # of each column of the rows
-    first: FirstSubset | None = None
-    by_column: bool = False  # the user's own subsets, over all of which any stratum may be spread
-    compiled: bool = False
-    kinds: Kinds | None = None  # of the terms, if they are to be described
-    with_varying: Callable[[Rows], Rows] | None = None  # makes the terms that change with time
-    sorts: bool = True  # or else rows stay as they come, whatever their outcome
+    @property
+    def is_all_shared(self) -> bool:
+        """If so, the table of sums by time gives the score, with no second trip to the blocks."""
+        return self.shared_times is not None and not self.contents.n_own_times
 
-    def __call__(self, _: int, parcels: list[Parcel]) -> Iterator[tuple[Block | None, Contents]]:
-        yield None, Contents(add_up(parcel.row_counts for parcel in parcels))
-        pieces = [parcel.rows for parcel in parcels if parcel.rows is not None]
-        if not pieces:
-            return
-        follow = FollowUp.concat([piece.follow for piece in pieces])
-        rows_of = dict(split_by(np.concatenate([parcel.keys for parcel in parcels])))
-        hands = [at[block_order(follow.take(at))] if self.sorts else at for at in rows_of.values()]
-        dealt = Rows.dealt(pieces, hands)
-        parcels.clear()
-        del pieces, follow
-        for key in rows_of:
-            yield self._packed(key, next(dealt))
+    def for_competing_events(self) -> Blocks:
+        """The same covariates, with the competing events as their outcome."""
+        swapped = self.dataset.map(partial(_swapped, self.ties, self.shared_times))
+        return Blocks(swapped, self.shared_times, self.ties, "competing events")
 
-    def _packed(self, key: int, rows: Rows) -> tuple[Block | None, Contents]:
-        placement, first, contents = self.placement, self.first, Contents(RowCounts())
-        is_copy = key == placement.n_blocks
-        shared = (None, -1) if is_copy else (placement.shared_times, placement.stretch_of(key))
-        rows = self.with_varying(rows) if self.with_varying else rows
-        block = pack_in_order(rows, self.ties, self.terms, *shared, self.compiled)
-        outcome, totals = block.outcome, block.event_totals()
-        if first and key == first.key and len(outcome.deaths):
-            ranges = first.ranges.given_events(first.centre, totals, len(outcome.deaths))
-            contents = replace(contents, starts=[first.estimate(partial(cox_stats, block), ranges)])
-        if is_copy:
-            return None, contents
-        weight, split = float(outcome.death_weights().sum()), self._split(outcome)
-        own = Contents(RowCounts(), len(outcome.follow), weight, totals, 1, *split)
-        own = replace(own, clusters=ClusterList.of(outcome.follow.cluster))
-        own = replace(own, tallies=tally(block, self.kinds)) if self.kinds else own
-        return block, contents + replace(own, n_compiled=int(block.design.runs_compiled()))
+    def release(self) -> None:
+        self._held.release()
 
-    def _split(self, outcome: Outcome) -> tuple[float, float]:
-        """The block's `informative` and `lost_to_split`. Whole risk sets are K times as large."""
-        split, grid, times = self.placement.split, outcome.grid, outcome.death_time
-        own = 1 / outcome.at_risk()[times]
-        spread = split.count if self.by_column else split.spread(grid.strata)[grid.stratum[times]]
-        return float((1 - own).sum()), float((own - own / spread).sum())
+    def total(self, function: Callable[[Block], T], name: str, n_bytes: float = 0) -> T:
+        """Every pass checks that it saw exactly the rows and events that were packed."""
+        got = self.dataset.total(partial(_counted, function), name, n_bytes)
+        packed = self.contents.n_rows, self.contents.row_counts.events
+        if not got or (got.n_rows, got.n_events) != packed:
+            raise InputChanged()
+        return got.result
+
+    def sharing(self, name: str, n_terms: int) -> Sharing | None:
+        if self.shared_times is None:
+            return None
+        n_bytes = 16 * len(self.shared_times) * (n_terms + 2) + 4 * n_terms**2
+        total = partial(self.total, name=name, n_bytes=n_bytes)
+        return Sharing(total, self.shared_times, self.ties.efron)
+
+    def stats(
+        self, beta: Floats, information: bool, time_weight: TimeWeight | None = None
+    ) -> CoxStats:
+        """One pass: the log likelihood, U and, if asked, I."""
+        self.n_passes += 1
+        name, contents = f"pass {self.n_passes}", self.contents
+        sharing = self.sharing(name, len(beta))
+        if sharing is None:
+            ask = partial(cox_stats, beta=beta, information=information, time_weight=time_weight)
+            return self.total(ask, name, 4 * information * len(beta) ** 2)
+        if information or time_weight or not self.is_all_shared:
+            return sharing.stats(beta, information, time_weight)
+        counts, none = (contents.n_rows, contents.row_counts.events), np.zeros((0, 0))
+        return CoxStats(*sharing.score(beta, contents.event_sums), none, none.diagonal(), *counts)
 
 
 @dataclass(frozen=True)
@@ -127,63 +159,21 @@ class _Counted(Generic[T]):
         return _Counted(result, self.n_rows + other.n_rows, self.n_events + other.n_events)
 
 
-class Blocks:
-    def __init__(
-        self,
-        packed: Dataset[tuple[Block | None, Contents]],
-        shared_times: SharedTimes | None,
-        ties: Ties,
-        name: str,
-    ) -> None:
-        """Packs and keeps the blocks."""
-        self._held, self.shared_times, self.ties = packed.keep(), shared_times, ties
-        self.contents: Contents = self._held.total(_contents, name)
-        self.dataset: Dataset[Block] = self._held.flat_map(_block)
-        self.n_passes = 0
-
-    @property
-    def has_stretches(self) -> bool:
-        return self.shared_times is not None and bool(self.shared_times.is_stretch.any())
-
-    def release(self) -> None:
-        self._held.release()
-
-    def total(self, function: Callable[[Block], T], name: str, n_bytes: float = 0) -> T:
-        """Every pass checks that it saw exactly the rows and events that were packed."""
-        got = self.dataset.total(partial(_counted, function), name, n_bytes)
-        if not got or (got.n_rows, got.n_events) != (
-            self.contents.n_rows,
-            self.contents.row_counts.events,
-        ):
-            raise InputChanged()
-        return got.result
-
-    def sharing(self, name: str, n_terms: int) -> Sharing | None:
-        if self.shared_times is None:
-            return None
-        n_bytes = 16 * len(self.shared_times) * (n_terms + 2) + 4 * n_terms**2
-        return Sharing(
-            partial(self.total, name=name, n_bytes=n_bytes), self.shared_times, self.ties.efron
-        )
-
-    def stats(
-        self, beta: Floats, information: bool, time_weight: TimeWeight | None = None
-    ) -> CoxStats:
-        self.n_passes += 1
-        name = f"pass {self.n_passes}"
-        if sharing := self.sharing(name, len(beta)):
-            return sharing.stats(beta, information, time_weight)
-        ask = partial(cox_stats, beta=beta, information=information, time_weight=time_weight)
-        return self.total(ask, name, 4 * information * np.size(beta) ** 2)
+def _counted(function: Callable[[Block], T], block: Block) -> _Counted[T]:
+    return _Counted(function(block), len(block.outcome.follow), len(block.outcome.deaths))
 
 
-def _contents(item: tuple[Block | None, Contents]) -> Contents:
+def _contents(item: Item) -> Contents:
     return item[1]
 
 
-def _block(item: tuple[Block | None, Contents]) -> list[Block]:
+def _block(item: Item) -> list[Block]:
     return [] if item[0] is None else [item[0]]
 
 
-def _counted(function: Callable[[Block], T], block: Block) -> _Counted[T]:
-    return _Counted(function(block), len(block.outcome.follow), len(block.outcome.deaths))
+def _swapped(ties: Ties, shared_times: SharedTimes | None, block: Block) -> Item:
+    follow, stretch = block.outcome.follow, block.outcome.grid.stretch
+    assert follow.competing is not None
+    follow = replace(follow, event=follow.competing, competing=follow.event)
+    block = replace(block, outcome=Outcome.of(follow, block.days, ties, shared_times, stretch))
+    return block, replace(Contents.of(block), row_counts=RowCounts.of(follow))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from spark_daccox import limits
 from spark_daccox.arrays import Floats, split_by
 from spark_daccox.data import groups
 from spark_daccox.data.chunk import Chunk, Parsing
@@ -24,7 +25,6 @@ from spark_daccox.options import Options, RunOptions
 from spark_daccox.phrases import plural
 from spark_daccox.terms.model_terms import Terms
 
-BROADCAST_BYTES = 16 << 20  # a larger table is shuffled to meet the rows
 FILL_VALUE = 1e15
 NAME = "the exposure table"
 
@@ -114,7 +114,7 @@ class Daily:
         parts = self.source.chunks.map(Exposures.of)
         checksums = np.asarray(self.source.profile.checksums)
         lookup_of = partial(_lookup, self.centre, checksums, self.series)
-        if size <= BROADCAST_BYTES:
+        if size <= limits.BROADCAST_BYTES:
             lookup = lookup_of(slice(None), parts.total(_listed, f"collecting {NAME}") or [])
             self.refuse_repeats([lookup.repeats()])
             return items.flat_map(partial(_use_whole, use, lookup))

@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats, Ints, Matrix, offsets
 from spark_daccox.cox.rows import Picked, Rows
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.profile import Profile
+from spark_daccox.errors import DataError
 from spark_daccox.terms.columns import Ones, Values
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import ColumnSummaries, Summary
 
-SPARSE_BELOW = 0.15  # a commoner indicator costs less as a dense column
-FEWEST_FLAGS = 8  # common indicators that are worth a matrix of their own
 MOST_MERGED = 20  # ones a row, up to which compiled loops take the flags with the sparse ones
+_KERNEL = "DACCOX_KERNEL"
+_FEWEST_ONES = 6e6  # the compiled loops then save about the second that loading them takes
+_CELLS_A_ONE = 8  # of daily terms, or of dense ones when event times are many
+
+
+def wants_compiled(n_ones: float, n_cells: float) -> bool:
+    """By size alone, so that the same fit always rounds in the same way."""
+    chosen = os.environ.get(_KERNEL, "").strip().lower()
+    if chosen not in ("", "numpy", "compiled"):
+        raise DataError(f"{_KERNEL} is {chosen!r}. Set it to numpy or compiled, or unset it.")
+    return chosen == "compiled" if chosen else n_ones + n_cells / _CELLS_A_ONE >= _FEWEST_ONES
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +61,12 @@ class DesignSpec:
 
     @property
     def is_sparse(self) -> Bools:
-        return self.is_indicator & (self.mean < SPARSE_BELOW)
+        return self.is_indicator & (self.mean < limits.SPARSE_BELOW)
 
     @property
     def is_flag(self) -> Bools:
         common = self.is_indicator & ~self.is_sparse & (self.mean < 0.9)
-        return common & (common.sum() >= FEWEST_FLAGS)
+        return common & (common.sum() >= limits.FEWEST_FLAGS)
 
     @property
     def centre(self) -> Floats:
@@ -88,35 +100,38 @@ class DesignSpec:
         cell = np.where(self.is_sparse, 5 * self.mean, np.where(self.is_flag, 1, 8))
         return float(40 + cell.sum())
 
-    def encode(self, chunk: Chunk, order: Ints, waits: bool) -> Rows:
-        """The chunk's rows in this order. Weights are scaled to mean 1, and the offset centred.
+    def encode(self, chunk: Chunk, order: Ints | None, waits: bool) -> Rows:
+        """The chunk's rows, in this order. Weights are scaled to mean 1, and the offset centred.
 
         With `waits`, the dense cells stay in the chunk until their blocks are made.
         """
         dense, indicators, flags = self._matrices(chunk, order, waits)
-        follow = chunk.follow.take(order)
+        at = slice(None) if order is None else order
+        follow = chunk.follow.take(at)
         if follow.weight is not None:
             follow = replace(follow, weight=follow.weight / self.mean_weight)
         if follow.offset is not None:
             follow = replace(follow, offset=follow.offset - self.mean_offset)
         by = self.terms.varying.multiplier_values(self.terms.parsed(chunk.columns, len(chunk)))
-        return Rows(follow, dense, indicators, None, flags, None if by is None else by[order])
+        return Rows(follow, dense, indicators, None, flags, None if by is None else by[at])
 
-    def _matrices(self, chunk: Chunk, order: Ints, waits: bool) -> tuple[Matrix, Matrix, Matrix]:
+    def _matrices(
+        self, chunk: Chunk, order: Ints | None, waits: bool
+    ) -> tuple[Matrix, Matrix, Matrix]:
         """The static terms: the dense ones, the sparse indicators and the flags."""
         n, (is_sparse, is_flag) = len(chunk), self._stored()
-        dense, flags, ones = [], [], []
+        dense, flags, ones, rows = [], [], [], np.arange(n) if order is None else order
         for term, cells in enumerate(self.terms.values(chunk.term_columns(self.terms), n)):
             if is_sparse[term]:
                 ones.append(cells.rows if isinstance(cells, Ones) else np.flatnonzero(cells))
             elif is_flag[term]:
-                flags.append(_spelled_out(cells, n).take(order, mode="clip").astype(np.uint8))
+                flags.append(_spelled_out(cells, n).take(rows, mode="clip").astype(np.uint8))
             else:
                 dense.append(_spelled_out(cells, n))
-        picked = Picked(dense, self.centre[~(is_sparse | is_flag)], order)
+        picked = Picked(dense, self.centre[~(is_sparse | is_flag)], rows)
         return (
             picked if waits else picked.made(),
-            _by_row(ones, order) if ones else None,
+            _by_row(ones, n, order) if ones else None,
             np.stack(flags).T if flags else None,
         )
 
@@ -139,11 +154,12 @@ def _spelled_out(cells: Values, n_rows: int) -> np.ndarray:
     return column
 
 
-def _by_row(ones: list[Ints], order: Ints) -> Matrix:
+def _by_row(ones: list[Ints], n_rows: int, order: Ints | None) -> Matrix:
     """The matrix whose columns have their ones in these rows, with its rows in this order."""
-    place = np.empty(len(order), np.int32)
-    place[order] = np.arange(len(order), dtype=np.int32)
-    edges = offsets(np.array([len(rows) for rows in ones]))
-    rows = place.take(np.concatenate(ones), mode="clip")
+    rows, edges = np.concatenate(ones), offsets(np.array([len(some) for some in ones]))
+    if order is not None:
+        place = np.empty(n_rows, np.int32)
+        place[order] = np.arange(n_rows, dtype=np.int32)
+        rows = place.take(rows, mode="clip")
     cells = np.ones(len(rows), np.int8), rows, edges
-    return sparse.csc_matrix(cells, (len(order), len(ones))).tocsr()
+    return sparse.csc_matrix(cells, (n_rows, len(ones))).tocsr()

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from spark_daccox import limits
 from spark_daccox.arrays import Floats, Hashes, Ints, split_by
 from spark_daccox.data.hashing import bucket, mix
 
 _ROWS = 500_000  # of follow-up, without covariates
-_BYTES = 64 << 20
 _SALT = -7  # these groups must not follow the subsets
 
 
@@ -21,7 +21,7 @@ def count_for_rows(n_rows: int) -> int:
 
 
 def count_for_bytes(n_bytes: float) -> int:
-    return math.ceil(n_bytes / _BYTES)
+    return math.ceil(n_bytes / limits.GROUP_BYTES)
 
 
 def group_of(hashes: Hashes, n_groups: int) -> Ints:

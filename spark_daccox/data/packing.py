@@ -1,32 +1,43 @@
-"""The paper's step 1: send each row to its subset, and pack each subset once, as a block."""
+"""Turn parsed rows into blocks: encode them, join their exposures, move any that must, and pack."""
 
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
 
-from spark_daccox.cox.rows import Rows
-from spark_daccox.data import routing
-from spark_daccox.data.blocks import Blocks, FirstSubset, Packer
+import numpy as np
+
+from spark_daccox import limits
+from spark_daccox.arrays import Floats, Hashes, Ints, group_by, narrow, split_by
+from spark_daccox.cox.block import Block, Outcome, block_order, pack_in_order
+from spark_daccox.cox.description import Kinds, tally
+from spark_daccox.cox.likelihood import cox_stats
+from spark_daccox.cox.rows import FollowUp, Rows, Ties
+from spark_daccox.data.blocks import Blocks, Contents, Item, RowCounts
+from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.describing import kinds_of
+from spark_daccox.data.design_spec import DesignSpec
+from spark_daccox.data.exposures import Lookup, Window, with_days
 from spark_daccox.data.placement import Placement, Timeline, full_placement
 from spark_daccox.data.prepared import Prepared
-from spark_daccox.data.subsets import default_count
-from spark_daccox.engines.base import Dataset
+from spark_daccox.data.subsets import Split, default_count
+from spark_daccox.engines.base import Dataset, add_up
 from spark_daccox.errors import DataError, InputChanged, warn
 from spark_daccox.method.newton import TermRanges
 from spark_daccox.method.problem import FirstEstimator
 from spark_daccox.phrases import Count, Message, counted
 
-_FEW_TIMES = 400
-SPLIT_COST = 0.02  # in standard error: the most that the default split may cost
+_FEW_TIMES = 400  # whose sums stay in the processor's cache, in whatever order the rows come
+
+Piece = tuple[Rows | None, RowCounts]
 
 
 @dataclass(frozen=True, eq=False)
 class Packed:
-    data: Prepared  # with the risk sets that were used
+    data: Prepared
     blocks: Blocks
 
     @property
@@ -35,15 +46,51 @@ class Packed:
         events = contents.event_totals, contents.row_counts.events
         return self.data.ranges.given_events(self.data.centre, *events)
 
+    @property
+    def prefers_few_passes(self) -> bool:
+        """Whether a pass costs about the same with the information as without."""
+        engine = self.data.source.engine
+        return engine.prefers_few_passes(self.data.n_bytes) and not self.blocks.is_all_shared
+
 
 def pack(data: Prepared, estimator: FirstEstimator | None = None) -> Packed:
-    """The default split is a trial: if it costs information, pack again with full risk sets."""
-    options = data.options
-    is_trial = data.splits_risk_sets and not (options.subsets or options.subset_column)
-    blocks = _blocks(data, estimator, keep_rows=is_trial)
-    if is_trial and blocks.contents.split_cost > SPLIT_COST:
-        blocks.release()
-        return pack(replace(data, options=replace(options, risk_sets="full")), estimator)
+    """With `estimator`, the worker that has the first subset also makes its estimate."""
+    placement, spec, found = _placement(data), data.design_spec, data.source.profile
+    start = None
+    # A rough start saves no time with two subsets, and takes too much memory with many terms.
+    if estimator and (data.options.iterations or (data.n_subsets > 2 and not data.is_wide)):
+        start = partial(_estimate, estimator, data.ranges, data.centre)
+    origins = sorted(found.chunks)
+    positions = itertools.accumulate((found.chunks[at][0] for at in origins), initial=0)
+    encoder = _Encoder(
+        spec,
+        placement,
+        data.split,
+        data.subset_levels,
+        dict(zip(origins, positions, strict=False)),
+        copies_first=bool(start and placement.shared_times and not placement.block_rows),
+        shares_memory=data.source.engine.shares_memory,
+    )
+    rows = data.chunks.flat_map(encoder)
+    if data.daily is None:
+        pieces = rows.flat_map(partial(_pieces, placement))
+    else:
+        join = partial(_with_exposures, placement, data.window)
+        pieces = data.daily.join(rows, join, found.n_rows * spec.row_bytes)
+    few_times = found.event_times is not None and len(found.event_times) <= _FEW_TIMES
+    packer = _Packer(
+        placement,
+        data.timeline.ties,
+        spec.column_terms(),
+        spec.compiled,
+        kinds_of(data),
+        start,
+        spec.with_varying if data.terms.varies.any() else None,
+        sorts=bool(data.options.start) or not few_times,
+        by_column=data.subset_levels is not None,
+    )
+    data.source.engine.reserve(data.n_bytes)
+    blocks = packer.blocks(pieces, data.n_bytes, "packing", data.source.held)
     data.source.held.release()
     if data.daily:
         data.daily.release()
@@ -55,67 +102,212 @@ def pack_scored(rows: Dataset[Rows], timeline: Timeline, name: str) -> Blocks:
     """Rows that have a score in place of their covariates, with full risk sets."""
     n_bytes = 60 * timeline.profile.n_rows + 12 * timeline.n_days
     n_blocks = default_count(timeline.n_subjects, 4 * n_bytes)
-    placement = full_placement(timeline, rows.map(attrgetter("follow")), n_blocks, 0)
-    depots = routing.Depots.of(placement.n_blocks, n_bytes)
-    pieces = rows.flat_map(partial(routing.scatter, placement, depots))
-    packed = pieces.regroup(Packer(placement, timeline.ties), depots.count, n_bytes)
-    return Blocks(packed, placement.shared_times, timeline.ties, name)
+    placement = full_placement(timeline, rows.map(attrgetter("follow")), n_blocks, 0, True)
+    placement = placement.in_tasks(n_bytes)
+    pieces = rows.flat_map(partial(_placed, placement)).flat_map(partial(_pieces, placement))
+    return _Packer(placement, timeline.ties).blocks(pieces, n_bytes, name)
 
 
-def _blocks(data: Prepared, estimator: FirstEstimator | None, keep_rows: bool) -> Blocks:
-    placement, first = Placement(data.split), None
+def _placement(data: Prepared) -> Placement:
+    placement, engine = Placement(data.split), data.source.engine
     if data.options.risk_sets == "full":
+        # Batches that are very small, or in too few partitions to share out, make poor blocks.
+        origins, count = data.source.profile.chunks, data.n_subsets
+        n_partitions = len({partition for partition, _ in origins})
+        are_usable = len(origins) <= 8 * count and 4 * n_partitions >= min(engine.n_workers, count)
+        may_stay = (are_usable or data.daily is not None) and not data.options.iterations
         follow = data.source.chunks.map(attrgetter("follow"))
-        placement = full_placement(data.timeline, follow, data.n_subsets, len(data.terms))
-    # A rough start saves no time with two subsets, and takes too much memory with many terms.
-    if estimator and (data.options.iterations or (data.n_subsets > 2 and not data.is_wide)):
-        key = 0 if placement.shared_times is None else placement.n_blocks
-        first = FirstSubset(key, estimator, data.ranges, data.centre)
-    terms = data.design_spec.column_terms()
-    by_column, compiled = data.subset_levels is not None, data.design_spec.compiled
-    packer = Packer(
-        placement, data.timeline.ties, terms, first, by_column, compiled, kinds_of(data)
-    )
-    if data.terms.varies.any():
-        packer = replace(packer, with_varying=data.design_spec.with_varying)
-    # With full risk sets no block is a subset, so the first subset is packed apart, as a copy.
-    has_copy = first is not None and first.key == placement.n_blocks
-    engine, times = data.source.engine, data.source.profile.event_times
-    # Sums over a few times need no order, and other outcomes can then share the covariates.
-    if times is not None and len(times) <= _FEW_TIMES and not data.options.start:
-        packer = replace(packer, sorts=bool(data.terms.varies.any()))
-    n_bytes = data.n_bytes * (engine.n_alike if packer.sorts or data.terms.derived else 1)
-    depots = routing.Depots.of(placement.n_blocks + has_copy, n_bytes, engine.n_workers)
-    parcels = _parcels(data, placement, placement.n_blocks if has_copy else None, depots)
-    spent = None if keep_rows else data.source.held
-    packed = parcels.regroup(packer, depots.count, n_bytes, spent)
-    return Blocks(packed, placement.shared_times, packer.ties, "packing")
+        placement = full_placement(data.timeline, follow, count, len(data.terms), may_stay)
+    return placement.in_tasks(data.n_bytes, engine.n_workers)
 
 
-def _parcels(
-    data: Prepared, placement: Placement, copy_key: int | None, depots: routing.Depots
-) -> Dataset[tuple[int, routing.Parcel]]:
-    chunks = sorted(data.source.profile.chunks.items())
-    starts = itertools.accumulate((rows for _, (rows, _) in chunks), initial=0)
-    first_rows = dict(zip((origin for origin, _ in chunks), starts, strict=False))
-    router = routing.Router(
-        data.design_spec,
-        placement,
-        data.split,
-        data.subset_levels,
-        first_rows,
-        copy_key,
-        depots,
-        shares_memory=data.source.engine.shares_memory,
-    )
-    placed = data.chunks.flat_map(router.place)
-    if data.daily is None:
-        return placed.flat_map(partial(routing.parcels, depots))
-    size = data.source.profile.n_rows * data.design_spec.row_bytes
-    return data.daily.join(placed, partial(routing.daily_parcels, depots, data.window), size)
+@dataclass(frozen=True, eq=False)
+class _Encoder:
+    """Turns a chunk into rows of numbers, each with its block."""
+
+    spec: DesignSpec
+    placement: Placement
+    split: Split
+    subset_levels: list[str] | None  # with --subset-column, in order
+    positions: dict[tuple[int, int], int]  # of each chunk's first row, among all rows
+    copies_first: bool  # the first subset, to start from, as no block is a subset
+    shares_memory: bool  # between tasks, so that cells can wait in the chunk until they are packed
+
+    def __call__(self, chunk: Chunk) -> Iterator[Rows]:
+        if not len(chunk):
+            return
+        placement, follow = self.placement, chunk.follow
+        position = np.arange(len(chunk), dtype=np.uint64) + np.uint64(self.positions[chunk.origin])
+        who = position if follow.subject is None else follow.subject
+        order, is_first = None, None
+        if placement.block_rows:
+            block = position > 0  # the table's first row marks the block to start from
+        else:
+            subset = self._subsets(chunk, who)
+            block = subset if placement.split is self.split else placement.blocks(follow, who)
+            order = group_by(placement.task_of(block))[0]
+            is_first = subset[order] == 0
+        follow = replace(
+            follow, block=narrow(block), daily_key=chunk.daily_key, index_day=chunk.index_day
+        )
+        waits = self.shares_memory and len(chunk) >= limits.PICKED_ROWS * placement.n_tasks
+        rows = self.spec.encode(replace(chunk, follow=follow), order, waits)
+        yield from placement.with_entries(rows, self.copies_first)
+        if self.copies_first and is_first is not None and is_first.any():
+            yield rows.copied(np.flatnonzero(is_first), placement.n_blocks)
+
+    def _subsets(self, chunk: Chunk, who: Ints) -> Ints:
+        if self.subset_levels is None or chunk.subset is None:
+            return self.split.assign(chunk.follow.stratum, who)
+        rank = {level: i for i, level in enumerate(self.subset_levels)}
+        labels = chunk.subset.dictionary.to_pylist()
+        return np.array([rank.get(label, 0) for label in labels])[chunk.subset.codes]
 
 
-def _audit(data: Prepared, row_counts: routing.RowCounts) -> None:
+def _placed(placement: Placement, rows: Rows) -> Iterator[Rows]:
+    if len(rows):
+        block = placement.blocks(rows.follow, np.arange(len(rows)) + len(rows) ** 2)
+        yield from placement.with_entries(replace(rows, follow=replace(rows.follow, block=block)))
+
+
+def _pieces(placement: Placement, rows: Rows) -> Iterator[Piece]:
+    return ((some, RowCounts.of(some.follow)) for some in placement.cut(rows))
+
+
+def _with_exposures(
+    placement: Placement, window: Window, pieces: list[Rows], lookup: Lookup
+) -> Iterator[Piece]:
+    if (repeats := lookup.repeats())[0]:
+        yield None, RowCounts(repeats=[repeats])
+    if repeats[0] or not pieces:
+        return
+    follow = FollowUp.concat([piece.follow for piece in pieces])
+    assert follow.block is not None
+    # Neighbours then read neighbouring days, and a block that stays here has few keys.
+    order = np.lexsort((*_keys(follow)[::-1], placement.task_of(follow.block)))
+    joined = Rows.concat(pieces, order)
+    pieces.clear()
+    for rows in placement.cut(joined):
+        follow, counts = rows.follow, rows.follow.originals()
+        first, last = window.days(follow)
+        key, day = _keys(follow)
+        days, wanted = lookup.days(key, day, first, last), np.maximum(last - first + 1, 0)
+        kept = replace(with_days(follow, days, last), daily_key=None, index_day=None)
+        before, after = RowCounts.of(follow), RowCounts.of(kept)
+        lost = int(((days.count == 0) & (wanted > 0) & counts).sum())
+        row_counts = RowCounts(
+            rows=before.rows - lost,
+            events=after.events,
+            lost_rows=lost,
+            lost_events=before.events - after.events,
+            lost_days=int((wanted - days.count)[counts].sum()),
+            days=int(wanted[counts].sum()),
+            undefined=lookup.count_undefined(key[counts], day[counts], first[counts], last[counts]),
+        )
+        rows, has = replace(rows, follow=kept, days=days), np.flatnonzero(days.count)
+        yield (rows if len(has) == len(rows) else rows.take(has) if len(has) else None), row_counts
+
+
+def _keys(follow: FollowUp) -> tuple[Hashes, Floats]:
+    assert follow.daily_key is not None
+    assert follow.index_day is not None
+    return follow.daily_key, follow.index_day
+
+
+@dataclass(frozen=True, eq=False)
+class _Packer:
+    placement: Placement
+    ties: Ties
+    terms: Ints | None = None  # of each column of the rows
+    compiled: bool = False
+    kinds: Kinds | None = None  # of the terms, if they are to be described
+    start: Callable[[Block], Floats] | None = None  # makes the first subset's estimate
+    with_varying: Callable[[Rows], Rows] | None = None  # makes the terms that change with time
+    sorts: bool = True
+    by_column: bool = False  # the user's own subsets, over all of which any stratum may be spread
+
+    def blocks(
+        self, pieces: Dataset[Piece], n_bytes: float, name: str, spent: Dataset[Chunk] | None = None
+    ) -> Blocks:
+        placement = self.placement
+        if placement.block_rows:
+            packed = pieces.flat_map(self._in_place)
+        else:
+            packed = pieces.map(self._keyed).regroup(self._task, placement.n_tasks, n_bytes, spent)
+        return Blocks(packed, placement.shared_times, self.ties, name)
+
+    def _keyed(self, piece: Piece) -> tuple[int, Piece]:
+        block = None if piece[0] is None else piece[0].follow.block
+        return 0 if block is None else int(self.placement.task_of(block[:1])[0]), piece
+
+    def _in_place(self, piece: Piece) -> Iterator[Item]:
+        rows, contents = piece[0], Contents(piece[1])
+        if rows is None:
+            yield None, contents
+            return
+        is_first = self.start and not np.all(rows.follow.block)
+        rows = Rows.concat([rows], block_order(rows.follow) if self.sorts else None)
+        if is_first:
+            some = rows.take(np.arange(0, len(rows), len(rows) // limits.SUBSET_SUBJECTS + 1))
+            contents += self._started(self._block(some))
+        block = self._block(rows, shares=True)
+        yield block, contents + self._contents(block)
+
+    def _task(self, _: int, pieces: list[Piece]) -> Iterator[Item]:
+        """Packs the blocks of the rows that were sent here."""
+        yield None, Contents(add_up(counts for _, counts in pieces))
+        parts = [rows for rows, _ in pieces if rows is not None]
+        pieces.clear()
+        if not parts:
+            return
+        follow = FollowUp.concat([rows.follow for rows in parts])
+        assert follow.block is not None
+        rows_of = dict(split_by(follow.block))
+        orders = [at[block_order(follow.take(at))] if self.sorts else at for at in rows_of.values()]
+        regrouped, placement = Rows.regrouped(parts, orders), self.placement
+        del parts, follow
+        for key in rows_of:
+            if key == placement.n_blocks:
+                yield None, self._started(self._block(next(regrouped)))
+                continue
+            block = self._block(next(regrouped), True, placement.stretch_of(key))
+            is_first = key == 0 and placement.shared_times is None
+            contents = self._contents(block)
+            yield block, contents + self._started(block) if is_first else contents
+
+    def _block(self, rows: Rows, shares: bool = False, stretch: int = -1) -> Block:
+        rows = replace(rows, follow=replace(rows.follow, block=None))
+        rows = self.with_varying(rows) if self.with_varying else rows
+        shared_times = self.placement.shared_times if shares else None
+        return pack_in_order(rows, self.ties, self.terms, shared_times, stretch, self.compiled)
+
+    def _started(self, block: Block) -> Contents:
+        has_events = len(block.outcome.deaths) > 0
+        return Contents(starts=[self.start(block)] if self.start and has_events else [])
+
+    def _contents(self, block: Block) -> Contents:
+        contents = Contents.of(block)
+        if self.kinds is None:
+            return contents
+        contents = replace(contents, tallies=tally(block, self.kinds))
+        return contents if self.placement.shared_times else contents + self._split(block.outcome)
+
+    def _split(self, outcome: Outcome) -> Contents:
+        """What splitting the risk sets costs. Whole ones are K times as large."""
+        split, grid, times = self.placement.split, outcome.grid, outcome.death_time
+        own = 1 / outcome.at_risk()[times]
+        spread = split.count if self.by_column else split.spread(grid.strata)[grid.stratum[times]]
+        return Contents(informative=(1 - own).sum(), lost_to_split=(own - own / spread).sum())
+
+
+def _estimate(
+    estimator: FirstEstimator, ranges: TermRanges, centre: Floats, block: Block
+) -> Floats:
+    ranges = ranges.given_events(centre, block.event_totals(), len(block.outcome.deaths))
+    return estimator(partial(cox_stats, block), ranges)
+
+
+def _audit(data: Prepared, row_counts: RowCounts) -> None:
     found, options = data.source.profile, data.options
     if data.daily is not None:
         data.daily.refuse_repeats(row_counts.repeats)

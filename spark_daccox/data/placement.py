@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,15 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from spark_daccox.arrays import Floats, Hashes, Ints, find
+from spark_daccox import limits
+from spark_daccox.arrays import Floats, Hashes, Ints, find, group_by
 from spark_daccox.cox.cells import SharedTimes
 from spark_daccox.cox.rows import FollowUp, Rows, Ties, day_of
 from spark_daccox.data.profile import Profile
 from spark_daccox.data.subjects import SubjectCounts
 from spark_daccox.data.subsets import Split
-from spark_daccox.engines.base import Dataset
+from spark_daccox.engines.base import TASK_BYTES, Dataset
 
-SHARED_CELLS = 1 << 20  # the most (times × terms) that the driver adds up
+_FEWEST_ROUNDS = 4  # tasks for each worker, so that none waits long for the last
 _SAMPLE_A_BLOCK = 200
 
 
@@ -60,7 +62,7 @@ class Timeline:
         if (
             strata is None
             or times is None
-            or len(strata) * len(times) * (n_terms + 1) > SHARED_CELLS
+            or len(strata) * len(times) * (n_terms + 1) > limits.SHARED_CELLS
         ):
             return None
         stratum = np.repeat(np.arange(len(strata)), len(times))
@@ -71,52 +73,78 @@ class Timeline:
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Blocks 0 to split.count - 1 are filled at random. Each stretch has one after those."""
+    """With `block_rows`, rows stay where they were read, in blocks of about that size.
+
+    Otherwise they are shuffled. Blocks 0 to split.count - 1 are filled by the split, and each
+    stretch has one after those.
+    """
 
     split: Split
     shared_times: SharedTimes | None = None
     by_stratum: bool = True
+    block_rows: int | None = None
+    # A task packs a run of blocks. With one for each, the pieces would grow as batches × blocks.
+    n_tasks: int = 1
 
     @property
     def stretches(self) -> Ints:
-        return (
-            np.zeros(0, np.intp)
-            if self.shared_times is None
-            else np.flatnonzero(self.shared_times.is_stretch)
-        )
+        return np.flatnonzero(self.shared_times.is_stretch if self.shared_times else [])
 
     @property
     def n_blocks(self) -> int:
         return self.split.count + len(self.stretches)
 
-    def stretch_of(self, key: int) -> int:
-        return int(self.stretches[key - self.split.count]) if key >= self.split.count else -1
+    def in_tasks(self, n_bytes: float, n_workers: int = 8) -> Placement:
+        rounds = max(math.ceil(n_bytes / TASK_BYTES / n_workers), _FEWEST_ROUNDS)
+        return replace(
+            self, n_tasks=1 if self.block_rows else min(self.n_blocks, rounds * n_workers)
+        )
 
-    def keys(self, follow: FollowUp, who: Ints) -> Ints:
-        keys = self.split.assign(follow.stratum if self.by_stratum else None, who)
+    def task_of(self, block: Ints) -> Ints:
+        """The copy of the first subset, which is numbered after the last block, goes first."""
+        return block.astype(np.int64) * self.n_tasks // self.n_blocks % self.n_tasks
+
+    def stretch_of(self, block: int) -> int:
+        return int(self.stretches[block - self.split.count]) if block >= self.split.count else -1
+
+    def blocks(self, follow: FollowUp, who: Ints) -> Ints:
+        blocks = self.split.assign(follow.stratum if self.by_stratum else None, who)
         if self.shared_times is None or not len(self.stretches):
-            return keys
+            return blocks
         stretch = self.shared_times.stretch_of(follow.strata(), follow.stop)
-        return np.where(stretch >= 0, self._key_of(stretch), keys)
+        return np.where(stretch >= 0, self._block_of(stretch), blocks)
 
-    def entries(self, rows: Rows) -> Iterator[tuple[Rows, Ints, Ints]]:
-        """Copies of the rows that enter within a stretch: the copies, their keys, their places."""
-        follow = rows.follow
-        if self.shared_times is not None and len(self.stretches) and follow.start is not None:
-            exits = self.shared_times.stretch_of(follow.strata(), follow.stop)
-            at, stretch, clipped = self.shared_times.entries(follow, exits)
-            if len(at):
-                yield replace(rows.take(at), follow=clipped), self._key_of(stretch), at
+    def with_entries(self, rows: Rows, has_copies: bool = False) -> Iterator[Rows]:
+        """The rows, and a copy of each that enters within a stretch, for that stretch's block."""
+        has_entries = len(self.stretches) > 0 and rows.follow.start is not None
+        if has_entries or has_copies:
+            rows = replace(rows, follow=replace(rows.follow, is_copy=np.zeros(len(rows), bool)))
+        yield rows
+        if has_entries and self.shared_times:
+            at, stretch, end = self.shared_times.entries(rows.follow)
+            copies = rows.copied(at, self._block_of(stretch))
+            clipped = replace(copies.follow, stop=end).with_events(np.zeros(len(at), bool))
+            yield from [replace(copies, follow=clipped)] if len(at) else []
 
-    def _key_of(self, stretch: Ints) -> Ints:
-        assert self.shared_times is not None
-        return self.split.count + (np.cumsum(self.shared_times.is_stretch) - 1)[stretch]
+    def cut(self, rows: Rows) -> Iterator[Rows]:
+        """Into blocks if they stay, or else into a piece for each task."""
+        if self.block_rows:
+            edges = np.linspace(0, len(rows), max(round(len(rows) / self.block_rows), 1) + 1)
+            slices = [slice(*pair) for pair in itertools.pairwise(edges.astype(int))]
+            return map(rows.take, slices) if len(slices) > 1 else iter([rows])
+        assert rows.follow.block is not None
+        task = self.task_of(rows.follow.block)
+        (order, groups), is_sorted = group_by(task), bool((task[1:] >= task[:-1]).all())
+        return (rows.take(at if is_sorted else order[at]) for _, at in groups)
+
+    def _block_of(self, stretch: Ints) -> Ints:
+        return self.split.count + np.searchsorted(self.stretches, stretch)
 
 
 def full_placement(
-    timeline: Timeline, follow: Dataset[FollowUp], n_blocks: int, n_terms: int
+    timeline: Timeline, follow: Dataset[FollowUp], n_blocks: int, n_terms: int, may_stay: bool
 ) -> Placement:
-    """For full risk sets. Any placement gives the same answer; this one bounds the exchange."""
+    """For full risk sets. Any placement gives the same answer; this one bounds what is shared."""
     large, sizes = timeline.large, timeline.sizes
     shared = (sizes > timeline.n_subjects / n_blocks) & (n_blocks > 1)
 
@@ -124,7 +152,8 @@ def full_placement(
         return Split.of(count, 0, large, sizes, np.where(shared, count, 1))
 
     if n_blocks > 1 and (shared_times := timeline.points(timeline.strata, n_terms)):
-        return Placement(split(n_blocks), shared_times, by_stratum=False)
+        block_rows = math.ceil(timeline.profile.n_rows / n_blocks) if may_stay else None
+        return Placement(split(n_blocks), shared_times, False, block_rows)
     if not shared.any():
         return Placement(split(n_blocks))
     strata = large[shared]

@@ -7,22 +7,22 @@ from typing import TypedDict
 
 import numpy as np
 
+from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats
 from spark_daccox.cached import cached_property
 from spark_daccox.cox.rows import Ties, day_of
-from spark_daccox.data import routing
+from spark_daccox.data.blocks import RowCounts
 from spark_daccox.data.censoring import CensoringGroups, censoring_curves, censoring_groups
 from spark_daccox.data.choosing import ProfileSummaries
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.daily import Daily
-from spark_daccox.data.design_spec import DesignSpec
+from spark_daccox.data.design_spec import DesignSpec, wants_compiled
 from spark_daccox.data.exposures import MOST_DAYS, Window
-from spark_daccox.data.kernel_choice import wants_compiled
 from spark_daccox.data.placement import Timeline
 from spark_daccox.data.profile import Profile
 from spark_daccox.data.reading import Input
 from spark_daccox.data.subjects import SubjectCounts
-from spark_daccox.data.subsets import SUBSET_SUBJECTS, Split, default_count, pieces_of
+from spark_daccox.data.subsets import Split, default_count, pieces_of
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import DataError
 from spark_daccox.method.newton import TermRanges
@@ -185,7 +185,7 @@ class Prepared:
         # A pass also holds the risk sets' means: a few rows of all terms for each event time.
         n_times = found.n_events
         if found.event_times is not None:
-            n_blocks = n_subjects / SUBSET_SUBJECTS + 1
+            n_blocks = n_subjects / limits.SUBSET_SUBJECTS + 1
             n_times = min(n_times, int(len(found.event_times) * self.subjects.n_strata * n_blocks))
         n_bytes = max(self.n_bytes, 16 * n_times * len(self.terms))
         return default_count(n_subjects, n_bytes * (2 if self.is_wide else 1))
@@ -203,7 +203,7 @@ class Prepared:
             return False
         return bool(options.subset_column or not options.strata or (self.split.n_pieces > 1).any())
 
-    def counts(self, row_counts: routing.RowCounts) -> Counts:
+    def counts(self, row_counts: RowCounts) -> Counts:
         found, roles = self.source.profile, self.source.parsing.roles
         lost = {"no exposure on any day": row_counts.lost_rows} if row_counts.lost_rows else {}
         return {

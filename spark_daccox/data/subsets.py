@@ -7,16 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spark_daccox import limits
 from spark_daccox.arrays import Hashes, Ints, find, offsets
 from spark_daccox.data.hashing import bucket, mix
 
-SUBSET_SUBJECTS = 50_000
 SUBSET_BYTES = 256e6
 SMALLEST_PIECE = 1000  # of a stratum: what a split loses depends on the size of the risk sets
 
 
 def default_count(n_subjects: int, n_bytes: float) -> int:
-    return max(math.floor(n_subjects / SUBSET_SUBJECTS + 0.5), math.ceil(n_bytes / SUBSET_BYTES), 1)
+    return max(
+        math.floor(n_subjects / limits.SUBSET_SUBJECTS + 0.5), math.ceil(n_bytes / SUBSET_BYTES), 1
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,5 +63,5 @@ class Split:
 def pieces_of(sizes: Ints, count: int) -> Ints:
     """How many subsets each stratum is spread over, when risk sets stay within a subset."""
     # One that is too small for all subsets but too large for any one is cut in a few.
-    few = np.where(sizes > 2 * SUBSET_SUBJECTS, -(-sizes // SUBSET_SUBJECTS), 1)
+    few = np.where(sizes > 2 * limits.SUBSET_SUBJECTS, -(-sizes // limits.SUBSET_SUBJECTS), 1)
     return np.where(sizes >= SMALLEST_PIECE * count, count, few)

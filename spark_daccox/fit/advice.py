@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from spark_daccox.arrays import Bools, quietly
-from spark_daccox.data.packing import SPLIT_COST, Packed
+from spark_daccox.data.packing import Packed
 from spark_daccox.data.subsets import SMALLEST_PIECE
 from spark_daccox.errors import ConvergenceError, DataError, warn
 from spark_daccox.method.full_fit import UpdatesDiverged
@@ -19,6 +19,7 @@ from spark_daccox.phrases import Count, listed, plural
 
 EVENTS_A_TERM = 10
 EVENTS_A_SUBSET = 50
+SPLIT_COST = 0.02  # in standard error: the most that a split may cost unremarked
 
 Namer = Callable[[Bools], str]  # lists some terms
 

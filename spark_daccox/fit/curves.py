@@ -224,7 +224,7 @@ def _shared_steps(sharing: Sharing, beta: Floats, product: bool) -> tuple[Exchan
     return exchange, _steps_at(sharing.shared_times, points, exchange.shift, product)
 
 
-def _steps_at(points: SharedTimes, hazards: Hazards, shift: float, product: bool) -> Steps:
+def _steps_at(points: SharedTimes, hazards: Hazards, shift: Floats, product: bool) -> Steps:
     return Steps.of(points.strata[points.stratum], points.time, hazards, shift, product)
 
 

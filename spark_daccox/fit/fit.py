@@ -14,7 +14,6 @@ import pandas as pd
 
 from spark_daccox.arrays import Floats
 from spark_daccox.data.describing import described, frequency
-from spark_daccox.data.other_cause import for_competing_events
 from spark_daccox.data.packing import Packed, pack
 from spark_daccox.data.preparation import prepare
 from spark_daccox.data.prepared import Prepared
@@ -26,7 +25,6 @@ from spark_daccox.fit import advice, labels
 from spark_daccox.fit.baseline import baselines_of, keeps_baseline
 from spark_daccox.fit.baseline_errors import Uncertain, cells_for
 from spark_daccox.fit.competing_advice import advise_on_competing
-from spark_daccox.fit.null_model import null_loglik
 from spark_daccox.fit.result import (
     ESTIMATES,
     Baseline,
@@ -141,7 +139,7 @@ class _Splitter:
             event_weight=contents.event_weight,
             frequency=1.0 if self.robust else data.design_spec.mean_weight,
             clusters=self.clusters,
-            prefers_few_passes=data.source.engine.prefers_few_passes(data.n_bytes),
+            prefers_few_passes=packed.prefers_few_passes,
         )
 
 
@@ -149,7 +147,7 @@ def _competing(
     own: _Splitter, plan: Plan, has_baseline: bool, per: Floats, label: list[str]
 ) -> CauseFit:
     """The competing events' model has the same terms to choose from, and chooses for itself."""
-    packed = for_competing_events(own.packed)
+    packed = Packed(own.packed.data, own.packed.blocks.for_competing_events())
     data, blocks, splitter = (
         packed.data,
         packed.blocks,
@@ -206,7 +204,7 @@ def _likelihood_ratio(splitter: _Splitter, estimates: DacFit) -> float | None:
     packed, estimate = splitter.packed, estimates.full.estimate
     if splitter.clusters or estimates.selection.path is not None or not estimate.converged:
         return None
-    gain = estimate.stats.loglik - null_loglik(packed.blocks)
+    gain = estimate.stats.loglik - packed.blocks.stats(0 * estimate.beta, False).loglik
     return max(2 * packed.data.design_spec.mean_weight * gain, 0.0)
 
 
@@ -233,10 +231,12 @@ def _facts(
 ) -> Facts:
     data, blocks, path = splitter.packed.data, splitter.packed.blocks, estimates.selection.path
     libraries = ("numpy", "scipy", "pandas", "pyarrow", *data.source.engine.libraries)
+    options = data.options
+    is_split = options.risk_sets == "subset" or options.subsets or options.subset_column
     versions = {"spark-daccox": __version__, "python": platform.python_version()}
     return {
         **data.counts(blocks.contents.row_counts),
-        "n_subsets": data.n_subsets,
+        "n_subsets": data.n_subsets if is_split else 1,
         "n_competing": data.source.profile.n_competing,
         "censoring_by": list(data.censoring.names if data.censoring else ()),
         "passes": blocks.n_passes,

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats, Hashes
 from spark_daccox.cached import cached_property
 from spark_daccox.cox import residuals
@@ -85,16 +86,15 @@ class BlockClusters:
     cells: Cells | None = None
 
     def meat(self, beta: Floats, bread: Floats | None = None) -> Meat:
-        options, exchange, spans = self.data.options, self._exchange(beta), self.spans
-        if spans is not None and self.blocks.has_stretches and exchange is not None:
-            ask = partial(residuals.stretches_by_span, beta=beta, exchange=exchange, spans=spans)
-            spans = replace(spans, stretches=self.blocks.total(ask, _NAME))
+        options, spans = self.data.options, self.spans
+        exchange = self._exchange(beta, spans=spans)
         given: dict[str, Any] = {"beta": beta, "exchange": exchange, "spans": spans}
         correction = None if bread is None else self._correction(bread, spans)
-        clusters, p, squares = self.blocks.contents.clusters.hashes, len(beta), None
+        listed, p, squares = self.blocks.contents.clusters, len(beta), None
+        clusters = listed.hashes
         n_bytes = 0 if clusters is None else 8 * len(clusters) * (p + len(spans or ()) + 3)
-        # If one table of all the clusters fits in a task, nothing need be shuffled.
-        if clusters is not None and 0 < n_bytes <= self.data.source.engine.largest_total:
+        # Where each block reaches most clusters, one table of them all is less than a shuffle.
+        if clusters is not None and listed.are_spread and n_bytes <= limits.CLUSTER_TABLE_BYTES:
             table = partial(residuals.cluster_table, clusters=clusters, **given)
             tables = [
                 self.blocks.total(partial(table, expected=expected), _NAME, n_bytes).sums()
@@ -206,9 +206,11 @@ class BlockClusters:
         varies = (first > 1e-9 * once[2]) & (second > 0)
         return np.where(varies, second / np.where(varies, first, 1), twice[0] / once[0])
 
-    def _exchange(self, beta: Floats, time_scale: TimeWeight | None = None) -> Exchange | None:
+    def _exchange(
+        self, beta: Floats, time_scale: TimeWeight | None = None, spans: Spans | None = None
+    ) -> Exchange | None:
         sharing = self.blocks.sharing(_NAME, len(beta))
-        return sharing.exchange(beta, True, time_scale, residuals=True)[0] if sharing else None
+        return sharing.exchange(beta, True, time_scale, True, spans)[0] if sharing else None
 
     def _squared(self, sums: ClusterSums, square: Callable[..., _Squares]) -> _Squares:
         data, p = self.data, len(self.data.terms) + len(self.spans or ())
@@ -224,7 +226,7 @@ class BlockClusters:
 
     def _can_span_blocks(self) -> bool:
         options, blocks = self.data.options, self.blocks
-        parted = options.start and (options.strata or options.subset_column or blocks.has_stretches)
+        parted = options.start and (options.strata or options.subset_column or blocks.shared_times)
         return blocks.contents.n_blocks > 1 and bool(options.cluster or parted)
 
 

@@ -15,7 +15,7 @@ from spark_daccox.arrays import Floats
 from spark_daccox.cox.block import Block, pack
 from spark_daccox.cox.likelihood import CoxStats, cox_stats
 from spark_daccox.cox.rows import FollowUp, Rows
-from spark_daccox.data.kernel_choice import wants_compiled
+from spark_daccox.data.design_spec import wants_compiled
 from spark_daccox.errors import ConvergenceError
 from spark_daccox.method import dac, newton
 from spark_daccox.method.full_fit import TooFewEvents

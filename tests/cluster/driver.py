@@ -286,7 +286,7 @@ def _daily_study(folder):
 
 def fit_and_predict(folder):
     patients, daily = _daily_study(folder)
-    with mock.patch("spark_daccox.data.daily.BROADCAST_BYTES", 0):
+    with mock.patch("spark_daccox.limits.BROADCAST_BYTES", 0):
         model = DacCox(**sample.MODEL, **sample.DAILY, daily=daily).fit(patients)
         predicted = model.predict(patients, 10).select("id", "survival_10").collect()
     return sample.numbers(model.summary()), [row[1] for row in sorted(predicted)]

@@ -75,7 +75,7 @@ def test_full_risk_sets_mix_shared_strata_with_whole_ones(sharing):
 
 @pytest.mark.parametrize("room", [0, 1 << 20], ids=["shuffled", "in one table"])
 def test_a_cluster_may_span_subsets(room, engine, monkeypatch):
-    monkeypatch.setattr("spark_daccox.engines.base.Engine.largest_total", room)
+    monkeypatch.setattr("spark_daccox.limits.CLUSTER_TABLE_BYTES", room)
     frame = patients(900).assign(part=lambda d: d.id % 4, ward=lambda d: d.id % 37)
     model = fit(frame, TERMS, subset_column="part", cluster="ward", engine=engine)
     assert_equals_r(model, coxph(frame, f"{RIGHT} + strata(part) + cluster(ward)"))

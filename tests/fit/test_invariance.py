@@ -66,7 +66,7 @@ def test_copying_dense_cells_early_or_late(more, monkeypatch):
     )
     terms, fits = ["age", "female", "rare", "noise", "w"], []
     for fewest in (0, 10**9):
-        monkeypatch.setattr("spark_daccox.data.routing._FEWEST_PICKED", fewest)
+        monkeypatch.setattr("spark_daccox.limits.PICKED_ROWS", fewest)
         fits.append(fit(frame, terms, subsets=3, **more).summary())
     pd.testing.assert_frame_equal(*fits, check_exact=True)
 
@@ -87,7 +87,7 @@ def test_sparse_folded_and_daily_paths_equal_the_dense_exploded_fit(monkeypatch,
     options = {"subset_column": "part", **LASSO, "unpenalized": ["pm", "race"]}
     folded = fit(rows, terms, start="start", id="id", **options)
     never_exploded = fit(frame, terms[:4], daily=daily, **DAILY, **options)
-    monkeypatch.setattr("spark_daccox.data.design_spec.SPARSE_BELOW", 0)
+    monkeypatch.setattr("spark_daccox.limits.SPARSE_BELOW", 0)
     dense = fit(rows, terms, start="start", **options)  # with no id, nothing is folded
     assert_same_fit(folded, dense)
     assert_same_fit(never_exploded, dense)
@@ -101,7 +101,7 @@ def test_common_indicators_as_bytes_change_nothing(monkeypatch, daily_too):
     frame["often"] = (np.arange(len(frame)) % 5 == 0) * 1
     terms, options = ["female", "age", "race", "often", "rare"], options | {"cluster": "id"}
     want = fit(frame, terms, **options)
-    monkeypatch.setattr("spark_daccox.data.design_spec.FEWEST_FLAGS", 1)
+    monkeypatch.setattr("spark_daccox.limits.FEWEST_FLAGS", 1)
     got = fit(frame, terms, **options)
     assert_same_fit(got, want)
     assert_allclose(got.baseline().hazard, want.baseline().hazard, rtol=1e-8)

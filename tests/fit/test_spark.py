@@ -44,7 +44,7 @@ def test_any_order_and_partitioning_give_the_local_fit(spark, tmp_path):
 def test_slabs_and_results_added_on_the_executors(spark, tmp_path, monkeypatch):
     frame = patients(600)
     frame.to_parquet(tmp_path / "rows.parquet")
-    monkeypatch.setattr("spark_daccox.data.placement.SHARED_CELLS", 0)
+    monkeypatch.setattr("spark_daccox.limits.SHARED_CELLS", 0)
     monkeypatch.setattr("spark_daccox.engines.spark.dataset.DRIVER_BYTES", 250)
     options = {"subsets": 3, "risk_sets": "full", "iterations": 1}
     got = fit(tmp_path / "rows.parquet", engine="spark", **options)
@@ -142,8 +142,8 @@ def test_a_large_exposure_table_is_shuffled(spark, monkeypatch):
     frame, daily = with_exposures(holes=0.05)
     options = {"id": "id", "subsets": 2, **DAILY}
     want = fit(frame, daily=daily, **options)
-    monkeypatch.setattr("spark_daccox.data.daily.BROADCAST_BYTES", 0)
-    monkeypatch.setattr("spark_daccox.data.groups._BYTES", 8000)
+    monkeypatch.setattr("spark_daccox.limits.BROADCAST_BYTES", 0)
+    monkeypatch.setattr("spark_daccox.limits.GROUP_BYTES", 8000)
     exposures = spark.createDataFrame(daily)
     assert_same_fit(fit(spark.createDataFrame(frame), daily=exposures, **options), want, 1e-9)
     assert_predicts_as_locally(spark, want, frame, daily=exposures)
@@ -153,7 +153,7 @@ def test_evaluate_agrees_with_the_local_engine(spark, monkeypatch):
     frame = patients(days=10)
     model = fit(frame)
     want = model.evaluate(frame)
-    monkeypatch.setattr("spark_daccox.data.subsets.SUBSET_SUBJECTS", 200)
+    monkeypatch.setattr("spark_daccox.limits.SUBSET_SUBJECTS", 200)
     got = model.evaluate(spark.createDataFrame(frame))
     assert got.concordance == pytest.approx(want.concordance, rel=1e-12)
     assert_allclose(got.calibration, want.calibration, rtol=1e-8)

@@ -9,7 +9,7 @@ from truth import assert_same_fit, fit, patients
 
 @pytest.fixture(autouse=True)
 def small_subsets(monkeypatch):
-    monkeypatch.setattr("spark_daccox.data.subsets.SUBSET_SUBJECTS", 1000)
+    monkeypatch.setattr("spark_daccox.limits.SUBSET_SUBJECTS", 1000)
 
 
 @pytest.fixture

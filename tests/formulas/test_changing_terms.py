@@ -191,7 +191,7 @@ def test_spark_places_a_daily_spline_s_knots_as_the_local_engine(spark, monkeypa
     frame, daily = with_exposures(300)
     options = {"formula": "ns(moving(pm, 0, 2), 3) * female", "daily": daily, **DAILY}
     want = fit(frame, (), **options)
-    monkeypatch.setattr("spark_daccox.data.daily.BROADCAST_BYTES", 0)
+    monkeypatch.setattr("spark_daccox.limits.BROADCAST_BYTES", 0)
     got = fit(frame, (), engine="spark", **options)
     assert got._result.terms.bases == want._result.terms.bases
     assert_same_fit(got, want)

@@ -90,7 +90,7 @@ def test_the_concordances_error_from_subsets_is_close(options, monkeypatch):
     frame = patients(8000, days=30)
     model = fit(frame, **options)
     want = model.evaluate(frame).metrics["concordance_se"]
-    monkeypatch.setattr("spark_daccox.data.subsets.SUBSET_SUBJECTS", 1000)
+    monkeypatch.setattr("spark_daccox.limits.SUBSET_SUBJECTS", 1000)
     monkeypatch.setattr("spark_daccox.data.subsets.SMALLEST_PIECE", 100)
     got = model.evaluate(frame).metrics["concordance_se"]
     assert 0 < abs(got / want - 1) < 0.05
