@@ -5,7 +5,6 @@ SHARED_CELLS = 1 << 20  # the most (event times × strata × terms) that the dri
 CLUSTER_TABLE_BYTES = 256 << 20  # of sums by cluster, that each task may hold
 BROADCAST_BYTES = 16 << 20  # of an exposure table: a larger one is shuffled to meet the rows
 GROUP_BYTES = 64 << 20  # of the rows that share a subject, cluster or key, for one task
-PICKED_ROWS = 500  # of a batch for each task, to repay picking them column by column
 SPARSE_BELOW = 0.15  # a commoner indicator costs less as a dense column
 FEWEST_FLAGS = 8  # common indicators that are worth a matrix of their own
 

@@ -84,6 +84,7 @@ def sharing(request, monkeypatch):
         monkeypatch.setattr("spark_daccox.limits.SUBSET_SUBJECTS", 100)
         monkeypatch.setattr("spark_daccox.data.subjects.SMALLEST_PIECE", 50)
         monkeypatch.setattr("spark_daccox.predict.concordance.RANGE_SPELLS", 150)
+    return request.param
 
 
 @pytest.fixture(params=["broadcast", "shuffle"])

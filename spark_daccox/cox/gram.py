@@ -138,7 +138,7 @@ def _tile_by_tile(
     x: Floats, risk: Floats, expected: Floats, root: Floats, divisor: Floats
 ) -> tuple[Floats, Floats]:
     p, root = x.shape[1], root.reshape(-1, _TILE)
-    pull = -root / divisor.reshape(-1, _TILE)
+    recentring = -root / divisor.reshape(-1, _TILE)
     weights = np.c_[risk.reshape(-1, _TILE), np.ones(len(root))]
 
     step = rows_at_once(p) // _TILE + 1
@@ -154,7 +154,7 @@ def _tile_by_tile(
         sums = (weights[at, None, :_TILE] @ some[:, :_TILE])[:, 0]
         means[at] = np.cumsum(sums[::-1], axis=0)[::-1] + later
         some[:-1, _TILE], some[-1, _TILE], later = means[at][1:], later, means[first]
-        mixing = pull[at, :, None] * weights[at, None, :] * _LATER
+        mixing = recentring[at, :, None] * weights[at, None, :] * _LATER
         mixing.reshape(len(some), -1)[:, :: _TILE + 2] = root[at]
         scaled = np.matmul(mixing, some, out=centred[: len(some)]).reshape(-1, p)
         add_gram(total, scaled)

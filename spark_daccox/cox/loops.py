@@ -124,13 +124,18 @@ def daily_run_sums(values: Array, centre: Array, edges: Array, weight: Array, ou
 def centre_on_later(x: Array, factors: Array, sums: Array, out: Array) -> None:
     """Welford's recursion, from the last row back. It fills `out`, and adds to both `sums`.
 
-    `factors` are each row's risk, expected events, root and pull, as `welford.py` has them.
+    `factors` are each row's risk, expected events, root and recentring, as `welford.py` has them.
     """
     later, gross = sums[0], sums[1]
     for i in range(len(x) - 1, -1, -1):
-        risk, expected, root, pull = factors[i, 0], factors[i, 1], factors[i, 2], factors[i, 3]
+        risk, expected, root, recentring = (
+            factors[i, 0],
+            factors[i, 1],
+            factors[i, 2],
+            factors[i, 3],
+        )
         for j in range(x.shape[1]):
             value = x[i, j]
-            out[i, j] = root * value + pull * later[j]
+            out[i, j] = root * value + recentring * later[j]
             later[j] += risk * value
             gross[j] += expected * value * value

@@ -54,34 +54,6 @@ def day_of(time: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Picked:
-    """Stands for the matrix of some rows of the columns, less each column's centre."""
-
-    columns: list[np.ndarray]
-    centre: Floats
-    rows: Ints
-
-    dtype = np.dtype(np.float64)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.rows), len(self.columns)
-
-    def __getitem__(self, rows: Ints | slice) -> Picked:
-        return replace(self, rows=self.rows[rows])
-
-    def made(self) -> Floats:
-        by_column = np.empty(self.shape[::-1])
-        for column, cells in zip(self.columns, by_column, strict=True):
-            if column.dtype == self.dtype:
-                column.take(self.rows, mode="clip", out=cells)  # any other mode goes by a buffer
-            else:
-                cells[:] = column.take(self.rows, mode="clip")
-        by_column -= self.centre[:, None]
-        return by_column.T
-
-
-@dataclass(frozen=True, eq=False)
 class FollowUp:
     """All that is known of each row but its covariates. A row is at risk on (start, stop]."""
 
@@ -184,7 +156,7 @@ class Rows:
     """Follow-up with covariates. Their columns run in the order of these fields."""
 
     follow: FollowUp
-    dense: Matrix  # (rows, terms), centred: in any memory order, or `Picked` until it is packed
+    dense: Matrix  # (rows, terms), centred
     indicators: Matrix | None = None  # CSR of ones
     days: Days | None = None
     flags: Matrix | None = None  # common indicators, a byte each, so that they travel light
@@ -213,13 +185,8 @@ class Rows:
         return replace(some, follow=replace(some.follow, block=marks * block, is_copy=marks > 0))
 
     @staticmethod
-    def concat(pieces: Sequence[Rows], order: Ints | None) -> Rows:
-        """The pieces end to end, then reordered. Without an order there is one piece."""
-        if order is None:
-            (rows,) = pieces
-            dense = rows.dense.made() if isinstance(rows.dense, Picked) else rows.dense
-            flags = None if rows.flags is None else np.ascontiguousarray(rows.flags)
-            return replace(rows, dense=np.ascontiguousarray(dense), flags=flags)
+    def concat(pieces: Sequence[Rows], order: Ints) -> Rows:
+        """The pieces end to end, then reordered."""
         return next(Rows.regrouped(pieces, [order]))
 
     @staticmethod
@@ -235,9 +202,8 @@ class Rows:
         def placed(matrices: list[Matrix]) -> Matrix:
             whole, first = np.empty((len(order), matrices[0].shape[1]), matrices[0].dtype), 0
             for matrix in matrices:
-                cells = matrix.made() if isinstance(matrix, Picked) else matrix
-                whole[position[first : first + len(cells)]] = cells
-                first += len(cells)
+                whole[position[first : first + len(matrix)]] = matrix
+                first += len(matrix)
             return whole
 
         def joined(name: str, join: Callable[[list[Matrix]], Matrix]) -> Matrix:
@@ -264,6 +230,8 @@ class Rows:
 
 
 def _taken(matrix: Matrix | None, rows: Ints | slice) -> Matrix:
+    if isinstance(matrix, np.ndarray) and not isinstance(rows, slice):
+        return matrix.take(rows, axis=0)  # twice as quick as indexing
     return None if matrix is None else matrix[rows]
 
 

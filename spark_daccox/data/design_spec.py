@@ -11,7 +11,7 @@ from scipy import sparse
 
 from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats, Ints, Matrix, offsets
-from spark_daccox.cox.rows import Picked, Rows
+from spark_daccox.cox.rows import Rows
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.profile import Profile
 from spark_daccox.errors import DataError
@@ -20,6 +20,7 @@ from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import ColumnSummaries, Summary
 
 MOST_MERGED = 20  # ones a row, up to which compiled loops take the flags with the sparse ones
+_TILE_CELLS, _FEWEST_TILE_ROWS = 1 << 18, 4096
 _KERNEL = "DACCOX_KERNEL"
 _FEWEST_ONES = 6e6  # the compiled loops then save about the second that loading them takes
 _CELLS_A_ONE = 8  # of daily terms, or of dense ones when event times are many
@@ -100,39 +101,29 @@ class DesignSpec:
         cell = np.where(self.is_sparse, 5 * self.mean, np.where(self.is_flag, 1, 8))
         return float(40 + cell.sum())
 
-    def encode(self, chunk: Chunk, order: Ints | None, waits: bool) -> Rows:
-        """The chunk's rows, in this order. Weights are scaled to mean 1, and the offset centred.
-
-        With `waits`, the dense cells stay in the chunk until their blocks are made.
-        """
-        dense, indicators, flags = self._matrices(chunk, order, waits)
-        at = slice(None) if order is None else order
-        follow = chunk.follow.take(at)
+    def encode(self, chunk: Chunk) -> Rows:
+        """Weights are scaled to mean 1, and the offset is centred."""
+        follow, (dense, indicators, flags) = chunk.follow, self._matrices(chunk)
         if follow.weight is not None:
             follow = replace(follow, weight=follow.weight / self.mean_weight)
         if follow.offset is not None:
             follow = replace(follow, offset=follow.offset - self.mean_offset)
         by = self.terms.varying.multiplier_values(self.terms.parsed(chunk.columns, len(chunk)))
-        return Rows(follow, dense, indicators, None, flags, None if by is None else by[at])
+        return Rows(follow, dense, indicators, None, flags, by)
 
-    def _matrices(
-        self, chunk: Chunk, order: Ints | None, waits: bool
-    ) -> tuple[Matrix, Matrix, Matrix]:
+    def _matrices(self, chunk: Chunk) -> tuple[Matrix, Matrix, Matrix]:
         """The static terms: the dense ones, the sparse indicators and the flags."""
         n, (is_sparse, is_flag) = len(chunk), self._stored()
-        dense, flags, ones, rows = [], [], [], np.arange(n) if order is None else order
+        dense, flags, ones = [], [], []
         for term, cells in enumerate(self.terms.values(chunk.term_columns(self.terms), n)):
             if is_sparse[term]:
                 ones.append(cells.rows if isinstance(cells, Ones) else np.flatnonzero(cells))
-            elif is_flag[term]:
-                flags.append(_spelled_out(cells, n).take(rows, mode="clip").astype(np.uint8))
             else:
-                dense.append(_spelled_out(cells, n))
-        picked = Picked(dense, self.centre[~(is_sparse | is_flag)], rows)
+                (flags if is_flag[term] else dense).append(_spelled_out(cells, n))
         return (
-            picked if waits else picked.made(),
-            _by_row(ones, n, order) if ones else None,
-            np.stack(flags).T if flags else None,
+            _by_row(dense, self.centre[~(is_sparse | is_flag)], n),
+            _sparse(ones, n) if ones else None,
+            _by_row(flags, np.zeros(len(flags), np.uint8), n) if flags else None,
         )
 
     def with_varying(self, rows: Rows) -> Rows:
@@ -154,12 +145,22 @@ def _spelled_out(cells: Values, n_rows: int) -> np.ndarray:
     return column
 
 
-def _by_row(ones: list[Ints], n_rows: int, order: Ints | None) -> Matrix:
-    """The matrix whose columns have their ones in these rows, with its rows in this order."""
+def _by_row(columns: list[np.ndarray], centre: np.ndarray, n_rows: int) -> Matrix:
+    """The centred matrix, with each row contiguous. It is turned in tiles, within the cache."""
+    step = max(_TILE_CELLS // max(len(columns), 1), _FEWEST_TILE_ROWS)
+    whole, tile = (
+        np.empty(s, centre.dtype) for s in [(n_rows, len(columns)), (len(columns), step + 8)]
+    )
+    for first in range(0, n_rows, step):
+        rows = whole[first : first + step]
+        for column, cells in zip(columns, tile, strict=True):
+            cells[: len(rows)] = column[first : first + step]
+        np.subtract(tile[:, : len(rows)].T, centre, out=rows)
+    return whole
+
+
+def _sparse(ones: list[Ints], n_rows: int) -> Matrix:
+    """The matrix whose columns have their ones in these rows."""
     rows, edges = np.concatenate(ones), offsets(np.array([len(some) for some in ones]))
-    if order is not None:
-        place = np.empty(n_rows, np.int32)
-        place[order] = np.arange(n_rows, dtype=np.int32)
-        rows = place.take(rows, mode="clip")
     cells = np.ones(len(rows), np.int8), rows, edges
     return sparse.csc_matrix(cells, (n_rows, len(ones))).tocsr()

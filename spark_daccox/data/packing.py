@@ -11,7 +11,7 @@ from operator import attrgetter
 import numpy as np
 
 from spark_daccox import limits
-from spark_daccox.arrays import Floats, Hashes, Ints, group_by, narrow, split_by
+from spark_daccox.arrays import Floats, Hashes, Ints, narrow, split_by
 from spark_daccox.cox.block import Block, Outcome, block_order, pack_in_order
 from spark_daccox.cox.description import Kinds, tally
 from spark_daccox.cox.likelihood import cox_stats
@@ -69,7 +69,6 @@ def pack(data: Prepared, estimator: FirstEstimator | None = None) -> Packed:
         data.subset_levels,
         dict(zip(origins, positions, strict=False)),
         copies_first=bool(start and placement.shared_times and not placement.block_rows),
-        shares_memory=data.source.engine.shares_memory,
     )
     rows = data.chunks.flat_map(encoder)
     if data.daily is None:
@@ -131,7 +130,6 @@ class _Encoder:
     subset_levels: list[str] | None  # with --subset-column, in order
     positions: dict[tuple[int, int], int]  # of each chunk's first row, among all rows
     copies_first: bool  # the first subset, to start from, as no block is a subset
-    shares_memory: bool  # between tasks, so that cells can wait in the chunk until they are packed
 
     def __call__(self, chunk: Chunk) -> Iterator[Rows]:
         if not len(chunk):
@@ -139,22 +137,18 @@ class _Encoder:
         placement, follow = self.placement, chunk.follow
         position = np.arange(len(chunk), dtype=np.uint64) + np.uint64(self.positions[chunk.origin])
         who = position if follow.subject is None else follow.subject
-        order, is_first = None, None
         if placement.block_rows:
-            block = position > 0  # the table's first row marks the block to start from
+            block = subset = position > 0  # the table's first row marks the block to start from
         else:
             subset = self._subsets(chunk, who)
             block = subset if placement.split is self.split else placement.blocks(follow, who)
-            order = group_by(placement.task_of(block))[0]
-            is_first = subset[order] == 0
         follow = replace(
             follow, block=narrow(block), daily_key=chunk.daily_key, index_day=chunk.index_day
         )
-        waits = self.shares_memory and len(chunk) >= limits.PICKED_ROWS * placement.n_tasks
-        rows = self.spec.encode(replace(chunk, follow=follow), order, waits)
+        rows = self.spec.encode(replace(chunk, follow=follow))
         yield from placement.with_entries(rows, self.copies_first)
-        if self.copies_first and is_first is not None and is_first.any():
-            yield rows.copied(np.flatnonzero(is_first), placement.n_blocks)
+        if self.copies_first and not subset.all():
+            yield rows.copied(np.flatnonzero(subset == 0), placement.n_blocks)
 
     def _subsets(self, chunk: Chunk, who: Ints) -> Ints:
         if self.subset_levels is None or chunk.subset is None:
@@ -246,7 +240,7 @@ class _Packer:
             yield None, contents
             return
         is_first = self.start and not np.all(rows.follow.block)
-        rows = Rows.concat([rows], block_order(rows.follow) if self.sorts else None)
+        rows = rows.take(block_order(rows.follow)) if self.sorts else rows
         if is_first:
             some = rows.take(np.arange(0, len(rows), len(rows) // limits.SUBSET_SUBJECTS + 1))
             contents += self._started(self._block(some))

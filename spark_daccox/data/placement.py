@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from spark_daccox import limits
-from spark_daccox.arrays import Floats, Hashes, Ints, find, group_by
+from spark_daccox.arrays import Floats, Hashes, Ints, find, split_by
 from spark_daccox.cox.cells import SharedTimes
 from spark_daccox.cox.rows import FollowUp, Rows, Ties, day_of
 from spark_daccox.data.profile import Profile
@@ -133,9 +133,7 @@ class Placement:
             slices = [slice(*pair) for pair in itertools.pairwise(edges.astype(int))]
             return map(rows.take, slices) if len(slices) > 1 else iter([rows])
         assert rows.follow.block is not None
-        task = self.task_of(rows.follow.block)
-        (order, groups), is_sorted = group_by(task), bool((task[1:] >= task[:-1]).all())
-        return (rows.take(at if is_sorted else order[at]) for _, at in groups)
+        return (rows.take(at) for _, at in split_by(self.task_of(rows.follow.block)))
 
     def _block_of(self, stretch: Ints) -> Ints:
         return self.split.count + np.searchsorted(self.stretches, stretch)

@@ -23,8 +23,14 @@ from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.engines.base import Dataset, add_up
 from spark_daccox.errors import DataError
-from spark_daccox.method.correction import CorrectedSums, Correction
-from spark_daccox.method.sandwich import CLUSTERS_A_TERM, Corrected, Meat, Sandwich
+from spark_daccox.method.sandwich import (
+    CLUSTERS_A_TERM,
+    Corrected,
+    CorrectedSums,
+    Correction,
+    Meat,
+    Sandwich,
+)
 from spark_daccox.phrases import LEAST
 
 _NAME = "robust errors"

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from spark_daccox.method import full_fit, inference, selection
-from spark_daccox.method.infinite import made_finite
+from spark_daccox.method.inference import made_finite
 from spark_daccox.method.problem import DacFit, Plan, Splitter
 
 

@@ -10,9 +10,8 @@ import numpy as np
 from spark_daccox.arrays import Bools, Floats
 from spark_daccox.cox.likelihood import CoxStats
 from spark_daccox.method import newton
-from spark_daccox.method.newton import Diverged, Estimate, StatsAt, TermRanges
+from spark_daccox.method.newton import CAP, Diverged, Estimate, StatsAt, TermRanges
 from spark_daccox.method.problem import FullFit, Plan, Subsets
-from spark_daccox.method.separation import CAP
 
 _ROUGH = 0.01  # twice the log likelihood that is left to extrapolation in a trial fit
 

@@ -1,4 +1,8 @@
-"""Maximize the partial likelihood: to convergence, or by the paper's fixed number of updates."""
+"""Maximize the partial likelihood: to convergence, or by the paper's fixed number of updates.
+
+A coefficient that runs to infinity is taken to a finite cap in one move. Far along such a direction
+the likelihood is -c exp(-t): Newton's step stays the same, while U and I shrink e-fold per step.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +11,69 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_daccox.arrays import Bools, Floats
+from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.cox.likelihood import CoxStats
-from spark_daccox.method import separation
 from spark_daccox.method.factor import Factor
+
+CAP = 20.0  # in steps; for an indicator, a hazard ratio of exp(20) or exp(-20)
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """A trial move of one term. It stands if, with the rest refitted, the score has vanished."""
+
+    term: int
+    move: Floats  # of all the terms
+    step: float  # the term's last Newton step
+    bound: float  # the largest score that confirms it
+
+
+def profile_score(stats: CoxStats, factor: Factor) -> Floats:
+    """The held terms' scores once the others have adjusted, less rounding error."""
+    score = stats.score - stats.information @ factor.solve(stats.score)
+    return np.sign(score) * np.maximum(
+        np.abs(score) - 1e-14 * np.sqrt(stats.n_events * stats.gross), 0
+    )
+
+
+def propose(
+    beta: Floats, step: Floats, span: Floats, steady: Bools, factor: Factor, before: Factor
+) -> list[Jump]:
+    """Hold one term for each direction whose variance is growing, and move along them."""
+    candidates = np.flatnonzero(steady)
+    picks = _picks(len(beta), candidates)
+    covariance = factor.solve(picks)
+    now, then = covariance[candidates], before.solve(picks)[candidates]
+    chosen = []
+    for i in reversed(range(len(candidates))):
+        if now[i, i] > 2 * then[i, i] > 0:
+            chosen.append(i)
+            now, then = (m - np.outer(m[i], m[i]) / m[i, i] for m in (now, then))
+    if not chosen:
+        return []
+    # Hold the last of the terms that move together, whichever of them settled first.
+    reach = np.abs(covariance[:, chosen]) * span[:, None]
+    last = np.unique([np.flatnonzero(column > 0.4 * column.max())[-1] for column in reach.T])
+    held = last if len(last) == len(chosen) and step[last].all() else candidates[chosen]
+    columns = factor.solve(_picks(len(beta), held))
+    # Rounded, so that the cap does not depend on the path taken to it.
+    unit = np.sign(step[held]) * 2.0 ** np.round(np.log2(np.abs(step * span)[held])) / span[held]
+    distance = CAP * np.ceil((beta[held] / unit + 8) / CAP) * unit - beta[held]
+    score = np.linalg.solve(columns[held], step[held])
+    bound = 20 * np.abs(score) * np.exp(-distance / step[held])
+    moves = columns @ np.linalg.inv(columns[held]) * distance
+    return [Jump(int(j), moves[:, i], step[j], bound[i]) for i, j in enumerate(held)]
+
+
+def _picks(p: int, terms: Ints) -> Floats:
+    return (np.arange(p)[:, None] == terms).astype(float)
+
+
+def companions(stats: CoxStats, factor: Factor, held: Bools, span: Floats) -> Bools:
+    """(held, p): the terms that move with each held one, as all levels do against an empty one."""
+    response = np.abs(factor.solve(stats.information[:, held])).T
+    return response * span > 0.1 * span[held, None]
+
 
 StatsAt = Callable[[Floats, bool], CoxStats]  # at beta, with or without the information
 
@@ -87,7 +150,7 @@ class _Search:
         self.beta += self.factor.solve(self.stats.information @ share) - share
         self.free &= ~self.aliased
         self.held = self.free & (ranges.separated != 0)
-        self.beta[self.held] = separation.CAP * ranges.separated[self.held]
+        self.beta[self.held] = CAP * ranges.separated[self.held]
         self.is_fresh = not self.held.any()  # whether the stats and factor are those of beta
         if not self.is_fresh:
             self.refactor()
@@ -107,7 +170,7 @@ class _Search:
     def estimate(self, step: Floats, converged: bool) -> Estimate:
         together = np.flatnonzero(self.held)[:, None] == np.arange(len(step))
         if self.is_fresh and self.held.any():
-            together |= separation.companions(self.stats, self.factor, self.held, self.ranges.span)
+            together |= companions(self.stats, self.factor, self.held, self.ranges.span)
         state = (self.stats, self.factor, self.aliased, self.held, together)
         return Estimate(self.beta + step, *state, step, converged)
 
@@ -139,7 +202,7 @@ class _Newton(_Search):
         """With `rough`, stop as soon as U'I⁻¹U is under that, whatever the information."""
         self._secants: list[tuple[Floats, Floats]] = []
         self._growth: Floats | float = 1.0  # of each term's root information since the last factor
-        self._jumps: list[separation.Jump] = []
+        self._jumps: list[Jump] = []
         self._stalls = 0
         self._cleared = np.zeros(len(self.beta))  # how far each term is known to be finite
         last: tuple[Floats, Factor] | None = None
@@ -259,7 +322,7 @@ class _Newton(_Search):
 
     def _jump(self, step: Floats, steady: Bools, before: Factor) -> bool:
         steady = steady & (np.abs(self.beta) > self._cleared)
-        jumps = separation.propose(self.beta, step, self.ranges.span, steady, self.factor, before)
+        jumps = propose(self.beta, step, self.ranges.span, steady, self.factor, before)
         if not jumps:
             return False
         for jump in jumps:
@@ -276,7 +339,7 @@ class _Newton(_Search):
 
     def _retreat(self) -> bool:
         """Free the terms whose jump is not confirmed, and take back those that went too far."""
-        score = separation.profile_score(self.stats, self.factor)
+        score = profile_score(self.stats, self.factor)
         wrong = [jump for jump in self._jumps if abs(score[jump.term]) > jump.bound]
         if wrong:
             self._jumps = [jump for jump in self._jumps if jump not in wrong]
@@ -314,9 +377,9 @@ def warm_start(evaluate: StatsAt, ranges: TermRanges, exact: bool) -> Floats:
 
     def guarded(beta: Floats, information: bool) -> CoxStats:
         prior = np.diag(precision) if information else np.zeros((0, 0))
-        pull = precision * beta
+        gradient = precision * beta
         return evaluate(beta, information) + CoxStats(
-            float(-pull @ beta / 2), -pull, prior, prior.diagonal(), 0, 0
+            float(-gradient @ beta / 2), -gradient, prior, prior.diagonal(), 0, 0
         )
 
     unbounded = TermRanges(ranges.span, ranges.is_indicator, np.zeros(p))

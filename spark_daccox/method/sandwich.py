@@ -1,4 +1,8 @@
-"""The robust covariance, and the precision that selection takes from it."""
+"""The robust covariance, and Bell and McCaffrey's correction of it (CR2) in a rank-one form.
+
+A fit shrinks each cluster's residual toward zero, by the cluster's leverage, so the plain sandwich
+is too small. It is also noisy where a few clusters hold most of what is known, which t allows for.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from spark_daccox.arrays import Floats
+from spark_daccox.arrays import Floats, Ints, Sums, quietly
 from spark_daccox.method.factor import inverse, inverse_root
 
 CLUSTERS_A_TERM = 10  # with fewer, the inverse of the sandwich is inflated
@@ -78,3 +82,114 @@ class Sandwich:
         spent = self.model @ between
         share = np.einsum("ij,ji->i", spent, self.model) / self.model.diagonal()
         return np.clip(share * np.trace(spent) / n_clusters, 0, 0.95)
+
+
+_MOST_LEVERAGE = 0.99
+_FITTED_EXACTLY = 0.95  # of leverage and share together, as when a cluster has a term of its own
+_NEGLIGIBLE_DF, _NEGLIGIBLE_LEVERAGE = 500, 0.005  # each moves an interval by 0.25%
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedSums(Sums):
+    """Over clusters. The columns are the terms, and then the baseline's spans of time."""
+
+    meat: Floats
+    between: Floats  # each term's variance that comes from differences between clusters
+    absorbed: Floats  # what the strata's own baselines take from that
+    # A cluster's part in a term's variance is b + s × (the variance within clusters). These are
+    # the sums of b, s, b², b s and s², by term.
+    parts: Floats
+    by_span: Floats  # the clusters at risk so far, and their residuals' squares and fourth powers
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    bread: Floats  # I⁻¹, with zeros for the terms that have no estimate
+    events: float  # by weight
+    span_events: Floats
+    first_span: Ints  # of each stratum, and then the number of spans
+    are_subjects: bool  # so that a cluster's variance grows with the square of its weight
+
+    @quietly
+    def sums(self, residuals: Floats, expectations: Floats, copies: Floats) -> CorrectedSums:
+        """A row is so many like clusters. See `kernel.residuals` for its columns."""
+        p, has = len(self.bread), expectations[:, -3] > 0
+        if not has.all():
+            residuals, expectations, copies = residuals[has], expectations[has], copies[has]
+        root = np.sqrt(copies)[:, None]
+        if are_many := (copies > 1).any():  # from here on, a row is one of them
+            residuals, expectations = residuals / root, expectations / copies[:, None]
+            expectations[:, -1] /= copies
+        expected, weighted, crowding = expectations[:, -3:].T
+        z, by_span = expectations[:, :-3] / np.sqrt(expected)[:, None], expectations[:, p:-3]
+        moves = z[:, :p] @ self.bread
+        leverage = np.einsum("ij,ij->i", moves, z[:, :p]).clip(1e-12, _MOST_LEVERAGE)
+        share = np.minimum(expected / self.events, _MOST_LEVERAGE)
+        along = np.einsum("ij,ij->i", moves, residuals[:, :p])
+        z *= (along * ((1 - leverage) ** -0.5 - 1) / leverage)[:, None]
+        z += residuals
+        z[:, :p] /= np.sqrt(1 - share)[:, None]
+        z[:, p:] /= np.sqrt(1 - np.nan_to_num(by_span / self.span_events).clip(0, _MOST_LEVERAGE))
+
+        if len(self.span_events):
+            crowding = self._crowding(by_span)
+        in_strata = np.clip(crowding / expected, share, _MOST_LEVERAGE)
+        between = np.square(moves, out=moves)
+        scale = weighted / expected if self.are_subjects else np.ones(len(share))
+        noise, within = 1 / (1 - leverage), scale * share
+        # What is fitted exactly says nothing of the terms that vary within its cluster.
+        noise_within = np.where(leverage + share > _FITTED_EXACTLY, 1, noise)
+        parts = np.broadcast_arrays(
+            (copies * scale) @ between,
+            copies @ within,
+            (copies * scale**2 * noise) @ between**2,
+            (copies * scale * within * noise) @ between,
+            (copies * within**2) @ noise_within,
+        )
+        squares = self._so_far(z[:, p:]) ** 2
+        spans = [self._so_far(by_span) > 1e-9 * expected[:, None], squares, squares**2]
+        z = z * root if are_many else z
+        return CorrectedSums(
+            z.T @ z,
+            copies @ between,
+            (copies * ((1 - share) / (1 - in_strata) - 1)) @ between,
+            np.array(parts),
+            np.array([copies @ each for each in spans], float),
+        )
+
+    @quietly
+    def finished(self, sums: CorrectedSums) -> tuple[Floats, Floats]:
+        """The covariance of the terms and the spans' residuals, and the df of each."""
+        p, variance = len(self.bread), self.bread.diagonal()
+        inflation = 1 + np.nan_to_num(sums.absorbed / variance)
+        bread, covariance = self.bread * np.sqrt(inflation)[:, None], sums.meat.copy()
+        covariance[:p] = bread @ covariance[:p]
+        covariance[:, :p] = covariance[:, :p] @ bread.T
+        within, (b, s, bb, bs, ss) = np.maximum(variance - sums.between, 0), sums.parts
+        df = (b + within * s) ** 2 / (bb + 2 * within * bs + within**2 * ss) / inflation
+        count, second, fourth = sums.by_span
+        span_df = np.fmin(count - 1, 2 * second**2 / np.maximum(fourth - second**2 / count, 0))
+        df = np.r_[np.where(variance > 0, df, np.inf), np.maximum(span_df, 1)]
+        return (covariance + covariance.T) / 2, df
+
+    @quietly
+    def is_negligible(self, moments: Floats, n_strata: int) -> bool:
+        """For rows that stand alone, from `kernel.residuals.part_moments`."""
+        (total, *first), (square, *second) = moments
+        rows, variance = total**2 / square, self.bread.diagonal()
+        # A term that others nearly span, as beside a rare reference level, rests on fewer rows.
+        inflation = np.maximum(variance * first * self.events / total, 1)
+        df = (np.square(first) / second / inflation)[variance > 0]
+        leverage = (len(df) + n_strata) / rows
+        return bool(leverage < _NEGLIGIBLE_LEVERAGE and (df > _NEGLIGIBLE_DF).all())
+
+    def _crowding(self, by_span: Floats) -> Floats:
+        starts = self.first_span[:-1]
+        totals = np.add.reduceat(self.span_events, starts)
+        return np.add.reduceat(by_span, starts, axis=1) ** 2 @ np.where(totals > 0, 1 / totals, 0)
+
+    def _so_far(self, by_span: Floats) -> Floats:
+        """Running sums along each stratum's spans."""
+        total = np.cumsum(by_span, axis=1)
+        first = np.repeat(self.first_span[:-1], np.diff(self.first_span))
+        return total - (total - by_span)[:, first]

@@ -9,9 +9,9 @@ import numpy as np
 
 from spark_daccox.arrays import Floats
 from spark_daccox.method.full_fit import converge
+from spark_daccox.method.group_lasso import Grouping, whole_variable_path
 from spark_daccox.method.lasso import adaptive_lasso_path
 from spark_daccox.method.problem import FullFit, Path, Plan, Selection, Subsets
-from spark_daccox.method.variables import Grouping, whole_variable_path
 
 
 def every_term(full: FullFit) -> Selection:

@@ -58,17 +58,10 @@ def test_trading_repeated_rows_for_weights(seed):
     assert_allclose([weighted.loglik, weighted.bic], [repeated.loglik, repeated.bic], rtol=1e-5)
 
 
-@pytest.mark.parametrize("more", [{}, {"start": "start"}, {"start": "start", "risk_sets": "full"}])
-def test_copying_dense_cells_early_or_late(more, monkeypatch):
-    frame = patients(900)
-    frame = frame.assign(
-        start=frame.time / 3, noise=frame.noise.astype("f4"), w=frame.w.astype("i1")
-    )
-    terms, fits = ["age", "female", "rare", "noise", "w"], []
-    for fewest in (0, 10**9):
-        monkeypatch.setattr("spark_daccox.limits.PICKED_ROWS", fewest)
-        fits.append(fit(frame, terms, subsets=3, **more).summary())
-    pd.testing.assert_frame_equal(*fits, check_exact=True)
+def test_narrow_types_change_nothing():
+    frame, terms = patients(900), ["age", "female", "rare", "noise", "w"]
+    narrow = frame.assign(noise=frame.noise.astype("f4"), w=frame.w.astype("i1"))
+    assert_same_fit(fit(narrow, terms), fit(narrow.astype({"noise": float, "w": float}), terms))
 
 
 def test_the_scale_of_weights_does_not_move_a_robust_fit():

@@ -8,9 +8,14 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 from truth import fit, patients
 
-from spark_daccox.method.group_lasso import GroupLasso
+from spark_daccox.method.group_lasso import (
+    BIC_TOLERANCE,
+    Grouping,
+    GroupLasso,
+    standardized,
+    whole_variable_path,
+)
 from spark_daccox.method.lasso import adaptive_lasso_path
-from spark_daccox.method.variables import BIC_TOLERANCE, Grouping, standardized, whole_variable_path
 
 LASSO = {"penalty": "adaptive-lasso"}
 

@@ -190,7 +190,7 @@ def test_the_concordance_of_the_predicted_risk_is_the_count_of_pairs(options, da
         risk = model.predict(frame, times=[time]).iloc[:, -1]
         value, se = by_pairs(frame, 1 - risk if is_plain else risk, time, *design)
         assert_allclose(got["concordance"], value, atol=1e-6)
-        assert_allclose(got["concordance_se"], se, rtol=1e-4 if model.n_subsets == 1 else 0.2)
+        assert_allclose(got["concordance_se"], se, rtol=1e-4 if sharing == "points" else 0.2)
 
 
 def test_rows_cut_into_intervals_have_the_same_concordance_of_risk():
