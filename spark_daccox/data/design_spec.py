@@ -114,7 +114,9 @@ class DesignSpec:
     def _matrices(self, chunk: Chunk) -> tuple[Matrix, Matrix, Matrix]:
         """The static terms: the dense ones, the sparse indicators and the flags."""
         n, (is_sparse, is_flag) = len(chunk), self._stored()
-        dense, flags, ones = [], [], []
+        dense: list[np.ndarray] = []
+        flags: list[np.ndarray] = []
+        ones = []
         for term, cells in enumerate(self.terms.values(chunk.term_columns(self.terms), n)):
             if is_sparse[term]:
                 ones.append(cells.rows if isinstance(cells, Ones) else np.flatnonzero(cells))
