@@ -3,27 +3,35 @@
 from __future__ import annotations
 
 import zlib
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spark_daccox.arrays import Bools, Floats, Hashes, Ints, narrow
+from spark_daccox.arrays import Bools, Floats, Hashes, Ints, narrow, quietly
 from spark_daccox.cox.rows import FollowUp
-from spark_daccox.data.findings import Findings, TextRules
+from spark_daccox.data.findings import FEW_VALUES, Findings, TextRules
 from spark_daccox.data.hashing import hash_cells, mix
 from spark_daccox.data.roles import Roles
 from spark_daccox.io import cells
-from spark_daccox.io.cells.text import as_mask, matches, object_text, plain_array, plain_type
+from spark_daccox.io.cells.text import (
+    as_mask,
+    distinct,
+    matches,
+    object_text,
+    plain_array,
+    plain_type,
+)
 from spark_daccox.terms.columns import Column, ColumnsByName, Ones, TextColumn, Vocabulary
-from spark_daccox.terms.expression import LOGIC, Derived, Expression
+from spark_daccox.terms.expression import Derived, Expression
 from spark_daccox.terms.model_terms import Terms
 
 ZERO_WEIGHT = "a weight of zero"
+LARGEST = 1e100  # squares of sums must stay finite
 _SPARSE_SHARE = 0.3
 _PEEK = 64  # cells
 _DATE_PEEK = 1000
@@ -85,7 +93,38 @@ class Chunk:
     def new_bytes(self) -> int:
         return sum(array.nbytes for array in self.arrays())
 
+    def only(self, keep: Bools) -> Chunk:
+        """The rows that `keep` marks. The findings stay those of the whole batch."""
+        kept, place = np.flatnonzero(keep), np.cumsum(keep, dtype=np.int32) - 1
+        # The system allocates one large array several times faster than many small ones.
+        types = [column.dtype for column in self.columns.values() if isinstance(column, np.ndarray)]
+        free = list(np.empty((types.count(np.dtype(np.float64)), len(kept))))
 
+        def cut(column: Any) -> Any:
+            if column is None:
+                return None
+            if isinstance(column, np.ndarray):
+                out = free.pop(0) if free and column.dtype == np.float64 else None
+                return column.take(kept, mode="clip", out=out)  # any other mode goes by a buffer
+            if column.rows is None:
+                return replace(column, codes=column.codes[kept])
+            stays = keep[column.rows]
+            rows = place[column.rows[stays]]
+            if isinstance(column, Ones):
+                return Ones(rows)
+            return TextColumn(column.dictionary, column.codes[stays], rows)
+
+        others = ("codes", "strata", "subset", "daily_key", "index_day")
+        return replace(
+            self,
+            kept=kept if self.kept is None else self.kept[kept],
+            follow=self.follow.take(kept),
+            columns=ColumnsByName({name: cut(column) for name, column in self.columns.items()}),
+            **{name: cut(getattr(self, name)) for name in others},
+        )
+
+
+@quietly
 def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
     roles, read = parsing.roles, _Reader(table, parsing)
     start, stop = read.interval()
@@ -98,14 +137,15 @@ def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
         event=event,
         competing=competing,
         start=start,
-        weight=read.numbers(roles.weights, "negative") if roles.weights else None,
-        offset=read.numbers(roles.offset) if roles.offset else None,
+        weight=read.amounts(roles.weights) if roles.weights else None,
+        offset=read.amounts(roles.offset) if roles.offset else None,
         stratum=stratum,
         subject=read.hashes(roles.id) if roles.id else None,
         cluster=read.hashes(roles.cluster) if roles.cluster else None,
         censoring=read.joint_hashes(roles.censoring_by) if roles.censoring_by else None,
     )
-    if follow.weight is not None:
+    if roles.weights and follow.weight is not None:
+        read.fault(roles.weights, "negative", follow.weight < 0)
         read.drop(ZERO_WEIGHT, np.flatnonzero(follow.weight == 0))
     chunk = Chunk(
         origin=origin,
@@ -123,7 +163,7 @@ def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
         read.dropped |= np.bincount(other.kept, minlength=len(table)) == 0
         read.findings.dropped |= other.findings.dropped
     if read.dropped.any():
-        chunk = _keep(chunk, ~read.dropped)
+        chunk = chunk.only(~read.dropped)
     if parsing.sign:
         digest = 0
         for array in chunk.arrays():
@@ -133,42 +173,67 @@ def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
 
 
 class _Reader:
-    """Reads columns, noting what is missing and what is wrong."""
+    """Reads columns, noting what is missing and what is wrong. It is a formula's `Inputs`."""
 
     def __init__(self, table: pa.Table, parsing: Parsing) -> None:
         self.columns = dict(zip(table.column_names, table.columns, strict=True))
         self.parsing, self.findings = parsing, Findings(n_read=len(table))
         self.dropped = np.zeros(len(table), bool)
         self.gaps: dict[str, Ints] = {}  # the rows dropped for each reason
+        self.missing: dict[str, Bools] = {}  # in each input of the column being derived
         self.text_rules, self.derived = parsing.text_rules, parsing.roles.derived
         for name in parsing.roles.names() if self.derived else ():
             if name in self.derived and not self.derived[name].copies:
                 self.columns[name] = self._derive(name, self.derived[name])
 
     def _derive(self, name: str, derived: Derived) -> pa.Array:
-        column, causes = BatchInputs(self._operand, self._places, self._text).derive(name, derived)
-        for cause, rows in causes.items():
-            self.drop(cause, np.flatnonzero(rows))
-        for operand in subtracted(derived):
-            self.fault(operand, "digits", are_digits_of_dates(self._operand(operand)))
+        """The column as if it had been read. Each row without a value is dropped for its cause."""
+        expression, self.missing = derived.expression, {}
+        if expression.operator == "interaction":
+            parts = (self._evaluate(e, e.labels).cast(pa.string()) for e in expression.operands)
+            column = pc.binary_join_element_wise(*parts, expression.labels[0])
+        else:
+            column = self._evaluate(expression, derived.levels)
+        gaps = as_mask(column.is_null(nan_is_null=True))
+        undefined = ~np.any([*self.missing.values()], axis=0)
+        for cause, rows in (self.missing | {f"{name} undefined": undefined}).items():
+            self.drop(cause, np.flatnonzero(gaps & rows))
+        for operand in expression.subtracted:
+            self.fault(operand, "digits", _are_digits_of_dates(self.numbers(operand)))
         return column
 
-    def _operand(self, name: str) -> Floats:
-        values, evidence = self._parsed(name)
+    def _evaluate(self, expression: Expression, levels: tuple[str, ...]) -> pa.Array:
+        values = expression.values(self)
+        if expression.operator == "place" and not levels:
+            return self._text(expression.column)
+        if not levels:
+            return pa.array(np.where(np.abs(values) <= LARGEST, values, np.nan))
+        places = pa.array(np.nan_to_num(values).astype(np.int32), mask=~(values >= 0))
+        return pa.DictionaryArray.from_arrays(places, pa.array(levels, pa.string()))
+
+    def numbers(self, column: str) -> Floats:
+        values, evidence = self._parsed(column)
         if evidence.n_bad:
-            values = self._as_flags(name, values)
-            if self.findings.evidence[name].n_bad:
-                self.findings.faults[name, "operand"] = (evidence.n_bad, repr(evidence.example))
-        self.fault(name, "infinite", np.abs(values) > LARGEST)
+            values = self._as_flags(column, values)
+            if self.findings.evidence[column].n_bad:
+                self.findings.faults[column, "operand"] = (evidence.n_bad, repr(evidence.example))
+        self.fault(column, "infinite", np.abs(values) > LARGEST)
+        self.missing[column] = np.isnan(values)
         return values
 
-    def _places(self, name: str, labels: tuple[str, ...]) -> Floats:
-        found = _encoded(self._text(name).fill_null(""))
-        words = found.dictionary.to_pylist()
-        places = Vocabulary(labels).places(words)
-        at = np.flatnonzero(places >= 0)
-        places[at[self._other_codes(name, found, at, [labels[i] for i in places[at]])]] = -1
-        return np.where([not word for word in words], np.nan, places)[found.codes]
+    def places(self, column: str, labels: tuple[str, ...]) -> Floats:
+        found = self._encoded(column)
+        places = np.full(len(found.dictionary), -1)
+        if labels:
+            places = Vocabulary(labels).places(found.dictionary.to_pylist())
+            at = np.flatnonzero(places >= 0)
+            places[at[self._other_codes(column, found, at, [labels[i] for i in places[at]])]] = -1
+        values = np.where(as_mask(pc.equal(found.dictionary, "")), np.nan, places)[found.codes]
+        self.missing[column] = np.isnan(values)
+        return values
+
+    def earlier(self, window: Expression) -> Floats:
+        raise AssertionError("Only the exposure table has earlier days.")
 
     def _same_value(self, name: str, found: TextColumn, wanted: str) -> Bools:
         at = np.flatnonzero(same := same_value(found.dictionary, wanted))
@@ -208,22 +273,17 @@ class _Reader:
     def fault(self, name: str, kind: str, bad: Bools, other: str | None = None) -> None:
         if bad.any():
             at = int(bad.argmax())
-            shown = [f"{self._cell(name, at)}"]
-            if other:
-                shown = [f"{name} {shown[0]} and {other} {self._cell(other, at)}"]
-            self.findings.faults[name, kind] = (int(bad.sum()), shown[0])
+            shown = self._cell(name, at)
+            shown = f"{name} {shown} and {other} {self._cell(other, at)}" if other else shown
+            self.findings.faults[name, kind] = (int(bad.sum()), shown)
 
     def _cell(self, name: str, at: int) -> str:
-        return cells.clean_text(self.columns[name].slice(at, 1))[0].as_py()
+        return str(cells.clean_text(self.columns[name].slice(at, 1))[0].as_py())
 
-    def _checked(self, name: str, values: Floats, sign: str | None = None) -> Floats:
-        with np.errstate(all="ignore"):
-            suspect = not np.dot(values, values) < LARGEST**2  # one quick pass finds NaN too
-        if suspect:
+    def _checked(self, name: str, values: Floats) -> Floats:
+        if not np.dot(values, values) < LARGEST**2:  # one quick pass finds NaN too
             self.drop(name, np.flatnonzero(np.isnan(values)))
             self.fault(name, "infinite", np.abs(values) > LARGEST)
-        if sign:
-            self.fault(name, sign, values < 0)
         return values
 
     def _parsed(self, name: str) -> tuple[Floats, cells.Evidence]:
@@ -235,8 +295,8 @@ class _Reader:
         self.findings.evidence[name] = evidence
         return values, evidence
 
-    def numbers(self, name: str, sign: str | None = None) -> Floats:
-        return self._checked(name, self._parsed(name)[0], sign)
+    def amounts(self, name: str) -> Floats:
+        return self._checked(name, self._parsed(name)[0])
 
     def dates(self, name: str) -> Floats:
         days, evidence = cells.parse_dates(self.columns[name], self.parsing.styles.get(name))
@@ -268,8 +328,8 @@ class _Reader:
         is_dated = self._holds_dates(name) if dated is None else name in dated
         self.findings.clocks.add((name, is_dated))
         if not is_dated:
-            times = self.numbers(name)
-            self.fault(name, "digits", are_digits_of_dates(times))
+            times = self.amounts(name)
+            self.fault(name, "digits", _are_digits_of_dates(times))
             return times
         if not roles.origin:
             return self.dates(name)
@@ -291,23 +351,27 @@ class _Reader:
         return evidence.n_bad < evidence.n / 2
 
     def hashes(self, name: str, ignore_zeros: bool = False) -> Hashes:
-        as_written = name in self.text_rules.numbers and not ignore_zeros
-        found = hash_cells(
-            self.columns[name], ignore_zeros, name in self.text_rules.words, as_written
-        )
+        found = hash_cells(self.columns[name], *self.text_rules.for_hashing(name, ignore_zeros))
         self.drop(name, np.flatnonzero(found.missing))
         if not ignore_zeros:
             self.findings.endings |= {(name, ending) for ending in found.endings}
         return found.hashes
 
-    def _text(self, name: str) -> pa.Array:
-        return cells.clean_text(self.columns[name], name in self.text_rules.words)
+    def _text(self, name: str, rows: Ints | None = None) -> pa.Array:
+        column = self.columns[name] if rows is None else self.columns[name].take(rows)
+        return cells.clean_text(column, name in self.text_rules.words)
+
+    def _encoded(self, name: str) -> TextColumn:
+        """A missing cell is the empty label. Only the distinct cells are cleaned."""
+        words, places = distinct(plain_array(self.columns[name]), name in self.text_rules.words)
+        found = words.fill_null("").dictionary_encode()
+        return TextColumn(found.dictionary, narrow(found.indices.to_numpy()).take(places))
 
     def labels(self, name: str) -> TextColumn:
-        text = self._text(name)
-        if text.null_count:
-            self.drop(name, np.flatnonzero(as_mask(text.is_null())))
-        return _encoded(text.fill_null(""))
+        found = self._encoded(name)
+        if (empty := found.dictionary.index("").as_py()) >= 0:
+            self.drop(name, np.flatnonzero(found.codes == empty))
+        return found
 
     def joint_hashes(self, names: tuple[str, ...]) -> Hashes:
         combined = self.hashes(names[0])
@@ -318,13 +382,9 @@ class _Reader:
     def strata(self) -> tuple[Hashes, TextColumn]:
         names = self.parsing.roles.strata
         combined = self.joint_hashes(names)
-        _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
-        texts = [
-            cells.clean_text(
-                self.columns[name].take(first), name in self.text_rules.words
-            ).fill_null("")
-            for name in names
-        ]
+        codes = pd.factorize(combined)[0]  # in order of appearance
+        first = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+        texts = [self._text(name, first).fill_null("") for name in names]
         return combined, TextColumn(pc.binary_join_element_wise(*texts, ", "), narrow(codes))
 
     def events(self, name: str) -> tuple[Bools, Bools | None]:
@@ -343,8 +403,8 @@ class _Reader:
                 competes |= same
                 self.findings.competing_seen.add(value)
         others = found.dictionary.filter(pa.array(~(is_event | competes)))
-        self.findings.censoring_values = set(filter(None, others[:8].to_pylist()))
-        self.findings.event_values.update(Counter(found.dictionary[:8].to_pylist()))
+        self.findings.censoring_values = set(filter(None, others[:FEW_VALUES].to_pylist()))
+        self.findings.event_values.update(found.dictionary[:FEW_VALUES].to_pylist())
         return is_event[found.codes], competes[found.codes] if self.parsing.competing else None
 
     def covariate(self, name: str) -> Column:
@@ -354,11 +414,12 @@ class _Reader:
         if name in self.parsing.roles.categorical:
             return self.labels(name)
         if name in self.text_rules.dates:
-            return self.numbers(name)
-        if pa.types.is_integer(column.type) and not column.null_count:
-            return _compact(plain_array(column).to_numpy())
-        if pa.types.is_float64(column.type):
-            return _compact(self._checked(name, plain_array(column).to_numpy(zero_copy_only=False)))
+            return self.amounts(name)
+        if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+            return self._compact(name, plain_array(column).to_numpy(zero_copy_only=False))
+        if pa.types.is_boolean(column.type) and not column.null_count:
+            flags = plain_array(column).to_numpy(zero_copy_only=False)
+            return self._compact(name, flags.view(np.uint8))
         values, evidence = self._parsed(name)
         if evidence.n_bad and self.parsing.numbers_only:
             values = self._as_flags(name, values)
@@ -366,7 +427,21 @@ class _Reader:
             if evidence.n_bad:
                 return self.labels(name)
             self.fault(name, "zeros", matches(plain_array(column.slice(0, 1000)), r"0\d+"))
-        return _compact(self._checked(name, values))
+        return self._compact(name, values)
+
+    def _compact(self, name: str, values: np.ndarray) -> Column:
+        """A sparse 0/1 column becomes its rows. Integers and doubles are otherwise not copied."""
+        if np.count_nonzero(values[:_PEEK]) < _PEEK:
+            is_set = values != 0
+            if np.count_nonzero(is_set) <= _SPARSE_SHARE * len(values):
+                rows = is_set.nonzero()[0]
+                others = rows[values[rows] != 1]
+                if not len(others) or np.isnan(values[others]).all():
+                    self.drop(name, others)
+                    return Ones(rows.astype(np.int32))
+        if values.dtype.kind != "f":
+            return values
+        return self._checked(name, values.astype(np.float64, copy=False))
 
 
 def same_value(words: pa.Array, wanted: str, are_codes: bool = False) -> Bools:
@@ -387,119 +462,21 @@ def _are_numbers(words: list[str]) -> Bools:
 
 def _in_single_precision(start: Floats, stop: Floats) -> tuple[Floats, Floats]:
     """Round both ends as one was rounded, so that an interval starts where the last one ended."""
-    with np.errstate(over="ignore"):
-        low, high = start.astype(np.float32), stop.astype(np.float32)
+    low, high = start.astype(np.float32), stop.astype(np.float32)
     fits = (low < high) & (np.abs(stop) < _WHOLE_IN_FLOAT32)
     return np.where(fits, low, start), np.where(fits, high, stop)
 
 
-def _compact(values: np.ndarray) -> Column:
-    if np.count_nonzero(values[:_PEEK]) < _PEEK:
-        rows = np.flatnonzero(values != 0)
-        if len(rows) <= _SPARSE_SHARE * len(values) and (values[rows] == 1).all():
-            return Ones(rows.astype(np.int32))
-    return values
-
-
-def _encoded(text: pa.Array, rows: Ints | None = None) -> TextColumn:
-    encoded = text.dictionary_encode()
-    return TextColumn(encoded.dictionary, narrow(encoded.indices.to_numpy()), rows)
-
-
 def _code_lists(column: pa.ChunkedArray) -> TextColumn:
     rows, text = cells.split_codes(column)
-    found = _encoded(text)
+    found = text.dictionary_encode()
     width = max(len(found.dictionary), 1)
-    pairs = np.sort(rows * width + found.codes)
+    pairs = np.sort(rows * width + found.indices.to_numpy())
     rows, codes = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], width)  # a code counts once
     return TextColumn(found.dictionary, narrow(codes), rows.astype(np.int32))
 
 
-def _keep(chunk: Chunk, keep: Bools) -> Chunk:
-    kept, place = np.flatnonzero(keep), (np.cumsum(keep) - 1).astype(np.int32)
-
-    def cut(column: Any) -> Any:
-        if column is None:
-            return None
-        if isinstance(column, np.ndarray):
-            return column[kept]
-        if column.rows is None:
-            return replace(column, codes=column.codes[kept])
-        stays = keep[column.rows]
-        column = replace(column, rows=place[column.rows[stays]])
-        return (
-            replace(column, codes=column.codes[stays]) if isinstance(column, TextColumn) else column
-        )
-
-    others = ("codes", "strata", "subset", "daily_key", "index_day")
-    return replace(
-        chunk,
-        kept=kept,
-        follow=chunk.follow.take(kept),
-        columns=ColumnsByName({name: cut(column) for name, column in chunk.columns.items()}),
-        **{name: cut(getattr(chunk, name)) for name in others},
-    )
-
-
-LARGEST = 1e100  # squares of sums must stay finite
-NO_QUANTITIES = (*LOGIC, "level", "cut", "cut_left")  # these do not keep their inputs' units
-
-
-class BatchInputs:
-    """Gives an expression its columns, and notes the rows in which each is missing."""
-
-    def __init__(
-        self,
-        numbers: Callable[[str], Floats],
-        places: Callable[[str, tuple[str, ...]], Floats],
-        text: Callable[[str], pa.Array],
-    ) -> None:
-        self._numbers, self._places, self._text = numbers, places, text
-        self._missing: dict[str, Bools] = {}
-
-    def numbers(self, column: str) -> Floats:
-        values = self._numbers(column)
-        self._missing[column] = np.isnan(values)
-        return values
-
-    def places(self, column: str, labels: tuple[str, ...]) -> Floats:
-        self._missing[column] = missing = as_mask(self._text(column).is_null())
-        return self._places(column, labels) if labels else np.where(missing, np.nan, -1.0)
-
-    def earlier(self, window: Expression) -> Floats:
-        raise AssertionError("Only the exposure table has earlier days.")
-
-    def derive(self, name: str, derived: Derived) -> tuple[pa.Array, dict[str, Bools]]:
-        """The column as if it had been read, and its missing rows by their cause."""
-        expression = derived.expression
-        if expression.operator == "interaction":
-            parts = (self._column(e, e.labels) for e in expression.operands)
-            texts = (part.cast(pa.string()) for part in parts)
-            column = pc.binary_join_element_wise(*texts, expression.labels[0])
-        else:
-            column = self._column(expression, derived.levels)
-        gaps = as_mask(column.is_null(nan_is_null=True))
-        causes = {source: gaps & missing for source, missing in self._missing.items()}
-        return column, causes | {f"{name} undefined": gaps & ~np.any([*causes.values()], axis=0)}
-
-    def _column(self, expression: Expression, levels: tuple[str, ...]) -> pa.Array:
-        values = expression.values(self)
-        if expression.operator == "place" and not levels:
-            return self._text(expression.column)
-        if not levels:
-            return pa.array(np.where(np.abs(values) <= LARGEST, values, np.nan))
-        places = pa.array(np.nan_to_num(values).astype(np.int32), mask=~(values >= 0))
-        return pa.DictionaryArray.from_arrays(places, pa.array(levels, pa.string()))
-
-
-def subtracted(*derived: Derived) -> set[str]:
-    """The columns that are part of a difference."""
-    parts = (part for one in derived for part in one.expression.walk())
-    differences = (e for e in parts if any(o.operator == "negative" for o in e.operands))
-    return {part.column for e in differences for part in e.walk(past=NO_QUANTITIES)} - {""}
-
-
-def are_digits_of_dates(values: Floats) -> Bools:
+def _are_digits_of_dates(values: Floats) -> Bools:
     """Such as 20090317."""
     found = (values > 1e7) & (values < 1e8)
     if found.any():

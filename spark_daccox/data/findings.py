@@ -29,6 +29,10 @@ class TextRules:
     dates: frozenset[str] = frozenset()  # a formula's, which count as days since 1970
     are_saved: bool = False  # they are a model's, and not for this table to settle
 
+    def for_hashing(self, column: str, ignore_zeros: bool) -> tuple[bool, bool, bool]:
+        """The options of `hash_cells`."""
+        return ignore_zeros, column in self.words, column in self.numbers and not ignore_zeros
+
     def saved(self) -> dict[str, list[str]]:
         return {key: sorted(columns) for key, columns in vars(self).items() if key != "are_saved"}
 
@@ -43,6 +47,7 @@ class TextRules:
         return TextRules(among("words"), among("numbers"), among("compared"), among("dates"), True)
 
 
+FEW_VALUES = 8  # of the event column, to show in a message
 _FAULTS = {
     "event": (
         "is not 0 or 1",
@@ -76,7 +81,7 @@ class Findings:
     dropped: Counter[str] = field(default_factory=Counter)  # rows, by column or reason
     faults: dict[tuple[str, str], tuple[int, str]] = field(default_factory=dict)  # count, example
     evidence: dict[str, Evidence] = field(default_factory=dict)
-    event_values: Counter[str] = field(default_factory=Counter)
+    event_values: set[str] = field(default_factory=set)  # a few of that column's
     clocks: set[tuple[str, bool]] = field(default_factory=set)  # time column, and if it had dates
     endings: set[tuple[str, str]] = field(default_factory=set)  # id column, and `Hashed.endings`
     compared: set[tuple[str, bool]] = field(default_factory=set)  # text column, and if it had words
@@ -87,27 +92,16 @@ class Findings:
     dates: set[str] = field(default_factory=set)  # a formula's columns that turned out to be dates
 
     def __add__(self, other: Findings) -> Findings:
-        faults, evidence = dict(self.faults), dict(self.evidence)
-        for key, (count, example) in other.faults.items():
-            before = faults.get(key, (0, example))
-            faults[key] = (before[0] + count, before[1])
-        for name, more in other.evidence.items():
-            evidence[name] = evidence[name] + more if name in evidence else more
-        values = Counter(dict((self.event_values + other.event_values).most_common(8)))
-        return Findings(
-            self.n_read + other.n_read,
-            self.dropped + other.dropped,
-            faults,
-            evidence,
-            values,
-            self.clocks | other.clocks,
-            self.endings | other.endings,
-            self.compared | other.compared,
-            self.spellings | other.spellings,
-            self.competing_seen | other.competing_seen,
-            set(sorted(self.censoring_values | other.censoring_values)[:8]),
-            self.dates | other.dates,
-        )
+        unions = {k: v | getattr(other, k) for k, v in vars(self).items() if k != "n_read"}
+        both = Findings(**unions)
+        both.n_read, both.dropped = self.n_read + other.n_read, self.dropped + other.dropped
+        for key in self.faults.keys() & other.faults.keys():
+            both.faults[key] = self.faults[key][0] + other.faults[key][0], self.faults[key][1]
+        for name in self.evidence.keys() & other.evidence.keys():
+            both.evidence[name] = self.evidence[name] + other.evidence[name]
+        both.event_values = set(sorted(both.event_values)[:FEW_VALUES])
+        both.censoring_values = set(sorted(both.censoring_values)[:FEW_VALUES])
+        return both
 
     def text_columns(self, covariates: Collection[str]) -> set[str]:
         """The covariates that are categories unasked. A stray word must not make one."""

@@ -23,10 +23,13 @@ class Hashed(NamedTuple):
 
 def mix(values: Ints, salt: int = 0) -> Hashes:
     """SplitMix64: a bijection, so different numbers never collide."""
-    x = values.astype(np.uint64) + np.uint64((salt + 1) * 0x9E3779B97F4A7C15 % 2**64)
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> np.uint64(31))
+    x = values.astype(np.uint64)
+    x += np.uint64((salt + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        x ^= x >> np.uint64(shift)
+        x *= np.uint64(factor)
+    x ^= x >> np.uint64(31)
+    return x
 
 
 def bucket(hashes: Hashes, count: int) -> Ints:
@@ -43,12 +46,13 @@ def hash_cells(
     values = plain_array(values)
     if pa.types.is_signed_integer(values.type) and not values.null_count:
         numbers = values.to_numpy()
-        if np.abs(numbers.astype(float)).max(initial=0) < 9e17:
+        if numbers.min(initial=0) > -9e17 and numbers.max(initial=0) < 9e17:
             return Hashed(mix(numbers), np.zeros(len(values), bool), frozenset([""]))
     cells, places = distinct(values, declared)
     missing = as_mask(cells.is_null())
     cells = cells.fill_null("")
-    cells = pc.if_else(pa.array(matches(cells, "(?i)true|false")), pc.utf8_lower(cells), cells)
+    if (is_flag := matches(cells, "(?i)true|false")).any():
+        cells = pc.if_else(pa.array(is_flag), pc.utf8_lower(cells), cells)
     zeros, ending = "0*" if ignore_zeros else "", "" if as_written else r"(\.0+)?"
     whole = matches(cells, rf"-?{zeros}(0|[1-9]\d{{0,17}}){ending}")
     hashes = np.empty(len(cells), np.uint64)
@@ -58,6 +62,6 @@ def hash_cells(
     hashes[~whole] = pd.util.hash_array(text.to_numpy(zero_copy_only=False), categorize=False)
     lengths = pc.unique(pc.subtract(pc.binary_length(spelt), pc.binary_length(digits)))
     endings = {".".ljust(n, "0") if n else "" for n in lengths.to_pylist()}
-    if as_mask(pc.match_substring_regex(text, r"^\pL")).any():
+    if any(as_mask(pc.match_substring_regex(some, r"^\pL")).any() for some in (text[:8], text)):
         endings.add(WORDS)
     return Hashed(hashes[places], missing[places], frozenset(endings))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spark_daccox.arrays import Floats, Hashes, run_starts
+from spark_daccox.arrays import Floats, Hashes, quietly, run_starts
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.findings import Findings
 from spark_daccox.data.roles import MOST_TERMS
@@ -129,15 +129,13 @@ class Profile:
         return self.findings.n_read - self.n_rows
 
 
+@quietly  # infinite cells are refused later, with their count
 def profile(chunk: Chunk, checksums: Callable[[Chunk], Floats] | None = None) -> Profile:
     follow, n = chunk.follow, len(chunk)
-    with np.errstate(all="ignore"):  # infinite cells are refused later, with their count
-        each = [_describe(c, n) for c in chunk.columns.values()]
-        numbers = np.array(each).reshape(-1, 4)
-        entry = np.zeros(1) if follow.start is None else follow.start
-        follow_up = float(np.sum(follow.stop - entry))
-    events, weights = follow.stop[follow.ended()], follow.weights()
-    own = events if follow.competing is None else follow.stop[follow.event]
+    start, stop = follow.start, follow.stop
+    numbers = np.array([_describe(c, n) for c in chunk.columns.values()]).reshape(-1, 4)
+    events, weights = stop.compress(follow.ended()), follow.weight
+    own = events if follow.competing is None else stop[follow.event]
     few = len(np.unique(events[: 2 * MOST_TIMES])) <= MOST_TIMES
     lists = {"codes": (chunk.codes, MOST_CODES), "subset": (chunk.subset, MOST_SUBSETS)}
     labelled = {name: c for name, c in chunk.columns.items() if isinstance(c, TextColumn)}
@@ -149,13 +147,13 @@ def profile(chunk: Chunk, checksums: Callable[[Chunk], Floats] | None = None) ->
         n_rows=n,
         n_events=len(own),
         n_competing=len(events) - len(own),
-        weight=float(weights.sum()),
-        whole_weights=follow.weight is None or bool((weights == np.round(weights)).all()),
+        weight=float(n if weights is None else weights.sum()),
+        whole_weights=weights is None or bool((weights == np.round(weights)).all()),
         offset=0.0 if follow.offset is None else float(follow.offset.sum()),
         event_time=float(np.abs(own).sum()),
-        follow_up=follow_up,
-        first_time=float((follow.stop if follow.start is None else entry).min(initial=np.inf)),
-        last_time=float(follow.stop.max(initial=-np.inf)),
+        follow_up=float(np.sum(stop if start is None else stop - start)),
+        first_time=float((stop if start is None else start).min(initial=np.inf)),
+        last_time=float(stop.max(initial=-np.inf)),
         last_index_day=-np.inf if days is None else float(days.max(initial=-np.inf)),
         first_event=float(events.min(initial=np.inf)),
         last_event=float(events.max(initial=-np.inf)),
@@ -184,16 +182,21 @@ def _describe(column: Column, n: int) -> tuple[float, float, float, bool]:
     if isinstance(column, Ones):
         count = len(column.rows)
         return count, count == n, count > 0, True
-    low, high, total = column.min(), column.max(), column.sum(dtype=np.float64)
-    binary = low >= 0 and high <= 1 and np.count_nonzero(column == 1) == np.count_nonzero(column)
-    return total, low, high, binary
+    low, high = column.min(), column.max()
+    if low in (0, 1) and high in (0, 1):
+        count = int(np.count_nonzero(column == 1))
+        if count + np.count_nonzero(column == 0) == n:
+            return count, low, high, True
+    return column.sum(dtype=np.float64), low, high, False
 
 
 def _stratum_labels(chunk: Chunk) -> dict[int, str] | None:
     if chunk.strata is None:
         return {0: ""}
-    used, first = np.unique(chunk.strata.codes, return_index=True)
+    hashes = np.zeros(len(chunk.strata.dictionary), np.uint64)
+    hashes[chunk.strata.codes] = chunk.follow.strata()
+    used = np.flatnonzero(np.bincount(chunk.strata.codes))
     if len(used) > MOST_STRATA:
         return None
     labels = chunk.strata.dictionary.take(used).to_pylist()
-    return dict(zip(chunk.follow.strata()[first].tolist(), labels, strict=True))
+    return dict(sorted(zip(hashes[used].tolist(), labels, strict=True)))

@@ -12,13 +12,11 @@ import pyarrow as pa
 
 from spark_daccox.arrays import Floats
 from spark_daccox.data.chunk import (
-    NO_QUANTITIES,
     ZERO_WEIGHT,
     Chunk,
     Parsing,
     parse,
     same_value,
-    subtracted,
 )
 from spark_daccox.data.findings import (
     Findings,
@@ -65,9 +63,7 @@ class Input:
 
     def label_of(self, column: str, hashed: int, ignore_zeros: bool = False) -> str:
         """An id or key as the table spells it. Only refusals need one, so it is read anew."""
-        text_rules = self.parsing.text_rules
-        how = (ignore_zeros, column in text_rules.words, column in text_rules.numbers)
-        search = partial(_label, hashed, how)
+        search = partial(_label, hashed, self.parsing.text_rules.for_hashing(column, ignore_zeros))
         found = self.engine.scan(self.table, [column]).total(search, "finding an example")
         return found[0] if found else "?"
 
@@ -82,18 +78,15 @@ def read(
     checksums: Callable[[Chunk], Floats] | None = None,
 ) -> Input:
     parsing, roles = replace(parsing, sign=keep and engine.remakes_lost_items), parsing.roles
+    rules = parsing.text_rules
+    if not rules.are_saved:
+        labelled = inputs_of([*roles.strata, *roles.covariates], roles.derived)
+        words = frozenset(declared_levels(table)) & {*labelled, roles.id, roles.cluster}
+        leaves = (leaf for one in roles.derived.values() for leaf in one.expression.leaves)
+        rules = TextRules(words, dates=frozenset(e.column for e in leaves if e.operator == "date"))
+    parsing = replace(parsing, text_rules=rules)
     # A model's strata are read as in its fit, or they would not find their baselines.
-    is_settled = parsing.text_rules.are_saved
-    fixed = set(roles.strata if is_settled else ())
-    keys = {*inputs_of([*roles.strata, *roles.covariates], roles.derived), roles.id, roles.cluster}
-    text_rules = (
-        parsing.text_rules
-        if is_settled
-        else TextRules(
-            frozenset(c for c in declared_levels(table) if c in keys), dates=named_dates(roles)
-        )
-    )
-    parsing = replace(parsing, text_rules=text_rules)
+    fixed = set(roles.strata if rules.are_saved else ())
     columns, numeric = parsing.to_scan()
     for is_last in (False, False, True):
         batches = engine.scan(table, columns or table.columns[:1], numeric)
@@ -106,18 +99,16 @@ def read(
             raise DataError(f"There are no rows in {name}. Check the path, and any filter.")
         findings = found.findings
         dated = frozenset(column for column, is_dated in findings.clocks if is_dated)
-        codes = numbers_that_are_codes(table, findings) - fixed - text_rules.numbers
-        compared = (
-            set()
-            if is_settled
-            else compared_as_codes(table, roles.event, parsing.event_value, findings)
+        codes = numbers_that_are_codes(table, findings) - fixed - rules.numbers
+        compared = compared_as_codes(table, roles.event, parsing.event_value, findings)
+        compared = set() if rules.are_saved else compared - rules.compared
+        rules = replace(
+            rules,
+            numbers=rules.numbers | codes,
+            compared=rules.compared | compared,
+            dates=rules.dates | findings.dates,
         )
-        compared -= text_rules.compared
-        codes_now, compared_now = text_rules.numbers | codes, text_rules.compared | compared
-        text_rules = TextRules(
-            text_rules.words, codes_now, compared_now, text_rules.dates | findings.dates, is_settled
-        )
-        parsing = replace(parsing, dated=dated, text_rules=text_rules)
+        parsing = replace(parsing, dated=dated, text_rules=rules)
         if not is_last and (findings.dates or any((c, False) in findings.clocks for c in dated)):
             chunks.release()  # some batch did not know that a column holds dates
             continue
@@ -129,14 +120,14 @@ def read(
         # A batch may have guessed wrong: all its cells looked like numbers, or like 1.234.
         stale = any(findings.evidence[column].stale(style) for column, style in styles.items())
         stale |= any(c in compared and word != wanted for c, wanted, word in findings.spellings)
-        if is_last or not (stale or codes or text & (found.as_numbers | text_rules.words)):
+        if is_last or not (stale or codes or text & (found.as_numbers | rules.words)):
             break
         chunks.release()
-    check_dates(roles, text_rules.dates, findings)
+    _check_dates(roles, rules.dates, findings)
     findings.refuse_faults()
     assert found is not None
-    warn_of_endings(findings, fixed | text_rules.numbers)
-    warn_of_matches(table, text_rules, parsing.event_value, findings)
+    warn_of_endings(findings, fixed | rules.numbers)
+    warn_of_matches(table, rules, parsing.event_value, findings)
     # One job may read a table twice, for different columns.
     engine.expect_same(f"{name}: {roles.columns()}", found.totals())
     return Input(engine, table, parsing, found, chunks, keep)
@@ -206,7 +197,7 @@ def require_events(source: Input) -> None:
     if source.profile.n_events:
         return
     column, value = source.parsing.roles.event, source.parsing.event_value
-    seen = [word for word in source.profile.findings.event_values if word]
+    seen = sorted(source.profile.findings.event_values - {""})
     problem = "is 0 or false" if value is None else f"is never {value!r} (it has {listed(seen)})"
     raise DataError(
         f"There is no event to fit: column {column!r} {problem} in all "
@@ -257,13 +248,7 @@ def _label(hashed: int, how: tuple[bool, bool, bool], batch: Batch) -> list[str]
     return cells.clean_text(column.take(rows[:1]), declared=True).to_pylist() if len(rows) else None
 
 
-def named_dates(roles: Roles) -> frozenset[str]:
-    """The columns that a formula takes for dates, as in as.Date(x)."""
-    leaves = (leaf for one in roles.derived.values() for leaf in one.expression.leaves)
-    return frozenset(leaf.column for leaf in leaves if leaf.operator == "date")
-
-
-def check_dates(roles: Roles, dates: Set[str], findings: Findings) -> None:
+def _check_dates(roles: Roles, dates: Set[str], findings: Findings) -> None:
     """Refuse the digits of dates as times or in a difference, and a date as a length of time."""
     for (name, kind), (count, example) in findings.faults.items():
         if kind == "digits" and count > findings.evidence[name].n / 2:
@@ -273,10 +258,9 @@ def check_dates(roles: Roles, dates: Set[str], findings: Findings) -> None:
                 "follow-up, give the last date as the time and the first as --origin. In a "
                 f"formula, write as.Date({name})."
             )
-    if (time := roles.derived.get(roles.time or "")) and not (roles.start or subtracted(time)):
-        for name in sorted(
-            dates & {part.column for part in time.expression.walk(past=NO_QUANTITIES)}
-        ):
+    time = roles.derived.get(roles.time or "")
+    if time and not (roles.start or time.expression.subtracted):
+        for name in sorted(dates & time.expression.quantities):
             raise DataError(
                 f"The time {roles.time!r} is a date, since column {name!r} holds dates. Subtract "
                 "the date of time 0 from it, as in Surv(pmin(died, left) - entered, event)."

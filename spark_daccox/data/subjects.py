@@ -1,17 +1,22 @@
-"""Count subjects and strata, and check each subject's rows together."""
+"""Count subjects and strata, and check each subject's rows together.
+
+No covariate is shuffled: only the few arrays that a count needs, by the hashes in the first.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spark_daccox.arrays import Hashes, Ints, Sums, run_starts
-from spark_daccox.cox.rows import FollowUp, Ties
+from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Sums, run_starts
+from spark_daccox.cox.rows import Ties
 from spark_daccox.data import groups
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.hashing import mix
@@ -26,8 +31,7 @@ from spark_daccox.phrases import plural
 MATCHED_SET = 12
 
 Sizes = tuple[Hashes, Ints]  # strata, and the subjects in each
-_Codes = tuple[Hashes, Ints]  # subjects, and a code of each
-_Rows = tuple[FollowUp, _Codes | None]
+_Piece = tuple[str, Any]  # the kind of count that some arrays are for, and the arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +39,7 @@ class SubjectCounts(Sums):
     n_subjects: int = 0
     n_clashes: int = 0  # rows that repeat a subject, or overlap an earlier interval
     clashes: list[int] = field(default_factory=list)  # the hashes of a few such subjects
-    codes: Ints = field(
-        default_factory=partial(np.zeros, 1, int)
-    )  # subjects with each code of the vocabulary
+    codes: Ints = field(default_factory=partial(np.zeros, 1, int))  # subjects with each code
     n_strata: int = 0
     large: list[tuple[int, int]] = field(default_factory=list)  # hash and size of each big stratum
     n_restarts: int = 0  # of the clashes, those that start with another row and end apart from it
@@ -57,20 +59,20 @@ class SubjectCounts(Sums):
 def check_subjects(source: Input, ties: Ties, vocabulary: Sequence[str] = ()) -> SubjectCounts:
     """`vocabulary` lists the codes whose subjects are to be counted, for interval rows."""
     roles, n_rows = source.parsing.roles, source.profile.n_rows
-    n_groups, n_bytes = groups.count_for_rows(n_rows), 100 * n_rows
-    if roles.id:
-        split = partial(_by_subject, n_groups, pa.array(vocabulary, pa.string()))
-        count = partial(_count_subjects, ties, len(vocabulary))
-        counts = source.chunks.flat_map(split).regroup(count, n_groups, n_bytes)
-    elif roles.strata:
-        counts = source.chunks.map(_count_rows)
-    else:
-        return SubjectCounts(n_rows, n_strata=1, large=[(0, n_rows)])
-    if roles.strata:
-        pieces = counts.flat_map(partial(_by_stratum, n_groups))
-        subjects = pieces.regroup(_count_strata, n_groups, n_bytes).total(_same, "counting strata")
-    else:
-        subjects = counts.total(_first, "checking subjects")
+    has_intervals, subjects = bool(roles.id and roles.start), SubjectCounts()
+    if roles.id or roles.strata:
+        n_groups, n_bytes = groups.count_for_rows(n_rows), (100 if has_intervals else 24) * n_rows
+        pieces = source.chunks.flat_map(
+            partial(_pieces, n_groups, pa.array(vocabulary, pa.string()))
+        )
+        count = partial(_count, ties.tolerance, len(vocabulary))
+        if has_intervals and roles.strata:  # a subject counts once in each of its strata
+            pieces = pieces.regroup(partial(_by_stratum, count, n_groups), n_groups, n_bytes)
+        name = "counting strata" if roles.strata else "checking subjects"
+        subjects = pieces.regroup(count, n_groups, n_bytes).total(_same, name)
+    if not has_intervals:
+        subjects = replace(subjects, n_subjects=n_rows)
+    if not roles.strata:
         subjects = replace(subjects, n_strata=1, large=[(0, subjects.n_subjects)])
     if subjects.n_clashes:
         assert roles.id is not None
@@ -92,85 +94,97 @@ def check_subjects(source: Input, ties: Ties, vocabulary: Sequence[str] = ()) ->
     return subjects
 
 
-def _by_subject(n_groups: int, vocabulary: pa.Array, chunk: Chunk) -> Iterator[tuple[int, _Rows]]:
-    follow = chunk.follow
-    assert follow.subject is not None
-    pairs: dict[int, _Codes] = {}
-    if len(vocabulary) and chunk.codes is not None:
-        known = pc.index_in(chunk.codes.dictionary, value_set=vocabulary).fill_null(0).to_numpy()
-        rows = chunk.codes.rows
-        subject, code = _distinct(follow.subject[rows], known[chunk.codes.codes])
-        pairs = {key: (subject[at], code[at]) for key, at in groups.split(subject, n_groups)}
-    light = replace(follow, weight=None, offset=None, cluster=None)
-    for key, at in groups.split(follow.subject, n_groups):
-        yield key, (light.take(at), pairs.get(key))
+def _pieces(n_groups: int, vocabulary: pa.Array, chunk: Chunk) -> Iterator[tuple[int, _Piece]]:
+    follow, split = chunk.follow, partial(_split, n_groups)
+    subject, stratum = follow.subject, follow.stratum
+    if subject is None or follow.start is None:  # each row is a subject
+        if subject is not None:
+            yield from split("ids", subject)
+        if stratum is not None:
+            yield from split("strata", *np.unique(stratum, return_counts=True))
+        return
+    yield from split("intervals", subject, follow.start, follow.stop, follow.event)
+    if stratum is not None:
+        yield from split("members", *_distinct(subject, stratum))
+    if len(vocabulary) and (lists := chunk.codes) is not None:
+        known = pc.index_in(lists.dictionary, value_set=vocabulary).fill_null(0).to_numpy()
+        yield from split("codes", *_distinct(subject[lists.rows], known[lists.codes]))
+
+
+def _split(n_groups: int, kind: str, *arrays: np.ndarray) -> Iterator[tuple[int, _Piece]]:
+    for key, at in groups.split(arrays[0], n_groups):
+        yield key, (kind, [array[at] for array in arrays])
+
+
+def _joined(pieces: list[_Piece], kind: str) -> list[np.ndarray]:
+    """The arrays for one kind of count, or none if there is no such piece."""
+    some = (arrays for own, arrays in pieces if own == kind)
+    return [np.concatenate(parts) for parts in zip(*some, strict=True)]
 
 
 def _distinct(subject: Hashes, value: Ints) -> tuple[Hashes, Ints]:
-    _, first = np.unique(subject ^ mix(value), return_index=True)
-    return subject[first], value[first]
+    is_first = ~pd.Index(subject ^ mix(value)).duplicated()
+    return subject[is_first], value[is_first]
 
 
-def _count_subjects(
-    ties: Ties, n_codes: int, _: int, pieces: list[_Rows]
-) -> list[tuple[SubjectCounts, Sizes]]:
-    follow = FollowUp.concat([piece for piece, _ in pieces])
-    assert follow.subject is not None
-    n_restarts = 0
-    if follow.start is None:
-        subject = np.sort(follow.subject)
-        clashes = subject[~run_starts(subject)]
-    else:
-        order = np.lexsort((follow.start, follow.subject))
-        subject, start, stop = follow.subject[order], follow.start[order], follow.stop[order]
-        early = start[1:] < stop[:-1] - ties.tolerance
-        at = np.flatnonzero(early & (subject[1:] == subject[:-1]))
-        clashes = subject[at]
-        n_restarts = int(((start[at] == start[at + 1]) & (stop[at] != stop[at + 1])).sum())
-    codes = np.zeros(n_codes, np.int64)
-    if pairs := [pair for _, pair in pieces if pair is not None]:
-        codes += np.bincount(
-            _distinct(*map(np.concatenate, zip(*pairs, strict=True)))[1], None, n_codes
-        )
-    strata = np.zeros(0, np.uint64)
-    if follow.stratum is not None:
-        strata = _distinct(follow.subject, follow.stratum)[1]
-    subjects = SubjectCounts(
-        int(run_starts(subject).sum()),
-        len(clashes),
-        clashes[:1].tolist(),
-        codes,
-        n_restarts=n_restarts,
-        n_recurrent=int((~run_starts(np.sort(follow.subject[follow.event]))).sum()),
-    )
-    return [(subjects, np.unique(strata, return_counts=True))]
-
-
-def _count_rows(chunk: Chunk) -> tuple[SubjectCounts, Sizes]:
-    return SubjectCounts(len(chunk)), np.unique(chunk.follow.strata(), return_counts=True)
+def _count(tolerance: float, n_codes: int, _: int, pieces: list[_Piece]) -> list[SubjectCounts]:
+    earlier = (counts for kind, counts in pieces if kind == "counted")
+    total = sum(earlier, SubjectCounts(codes=np.zeros(n_codes, np.int64)))
+    if ids := _joined(pieces, "ids"):
+        ids[0].sort()
+        repeats = ids[0][~run_starts(ids[0])]
+        total += SubjectCounts(n_clashes=len(repeats), clashes=repeats[:1].tolist())
+    if intervals := _joined(pieces, "intervals"):
+        total += _count_intervals(tolerance, *intervals)
+    if codes := _joined(pieces, "codes"):
+        total += SubjectCounts(codes=np.bincount(_distinct(*codes)[1], minlength=n_codes))
+    if strata := _joined(pieces, "strata"):
+        total += _count_strata(*strata)
+    return [total]
 
 
 def _by_stratum(
-    n_groups: int, counted: tuple[SubjectCounts, Sizes]
-) -> Iterator[tuple[int, tuple[SubjectCounts, Sizes]]]:
-    subjects, (strata, sizes) = counted
-    yield 0, (subjects, (strata[:0], sizes[:0]))
-    for key, at in groups.split(strata, n_groups):
-        yield key, (SubjectCounts(), (strata[at], sizes[at]))
+    count: Callable[[int, list[_Piece]], list[SubjectCounts]],
+    n_groups: int,
+    key: int,
+    pieces: list[_Piece],
+) -> Iterator[tuple[int, _Piece]]:
+    """Count some subjects, and pass on the result with their number in each stratum."""
+    yield key, ("counted", count(key, pieces)[0])
+    strata = _distinct(*_joined(pieces, "members"))[1]
+    yield from _split(n_groups, "strata", *np.unique(strata, return_counts=True))
 
 
-def _count_strata(_: int, pieces: list[tuple[SubjectCounts, Sizes]]) -> list[SubjectCounts]:
-    strata, place = np.unique(np.concatenate([s for _, (s, _) in pieces]), return_inverse=True)
-    sizes = np.bincount(place, np.concatenate([n for _, (_, n) in pieces])).astype(np.int64)
+def _count_intervals(
+    tolerance: float, subject: Hashes, start: Floats, stop: Floats, event: Bools
+) -> SubjectCounts:
+    is_first, ended = run_starts(subject), subject[event]
+    n_subjects = _n_distinct(subject[is_first])
+    # Most tables have each subject's rows together and in order, which spares a slow sort.
+    if n_subjects < is_first.sum() or ((start[1:] < start[:-1]) & ~is_first[1:]).any():
+        order = np.lexsort((start, subject))
+        subject, start, stop = subject[order], start[order], stop[order]
+    at = np.flatnonzero((start[1:] < stop[:-1] - tolerance) & (subject[1:] == subject[:-1]))
+    return SubjectCounts(
+        n_subjects,
+        n_clashes=len(at),
+        clashes=np.sort(subject[at])[:1].tolist(),
+        n_restarts=int(((start[at] == start[at + 1]) & (stop[at] != stop[at + 1])).sum()),
+        n_recurrent=len(ended) - _n_distinct(ended),
+    )
+
+
+def _n_distinct(hashes: Hashes) -> int:
+    return int(run_starts(np.sort(hashes)).sum())
+
+
+def _count_strata(strata: Hashes, sizes: Ints) -> SubjectCounts:
+    place, strata = pd.factorize(strata)
+    sizes = np.bincount(place, sizes).astype(np.int64)
     is_large = sizes >= SMALLEST_PIECE
     large = list(zip(strata[is_large].tolist(), sizes[is_large].tolist(), strict=True))
     lone = strata[sizes == 1].tolist() if len(strata) <= MOST_STRATA else []
-    own = SubjectCounts(n_strata=len(strata), large=large, lone=lone)
-    return [sum((subjects for subjects, _ in pieces), own)]
-
-
-def _first(counted: tuple[SubjectCounts, Sizes]) -> SubjectCounts:
-    return counted[0]
+    return SubjectCounts(n_strata=len(strata), large=large, lone=lone)
 
 
 def _same(subjects: SubjectCounts) -> SubjectCounts:

@@ -68,11 +68,11 @@ class Expression:
     def of(column: str) -> Expression:
         return Expression("column", column=column)
 
-    def walk(self, past: Iterable[str] = ()) -> Iterator[Expression]:
-        """Itself and all its parts, but for what is under the operators in `past`."""
+    def walk(self) -> Iterator[Expression]:
+        """Itself and all its parts."""
         yield self
-        for operand in () if self.operator in past else self.operands:
-            yield from operand.walk(past)
+        for operand in self.operands:
+            yield from operand.walk()
 
     @property
     def leaves(self) -> list[Expression]:
@@ -93,6 +93,19 @@ class Expression:
             return first | set.intersection(*others)
         takes_any = self.operator in ("&", "|", "fmin", "fmax")
         return first.intersection(*others) if takes_any else first.union(*others)
+
+    @property
+    def quantities(self) -> set[str]:
+        """The columns whose units it keeps."""
+        if self.operator in (*LOGIC, "level", "cut", "cut_left"):
+            return set()
+        return {self.column}.union(*(e.quantities for e in self.operands)) - {""}
+
+    @property
+    def subtracted(self) -> set[str]:
+        """The columns that are part of a difference."""
+        differences = (e for e in self.walk() if any(o.operator == "negative" for o in e.operands))
+        return {column for e in differences for column in e.quantities}
 
     @property
     def is_logical(self) -> bool:

@@ -46,6 +46,17 @@ def test_empty_and_overlapping_intervals():
     assert "start 99 and time" in refusal(spoilt("start", 99, frame), **options)
     twice = pd.concat([frame, frame[frame.id == 77].head(1).assign(site="elsewhere")])
     assert "in 1 row (for example, id 77)" in refusal(twice, **options)
+    for by in (["id", "start"], ["id", "dose"], ["start"]):
+        assert "in 1 row (for example, id 77)" in refusal(twice.sort_values(by), **options)
+        assert fit(frame.sort_values(by), **options).n_subjects == frame.id.nunique()
+
+
+@pytest.mark.parametrize("kind", ["float64", "float32", "Int8", "boolean"])
+def test_a_rare_flag_with_missing_values_drops_only_those_rows(kind):
+    frame = spoilt("rare", np.nan).astype({"rare": kind})
+    with pytest.warns(DacCoxWarning, match=r"rare \(2 rows\)"):
+        got = fit(frame, ["age", "rare"])
+    assert_same_fit(got, fit(frame.dropna().astype({"rare": bool}), ["age", "rare"]))
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,6 @@ from truth import fit, patients
 
 from spark_daccox import DacCoxModel, DacCoxWarning, DataError
 from spark_daccox.cli import main
-from spark_daccox.terms.term import Spread
 
 FORMULA = "ns(age, 3) * race + log(w) + noise:period(9) + factor(female) + strata(site) + offset(o)"
 
@@ -197,6 +196,16 @@ def test_the_command_line_gives_the_same(model, frame, tmp_path, capsys, monkeyp
     assert main(["fit", "--formula", "age +", "--input", "rows.csv"]) == 2
 
 
-def test_a_skewed_column_is_drawn_from_its_low_end():
-    assert Spread.of(0.62, 11.3, 124.7, False) == Spread(1.0, 11.0, 120.0)
-    assert Spread.of(65.2, 78.6, 101.9, False) == Spread(66.0, 79.0, 101.0)
+@pytest.mark.parametrize(
+    ("low", "mean", "high", "drawn"),
+    [(0.62, 11.3, 124.7, (1, 120)), (65.2, 78.6, 101.9, (66, 101))],
+)
+def test_a_column_is_drawn_within_its_range_and_near_a_skewed_end(low, mean, high, drawn):
+    frame = patients()
+    others = frame.o[2:] - frame.o[2:].mean() + mean - (low + high - 2 * mean) / (len(frame) - 2)
+    frame["x"] = np.r_[low, high, others]
+    model = fit(frame, (), formula="x * female")
+    x = model.plot_effect("x").axes[0].lines[1].get_xdata()
+    assert (x[0], x[-1]) == drawn
+    legend = model.plot_effect("female", by="x").axes[0].get_legend()
+    assert legend.get_texts()[1].get_text() == f"x = {round(mean)}"
