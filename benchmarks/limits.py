@@ -40,7 +40,7 @@ def parquet(job: Job) -> Work:
 
 def spark_frame(job: Job) -> Work:
     """Spark hands a DataFrame's rows to Python, the quickest way we know. Python drops them."""
-    from spark_daccox.engines.spark.narrow import Narrowing, short_batches
+    from spark_daccox.engines.spark.arrow import Narrowing, short_batches
 
     spark = started(job)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal, NoReturn
 
-from spark_daccox.engines.tables import is_path
+from spark_daccox.engines.base import is_path
 from spark_daccox.fit.fit import fit
 from spark_daccox.model import DacCoxModel
 from spark_daccox.options import Names, Options, PathLike, TableLike, in_python

@@ -34,8 +34,7 @@ from spark_daccox.claims.fields import (
 from spark_daccox.claims.layouts import ColumnMapping, FieldColumns, Layout
 from spark_daccox.claims.options import COLUMNS, Rules
 from spark_daccox.engines import frames
-from spark_daccox.engines.base import Batch, Dataset, Engine, Table
-from spark_daccox.engines.tables import is_path, source_table
+from spark_daccox.engines.base import Batch, Dataset, Engine, Table, is_path, source_table
 from spark_daccox.errors import DataError, InputChanged
 from spark_daccox.io.cells import clean_text, parse_numbers
 from spark_daccox.io.readers import ReadOptions, Source, given_layouts

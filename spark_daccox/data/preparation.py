@@ -95,6 +95,11 @@ def prepare(
     return Prepared(options, source, subjects, terms, daily and daily.for_terms(terms))
 
 
+def roles_of(engine: Engine, table: object, opened: Table, options: Options) -> Roles:
+    """The columns that `prepare` will read of this table."""
+    return _with_pandas_categories(_columns(engine, opened, with_formula(options))[0], table)
+
+
 def _columns(
     engine: Engine, opened: Table, options: Options
 ) -> tuple[Roles, tuple[Table, Roles] | None, Bound | None]:

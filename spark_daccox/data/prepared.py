@@ -91,8 +91,7 @@ class Prepared:
             cells = self._n_days * n_varying
         else:  # only the single update of dense rows is compiled
             cells = found.n_rows * len(self.terms) * (found.event_times is None)
-        n = self.source.engine.n_models
-        return replace(spec, compiled=wants_compiled(n * found.n_rows * spec.ones_a_row, n * cells))
+        return replace(spec, compiled=wants_compiled(found.n_rows * spec.ones_a_row, cells))
 
     @cached_property
     def timeline(self) -> Timeline:

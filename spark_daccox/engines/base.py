@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeGuard, TypeVar
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet
 
-from spark_daccox.io.readers import ReadOptions
+from spark_daccox.io import cells, storage
+from spark_daccox.io.cells.text import matches
+from spark_daccox.io.readers import Piece, ReadOptions, Source
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -21,7 +27,7 @@ U = TypeVar("U")
 TASK_BYTES = 136 << 20  # of regrouped items, which a task holds all at once
 
 Origin = tuple[int, int]  # a batch's partition and its place there: sorted, they give row order
-TICKET = ["ticket_a", "ticket_b"]  # two columns that say which row of a table a result is for
+ROW_KEY = ["row_key_a", "row_key_b"]  # two columns that say which row of a table a result is for
 
 
 @dataclass(frozen=True)
@@ -88,8 +94,8 @@ class NewColumns:
     """Columns of floats to add to a table. `compute` gives a row for each row of a batch.
 
     If rows stand alone, that is all. If they need other rows, `combine` works the new columns out
-    from what `compute` gave. It may reorder the rows, but must keep the `TICKET` columns that the
-    engine has added. `check` then sees its result, before anything is handed over.
+    from what `compute` gave. It may reorder the rows, but must keep the `ROW_KEY` columns that the
+    engine has added. `check` then sees its result, before anything is written or returned.
     """
 
     names: list[str]
@@ -100,34 +106,65 @@ class NewColumns:
     check: Callable[[Dataset[pd.DataFrame]], None] = lambda rows: None
 
 
-class Output(ABC):
-    """A table with new columns, and the ways to hand it over. The work is done on asking."""
+@dataclass(frozen=True)
+class Output:
+    """A table with new columns. The work is done on asking, and a row is known by its place."""
 
-    @abstractmethod
+    engine: Engine
+    table: Table
+    new: NewColumns
+
     def to_arrow(self) -> Iterator[pa.Table]:
         """In the table's order, a batch at a time."""
+        batches, compute = self.engine.scan(self.table, self.table.columns), self.new.compute
+        if self.new.combine is None:
+            yield from batches.map(lambda one: _beside(one.table, compute(one.table))).stream()
+            return
+        added, done = self._added(), 0
+        for batch in batches.stream():
+            yield _beside(batch.table, added.iloc[done : done + len(batch.table)])
+            done += len(batch.table)
 
-    @abstractmethod
     def to_pandas(self, given: object) -> pd.DataFrame:
         """In the table's order. `given` is what was opened: a pandas frame keeps its index."""
+        if isinstance(given, pd.DataFrame) and self.engine.name == "local":
+            return pd.concat([given, self._added().set_axis(given.index)], axis=1)
+        whole = pa.concat_tables(self.to_arrow())
+        if len(self.table.text) == len(self.table.columns):  # a text file, which has no types
+            whole = pa.table([_typed(column) for column in whole.columns], names=whole.column_names)
+        frame = whole.to_pandas()
+        return frame.set_axis(given.index) if isinstance(given, pd.DataFrame) else frame
 
-    @abstractmethod
     def to_spark(self) -> DataFrame:
         """A lazy DataFrame, which outlives the engine. Combined rows come in any order."""
+        raise NotImplementedError("Only the Spark engine gives a Spark DataFrame.")
 
-    @abstractmethod
     def to_folder(self, path: str, overwrite: bool) -> None:
         """Write a folder of Parquet parts."""
+        with storage.staged_folder(path, overwrite) as staged:
+            write_parquet(self.to_arrow(), os.path.join(staged, "part-00000.parquet"))
+
+    def _added(self) -> pd.DataFrame:
+        """The new columns alone, in the order of the rows."""
+        new = self.new
+        batches = self.engine.scan(self.table, new.reads)
+        if new.combine is None:
+            rows = batches.map(lambda batch: new.compute(batch.table))
+            return pd.concat(rows.stream(), ignore_index=True)
+        rows = new.combine(batches.map(self._with_keys)).keep()
+        new.check(rows)
+        return pd.concat(rows.stream()).sort_values(ROW_KEY, ignore_index=True)[new.names]
+
+    def _with_keys(self, batch: Batch) -> pd.DataFrame:
+        number = (batch.origin[0] << 32) + batch.origin[1]
+        keys = dict(zip(ROW_KEY, (number, np.arange(len(batch.table))), strict=True))
+        return self.new.compute(batch.table).assign(**keys)
 
 
 class Engine(ABC):
     name: Literal["local", "spark"]
     remakes_lost_items: bool  # so what was kept may have been read again
-    shares_memory: bool = False  # so items pass between tasks as they are
     libraries: tuple[str, ...] = ()  # whose versions a model records
-    n_models: int = 1  # that each task serves
-    n_alike: int = 1  # those of them with the same rows and terms
-    largest_total: float = 256 << 20  # bytes of a result that each task may hold
 
     @property
     @abstractmethod
@@ -142,15 +179,18 @@ class Engine(ABC):
     ) -> Dataset[Batch]:
         """Batches of these columns. Those in `numeric` may come in another numeric type."""
 
-    @abstractmethod
-    def add_columns(self, table: Table, new: NewColumns) -> Output: ...
+    def add_columns(self, table: Table, new: NewColumns) -> Output:
+        return Output(self, table, new)
 
     def prefers_few_passes(self, n_bytes: float) -> bool:
         """Whether a pass over so much costs mostly transport or waiting, whatever it works out."""
         return False
 
     def reliably(self, work: Callable[[], U]) -> U:
-        """Do work that may read a table several times, although its order may not be stable."""
+        """Do work that may read a table several times, although its order may not be stable.
+
+        What it keeps is released when it ends, so it must not return a dataset.
+        """
         return work()
 
     def expect_same(self, name: str, totals: Sequence[float]) -> None:  # noqa: B027
@@ -166,3 +206,57 @@ def add_up(results: Iterable[Any]) -> Any:
         if result is not None:
             total = result if total is None else total + result
     return total
+
+
+def is_path(table: object) -> TypeGuard[str | os.PathLike[str]]:
+    return isinstance(table, (str, os.PathLike))
+
+
+def source_table(source: Source) -> Table:
+    text = {field.name for field in source.schema if pa.types.is_string(field.type)}
+    return Table(source, source.schema.names, frozenset(text - source.untyped), source.decimal)
+
+
+def read_batches(number: int, piece: Piece, columns: Sequence[str]) -> Iterator[Batch]:
+    for place, table in enumerate(piece.read(columns)):
+        if table.num_rows:
+            yield Batch((number, place), table)
+
+
+def _beside(table: pa.Table, added: pd.DataFrame) -> pa.Table:
+    for name in added:
+        table = table.append_column(name, pa.array(added[name].to_numpy(), from_pandas=True))
+    return table
+
+
+def to_bytes(table: pa.Table) -> bytes:
+    """Its own cells and no others: a pickled slice would bring the whole of its parent."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue().to_pybytes()
+
+
+def from_bytes(data: bytes) -> pa.Table:
+    return pa.ipc.open_stream(data).read_all()
+
+
+def _typed(column: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """Numbers where nothing is lost by it. Codes keep their leading zeros."""
+    if not pa.types.is_string(column.type):
+        return column
+    text = cells.clean_text(column)
+    if not matches(text, r"0\d.*|\d{16,}").any():
+        for kind in (pa.int64(), pa.float64()):
+            try:
+                return text.cast(kind)
+            except pa.ArrowInvalid:
+                pass
+    return text
+
+
+def write_parquet(tables: Iterator[pa.Table], path: str) -> None:
+    first = next(tables)
+    with pyarrow.parquet.ParquetWriter(path, first.schema) as writer:
+        for table in itertools.chain([first], tables):
+            writer.write_table(table)

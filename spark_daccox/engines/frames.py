@@ -29,13 +29,13 @@ def session_engine(spark: SparkSession, name: str, quiet: bool) -> Iterator[Engi
 def step(engine: Engine, name: str) -> AbstractContextManager[None]:
     """Show the progress of the SQL jobs started meanwhile."""
     assert isinstance(engine, SparkEngine)
-    return engine.job(name)
+    return engine.jobs.step(name)
 
 
 def to_frame(tables: Dataset[pa.Table], schema: pa.Schema) -> DataFrame:
     """A lazy DataFrame. It outlives the engine, unless the tables come from a kept dataset."""
     assert isinstance(tables, SparkDataset)
-    return tables.to_frame_from_arrow(schema)
+    return tables.to_frame(schema)
 
 
 def small_frame(spark: SparkSession, rows: pa.Table) -> DataFrame:

@@ -14,9 +14,8 @@ import pandas as pd
 
 from spark_daccox.engines import machine
 from spark_daccox.engines.base import T
-from spark_daccox.engines.spark.jobs import cancel_jobs, named_jobs, new_tag
-from spark_daccox.engines.spark.shipping import ship_package
-from spark_daccox.engines.threads import cap_arrow, cap_blas
+from spark_daccox.engines.machine import cap_arrow, cap_blas
+from spark_daccox.engines.spark.jobs import cancel_jobs, named_jobs, new_tag, ship_package
 from spark_daccox.support.session import plain_interrupts, spark_session
 
 if TYPE_CHECKING:

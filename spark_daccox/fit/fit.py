@@ -17,9 +17,8 @@ from spark_daccox.data.describing import described, frequency
 from spark_daccox.data.packing import Packed, pack
 from spark_daccox.data.preparation import prepare
 from spark_daccox.data.prepared import Prepared
-from spark_daccox.engines.base import Engine
+from spark_daccox.engines.base import Engine, is_path
 from spark_daccox.engines.choice import open_engine
-from spark_daccox.engines.tables import is_path
 from spark_daccox.errors import recording
 from spark_daccox.fit import advice, labels
 from spark_daccox.fit.baseline import baselines_of, keeps_baseline

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from spark_daccox.many.parts import FitKey
+from spark_daccox.many.collection import FitKey
 
 _MARK = "\x1f"  # sets a name apart, and is never shown
 _Measure = tuple[frozenset[float], frozenset[str]]  # a variable's units and reference levels

@@ -6,6 +6,7 @@ import json
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -13,7 +14,6 @@ from spark_daccox.errors import DataError
 from spark_daccox.fit import saving
 from spark_daccox.fit.result import Result
 from spark_daccox.io import storage
-from spark_daccox.many.parts import FitKey
 from spark_daccox.phrases import HIDDEN
 from spark_daccox.predict.survival_curves import SurvivalCurves
 from spark_daccox.report.shown import shown
@@ -22,6 +22,22 @@ INDEX = "models.json"
 TEST_COLUMNS = ["model", "by", "variable", "subgroups", "chisq", "df", "p_value"]
 _EXAMPLE = re.compile(r" \(for example, (?:'[^']*'|\"[^\"]*\"|[^()]|\([^()]*\))*\)")
 _NUMBER = re.compile(r"('[^']*'|\"[^\"]*\")|(?<![\w.])\d[\d,]*(?<!,)")
+
+
+class FitKey(NamedTuple):
+    """One fit: a model, of everyone or of one subgroup."""
+
+    model: str
+    column: str = ""
+    level: str = ""
+
+    @property
+    def family(self) -> FitKey:
+        """What the subgroups of one model and column share."""
+        return FitKey(self.model, self.column)
+
+    def __str__(self) -> str:
+        return f"{self.model}, {self.column}={self.level}" if self.level else self.model
 
 
 @dataclass(frozen=True, eq=False)

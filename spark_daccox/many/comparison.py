@@ -13,8 +13,7 @@ import pandas as pd
 from spark_daccox.cached import cached_property
 from spark_daccox.errors import DataError
 from spark_daccox.many.alignment import against, aligned
-from spark_daccox.many.collection import Collection, file_name
-from spark_daccox.many.parts import FitKey
+from spark_daccox.many.collection import Collection, FitKey, file_name
 from spark_daccox.phrases import listed
 from spark_daccox.predict import effects, model_folder
 from spark_daccox.report import formats, lines, paper_tables

@@ -1,9 +1,11 @@
-"""Fit all the parts in step (see `engines/together/`), and gather what came of each."""
+"""Fit each model in turn, to everyone and to its subgroups."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Hashable, Mapping, Sequence
+import re
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -13,23 +15,26 @@ from spark_daccox.data.packing import Packed
 from spark_daccox.data.preparation import prepare
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.data.reading import Input, NoCompetingEvent, check_outcomes
-from spark_daccox.engines.base import Engine, Table
-from spark_daccox.engines.tables import is_path
-from spark_daccox.engines.together.bundles import Cut
-from spark_daccox.engines.together.turns import Member, Work, together
-from spark_daccox.errors import DataError, recording
+from spark_daccox.engines.base import Engine
+from spark_daccox.errors import DataError, InputChanged, recording
 from spark_daccox.fit.fit import fit_on
 from spark_daccox.fit.result import Result
-from spark_daccox.io.readers import ReadOptions
+from spark_daccox.io.names import fold
+from spark_daccox.many.collection import FitKey
 from spark_daccox.many.heterogeneity import Estimates, heterogeneity
-from spark_daccox.many.parts import FitKey, has_splines, kin_of, within_subgroup
+from spark_daccox.many.rows import SharedTable, SharingEngine, Subgroup
 from spark_daccox.method.problem import DacFit
 from spark_daccox.options import Options
 from spark_daccox.predict.observed import CurveOptions, observe
 from spark_daccox.predict.survival_curves import SurvivalCurves
+from spark_daccox.support.session import follows_interrupt
+from spark_daccox.terms.expression import inputs_of
+from spark_daccox.terms.formula import Formula
 from spark_daccox.terms.splines import Basis
 
-CURVES = FitKey("(curves)")
+_CURVES = FitKey("(curves)")
+_ON_SAME_ROWS = "{} on the rows of {}"
+_HAS_KNOTS = re.compile(r"\b(ns|rcs|bs|poly|scale)\s*\(")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,20 +43,12 @@ class Request:
 
     name: str
     options: Options
-    cuts: Sequence[Cut]
-    overall: bool
+    parts: Mapping[FitKey, Subgroup | None]  # None is everyone
     within: Mapping[FitKey, Parsing] = field(default_factory=dict)  # as `Parsing.within`
-
-    @property
-    def parts(self) -> list[FitKey]:
-        subgroups = [
-            FitKey(self.name, cut.column, level) for cut in self.cuts for level in cut.levels
-        ]
-        return [*[FitKey(self.name)] * self.overall, *subgroups]
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class _Reading:
     """How a fit read its rows."""
 
     parsing: Parsing
@@ -61,162 +58,224 @@ class Reading:
 
 @dataclass(eq=False)
 class Fits:
+    """The fits of one table, and what has come of them."""
+
+    engine: Engine
+    table: SharedTable
     results: dict[FitKey, Result] = field(default_factory=dict)
     failures: dict[FitKey, Exception] = field(default_factory=dict)
     tests: dict[FitKey, list[tuple[Any, ...]]] = field(default_factory=dict)  # by family
     warnings: dict[FitKey, list[str]] = field(default_factory=dict)  # that are no result's own
     curves: SurvivalCurves | None = None
-    readings: dict[FitKey, Reading] = field(default_factory=dict)
     added: list[str] = field(default_factory=list)  # the models that were not asked for
+    readings: dict[FitKey, _Reading] = field(default_factory=dict)
+    bases: dict[FitKey, Mapping[str, Basis]] = field(default_factory=dict)
 
+    def add_model(self, request: Request) -> None:
+        """Each `reliably` releases its blocks, so only one table's worth is held at a time."""
+        whole = FitKey(request.name)
+        if whole in request.parts:
+            with self._failing(whole):
+                self.results[whole] = self.engine.reliably(partial(self._fit, request, whole))
+        elif _HAS_KNOTS.search(request.options.formula or ""):
+            with self._failing(), recording(hold=True):
+                engine = SharingEngine(self.engine, self.table, str(whole))
+                given = request, whole, engine, self.table.given, request.options.settled()
+                self.engine.reliably(partial(self._prepare, *given))
+        for family in dict.fromkeys(part.family for part in request.parts if part.level):
+            parts = [part for part in request.parts if part.family == family]
+            with self._failing(*parts):
+                self.results |= self.engine.reliably(partial(self._fit_subgroups, request, parts))
 
-class Tables:
-    """Opens each table once."""
+    def add_curves(self, options: CurveOptions) -> None:
+        engine = SharingEngine(self.engine, self.table, str(_CURVES))
+        with self._failing(_CURVES), recording(hold=True) as warnings:
+            observed = self.engine.reliably(partial(observe, engine, self.table.given, options))
+            self.curves = SurvivalCurves(observed, options, warnings)
+            self.warnings[_CURVES] = self.curves.warnings
 
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
-        self._opened: dict[Hashable, Table] = {}
-
-    def open(self, table: object, options: ReadOptions, expect: Sequence[str]) -> Table:
-        key = os.fspath(table) if is_path(table) else id(table), options
-        if key not in self._opened:
-            self._opened[key] = self.engine.open(table, options, expect)
-        return self._opened[key]
-
-
-def fit_all(
-    tables: Tables, table: object, requests: Sequence[Request], curves: CurveOptions | None
-) -> Fits:
-    """If a job fails, as for lack of memory, the models are tried one by one."""
-    fits, waiting = Fits(), [(list(requests), curves)]
-    while waiting:
-        some, drawn = waiting.pop(0)
+    @contextmanager
+    def _failing(self, *parts: FitKey) -> Iterator[None]:
+        """An error is these fits' failure. A table that changes is the whole run's."""
         try:
-            tables.engine.reliably(partial(_fit, tables, table, some, drawn, fits))
+            yield
         except Exception as error:
-            if len(some) + bool(drawn) > 1:
-                waiting += [([request], None) for request in some] + [([], drawn)] * bool(drawn)
-            else:
-                fits.failures |= dict.fromkeys(some[0].parts if some else [CURVES], error)
-    order = [part for request in requests for part in request.parts]
-    fits.results = {part: fits.results[part] for part in order if part in fits.results}
-    return fits
-
-
-def _fit(
-    tables: Tables, table: object, requests: list[Request], curves: CurveOptions | None, fits: Fits
-) -> None:
-    works: dict[FitKey, Work[Any]] = {}
-    estimates: dict[FitKey, Estimates] = {}
-    models = [_Model(request, table, estimates, fits.readings) for request in requests]
-    for model in models:
-        works |= model.works()
-    if curves:
-        works[CURVES] = Work(str(CURVES), partial(_curves, table, curves), CURVES)
-    with together(tables.engine, tables.open, list(works.values())) as done:
-        outcomes = dict(zip(works, done.outcomes, strict=True))
-        for model in models:
-            outcomes |= model.without_competing()
-        fitted = [part for part in estimates if isinstance(outcomes[part], Result)]
-        for family in dict.fromkeys(part.family for part in works if part in fitted):
-            own = {p.level: estimates[p] for p in works if p.family == family and p in fitted}
-            with recording(hold=True) as fits.warnings[family]:
-                fits.tests[family] = heterogeneity(own, done.pooled)
-    wanted = {CURVES, *(part for request in requests for part in request.parts)}
-    for part, outcome in outcomes.items():
-        if isinstance(outcome, Result):
-            fits.results[part] = outcome
-        elif isinstance(outcome, SurvivalCurves):
-            fits.curves, fits.warnings[CURVES] = outcome, outcome.warnings
-        elif isinstance(outcome, Exception) and part in wanted:
-            fits.failures[part] = outcome
-
-
-def _curves(table: object, options: CurveOptions, engine: Engine) -> SurvivalCurves:
-    with recording(hold=True) as warnings:
-        return SurvivalCurves(observe(engine, table, options), options, warnings)
-
-
-@dataclass(eq=False)
-class _Model:
-    """One model's work. Its subgroups take their knots from all the rows."""
-
-    request: Request
-    table: object
-    estimates: dict[FitKey, Estimates]
-    readings: dict[FitKey, Reading]
-    bases: Mapping[str, Basis] | None = None
-    has_failed: bool = False
-    lacks_competing: dict[FitKey, NoCompetingEvent | None] = field(default_factory=dict)
-
-    def works(self) -> dict[FitKey, Work[Any]]:
-        request, kin, whole = self.request, kin_of(self.request.options), FitKey(self.request.name)
-        kin = (kin, request.name) if request.within else kin  # its rows are its own
-        works: dict[FitKey, Work[Any]] = {}
-        if request.overall or has_splines(request.options):
-            works[whole] = Work(str(whole), self._of_everyone, kin)
-        for cut in request.cuts:
-            for level in cut.levels:
-                part = FitKey(request.name, cut.column, level)
-                rows = self.table, (cut, level)
-                works[part] = Work(str(part), partial(self._of_subgroup, part), kin, rows)
-        return works
-
-    def without_competing(self) -> dict[FitKey, NoCompetingEvent]:
-        """A subgroup may have no competing event. If none has any, the value is misspelt."""
-        have = {part.family for part, lack in self.lacks_competing.items() if lack is None}
-        lacks = self.lacks_competing.items()
-        return {part: lack for part, lack in lacks if lack and part.family not in have}
+            if isinstance(error, InputChanged) or follows_interrupt(error):
+                raise
+            traceback.clear_frames(error.__traceback__)  # which hold the fit's rows
+            self.failures |= dict.fromkeys(parts, error)
 
     def _prepare(
-        self, part: FitKey, engine: Engine, table: object, options: Options, **how: Any
+        self,
+        request: Request,
+        part: FitKey,
+        engine: Engine,
+        table: object,
+        options: Options,
+        check: Callable[[Input], None] = check_outcomes,
     ) -> Prepared:
-        data = prepare(engine, table, options, within=self.request.within.get(part), **how)
-        found = data.source.profile
-        self.readings[part] = Reading(data.source.parsing, found.n_rows, found.findings.dropped)
+        bases = partial(self._shared_bases, request) if part.level else dict
+        data = prepare(engine, table, options, bases, check, request.within.get(part))
+        found, self.bases[part] = data.source.profile, data.terms.bases
+        self.readings[part] = _Reading(data.source.parsing, found.n_rows, found.findings.dropped)
         return data
 
-    def _of_everyone(self, engine: Engine) -> Result | None:
-        def prepared(engine: Engine, table: object, options: Options) -> Prepared:
-            data = self._prepare(FitKey(self.request.name), engine, table, options)
-            self.bases = data.terms.bases
-            return data
+    def _shared_bases(self, request: Request) -> Mapping[str, Basis]:
+        """Subgroups take their knots from all the rows."""
+        whole = FitKey(request.name)
+        if whole not in self.bases and _HAS_KNOTS.search(request.options.formula or ""):
+            raise DataError(
+                "The knots that subgroups share could not be placed on all the rows. "
+                "Fit the model without --by to see why."
+            )
+        return self.bases.get(whole, {})
 
-        options = self.request.options
-        try:
-            with recording(hold=True) as warnings:
-                if self.request.overall:
-                    return fit_on(engine, self.table, options, warnings, prepare=prepared)
-                prepared(engine, self.table, options).source.held.release()
-                return None
-        finally:
-            self.has_failed = self.bases is None
+    def _fit(
+        self,
+        request: Request,
+        part: FitKey,
+        watch: Callable[[Packed, DacFit], None] = lambda packed, fit: None,
+        check: Callable[[Input], None] = check_outcomes,
+    ) -> Result:
+        engine = SharingEngine(self.engine, self.table, str(part), request.parts[part])
+        options = _within_subgroup(request.options, part.column) if part.level else request.options
+        prepared = partial(self._prepare, request, part, check=check)
+        with recording(hold=True) as warnings:
+            return fit_on(engine, self.table.given, options, warnings, watch, prepared)
 
-    def _of_subgroup(self, part: FitKey, engine: Member[Any]) -> Result:
-        def bases() -> Mapping[str, Basis]:
-            if has_splines(self.request.options):
-                engine.wait_until(lambda: self.bases is not None or self.has_failed)
-                if self.bases is None:
-                    raise DataError(
-                        "The knots that subgroups share could not be placed on all the rows. "
-                        "Fit the model without --by to see why."
-                    )
-            return self.bases or {}
+    def _fit_subgroups(self, request: Request, parts: Sequence[FitKey]) -> dict[FitKey, Result]:
+        """Those of one column, and the test that they differ."""
+        results: dict[FitKey, Result] = {}
+        estimates: dict[FitKey, Estimates] = {}
+        lacks: dict[FitKey, NoCompetingEvent | None] = {}
 
-        def check(source: Input) -> None:
-            self.lacks_competing[part] = None
+        def check(part: FitKey, source: Input) -> None:
+            lacks[part] = None
             try:
                 check_outcomes(source)
             except NoCompetingEvent as lack:
-                self.lacks_competing[part] = lack
+                lacks[part] = lack
 
-        def watch(packed: Packed, fit: DacFit) -> None:
-            self.estimates[part] = Estimates.of(packed, fit)
+        def watch(part: FitKey, packed: Packed, fit: DacFit) -> None:
+            estimates[part] = Estimates.of(packed, fit)
 
-        options = within_subgroup(self.request.options, part.column)
-        with recording(hold=True) as warnings:
-            how = partial(self._prepare, part, bases=bases, check_outcomes=check)
-            result = fit_on(engine, self.table, options, warnings, watch, how)
-        facts = result.facts.copy()
-        facts["input"], facts["subgroup"] = None, [part.column, part.level]
-        return replace(result, facts=facts)
+        for part in parts:
+            with self._failing(part):
+                result = self._fit(request, part, partial(watch, part), partial(check, part))
+                facts = result.facts.copy()
+                facts["input"], facts["subgroup"] = None, [part.column, part.level]
+                results[part] = replace(result, facts=facts)
+        # A subgroup may have no competing event. If none has any, the value is misspelt.
+        if all(lacks.values()):
+            self.failures |= {part: lack for part, lack in lacks.items() if lack}
+            return {}
+        if results:
+            family, fitted = parts[0].family, {part.level: estimates[part] for part in results}
+            with recording(hold=True) as self.warnings[family]:
+                self.tests[family] = heterogeneity(fitted)
+        return results
+
+
+def _within_subgroup(options: Options, column: str) -> Options:
+    """Without the column that makes the subgroups, which is constant in each."""
+
+    def is_other(name: str) -> bool:
+        return fold(name) != fold(column)
+
+    if not all(map(is_other, options.exposure)):
+        raise DataError(f"{column!r} is the --exposure, so it cannot be --by too: correct one.")
+    return replace(
+        options,
+        formula=options.formula and _without_column(options.formula, column),
+        exclude=(*options.exclude, column),
+        categorical=tuple(filter(is_other, options.categorical)),
+        unpenalized=tuple(filter(is_other, options.unpenalized)),
+        reference={name: level for name, level in options.reference.items() if is_other(name)},
+        per={name: units for name, units in options.per.items() if is_other(name)},
+    )
+
+
+def _without_column(formula: str, column: str) -> str:
+    """Less the terms that are constant with it, such as factor(year) and pm25:factor(year)."""
+    parsed, gone = Formula(formula), []
+    for parts in map(parsed.parts, parsed.fitted):
+        if any([*map(fold, part.inputs)] == [fold(column)] for part in parts):
+            gone.append(":".join(f"({part.node})" for part in parts))
+    return " - ".join([formula, *gone])
+
+
+def add_same_rows(fits: Fits, requests: Sequence[Request]) -> None:
+    """Fit a smaller model again on a larger one's rows, and put it after the one that it repeats.
+
+    Beside an adjusted model that lost rows to missing values, a crude one differs for two reasons:
+    the adjustment and the rows. On the same rows only the first is left.
+    """
+    asked, order = [request.name for request in requests], []
+    for small in requests:
+        order.append(small.name)
+        for large, parts in _largest(small, requests, fits):
+            if (name := _ON_SAME_ROWS.format(small.name, large)) in asked:
+                continue
+            rows = {
+                p._replace(model=name): small.parts[p._replace(model=small.name)] for p in parts
+            }
+            within = {part._replace(model=name): fits.readings[part].parsing for part in parts}
+            more = Fits(fits.engine, fits.table)
+            more.add_model(Request(name, replace(small.options, missing="drop"), rows, within))
+            for part, result in more.results.items():
+                label = _ON_SAME_ROWS.format(
+                    *(result.labels.get(n, n) for n in (small.name, large))
+                )
+                fits.results[part] = replace(result, labels={name: label, **result.labels})
+            for part in more.failures:
+                fits.warnings[part] = ["It could not be fitted, and is not shown."]
+            fits.tests |= more.tests
+            fits.added.append(name)
+            order.append(name)
+    fits.results = dict(sorted(fits.results.items(), key=lambda item: order.index(item[0].model)))
+
+
+def _largest(
+    small: Request, requests: Sequence[Request], fits: Fits
+) -> Iterator[tuple[str, list[FitKey]]]:
+    """Of the models that add to `small` and lose rows, those that no other one adds to."""
+    larger = {large.name: parts for large in requests if (parts := _with_fewer(small, large, fits))}
+    seen = []
+    for name, parts in larger.items():
+        losses = {part[1:]: fits.readings[part].dropped for part in parts}
+        is_within = all(
+            any(
+                (same := part._replace(model=other)) in own
+                and _columns(part, fits) < _columns(same, fits)
+                for other, own in larger.items()
+            )
+            for part in parts
+        )
+        if losses not in seen and not is_within:
+            seen.append(losses)
+            yield name, parts
+
+
+def _with_fewer(small: Request, large: Request, fits: Fits) -> list[FitKey]:
+    """The fits in which `large` adds to `small` and has fewer rows, with their fellow subgroups."""
+    pairs = {
+        part: (fits.readings[own], fits.readings[part])
+        for part in large.parts
+        if {part, own := part._replace(model=small.name)} <= fits.results.keys()
+        and _extends(part, own, fits)
+    }
+    families = {part.family for part, (own, other) in pairs.items() if other.n_rows < own.n_rows}
+    return [part for part in pairs if part.family in families]
+
+
+def _extends(large: FitKey, small: FitKey, fits: Fits) -> bool:
+    """Whether it has the same outcome, and reads every column that the other adjusts for."""
+    more, fewer = (fits.readings[part].parsing for part in (large, small))
+    own = fewer.roles
+    adjusted = inputs_of([*own.covariates, *own.strata, *filter(None, [own.codes])], own.derived)
+    outcomes = {(p.roles.time, p.roles.event, str(p.event_value)) for p in (more, fewer)}
+    return len(outcomes) == 1 and set(adjusted) <= _columns(large, fits)
+
+
+def _columns(part: FitKey, fits: Fits) -> set[str]:
+    return set(fits.readings[part].parsing.roles.columns())

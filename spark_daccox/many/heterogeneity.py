@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,6 @@ from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import Code
 
 Influence = tuple[Hashes, Floats]  # some clusters, and how far each moves the estimates
-Pool = Callable[[Sequence[Dataset[Influence]]], Dataset[tuple[int, Influence]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +65,7 @@ def _times(bread: Floats, residuals: Influence) -> Influence:
     return residuals[0], residuals[1] @ bread
 
 
-def heterogeneity(subgroups: Mapping[str, Estimates], pool: Pool) -> list[tuple[Any, ...]]:
+def heterogeneity(subgroups: Mapping[str, Estimates]) -> list[tuple[Any, ...]]:
     """For each variable or code: its name, its subgroups, chi-squared, df and the P value."""
     found = list(subgroups.values())
     tests, coef = _comparable(subgroups), np.concatenate([own.coef for own in found])
@@ -74,7 +73,7 @@ def heterogeneity(subgroups: Mapping[str, Estimates], pool: Pool) -> list[tuple[
     edges = offsets(np.array([len(own.coef) for own in found]))
     n_clusters = np.inf
     if places and sum(own.influence is not None for own in found) > 1:
-        n_clusters, covariances = _across_clusters(found, edges, places, pool)
+        n_clusters, covariances = _across_clusters(found, edges, places)
     else:
         covariances = [_apart(found, edges, at) for at in places]
     widening = np.concatenate([own.widening for own in found])
@@ -141,13 +140,17 @@ class _Squares:
 
 
 def _across_clusters(
-    found: Sequence[Estimates], edges: Ints, places: list[Ints], pool: Pool
+    found: Sequence[Estimates], edges: Ints, places: list[Ints]
 ) -> tuple[int, list[Floats]]:
     """As `_apart`, with the sandwich of all subgroups at once for what two of them share."""
-    robust = {i: own.influence for i, own in enumerate(found) if own.influence is not None}
     n_bytes = 8 * int(edges[-1]) * sum(own.n_clusters for own in found)
     n_groups = groups.count_for_bytes(n_bytes)
-    pieces = pool(list(robust.values())).flat_map(partial(_by_group, n_groups, edges[list(robust)]))
+    each = [
+        own.influence.flat_map(partial(_by_group, n_groups, int(first)))
+        for own, first in zip(found, edges, strict=False)
+        if own.influence is not None
+    ]
+    pieces = reduce(lambda some, more: some.union(more), each)
     summed = pieces.regroup(
         partial(_squared, int(edges[-1]), places), n_groups, n_bytes / len(found)
     )
@@ -160,11 +163,11 @@ def _across_clusters(
 
 
 def _by_group(
-    n_groups: int, firsts: Ints, item: tuple[int, Influence]
+    n_groups: int, first: int, influence: Influence
 ) -> Iterator[tuple[int, tuple[int, Influence]]]:
-    subgroup, (clusters, moves) = item
+    clusters, moves = influence
     for key, at in groups.split(clusters, n_groups):
-        yield key, (int(firsts[subgroup]), (clusters[at], moves[at]))
+        yield key, (first, (clusters[at], moves[at]))
 
 
 def _squared(

@@ -14,9 +14,8 @@ from spark_daccox.estimator import DacCox
 from spark_daccox.io import storage
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.many import folder
-from spark_daccox.many.collection import Collection
+from spark_daccox.many.collection import Collection, FitKey
 from spark_daccox.many.comparison import Comparison
-from spark_daccox.many.parts import FitKey
 from spark_daccox.many.study import run
 from spark_daccox.model import DacCoxModel
 from spark_daccox.options import ManyOptions, Names, PathLike, TableLike, in_python

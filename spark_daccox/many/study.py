@@ -1,21 +1,25 @@
-"""Several models from end to end: agree on the run, fit them, and warn."""
+"""Several models from end to end: agree on the run, read the table, fit them, and warn."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from spark_daccox.data.preparation import roles_of
+from spark_daccox.data.roles import Roles
+from spark_daccox.engines.base import Engine
 from spark_daccox.engines.choice import open_engine
-from spark_daccox.engines.together.bundles import Cut
 from spark_daccox.errors import ConvergenceError, DataError, recording, warn, worded
+from spark_daccox.io.names import find_column, fold
 from spark_daccox.io.readers import read_options
-from spark_daccox.many.collection import TEST_COLUMNS, Collection
-from spark_daccox.many.fits import Fits, Request, Tables, fit_all
-from spark_daccox.many.parts import FitKey, find_cuts
-from spark_daccox.many.same_rows import add_same_rows
+from spark_daccox.many.collection import TEST_COLUMNS, Collection, FitKey
+from spark_daccox.many.fits import Fits, Request, add_same_rows
+from spark_daccox.many.rows import LevelCounts, SharedTable, SharingEngine, Subgroup
 from spark_daccox.options import ManyOptions, Options
 from spark_daccox.predict.observed import CurveOptions
 from spark_daccox.report import small_counts
@@ -25,6 +29,7 @@ from spark_daccox.terms.formula import names_in, with_formula
 
 MOST_FITS = 500
 _OF_THE_RUN = "engine staging format encoding layout quiet threads hide_small_counts".split()  # noqa: SIM905
+_CURVE_COLUMNS = ("time", "event", "start", "origin", "id", "weights", "cluster")
 
 Asked = Mapping[str, tuple[Options, ManyOptions]]  # by the model's name
 
@@ -36,19 +41,9 @@ def run(table: object, asked: Asked, curves: Mapping[str, object] | None) -> Col
     observed = None if curves is None else _curve_options(first, curves)
     by = list(dict.fromkeys(name for _, many in asked.values() for name in many.by))
     with recording(hold=True) as own, open_engine(first, table) as engine:
-        tables = Tables(engine)
         expect = [*filter(None, (first.time, first.event)), *names_in(first.formula), *by]
-        opened = tables.open(table, read_options(first), expect)
-        cuts = engine.reliably(lambda: find_cuts(engine, opened, by))
-        requests, refused = _requests(asked, cuts)
-        if (n_fits := sum(len(request.parts) for request in requests)) > MOST_FITS:
-            raise DataError(
-                f"The models and subgroups come to {n_fits:,} fits, and the limit for one run is "
-                f"{MOST_FITS}. FitKey them into several runs."
-            )
-        fits = fit_all(tables, table, requests, observed) if requests else Fits()
-        add_same_rows(fits, requests, lambda more: fit_all(tables, table, more, None))
-    fits.failures |= refused
+        opened = SharedTable(table, engine.open(table, read_options(first), expect))
+        fits = engine.reliably(partial(_fit_all, engine, opened, asked, by, observed))
     if not fits.results:
         raise _nothing_fitted(fits.failures)
     collection = _collected(fits, own, first.hide_small_counts)
@@ -59,19 +54,62 @@ def run(table: object, asked: Asked, curves: Mapping[str, object] | None) -> Col
     return collection
 
 
+def _fit_all(
+    engine: Engine, table: SharedTable, asked: Asked, by: list[str], curves: CurveOptions | None
+) -> Fits:
+    names = [*by, *curves.by, *(getattr(curves, role) for role in _CURVE_COLUMNS)] if curves else by
+    table = _kept(engine, table, asked, {fold(name) for name in names if name})
+    requests, refused = _requests(SharingEngine(engine, table, ""), table, asked, by)
+    if (n_fits := sum(len(request.parts) for request in requests)) > MOST_FITS:
+        raise DataError(
+            f"The models and subgroups come to {n_fits:,} fits, and the limit for one run is "
+            f"{MOST_FITS}. Split them into several runs."
+        )
+    fits = Fits(engine, table)
+    for request in requests:
+        fits.add_model(request)
+    if curves and requests:
+        fits.add_curves(curves)
+    add_same_rows(fits, requests)
+    fits.failures |= refused
+    return fits
+
+
+def _kept(engine: Engine, table: SharedTable, asked: Asked, others: set[str]) -> SharedTable:
+    """With every model's columns, and those whose folded names are among the `others`."""
+    every: list[Roles] = []
+    for options, _ in asked.values():
+        with suppress(DataError), recording(hold=True):  # its own fit will say the same
+            every.append(roles_of(engine, table.given, table.opened, options.settled()))
+    exact = {column for column in table.opened.columns if fold(column) in others}
+    exact = exact.union(*({*roles.columns()} - {*roles.numeric()} for roles in every))
+    numeric = {column for roles in every for column in roles.numeric()} - exact
+    return table.kept(engine, sorted(exact | numeric), sorted(numeric)) if every else table
+
+
 def _requests(
-    asked: Asked, cuts: Mapping[str, Cut | DataError]
+    engine: Engine, table: SharedTable, asked: Asked, by: list[str]
 ) -> tuple[list[Request], dict[FitKey, Exception]]:
     """And the models whose subgroups cannot be made."""
+    column_of = partial(find_column, columns=table.opened.columns, role="--by")
+    columns = []
+    for name in by:
+        with suppress(DataError):  # the models that name it are refused below
+            columns.append(column_of(name))
+    counts = LevelCounts.of(engine, table.opened, list(dict.fromkeys(columns)))
     requests: list[Request] = []
     refused: dict[FitKey, Exception] = {}
     for name, (options, many) in asked.items():
-        own = list(dict.fromkeys(cuts[column] for column in many.by))
-        if errors := [cut for cut in own if isinstance(cut, DataError)]:
-            refused[FitKey(name)] = errors[0]
+        parts: dict[FitKey, Subgroup | None] = {}
+        if many.overall or not many.by:
+            parts[FitKey(name)] = None
+        try:
+            for column in map(column_of, many.by):
+                parts |= {FitKey(name, column, own.level): own for own in counts.subgroups(column)}
+        except DataError as error:
+            refused[FitKey(name)] = error
         else:
-            good = [cut for cut in own if isinstance(cut, Cut)]
-            requests.append(Request(name, options, good, many.overall or not many.by))
+            requests.append(Request(name, options, parts))
     return requests, refused
 
 

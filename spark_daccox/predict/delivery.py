@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from spark_daccox.engines.tables import write_parquet
+from spark_daccox.engines.base import write_parquet
 from spark_daccox.io import cells, storage
 from spark_daccox.io.cells.text import is_list, object_text, plain_array
 from spark_daccox.io.storage.paths import split_options

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from spark_daccox.engines import machine
-from spark_daccox.engines.threads import cap_arrow, cap_blas
+from spark_daccox.engines.machine import cap_arrow, cap_blas
 from spark_daccox.errors import DataError
 from spark_daccox.io import storage
 from spark_daccox.simulate import medicare

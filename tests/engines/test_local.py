@@ -5,7 +5,7 @@ import pytest
 import threadpoolctl
 
 from spark_daccox import DacCox
-from spark_daccox.engines import local, threads
+from spark_daccox.engines import local, machine
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.io.readers import ReadOptions
 from spark_daccox.options import RunOptions
@@ -18,7 +18,7 @@ def blas_threads():
 
 def test_blas_gets_its_threads_back_after_engines_that_overlap():
     first, second = local.local_engine(), local.local_engine()
-    threads._limiter()  # loads SciPy's BLAS
+    machine._limiter()  # loads SciPy's BLAS
     with threadpoolctl.threadpool_limits(2, "blas"):
         if blas_threads() != {2}:
             pytest.skip("this BLAS has no threads to set")
@@ -39,9 +39,9 @@ def test_threads_caps_the_pool_and_arrow_until_the_run_ends():
 
 
 def test_a_cap_never_raises_the_threads():
-    with threads.cap_blas(1):
+    with machine.cap_blas(1):
         lowest = blas_threads()
-    with threadpoolctl.threadpool_limits(1, "blas"), threads.cap_blas(8), threads.cap_arrow(10**4):
+    with threadpoolctl.threadpool_limits(1, "blas"), machine.cap_blas(8), machine.cap_arrow(10**4):
         assert blas_threads() == lowest
         assert pa.cpu_count() < 10**4
 

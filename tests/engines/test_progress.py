@@ -129,6 +129,6 @@ def test_spark_counts_a_steps_tasks(spark, at_once, monkeypatch, tmp_path):
             yield frame
 
     threading.Thread(target=watch).start()
-    with open_engine(RunOptions(engine="spark")) as engine, engine.job("waiting"):
+    with open_engine(RunOptions(engine="spark")) as engine, engine.jobs.step("waiting"):
         spark.range(0, 3, 1, 3).mapInPandas(last_waits, "id long").collect()
     assert "waiting: 2 of 3, about" in log.getvalue()

@@ -14,8 +14,8 @@ def after_reading(change):
     join = Daily.join
 
     def changed(self, *arguments):
-        tasks = change(self.source.held._tasks())
-        self.source.held._tasks = tasks.copy
+        tasks = self.source.held.source
+        self.source.held.source = lambda step: change(tasks(step))
         return join(self, *arguments)
 
     return mock.patch.object(Daily, "join", changed)

@@ -10,7 +10,7 @@ CLIENT = """
 import sys
 from pyspark.sql.connect.client import SparkConnectClient
 from pyspark.sql.connect.session import SparkSession
-from spark_daccox.engines.spark.shipping import ship_package
+from spark_daccox.engines.spark.jobs import ship_package
 
 spark = object.__new__(SparkSession)  # its constructor would ask the server for more
 spark._client = SparkConnectClient(sys.argv[1])

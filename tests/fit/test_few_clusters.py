@@ -86,7 +86,7 @@ def test_the_textbook_has_r_s_sandwich_and_normal_quantiles():
 @pytest.mark.parametrize("largest", [None, 0])
 def test_no_split_moves_the_intervals(sharing, largest, monkeypatch):
     if largest is not None:  # so that the clusters' sums are shuffled
-        monkeypatch.setattr("spark_daccox.engines.local.LocalEngine.largest_total", largest)
+        monkeypatch.setattr("spark_daccox.limits.CLUSTER_TABLE_BYTES", largest)
     frame = study(Areas(12, 900, noise=1, harder=True))
     roles = {"cluster": "area", "strata": "site", "weights": "w", "risk_sets": "full"}
     got, want = (fit(frame, TERMS, subsets=k, **roles).summary()[REPORTED] for k in (3, 1))

@@ -10,7 +10,7 @@ from truth import DAILY, assert_same_fit, fit, intervals, patients, with_exposur
 from spark_daccox import DataError
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.engines.spark import transport
-from spark_daccox.engines.spark.narrow import Narrowing
+from spark_daccox.engines.spark.arrow import Narrowing
 from spark_daccox.io.readers import ReadOptions
 from spark_daccox.options import RunOptions
 
@@ -45,7 +45,7 @@ def test_slabs_and_results_added_on_the_executors(spark, tmp_path, monkeypatch):
     frame = patients(600)
     frame.to_parquet(tmp_path / "rows.parquet")
     monkeypatch.setattr("spark_daccox.limits.SHARED_CELLS", 0)
-    monkeypatch.setattr("spark_daccox.engines.spark.dataset.DRIVER_BYTES", 250)
+    monkeypatch.setattr("spark_daccox.limits.DRIVER_SUM_BYTES", 250)
     options = {"subsets": 3, "risk_sets": "full", "iterations": 1}
     got = fit(tmp_path / "rows.parquet", engine="spark", **options)
     assert_same_fit(got, fit(frame, **options), 1e-9)

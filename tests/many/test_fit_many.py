@@ -2,15 +2,15 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet
 import pytest
 from ask_r import in_r
+from engines.steps import at_step
 from many.studies import study
 from numpy.testing import assert_allclose
 from truth import DAILY, with_exposures
 
 from spark_daccox import DacCox, DacCoxModels, DacCoxWarning, DataError, fit_many
-from spark_daccox.data import blocks
-from spark_daccox.engines.local import LocalEngine
 
 
 def cox(**keywords):
@@ -42,14 +42,14 @@ def test_each_model_equals_its_fit_apart(engine):
         assert_same(models[name], estimator.set_params(engine="local").fit(table))
 
 
-def test_subgroups_equal_the_filtered_table_and_one_reading_serves_all(monkeypatch):
-    table, scans, scan = study(), [], LocalEngine.scan
+def test_subgroups_equal_the_filtered_table_and_one_reading_serves_all(tmp_path):
+    table, path = study(), tmp_path / "table.parquet"
     table.loc[:14, "race"] = None
-    monkeypatch.setattr(LocalEngine, "scan", lambda *given: scans.append(given[2]) or scan(*given))
+    table.to_parquet(path)
     estimators = {"one": cox(subsets=2), "other": cox(time="days", event="died", subsets=2)}
-    with pytest.warns(DacCoxWarning, match="'race' is missing in 15 of 1,500 rows"):
-        models = fit_many(table, estimators, by=["sex", "race"], overall=True)
-    assert sum("age" in columns for columns in scans) == 1
+    missing = pytest.warns(DacCoxWarning, match="'race' is missing in 15 of 1,500 rows")
+    with at_step("finding the subgroups", path.unlink), missing:
+        models = fit_many(path, estimators, by=["sex", "race"], overall=True)
     assert len(models) == 2 * (1 + 2 + 3)
     for name, estimator in estimators.items():
         assert_same(models[name], estimator.fit(table))
@@ -61,7 +61,7 @@ def test_subgroups_equal_the_filtered_table_and_one_reading_serves_all(monkeypat
     "keywords",
     [{"weights": "w", "robust": False}, {"event": "kind", "competing": [2], "fine_gray": True}],
 )
-def test_subgroups_that_ask_for_a_job_inside_a_cached_property_do_not_hang(keywords):
+def test_subgroups_with_weights_or_fine_gray_equal_their_fits_apart(keywords):
     table = study().assign(w=lambda t: 0.5 + t["rare"], kind=lambda t: t["event"] * (1 + t["rare"]))
     estimator = cox(event_value=1, **keywords)
     models = fit_many(table, estimator, by="sex")
@@ -85,6 +85,39 @@ def test_a_subgroup_with_no_competing_event_has_the_plain_fit(lost, fine_gray, t
     incidence = got.predict(men, times=[20])["incidence_20"]
     assert_allclose(incidence, 1 - plain.predict(men, times=[20])["survival_20"], rtol=1e-6)
     assert_allclose(got.baseline()["incidence"], 1 - plain.baseline()["survival"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["csv", "float", pytest.param("spark", marks=pytest.mark.spark)])
+def test_a_0_1_column_may_play_any_part(form, tmp_path, request):
+    table = study(600).drop(columns="codes").assign(old=lambda t: (t["age"] > 75).astype(int))
+    table = table.join(
+        pd.DataFrame(np.random.default_rng(0).integers(0, 2, (600, 33))).add_prefix("dx")
+    )
+    table.loc[599, "dx1"] = 2
+
+    def given(rows):
+        if form == "csv":
+            rows.to_csv(tmp_path / "table.csv", index=False)
+            return tmp_path / "table.csv"
+        if form == "spark":
+            return request.getfixturevalue("spark").createDataFrame(rows)
+        return rows.astype(dict.fromkeys(["old", "ill", "rare", "event", "dx0"], float))
+
+    estimator = cox(covariates="dx*,rare", categorical="rare", strata="ill", penalty="none")
+    models = fit_many(given(table), estimator, by="old")
+    rows = table.query("old == 1")
+    assert_same(models["model", 1], estimator.fit(rows if form == "spark" else given(rows)))
+
+
+def test_a_column_that_cannot_be_read_costs_only_its_models(tmp_path):
+    study().to_parquet(path := tmp_path / "table.parquet", index=False)
+    age = pyarrow.parquet.read_metadata(path).row_group(0).column(1)
+    with path.open("r+b") as file:
+        file.seek(age.data_page_offset)
+        file.write(bytes(64))
+    with pytest.warns(DacCoxWarning, match="adjusted, sex=male could not be fitted"):
+        models = fit_many(path, {"crude": cox(covariates="x"), "adjusted": cox()}, by="sex")
+    assert_same(models["crude", "male"], cox(covariates="x").fit(study().query("sex == 'male'")))
 
 
 def test_a_competing_event_that_no_subgroup_has_is_refused():
@@ -172,13 +205,3 @@ def test_two_models_do_not_give_back_the_few_rows_between_them():
     models = fit_many(table, estimators)
     for kind in ("hazard-ratios", "comparison", "characteristics"):
         assert "1,496" not in repr(models.table(kind))
-
-
-def test_outcomes_of_the_same_rows_hold_their_covariates_once(monkeypatch):
-    seen, stats = [], blocks.cox_stats
-    monkeypatch.setattr(blocks, "cox_stats", lambda b, **k: seen.append(b) or stats(b, **k))
-    table = study()
-    table.loc[:19, "age"] = None
-    fit_many(table, {"a": cox(codes="codes"), "b": cox(codes="codes", time="days", event="died")})
-    assert len({id(block.outcome) for block in seen}) == 2
-    assert len({tuple(id(part.matrix) for part in block.design.parts) for block in seen}) == 1

@@ -8,7 +8,8 @@ import pytest
 from cluster.standalone import CONNECT_SERVER, connect_url_of
 from pyspark.sql import SparkSession
 
-from spark_daccox.engines.spark.opening import as_frame, open_on_spark, user_errors
+from spark_daccox.engines.spark.jobs import user_errors
+from spark_daccox.engines.spark.opening import as_frame, open_on_spark
 from spark_daccox.errors import DataError
 from spark_daccox.io import storage
 

@@ -12,28 +12,28 @@ import math
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, closing
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from typing import TYPE_CHECKING, Any, Protocol
+from functools import cache, partial, reduce
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from spark_daccox import limits
 from spark_daccox.engines.base import TASK_BYTES, Dataset, T, U, add_up
-from spark_daccox.engines.spark import scratch, transport
-from spark_daccox.engines.spark.arrow import JVM_BATCH_ROWS
+from spark_daccox.engines.spark import transport
+from spark_daccox.engines.spark.arrow import map_batches
+from spark_daccox.engines.spark.cache import Cache, ScratchWriter
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
-
-DRIVER_BYTES = 64 << 20  # of results; beyond it they are first added on the executors
 
 _PARTITION = "daccox_partition"
 _partition: ContextVar[int] = ContextVar(_PARTITION)
 
 Items = Callable[[Iterator[Any]], Iterable[Any]]  # from a partition's batches to its objects
-Label = Callable[[Iterable[Any]], Iterable[tuple[int, int, Any]]]  # gives (route, key, object)
+Label = Callable[[Iterator[Any]], Iterable[transport.Routed]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +54,15 @@ class Branch:
         rows = self._numbered_rows()
         return (rows.mapInArrow if is_arrow else rows.mapInPandas)(daccox, schema)
 
-    def apply_arrow(self, schema: pa.Schema) -> DataFrame:
+    def to_frame(self, schema: pa.Schema) -> DataFrame:
         """The rows of the items, which are Arrow tables: pandas would change their types."""
-        from pyspark.sql.pandas.types import from_arrow_schema
-
         items, is_arrow = self.items, self.is_arrow
 
-        def daccox(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            arriving = _noting_partition(iter(batches), is_arrow=True)
-            for table in items(arriving if is_arrow else (b.to_pandas() for b in arriving)):
-                yield from table.to_batches(JVM_BATCH_ROWS)
+        def tables(batches: Iterator[pa.RecordBatch]) -> Iterable[pa.Table]:
+            arriving = _noting_partition(batches, is_arrow=True)
+            return items(arriving if is_arrow else (batch.to_pandas() for batch in arriving))
 
-        return self._numbered_rows().mapInArrow(daccox, from_arrow_schema(schema))
+        return map_batches(self._numbered_rows(), tables, schema)
 
     def _numbered_rows(self) -> DataFrame:
         # Sampling all keeps the optimizer from numbering a local table's rows on the driver.
@@ -73,41 +70,27 @@ class Branch:
         return rows.selectExpr("*", f"spark_partition_id() AS {_PARTITION}")
 
 
-class Held(Protocol):
-    frame: DataFrame
-
-    def release(self) -> None: ...
-
-
-class Runner(Protocol):
-    """What a dataset needs of its engine."""
+@dataclass(eq=False)
+class SparkDataset(Dataset[T]):
+    cache: Cache
+    branches: list[Branch]
+    free: Callable[[], None] | None = None
+    unfilled: DataFrame | None = None  # cached first: with a total, a task would need two workers
 
     @property
-    def n_workers(self) -> int: ...
-    def scratch_folder(self) -> str | None: ...
-    def hold(self, fragments: DataFrame, n_partitions: int, folder: str | None) -> Held: ...
-    def job(self, name: str) -> AbstractContextManager[None]: ...
-    def broadcast(self, function: U) -> AbstractContextManager[Callable[[], U]]: ...
+    def n_partitions(self) -> int:
+        return sum(branch.n_partitions for branch in self.branches)
 
+    def flat_map(self, function: Callable[[T], Iterable[U]]) -> SparkDataset[U]:
+        return self._map_partitions(partial(_mapped, function))
 
-class SparkDataset(Dataset[T]):
-    def __init__(
-        self,
-        engine: Runner,
-        branches: list[Branch],
-        kept: Held | None = None,
-        unfilled: DataFrame | None = None,
-    ) -> None:
-        """`unfilled` is a cache to fill on its own: with the total, a task needs two workers."""
-        self._engine, self._branches, self._kept, self._unfilled = engine, branches, kept, unfilled
-
-    def flat_map(self, function: Callable[[T], Iterable[U]]) -> Dataset[U]:
-        branches = [replace(b, items=partial(_mapped, function, b.items)) for b in self._branches]
-        return SparkDataset(self._engine, branches)
+    def _map_partitions(self, function: Items) -> SparkDataset[Any]:
+        branches = [replace(b, items=partial(_composed, function, b.items)) for b in self.branches]
+        return SparkDataset(self.cache, branches)
 
     def union(self, other: Dataset[Any]) -> Dataset[Any]:
         assert isinstance(other, SparkDataset)
-        return SparkDataset(self._engine, self._branches + other._branches)
+        return SparkDataset(self.cache, self.branches + other.branches)
 
     def regroup(
         self,
@@ -117,73 +100,71 @@ class SparkDataset(Dataset[T]):
         spent: Dataset[Any] | None = None,
         likely_share: float = 1.0,
     ) -> Dataset[U]:
-        workers = self._engine.n_workers
+        workers = self.cache.jobs.n_workers
         n = max(min(n_keys, workers * math.ceil(max(n_bytes / TASK_BYTES, 1) / workers)), 1)
         # As with Spark's own shuffle files, a task that is run again needs these until the end.
-        label = partial(_routed, transport.routes(n))
-        fragments = self._fragments(label, self._engine.scratch_folder()).repartition(n, "route")
-        return SparkDataset(self._engine, [Branch(fragments, partial(_built, build), n)])
+        return self._shuffled(build, n, self.cache.scratch_folder())
+
+    def _shuffled(
+        self, build: Callable[[int, list[Any]], Iterable[U]], n: int, folder: str | None = None
+    ) -> SparkDataset[U]:
+        fragments = self._fragments(partial(_by_key, transport.routes(n)), folder)
+        branch = Branch(fragments.repartition(n, "route"), partial(_built, build), n)
+        return SparkDataset(self.cache, [branch])
 
     def keep(self) -> Dataset[T]:
-        n = sum(branch.n_partitions for branch in self._branches)
-        folder = self._engine.scratch_folder()
-        fragments = self._fragments(partial(_numbered, transport.routes(n)), folder)
-        kept = self._engine.hold(fragments, n, folder)
-        frame, unfilled = kept.frame, None
-        if folder is not None and n > self._engine.n_workers:
-            # On one machine a task costs more to start than tickets do to read.
-            n = self._engine.n_workers
-            frame, unfilled = frame.coalesce(n), frame
-        return SparkDataset(self._engine, [Branch(frame, _unpacked, n)], kept, unfilled)
+        n, workers, folder = (
+            self.n_partitions,
+            self.cache.jobs.n_workers,
+            self.cache.scratch_folder(),
+        )
+        fragments = self._fragments(partial(_by_partition, transport.routes(n)), folder)
+        frame, free = self.cache.hold(fragments, n, folder)
+        if folder is None or n <= workers:
+            return SparkDataset(self.cache, [Branch(frame, unpacked, n)], free)
+        # On one machine a task costs more to start than scratch files do to read.
+        branch = Branch(frame.coalesce(workers), unpacked, workers)
+        return SparkDataset(self.cache, [branch], free, frame)
 
     def release(self) -> None:
-        if self._kept is not None:
-            self._kept.release()
+        if self.free is not None:
+            self.free()
 
     def total(self, function: Callable[[T], Any], name: str, n_bytes: float = 0) -> Any:
-        n = sum(branch.n_partitions for branch in self._branches)
-        with self._engine.job(name), self._engine.broadcast(function) as fetch:
-            if self._unfilled is not None:
-                self._unfilled.write.format("noop").mode("overwrite").save()
-                self._unfilled = None
-            fragments = self._fragments(partial(_summed, fetch))
-            fan = max(math.ceil(n * n_bytes / DRIVER_BYTES), 1)
-            while n > 1 and n * n_bytes > DRIVER_BYTES:
-                fan = min(max(fan, 2), max(int(3 * DRIVER_BYTES / n_bytes), 3))  # a task holds them
-                n = math.ceil(n / fan)
-                again = partial(_pooled, fan, transport.routes(n))
-                fragments = SparkDataset(self._engine, [Branch(fragments, _named, n)])._fragments(
-                    again
-                )
-                merged = Branch(fragments.repartition(n, "route"), partial(_built, _add_pieces), n)
-                fragments = SparkDataset(self._engine, [merged])._fragments(partial(_numbered, [0]))
-            results = sorted(transport.from_rows(fragments.collect()), key=_name)
+        jobs, room = self.cache.jobs, limits.DRIVER_SUM_BYTES
+        with jobs.step(name), jobs.broadcast(function) as fetch:
+            if self.unfilled is not None:
+                self.unfilled.write.format("noop").mode("overwrite").save()
+                self.unfilled = None
+            sums = self._map_partitions(partial(_summed, fetch))
+            while (n := sums.n_partitions) > 1 and n * n_bytes > room:
+                most = max(int(3 * room / n_bytes), 3)  # that a task can hold
+                fan = min(math.ceil(n * n_bytes / room), most)
+                keyed = sums.flat_map(partial(_with_neighbours, fan))
+                sums = keyed._shuffled(_add_pieces, math.ceil(n / fan))
+            rows = sums._fragments(partial(_by_partition, [0])).collect()
+            results = sorted(transport.from_rows(rows), key=itemgetter(0))
         return add_up(result for _, result in results)
 
     def stream(self) -> Iterator[T]:
-        with self._engine.job("writing"):
-            rows = self._fragments(partial(_numbered, [0])).toLocalIterator(prefetchPartitions=True)
-            for _, item in transport.from_rows(rows):
+        with self.cache.jobs.step("writing"):
+            fragments = self._fragments(partial(_by_partition, [0]))
+            for _, item in transport.from_rows(fragments.toLocalIterator(prefetchPartitions=True)):
                 yield item
 
-    def to_frame(self: SparkDataset[Any], schema: str) -> DataFrame:
-        """A DataFrame of items that are pandas frames."""
-        (branch,) = self._branches
-        return branch.apply(branch.items, schema)
-
-    def to_frame_from_arrow(self: SparkDataset[pa.Table], schema: pa.Schema) -> DataFrame:
+    def to_frame(self: SparkDataset[pa.Table], schema: pa.Schema) -> DataFrame:
         """A DataFrame of items that are Arrow tables of this schema."""
-        (branch,) = self._branches
-        return branch.apply_arrow(schema)
+        (branch,) = self.branches
+        return branch.to_frame(schema)
 
     def _fragments(self, label: Label, folder: str | None = None) -> DataFrame:
         if folder is not None:
-            label = partial(_ticketed, folder, label)
+            label = partial(_composed, ScratchWriter(folder).write, label)
         frames = [
             branch.apply(partial(_run, branch.items, label, number), transport.SCHEMA)
-            for number, branch in enumerate(self._branches)
+            for number, branch in enumerate(self.branches)
         ]
-        return frames[0] if len(frames) == 1 else frames[0].unionAll(*frames[1:])
+        return reduce(lambda some, more: some.unionAll(more), frames)
 
 
 def partition() -> int:
@@ -208,7 +189,7 @@ def _noting_partition(batches: Iterator[Any], is_arrow: bool) -> Iterator[Any]:
 
 
 def _run(items: Items, label: Label, branch: int, batches: Any) -> Iterator[Any]:
-    yield from transport.to_fragments(label(items(batches)), (branch << 32) + partition())
+    yield from transport.to_fragments(label(iter(items(batches))), (branch << 32) + partition())
     _freeze_imports(len(sys.modules))
 
 
@@ -219,54 +200,44 @@ def _freeze_imports(n_modules: int) -> None:
     gc.freeze()
 
 
-def _ticketed(folder: str, label: Label, items: Iterable[Any]) -> Iterator[tuple[int, int, Any]]:
-    with closing(scratch.Writer(folder)) as writer:
-        yield from map(lambda row: (*row[:2], writer.ticket_for(row[2])), label(items))  # noqa: C417
+def unpacked(frames: Iterator[Any]) -> Iterator[Any]:
+    """Here and below `map` is used since, unlike a generator, it holds no item that it gave."""
+    return map(itemgetter(1), transport.from_fragments(frames))
 
 
-def _name(named: tuple[Any, Any]) -> Any:
-    return named[0]
+def _composed(outer: Items, inner: Items, items: Iterator[Any]) -> Iterable[Any]:
+    return outer(iter(inner(items)))
 
 
-def _named(batches: Iterator[Any]) -> Iterator[Any]:
-    return transport.from_fragments(batches)
+def _mapped(function: Callable[[Any], Iterable[Any]], items: Iterable[Any]) -> Iterator[Any]:
+    return itertools.chain.from_iterable(map(function, items))
 
 
-def _unpacked(batches: Iterator[Any]) -> Iterator[Any]:
-    return map(lambda named: named[1], transport.from_fragments(batches))  # noqa: C417 - holds none
-
-
-def _mapped(function: Callable[[Any], Iterable[Any]], items: Items, batches: Any) -> Iterator[Any]:
-    for results in map(function, items(batches)):
-        yield from results
-
-
-def _built(build: Callable[[int, list[Any]], Iterable[Any]], batches: Any) -> Iterator[Any]:
+def _built(build: Callable[[int, list[Any]], Iterable[Any]], frames: Any) -> Iterator[Any]:
     groups: dict[int, list[Any]] = {}
-    for (key, _, _), piece in sorted(transport.from_fragments(batches), key=_name):
+    for (key, _, _), piece in sorted(transport.from_fragments(frames), key=itemgetter(0)):
         groups.setdefault(key, []).append(piece)
     for key in list(groups):
         yield from build(key, groups.pop(key))
 
 
-def _add_pieces(key: int, pieces: list[Any]) -> list[Any]:
-    return [add_up(pieces.pop(0) for _ in range(len(pieces)))]
-
-
-def _routed(routes: list[int], pairs: Iterable[Any]) -> Iterator[tuple[int, int, Any]]:
+def _by_key(routes: list[int], pairs: Iterable[Any]) -> Iterator[transport.Routed]:
     return ((routes[key % len(routes)], int(key), piece) for key, piece in pairs)
 
 
-def _pooled(fan: int, routes: list[int], named: Iterable[Any]) -> Iterator[tuple[int, int, Any]]:
-    return _routed(routes, ((partition() // fan % len(routes), item) for _, item in named))
-
-
-def _numbered(routes: list[int], items: Iterable[Any]) -> Iterator[tuple[int, int, Any]]:
+def _by_partition(routes: list[int], items: Iterable[Any]) -> Iterator[transport.Routed]:
     route = routes[partition() % len(routes)]
-    return map(lambda item: (route, 0, item), items)  # noqa: C417 - holds no item
+    return map(lambda item: (route, 0, item), items)  # noqa: C417
 
 
-def _summed(fetch: Callable[[], Any], items: Iterable[Any]) -> Iterator[tuple[int, int, Any]]:
-    total = add_up(map(fetch(), items))
-    if total is not None:
-        yield 0, 0, total
+def _summed(fetch: Callable[[], Any], items: Iterable[Any]) -> Iterator[Any]:
+    if (total := add_up(map(fetch(), items))) is not None:
+        yield total
+
+
+def _with_neighbours(fan: int, item: T) -> list[tuple[int, T]]:
+    return [(partition() // fan, item)]
+
+
+def _add_pieces(key: int, pieces: list[Any]) -> list[Any]:
+    return [add_up(pieces.pop(0) for _ in range(len(pieces)))]

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from spark_daccox.engines.spark import arrow as spark_arrow
+from spark_daccox.engines.base import from_bytes, to_bytes
 from spark_daccox.engines.spark import files as spark_files
-from spark_daccox.engines.spark.shipping import ship_package
-from spark_daccox.engines.spark.worker_errors import user_errors
+from spark_daccox.engines.spark.arrow import map_rows
+from spark_daccox.engines.spark.jobs import ship_package
 from spark_daccox.errors import DataError
 from spark_daccox.io.readers import NeedsSpark, Piece, ReadOptions, Source, open_path
 from spark_daccox.io.readers.source import check_distinct
@@ -24,7 +24,6 @@ from spark_daccox.support.session import numbered, numbers_of
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-__all__ = ["as_frame", "open_on_spark", "user_errors"]
 
 MAX_SENT_BYTES = 64 << 20  # of a table that only the driver can read
 _PROBES = 8
@@ -72,14 +71,14 @@ def as_frame(spark: SparkSession, table: Source | DataFrame, columns: Sequence[s
     pieces = list(table.pieces)
     if table.on_driver:
         tables = (part for piece in pieces for part in piece.read(columns))
-        pieces = [_SentPiece(spark_arrow.to_bytes(part)) for part in tables]
+        pieces = [_SentPiece(to_bytes(part)) for part in tables]
 
     def read(number: int) -> Iterator[pa.Table]:
         return pieces[number].read(columns)
 
     numbers = spark.range(len(pieces), numPartitions=max(len(pieces), 1))
     schema = pa.schema([table.schema.field(name) for name in columns])
-    return spark_arrow.map_rows(numbers, read, schema, table.decimal)
+    return map_rows(numbers, read, schema, table.decimal)
 
 
 def _has_own_store(spark: SparkSession, path: str) -> bool:
@@ -130,7 +129,7 @@ def _workers_can_read(spark: SparkSession, source: Source) -> bool:
     count = _PROBES if paths.is_connect(spark) else spark.sparkContext.defaultParallelism
     count = min(max(count, 2), _PROBES)
     tasks = spark.range(count, numPartitions=count)
-    if not spark_arrow.map_rows(tasks, probe, pa.schema([("failed", pa.bool_())])).collect():
+    if not map_rows(tasks, probe, pa.schema([("failed", pa.bool_())])).collect():
         return True
     next(piece.read(column), None)  # If the fault is the file's, this says so.
     return False
@@ -141,7 +140,7 @@ class _SentPiece:
     stream: bytes
 
     def read(self, columns: Sequence[str]) -> Iterator[pa.Table]:
-        yield pa.ipc.open_stream(self.stream).read_all().select(list(columns))
+        yield from_bytes(self.stream).select(list(columns))
 
 
 def _sent_from_driver(source: Source, path: str) -> Source:
@@ -156,5 +155,5 @@ def _sent_from_driver(source: Source, path: str) -> Source:
                     f"driver (over {MAX_SENT_BYTES >> 20} MB). Put it on storage that the whole "
                     "cluster shares, or use --engine local."
                 )
-            pieces.append(_SentPiece(spark_arrow.to_bytes(table)))
+            pieces.append(_SentPiece(to_bytes(table)))
     return dataclasses.replace(source, pieces=pieces)

@@ -1,24 +1,26 @@
 """Carry Python objects in a DataFrame, and steer them to partitions.
 
-An object is pickled, compressed and cut into small fragments, all as a stream, so that a large
-block is not held several times over. A byte's trip through the JVM costs more than compressing it.
+An object is pickled, compressed and cut into small fragments, and read back as a stream, so that a
+large block is not held twice. A byte's trip through the JVM costs more than compressing it.
 Small fragments keep every Arrow batch, and every allocation in the JVM, modest.
 """
 
 from __future__ import annotations
 
+import copyreg
 import io
 import pickle
 from collections import deque
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from scipy import sparse
 
-from spark_daccox.arrays import Ints
-from spark_daccox.engines.spark import pickling
+from spark_daccox.arrays import Ints, Matrix
+from spark_daccox.engines.base import from_bytes, to_bytes
 
 SCHEMA = "route int, key long, task long, item long, place int, places int, fragment binary"
 ORDER = ["key", "task", "item", "place"]
@@ -26,21 +28,24 @@ FRAGMENT_BYTES = 8192
 _FRAME_FRAGMENTS = 1024
 _CODEC = "zstd"
 
+Routed = tuple[int, int, Any]  # route, key, object
 Name = tuple[int, int, int]  # key, task, item
 
 
-def to_fragments(items: Iterable[tuple[int, int, Any]], task: int) -> Iterator[pd.DataFrame]:
-    """Frames of SCHEMA from (route, key, object). `task` and a counter name each object."""
+def to_fragments(items: Iterable[Routed], task: int) -> Iterator[pd.DataFrame]:
+    """Frames of SCHEMA. `task` and a counter name each object."""
     rows: list[tuple[Any, ...]] = []
     for number, (route, key, item) in enumerate(items):
-        fragments = _dump(item)
+        data = _compressed(item)
         del item
-        places = len(fragments)
-        for place in range(places):
-            rows.append((route, key, task, number, place, places, fragments.popleft()))
+        starts = range(0, len(data), FRAGMENT_BYTES)
+        for place, at in enumerate(starts):
+            fragment = bytes(data[at : at + FRAGMENT_BYTES])
+            rows.append((route, key, task, number, place, len(starts), fragment))
             if len(rows) == _FRAME_FRAGMENTS:
                 yield _frame(rows)
                 rows = []
+        del data
     if rows:
         yield _frame(rows)
 
@@ -76,21 +81,6 @@ def from_rows(rows: Iterable[Any]) -> Iterator[tuple[Name, Any]]:
         yield name, _load(fragments_of(name))
 
 
-class _Sink(io.RawIOBase):
-    def __init__(self) -> None:
-        self.fragments: deque[bytes] = deque()
-
-    def writable(self) -> bool:
-        return True
-
-    def write(self, data: Any) -> int:
-        view = memoryview(data)
-        self.fragments += (
-            bytes(view[at : at + FRAGMENT_BYTES]) for at in range(0, len(view), FRAGMENT_BYTES)
-        )
-        return len(view)
-
-
 class _Source(io.RawIOBase):
     def __init__(self, fragments: Iterator[bytes]) -> None:
         self._fragments = fragments
@@ -103,11 +93,11 @@ class _Source(io.RawIOBase):
         return next(self._fragments, b"")
 
 
-def _dump(item: Any) -> deque[bytes]:
-    sink = _Sink()
-    with pa.CompressedOutputStream(pa.PythonFile(sink, "w"), _CODEC) as stream:
-        pickling.dump(item, stream)
-    return sink.fragments
+def _compressed(item: Any) -> memoryview:
+    sink = pa.BufferOutputStream()
+    with pa.CompressedOutputStream(sink, _CODEC) as stream:
+        dump(item, stream)
+    return memoryview(sink.getvalue())
 
 
 def _load(fragments: Iterator[bytes]) -> Any:
@@ -147,3 +137,31 @@ def _murmur3(values: Ints) -> Ints:
     h = (h ^ (h >> np.uint32(16))) * np.uint32(0x85EBCA6B)
     h = (h ^ (h >> np.uint32(13))) * np.uint32(0xC2B2AE35)
     return h ^ (h >> np.uint32(16))
+
+
+def dump(
+    item: object, stream: IO[bytes], apart: Callable[[pickle.PickleBuffer], None] | None = None
+) -> None:
+    """Pickle it, with sparse indicators at two bytes for each 1."""
+    pickler = pickle.Pickler(stream, 5, buffer_callback=apart)
+    pickler.dispatch_table = {
+        **copyreg.dispatch_table,
+        sparse.csr_matrix: _reduced,
+        pa.Table: _as_stream,
+    }
+    pickler.dump(item)
+
+
+def _as_stream(table: pa.Table) -> Any:
+    return from_bytes, (to_bytes(table),)
+
+
+def _reduced(matrix: Matrix) -> Any:
+    if matrix.dtype != np.int8 or matrix.shape[1] > 1 << 16 or not (matrix.data == 1).all():
+        return matrix.__reduce_ex__(5)
+    return _ones, (matrix.indices.astype(np.uint16), matrix.indptr, matrix.shape)
+
+
+def _ones(columns: Ints, edges: Ints, shape: tuple[int, int]) -> Matrix:
+    cells = np.ones(len(columns), np.int8), columns.astype(edges.dtype), edges
+    return sparse.csr_matrix(cells, shape)

@@ -1,0 +1,259 @@
+"""Read a table once for several fits, and give each its columns and its subgroup's rows."""
+
+from __future__ import annotations
+
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spark_daccox.arrays import Bools
+from spark_daccox.data.choosing import check_lengths
+from spark_daccox.data.roles import declared_levels
+from spark_daccox.engines.base import (
+    Batch,
+    Dataset,
+    Engine,
+    Origin,
+    Table,
+    to_bytes,
+)
+from spark_daccox.errors import DataError, InputChanged, warn
+from spark_daccox.io.cells import clean_text
+from spark_daccox.io.cells.text import as_mask
+from spark_daccox.io.readers import ReadOptions
+from spark_daccox.phrases import Count, plural
+from spark_daccox.support.session import follows_interrupt
+from spark_daccox.terms.columns import sorted_levels
+
+MOST_SUBGROUPS = 100  # of one column
+_PEEK = 64  # cells
+
+
+@dataclass(frozen=True)
+class Subgroup:
+    """The rows in which a column has one level."""
+
+    column: str
+    level: str
+    is_declared: bool  # as a category, in which a word such as NA is a level
+
+    def mask(self, cells: pa.Array | pa.ChunkedArray) -> Bools:
+        return as_mask(pc.equal(clean_text(cells, self.is_declared), self.level))
+
+
+@dataclass(frozen=True, eq=False)
+class CompactBatch:
+    """A batch whose 0/1 columns take one bit a cell."""
+
+    origin: Origin
+    n_rows: int
+    bits: Mapping[str, tuple[pa.DataType, np.ndarray]]
+    others: pa.Table
+    digest: int = 0
+
+    @staticmethod
+    def of(is_signed: bool, batch: Batch) -> CompactBatch:
+        table, bits = batch.table, {}
+        for name, column in zip(table.column_names, table.columns, strict=True):
+            if _ones(column[:_PEEK]) is not None and (ones := _ones(column)) is not None:
+                bits[name] = column.type, np.packbits(ones)
+        others = table.select([name for name in table.column_names if name not in bits])
+        digest = 0
+        if is_signed:
+            digest = zlib.crc32(to_bytes(others))
+            for _, packed in bits.values():
+                digest = zlib.crc32(packed.data, digest)
+        return CompactBatch(batch.origin, len(table), bits, others, digest)
+
+    @property
+    def new_bytes(self) -> int:
+        return self.others.nbytes + sum(packed.nbytes for _, packed in self.bits.values())
+
+    def column(self, name: str, rows: np.ndarray | None, is_numeric: bool = False) -> Any:
+        """As it was read, but that a number may come as a byte if it `is_numeric`."""
+        if name not in self.bits:
+            return self.others[name] if rows is None else self.others[name].take(rows)
+        kind, packed = self.bits[name]
+        cells = np.unpackbits(packed, count=self.n_rows)
+        cells = cells if rows is None else cells[rows]
+        if pa.types.is_string(kind):
+            edges, text = np.arange(len(cells) + 1, dtype=np.int32), cells + np.uint8(ord("0"))
+            return pa.StringArray.from_buffers(len(cells), pa.py_buffer(edges), pa.py_buffer(text))
+        return pa.array(cells if is_numeric else cells.astype(kind.to_pandas_dtype()))
+
+
+def _ones(column: pa.ChunkedArray) -> Bools | None:
+    """Which cells are 1, or None if one is neither 0 nor 1."""
+    kind = column.type
+    if column.null_count:
+        return None
+    if pa.types.is_string(kind):
+        zeros, ones = (pc.equal(column, digit).to_numpy() for digit in "01")
+    elif pa.types.is_integer(kind) or pa.types.is_floating(kind):
+        cells = column.to_numpy()
+        zeros, ones = cells == 0, cells == 1
+    else:
+        return None
+    return ones if (zeros | ones).all() else None
+
+
+@dataclass(frozen=True, eq=False)
+class SharedTable:
+    """The input, with the columns of it that are kept."""
+
+    given: object
+    opened: Table
+    columns: frozenset[str] = frozenset()
+    numeric: frozenset[str] = frozenset()  # those that may have changed their numeric type
+    batches: Dataset[CompactBatch] | None = None
+
+    def kept(self, engine: Engine, columns: Sequence[str], numeric: Sequence[str]) -> SharedTable:
+        """If that fails, as for lack of memory, each fit reads the table, and has its own error."""
+        compact = None
+        try:
+            batches = engine.scan(self.opened, columns, numeric)
+            compact = batches.map(partial(CompactBatch.of, engine.remakes_lost_items)).keep()
+            digests = dict(compact.total(_digest, "reading the input") or ())
+        except Exception as error:
+            if follows_interrupt(error):
+                raise
+            if compact is not None:
+                compact.release()
+            return self
+        verified = compact.map(partial(_verified, digests))
+        return replace(
+            self, columns=frozenset(columns), numeric=frozenset(numeric), batches=verified
+        )
+
+    def scan(
+        self, engine: Engine, columns: list[str], numeric: set[str], subgroup: Subgroup | None
+    ) -> Dataset[Batch]:
+        by = [subgroup.column] if subgroup else []
+        read, numeric = list(dict.fromkeys([*columns, *by])), numeric - {*by}
+        batches = self.batches
+        if batches is None or not {*read} <= self.columns - (self.numeric - numeric):
+            batches = engine.scan(self.opened, read, [*numeric]).map(_as_it_is)
+        return batches.flat_map(partial(_selected, columns, numeric, subgroup))
+
+
+def _digest(batch: CompactBatch) -> list[tuple[Origin, int]]:
+    return [(batch.origin, batch.digest)]
+
+
+def _verified(digests: Mapping[Origin, int], batch: CompactBatch) -> CompactBatch:
+    """A batch that was lost is read again, and every fit must still see the same rows."""
+    if digests.get(batch.origin) != batch.digest:
+        raise InputChanged()
+    return batch
+
+
+def _as_it_is(batch: Batch) -> CompactBatch:
+    return CompactBatch(batch.origin, len(batch.table), {}, batch.table)
+
+
+def _selected(
+    columns: list[str], numeric: set[str], subgroup: Subgroup | None, batch: CompactBatch
+) -> Iterator[Batch]:
+    rows = np.flatnonzero(subgroup.mask(batch.column(subgroup.column, None))) if subgroup else None
+    if rows is None or len(rows):
+        cells = [batch.column(name, rows, name in numeric) for name in columns]
+        yield Batch(batch.origin, pa.table(cells, names=columns))
+
+
+class SharingEngine(Engine):
+    """The engine that one fit sees, to which the input is its subgroup of the shared table."""
+
+    def __init__(
+        self, engine: Engine, table: SharedTable, fit: str, subgroup: Subgroup | None = None
+    ) -> None:
+        self._engine, self._table, self._fit, self._subgroup = engine, table, fit, subgroup
+        self.name, self.libraries = engine.name, engine.libraries
+        self.remakes_lost_items = engine.remakes_lost_items
+
+    @property
+    def n_workers(self) -> int:
+        return self._engine.n_workers
+
+    def open(self, table: object, options: ReadOptions, expect: Sequence[str]) -> Table:
+        if table is self._table.given:
+            return self._table.opened
+        return self._engine.open(table, options, expect)
+
+    def scan(
+        self, table: Table, columns: Sequence[str], numeric: Sequence[str] = ()
+    ) -> Dataset[Batch]:
+        if table is self._table.opened:
+            return self._table.scan(self._engine, [*columns], {*numeric}, self._subgroup)
+        return self._engine.scan(table, columns, numeric)
+
+    def prefers_few_passes(self, n_bytes: float) -> bool:
+        return self._engine.prefers_few_passes(n_bytes)
+
+    def reserve(self, n_bytes: float) -> None:
+        self._engine.reserve(n_bytes)
+
+    def expect_same(self, name: str, totals: Sequence[float]) -> None:
+        self._engine.expect_same(f"{self._fit}: {name}", totals)
+
+
+@dataclass(frozen=True)
+class LevelCounts:
+    """Rows by column and level. Counting stops at one level too many."""
+
+    rows: Mapping[str, Mapping[str | None, int]]
+    declared: Mapping[str, tuple[str, ...]]
+
+    @staticmethod
+    def of(engine: Engine, table: Table, columns: Sequence[str]) -> LevelCounts:
+        declared = declared_levels(table)
+        count = partial(_counted, {name: declared[name] for name in columns if name in declared})
+        found = columns and engine.scan(table, columns).total(count, "finding the subgroups")
+        return found or LevelCounts({column: {} for column in columns}, {})
+
+    def __add__(self, other: LevelCounts) -> LevelCounts:
+        both = {c: Counter(mine) + Counter(other.rows[c]) for c, mine in self.rows.items()}
+        return replace(
+            self, rows={c: dict(n.most_common(MOST_SUBGROUPS + 2)) for c, n in both.items()}
+        )
+
+    def subgroups(self, column: str) -> list[Subgroup]:
+        counts = Counter(self.rows[column])
+        n_rows, n_missing = counts.total(), counts.pop(None, 0)
+        found = [str(level) for level in counts]
+        if len(found) < 2:
+            raise DataError(
+                f"Column {column!r} has {plural(len(found), 'value')}, so it makes no subgroups. "
+                "Check --by, and any filter."
+            )
+        if len(found) > MOST_SUBGROUPS:
+            raise DataError(
+                f"Column {column!r} has over {MOST_SUBGROUPS} values (for example, "
+                f"{found[0][:80]!r}), too many for --by. Cut a number into a few bands first."
+            )
+        levels = sorted_levels(found)
+        check_lengths(column, levels)
+        if n_missing:
+            warn(
+                "Column {column} is missing in {some} of {every}, which are in no subgroup.",
+                column=repr(column),
+                some=Count(n_missing),
+                every=Count(n_rows, "row"),
+            )
+        order = [level for level in self.declared.get(column, ()) if level in counts]
+        is_declared = column in self.declared
+        return [Subgroup(column, level, is_declared) for level in dict.fromkeys([*order, *levels])]
+
+
+def _counted(declared: Mapping[str, tuple[str, ...]], batch: Batch) -> LevelCounts:
+    found = {}
+    for column in batch.table.column_names:
+        counts = pc.value_counts(clean_text(batch.table[column], column in declared))
+        found[column] = {n["values"]: n["counts"] for n in counts[: MOST_SUBGROUPS + 2].to_pylist()}
+    return LevelCounts(found, declared)
