@@ -3,10 +3,12 @@
 DRIVER_SUM_BYTES = 64 << 20  # of all the tasks' sums, beyond which executors add them first
 SCRATCH_SPARE_BYTES = 2 << 30  # of the disk, which Spark's scratch files leave free
 SUBSET_SUBJECTS = 50_000  # in a block, or in one of the paper's subsets
+SMALLEST_PIECE = 1000  # of a stratum: what a split loses depends on the size of the risk sets
 SHARED_CELLS = 1 << 20  # the most (event times × strata × terms) that the driver adds up
 CLUSTER_TABLE_BYTES = 256 << 20  # of sums by cluster, that each task may hold
 BROADCAST_BYTES = 16 << 20  # of an exposure table: a larger one is shuffled to meet the rows
 GROUP_BYTES = 64 << 20  # of the rows that share a subject, cluster or key, for one task
+MANY_EVENTS = 50_000  # with which Newton's method takes care to save a pass
 SPARSE_BELOW = 0.15  # a commoner indicator costs less as a dense column
 FEWEST_FLAGS = 8  # common indicators that are worth a matrix of their own
 

@@ -121,11 +121,14 @@ class Exchange:
         """A stretch's sums, with the other blocks' rows that are at risk throughout it."""
         if grid.stretch < 0:
             return sums
-        passing = self.at_risk[grid.through] * self.scale(grid, shift)[:, None]
-        weights = grid.through_weights()
+        passing, weights = self.passing(grid, shift), grid.through_weights()
         if sums.at_risk_x is not None:
             np.add(sums.at_risk_x, weights @ passing[:, 1:], out=sums.at_risk_x)
         return replace(sums, at_risk=sums.at_risk + weights @ passing[:, 0])
+
+    def passing(self, grid: Grid, shift: float) -> Floats:
+        """The sums over the rows that pass through the block's stretch."""
+        return self.at_risk[grid.through] * self.scale(grid, shift)[:, None]
 
     def scale(self, grid: Grid, shift: float) -> Floats:
         """What takes the risks that pass through the block's stretch to this shift."""

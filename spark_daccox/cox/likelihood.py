@@ -212,10 +212,10 @@ def _suits_one_update(design: Design, outcome: Outcome) -> bool:
     """Dense rows in order of time, whose own risk sets are nested, and few of whose events tie."""
     parts, group = design.parts, outcome.risk_sets.group
     return (
-        len(outcome.grid) > max(0.9 * len(outcome.deaths), len(group) / 20)
+        outcome.grid.own.sum() > max(0.9 * len(outcome.deaths), len(group) / 20)
         and isinstance(outcome.risk_sets, NestedRiskSets)
         and (design.n_terms >= 80 or design.runs_compiled())  # else the second update is cheaper
-        and not outcome.grid.n_shared
+        and (outcome.grid.stretch >= 0 or not outcome.grid.n_shared)
         and len(parts) == 1
         and parts[0].centre is None
         and not (parts[0].per_unit or sparse.issparse(parts[0].matrix))
@@ -227,13 +227,23 @@ def _one_update(risks: Risks, hazards: Hazards, expected: Floats) -> tuple[Float
     outcome, sums, x = risks.outcome, hazards.sums, risks.design.parts[0].matrix
     tied, relieved = sums.tied, risks.risk[outcome.deaths] * hazards.relief[outcome.death_time]
     expected[outcome.deaths] += relieved
-    matrix, gross = nested_information(x, risks.risk, expected, risks.design.is_compiled)
+    grid, passing = outcome.grid, np.zeros(1 + x.shape[1])
+    if risks.exchange is not None and grid.stretch >= 0:
+        (passing,) = risks.exchange.passing(grid, risks.shift)
+    matrix, gross, everyone = nested_information(
+        x, risks.risk, expected, passing, risks.design.is_compiled
+    )
+    if grid.stretch >= 0:  # the driver and the other blocks have the rest of these risk sets
+        before, means = hazards.hazard[: grid.own.argmax()].sum(), np.array([passing, everyone])
+        hazard = np.array([-before - hazards.hazard[grid.own].sum(), before])
+        roots = means[:, 1:] / np.sqrt(np.maximum(means[:, :1], FAINT))
+        matrix += roots.T * hazard @ roots
     if len(tied):  # trade Breslow's terms at these times for Efron's
         coarse = NestedRiskSets(np.searchsorted(tied, outcome.risk_sets.group), len(tied))
         (by_group,) = risks.design.group_sums(coarse.group, coarse.n_groups, risks.risk)
         at_tied = (values[tied] for values in (sums.count, sums.weight, sums.at_risk, sums.dying))
         count, weight, at_risk, dying = at_tied
-        moments = coarse.risk_sums(by_group), risks.dying_sums(tied)
+        moments = coarse.risk_sums(by_group) + passing[1:], risks.dying_sums(tied)
         only = TimeSums(count, weight, at_risk, dying, np.arange(len(tied)), *moments)
         at_risk = np.maximum(at_risk, FAINT)
         matrix += weighted_gram(moments[0] / at_risk[:, None], hazards.hazard[tied] * at_risk)

@@ -124,7 +124,7 @@ def daily_run_sums(values: Array, centre: Array, edges: Array, weight: Array, ou
 def centre_on_later(x: Array, factors: Array, sums: Array, out: Array) -> None:
     """Welford's recursion, from the last row back. It fills `out`, and adds to both `sums`.
 
-    `factors` are each row's risk, expected events, root and recentring, as `welford.py` has them.
+    `factors` are each row's risk, expected events, root and recentring, as `gram.py` has them.
     """
     later, gross = sums[0], sums[1]
     for i in range(len(x) - 1, -1, -1):

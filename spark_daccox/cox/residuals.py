@@ -1,4 +1,4 @@
-"""Score residuals, summed by cluster, for sandwich errors."""
+"""Score residuals by cluster, for sandwich errors, and Schoenfeld's by bin of time."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.arrays import Floats, Hashes, Ints, Matrix
+from spark_daccox.arrays import Floats, Hashes, Ints, Matrix, quietly
 from spark_daccox.cached import cached_property
 from spark_daccox.cox.block import Block, Outcome
 from spark_daccox.cox.cluster_sums import ClusterTable, Factors
 from spark_daccox.cox.design import Design
-from spark_daccox.cox.hazards import Exchange
+from spark_daccox.cox.hazards import Exchange, Hazards
 from spark_daccox.cox.likelihood import Risks, TimeWeight, bands
 from spark_daccox.cox.spans import Spans
 
@@ -262,3 +262,31 @@ class _Residuals:
         total[:p] += cross.T
         total[:p, :p] += self.design.gram(self.martingale**2)
         return total
+
+
+@quietly
+def schoenfeld_by_bin(
+    block: Block, beta: Floats, exchange: Exchange | None, cuts: Floats
+) -> Floats:
+    """(bins, 2 + terms): the events' weight, their time and their x − m(t), each by weight.
+
+    At shared times, the driver has still to take away `means_by_bin`.
+    """
+    outcome, design = block.outcome, block.design.opened()
+    time, weight = outcome.grid.time[outcome.death_time], outcome.death_weights()
+    bins, n = np.searchsorted(cuts, time), len(cuts) + 1
+    sums = design.chosen_sums(
+        sparse.csr_matrix((weight, (bins, outcome.deaths)), (n, design.n_spells))
+    )
+    if outcome.grid.own.any():
+        for risks in bands(block, beta, exchange):
+            sums = sums - means_by_bin(risks.own_hazards(True), outcome.grid.time, cuts)
+    return np.c_[np.bincount(bins, weight, n), np.bincount(bins, weight * time, n), sums]
+
+
+@quietly
+def means_by_bin(hazards: Hazards, time: Floats, cuts: Floats) -> Floats:
+    """The sum over each bin's events of their risk set's mean."""
+    has = np.flatnonzero(hazards.weight > 0)
+    cells = (hazards.weight[has], (np.searchsorted(cuts, time[has]), has))
+    return sparse.csr_matrix(cells, (len(cuts) + 1, len(time))) @ hazards.residual_terms()[2]

@@ -13,10 +13,9 @@ from spark_daccox import limits
 from spark_daccox.arrays import Floats, split_by
 from spark_daccox.data import groups
 from spark_daccox.data.chunk import Chunk, Parsing
-from spark_daccox.data.exposures import KEY_BUCKETS, Exposures, Lookup, Repeats
+from spark_daccox.data.exposures import KEY_BUCKETS, Exposures, Lookup, Repeats, Series
 from spark_daccox.data.reading import Input, account_for_drops, read
 from spark_daccox.data.roles import Roles, expand, is_pattern
-from spark_daccox.data.series import Series
 from spark_daccox.engines.base import Dataset, Engine, Table
 from spark_daccox.errors import DataError, InputChanged
 from spark_daccox.io.names import find_column

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -11,9 +12,12 @@ from scipy import sparse
 from spark_daccox import limits
 from spark_daccox.arrays import Floats, Hashes, Ints, split_by
 from spark_daccox.data.hashing import bucket, mix
+from spark_daccox.engines.base import Dataset
 
 _ROWS = 500_000  # of follow-up, without covariates
 _SALT = -7  # these groups must not follow the subsets
+
+Keyed = tuple[Hashes, Floats]  # keys, and a row of values for each
 
 
 def count_for_rows(n_rows: int) -> int:
@@ -38,3 +42,18 @@ def add_alike(hashes: Hashes, values: Floats) -> tuple[Hashes, Floats]:
     distinct, place = np.unique(hashes, return_inverse=True)
     adder = sparse.csr_matrix((np.ones(len(values)), (place, np.arange(len(values)))))
     return distinct, adder @ values
+
+
+def sum_by_key(items: Dataset[Keyed], n_bytes: float, likely_share: float = 1.0) -> Dataset[Keyed]:
+    """Each key once, with the sum of its rows in all the items."""
+    n_groups = count_for_bytes(n_bytes)
+    pieces = items.flat_map(partial(_pieces, n_groups))
+    return pieces.regroup(_added, n_groups, n_bytes, likely_share=likely_share)
+
+
+def _pieces(n_groups: int, item: Keyed) -> Iterator[tuple[int, Keyed]]:
+    return ((group, (item[0][at], item[1][at])) for group, at in split(item[0], n_groups))
+
+
+def _added(_: int, pieces: list[Keyed]) -> list[Keyed]:
+    return [add_alike(*map(np.concatenate, zip(*pieces, strict=True)))]

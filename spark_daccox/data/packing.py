@@ -21,9 +21,8 @@ from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.describing import kinds_of
 from spark_daccox.data.design_spec import DesignSpec
 from spark_daccox.data.exposures import Lookup, Window, with_days
-from spark_daccox.data.placement import Placement, Timeline, full_placement
+from spark_daccox.data.placement import Placement, Split, Timeline, default_count, full_placement
 from spark_daccox.data.prepared import Prepared
-from spark_daccox.data.subsets import Split, default_count
 from spark_daccox.engines.base import Dataset, add_up
 from spark_daccox.errors import DataError, InputChanged, warn
 from spark_daccox.method.newton import TermRanges

@@ -18,11 +18,10 @@ from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.daily import Daily
 from spark_daccox.data.design_spec import DesignSpec, wants_compiled
 from spark_daccox.data.exposures import MOST_DAYS, Window
-from spark_daccox.data.placement import Timeline
+from spark_daccox.data.placement import Split, Timeline, default_count, pieces_of
 from spark_daccox.data.profile import Profile
 from spark_daccox.data.reading import Input
 from spark_daccox.data.subjects import SubjectCounts
-from spark_daccox.data.subsets import Split, default_count, pieces_of
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import DataError
 from spark_daccox.method.newton import TermRanges

@@ -15,6 +15,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Sums, run_starts
 from spark_daccox.cox.rows import Ties
 from spark_daccox.data import groups
@@ -22,7 +23,6 @@ from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.hashing import mix
 from spark_daccox.data.profile import MOST_STRATA
 from spark_daccox.data.reading import Input
-from spark_daccox.data.subsets import SMALLEST_PIECE
 from spark_daccox.errors import DataError
 from spark_daccox.phrases import plural
 
@@ -181,7 +181,7 @@ def _n_distinct(hashes: Hashes) -> int:
 def _count_strata(strata: Hashes, sizes: Ints) -> SubjectCounts:
     place, strata = pd.factorize(strata)
     sizes = np.bincount(place, sizes).astype(np.int64)
-    is_large = sizes >= SMALLEST_PIECE
+    is_large = sizes >= limits.SMALLEST_PIECE
     large = list(zip(strata[is_large].tolist(), sizes[is_large].tolist(), strict=True))
     lone = strata[sizes == 1].tolist() if len(strata) <= MOST_STRATA else []
     return SubjectCounts(n_strata=len(strata), large=large, lone=lone)

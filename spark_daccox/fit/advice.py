@@ -1,4 +1,4 @@
-"""Warn of what a reader of the hazard ratios should know, and word a fit's failures."""
+"""Warn of what a reader of the results should know, and word a fit's failures."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from spark_daccox import limits
 from spark_daccox.arrays import Bools, quietly
 from spark_daccox.data.packing import Packed
-from spark_daccox.data.subsets import SMALLEST_PIECE
 from spark_daccox.errors import ConvergenceError, DataError, warn
 from spark_daccox.method.full_fit import UpdatesDiverged
 from spark_daccox.method.intervals import LEAST_DF
@@ -47,7 +47,7 @@ def advise_on_data(packed: Packed, robust: bool) -> None:
             "--subsets, or --risk-sets full."
         )
     elif data.splits_risk_sets and (
-        n_subjects / count < SMALLEST_PIECE or n_events / count < EVENTS_A_SUBSET
+        n_subjects / count < limits.SMALLEST_PIECE or n_events / count < EVENTS_A_SUBSET
     ):
         warn(
             "The {subsets} are small, at about {subjects} and {events} each, which costs "
@@ -142,3 +142,33 @@ def no_convergence(packed: Packed, failure: Diverged) -> ConvergenceError:
 
 def fewer_terms(options: Options) -> str:
     return "Raise --min-prevalence" if options.codes else "Use fewer covariates"
+
+
+def advise_on_competing(packed: Packed, fit: DacFit | None) -> None:
+    """`fit` is None if the model could not be fitted."""
+    data, n_events = packed.data, packed.blocks.contents.row_counts.events
+    sizes: dict[str, str | Count] = {
+        "events": Count(n_events, "event"),
+        "terms": plural(len(data.terms), "term"),
+        "remedy": fewer_terms(data.options),
+    }
+    if fit is None:
+        warn(
+            "The model of the competing events does not converge, with {events} for {terms}, so "
+            "it was left without terms: predicted incidence takes everyone to have the same "
+            "competing hazard. The hazard ratios are not affected. {remedy}.",
+            **sizes,
+        )
+        return
+    if n_events < EVENTS_A_TERM * len(data.terms):
+        warn(
+            "The model of the competing events has only {events} for {terms}, so predicted "
+            "incidence is less reliable. The hazard ratios are not affected. {remedy}.",
+            **sizes,
+        )
+    if (held := fit.infinite & fit.selection.selected).any():
+        names = listed(np.array(data.terms.names, object)[held].tolist())
+        warn(
+            f"In the model of the competing events, the coefficient is infinite for {names}: some "
+            "group has none of them, or only them. Predictions give such a group half an event."
+        )

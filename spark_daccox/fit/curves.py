@@ -2,31 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import add, attrgetter
-from typing import Generic
+from operator import add, itemgetter
 
 import numpy as np
 
 from spark_daccox.arrays import Floats, Hashes, find
-from spark_daccox.cox.block import Block, pack
+from spark_daccox.cox.block import Block
 from spark_daccox.cox.cells import SharedTimes
 from spark_daccox.cox.curves import Curves, Resolution, Steps, own_steps
-from spark_daccox.cox.hazards import Exchange, Hazards
-from spark_daccox.cox.rows import FollowUp, Rows, Ties
-from spark_daccox.cox.sharing import Knots, KnotSums, Sharing
+from spark_daccox.cox.hazards import Hazards
+from spark_daccox.cox.rows import FollowUp, Rows
+from spark_daccox.cox.sharing import Knots, KnotSums
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.packing import pack_scored
 from spark_daccox.data.placement import Timeline
-from spark_daccox.engines.base import Dataset, T, add_up
+from spark_daccox.engines.base import Dataset
 
 MOST_TIMES = 10_000  # up to which a stratum's curve is exact
 MOST_POINTS = 1_000_000  # over all strata, unless even the coarsest resolution needs more
 _FEW_TIMES = 32  # are kept whole, however many the strata
 _STANDARD_ERRORS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
-_SHARED_TIME_BYTES = 32
 
 
 def resolution_for(timeline: Timeline, typical: float) -> Resolution:
@@ -52,7 +49,7 @@ def events_per_subject(timeline: Timeline) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """What the baseline's first pass also notes, which saves making another."""
+    """What the baseline's first pass finds."""
 
     first: Floats  # each stratum's first entry
     last: Floats  # and its last exit
@@ -83,35 +80,36 @@ def baselines(
     assert timeline.strata is not None
     name, ties = "baseline hazard", timeline.ties
     n_bytes = 16 * (len(timeline.strata) + (len(knots.points) * betas.shape[1] if knots else 0))
-    # Blocks that hold whole strata work out their own hazards, which is safe from outliers.
-    if knots and knots.are_events and not (is_full and blocks.shared_times is None):
-        survey = blocks.total(partial(Survey.of, timeline.strata, knots, betas), name, n_bytes)
-        found = []
-        for each, resolution in zip(survey.sums, resolutions, strict=True):
-            points = each.sums.hazards(knots.points, ties.efron)
-            steps = _steps_at(knots.points, points, each.sums.shift, False).thinned(resolution)
-            found.append(Curves.of(steps, timeline.strata, ties.tolerance))
+    from_table = bool(knots and knots.are_events)
+    look = partial(Survey.of, timeline.strata, knots, betas if from_table else betas[:1])
+    if not (is_full or from_table):  # the subsets' rows must meet in full risk sets
+        both = blocks.dataset.map(lambda block: (look(block), scored_by_each(betas, block))).keep()
+        survey = both.total(itemgetter(0), name, n_bytes)
+        own = np.eye(len(betas))
+        betas = np.c_[own[:, 1:], own] if timeline.is_daily else own[:, 1:]
+        scored = pack_scored(both.map(itemgetter(1)), timeline, name)
+        both.release()
+        found = _from_blocks(scored, betas, timeline, name, False, resolutions)
+        scored.release()
         return found, survey
-    look = partial(Survey.of, timeline.strata, knots, betas[:1])
-    if is_full:
-        watch = _Watch(look, n_bytes)
-        found = [
-            _from_blocks(blocks, beta, timeline, name, False, resolution, None if i else watch)
-            for i, (beta, resolution) in enumerate(zip(betas, resolutions, strict=True))
-        ]
-        assert watch.survey is not None
-        return found, watch.survey
-    seen = blocks.dataset.map(partial(_seen, look, partial(scored_by_each, betas))).keep()
-    survey = seen.total(attrgetter("survey"), name, n_bytes)
-    found = _from_rows(seen.map(attrgetter("result")), timeline, name, False, resolutions, True)
-    seen.release()
+    survey = blocks.total(look, name, n_bytes)
+    if not (knots and from_table):
+        return _from_blocks(blocks, betas, timeline, name, False, resolutions), survey
+    found = []
+    for each, resolution in zip(survey.sums, resolutions, strict=True):
+        points = each.sums.hazards(knots.points, ties.efron)
+        steps = _steps_at(knots.points, points, each.sums.shift, False).thinned(resolution)
+        found.append(Curves.of(steps, timeline.strata, ties.tolerance))
     return found, survey
 
 
 def curves(rows: Dataset[Rows], timeline: Timeline, name: str, product: bool) -> Curves:
     """From rows as `Block.scored` gives them. With `product`, Kaplan-Meier's -log survival."""
     resolution = resolution_for(timeline, events_per_subject(timeline))
-    return _from_rows(rows, timeline, name, product, [resolution], False)[0]
+    blocks, beta = pack_scored(rows, timeline, name), np.ones((1, int(timeline.is_daily)))
+    (found,) = _from_blocks(blocks, beta, timeline, name, product, [resolution])
+    blocks.release()
+    return found
 
 
 def scored_by_each(betas: Floats, block: Block) -> Rows:
@@ -129,35 +127,6 @@ def scored_by_each(betas: Floats, block: Block) -> Rows:
     return rows
 
 
-@dataclass(frozen=True, eq=False)
-class _Seen(Generic[T]):
-    result: T
-    survey: Survey
-
-    def __add__(self, other: _Seen[T]) -> _Seen[T]:
-        return _Seen(add_up([self.result, other.result]), self.survey + other.survey)
-
-
-@dataclass(eq=False)
-class _Watch:
-    """Makes the survey during a pass that is made anyway."""
-
-    look: Callable[[Block], Survey]
-    n_bytes: float
-    survey: Survey | None = None
-
-    def total(self, blocks: Blocks, function: Callable[[Block], T], name: str) -> T:
-        seen = blocks.total(partial(_seen, self.look, function), name, self.n_bytes)
-        self.survey = seen.survey
-        return seen.result
-
-
-def _seen(
-    look: Callable[[Block], Survey], function: Callable[[Block], T], block: Block
-) -> _Seen[T]:
-    return _Seen(function(block), look(block))
-
-
 def _greatest(strata: Hashes, follow: FollowUp, values: Floats) -> Floats:
     if len(strata) == 1:
         return np.array([values.max(initial=-np.inf)])
@@ -166,69 +135,28 @@ def _greatest(strata: Hashes, follow: FollowUp, values: Floats) -> Floats:
     return greatest
 
 
-def _from_rows(
-    rows: Dataset[Rows],
+def _from_blocks(
+    blocks: Blocks,
+    betas: Floats,
     timeline: Timeline,
     name: str,
     product: bool,
     resolutions: list[Resolution],
-    is_kept: bool,
 ) -> list[Curves]:
-    """From rows as `scored_by_each` gives them, with a resolution for each β."""
     assert timeline.strata is not None
-    ties, own = timeline.ties, np.eye(len(resolutions))
-    each = list(
-        zip(np.c_[own[:, 1:], own] if timeline.is_daily else own[:, 1:], resolutions, strict=True)
-    )
-    if shared_times := timeline.points(timeline.strata, 0):  # each row can stay where it is
-        in_place = rows.map(partial(_pack, ties, shared_times))
-        total = partial(in_place.total, name=name, n_bytes=_SHARED_TIME_BYTES * len(shared_times))
-        sharing = Sharing(total, shared_times, ties.efron)
-        steps = (_shared_steps(sharing, beta, product)[1].thinned(fine) for beta, fine in each)
-        return [Curves.of(some, timeline.strata, ties.tolerance) for some in steps]
-    rows = rows if is_kept else rows.keep()
-    blocks = pack_scored(rows, timeline, name)
-    if not is_kept:
-        rows.release()
-    result = [_from_blocks(blocks, beta, timeline, name, product, fine) for beta, fine in each]
-    blocks.release()
-    return result
-
-
-def _from_blocks(
-    blocks: Blocks,
-    beta: Floats,
-    timeline: Timeline,
-    name: str,
-    product: bool,
-    resolution: Resolution,
-    watch: _Watch | None = None,
-) -> Curves:
-    assert timeline.strata is not None
-    exchange, parts = None, []
-    if shared_times := blocks.shared_times:
-        total = partial(blocks.total, name=name, n_bytes=_SHARED_TIME_BYTES * len(shared_times))
-        exchange, points = _shared_steps(
-            Sharing(total, shared_times, blocks.ties.efron), beta, product
-        )
-        parts.append(points)
-    ask = partial(own_steps, beta=beta, exchange=exchange, product=product, resolution=resolution)
-    steps = Steps.joined(
-        parts + (watch.total(blocks, ask, name) if watch else blocks.total(ask, name))
-    )
-    return Curves.of(steps.thinned(resolution), timeline.strata, timeline.ties.tolerance)
-
-
-def _shared_steps(sharing: Sharing, beta: Floats, product: bool) -> tuple[Exchange, Steps]:
-    exchange, points = sharing.gather(beta, moments=False)
-    return exchange, _steps_at(sharing.shared_times, points, exchange.shift, product)
+    found = []
+    for beta, resolution in zip(betas, resolutions, strict=True):
+        exchange, parts = None, []
+        if sharing := blocks.sharing(name, 0):
+            exchange, points = sharing.gather(beta, moments=False)
+            parts.append(_steps_at(sharing.shared_times, points, exchange.shift, product))
+        if not blocks.is_all_shared:
+            ask = partial(own_steps, product=product, resolution=resolution)
+            parts += blocks.total(partial(ask, beta=beta, exchange=exchange), name)
+        steps = Steps.joined(parts).thinned(resolution)
+        found.append(Curves.of(steps, timeline.strata, timeline.ties.tolerance))
+    return found
 
 
 def _steps_at(points: SharedTimes, hazards: Hazards, shift: Floats, product: bool) -> Steps:
     return Steps.of(points.strata[points.stratum], points.time, hazards, shift, product)
-
-
-def _pack(ties: Ties, shared_times: SharedTimes, rows: Rows) -> Block:
-    return pack(
-        replace(rows, follow=replace(rows.follow, subject=None)), ties, shared_times=shared_times
-    )

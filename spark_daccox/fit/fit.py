@@ -23,7 +23,6 @@ from spark_daccox.errors import recording
 from spark_daccox.fit import advice, labels
 from spark_daccox.fit.baseline import baselines_of, keeps_baseline
 from spark_daccox.fit.baseline_errors import Uncertain, cells_for
-from spark_daccox.fit.competing_advice import advise_on_competing
 from spark_daccox.fit.result import (
     ESTIMATES,
     Baseline,
@@ -155,14 +154,14 @@ def _competing(
     try:
         fitted = dac.fit(splitter.split, replace(plan, iterations=None))
     except (TooFewEvents, Diverged):
-        advise_on_competing(packed, None)
+        advice.advise_on_competing(packed, None)
         coef, uncertain = np.zeros(len(per)), Uncertain.of(data, splitter.clusters, None)
         table = pd.DataFrame(np.nan, range(len(per)), [*ESTIMATES, "expected"])
         table = table.assign(coef=coef, selected=False, note="", df=np.inf, per=per, label=label)
         baseline = baselines_of(data, blocks, coef[None], uncertain)[0] if has_baseline else None
         cause = CauseFit(table, np.zeros((0, 0)), baseline)
     else:
-        advise_on_competing(packed, fitted)
+        advice.advise_on_competing(packed, fitted)
         cause = _cause(splitter, fitted, has_baseline, per, label)
     blocks.release()
     return cause

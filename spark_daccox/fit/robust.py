@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -222,13 +222,9 @@ class BlockClusters:
         data, p = self.data, len(self.data.terms) + len(self.spans or ())
         if not self._can_span_blocks():
             return self.blocks.total(partial(_within, sums, square), _NAME, 8 * p**2)
-        # At most one residual for each row, and far fewer when clusters are large.
-        n_bytes = 16 * p * data.subjects.n_subjects
-        n_groups = groups.count_for_bytes(n_bytes)
-        pieces = self.blocks.dataset.flat_map(partial(_by_group, sums, n_groups))
-        share = 0.01 if data.options.cluster else 1.0
-        gathered = pieces.regroup(_gathered, n_groups, n_bytes, likely_share=share)
-        return gathered.total(square, _NAME, 8 * p**2)
+        n_pieces = self.blocks.contents.clusters.n_pieces or data.subjects.n_subjects
+        by_cluster = groups.sum_by_key(self.blocks.dataset.flat_map(sums), 16 * p * n_pieces)
+        return by_cluster.total(lambda summed: square(summed[1]), _NAME, 8 * p**2)
 
     def _can_span_blocks(self) -> bool:
         options, blocks = self.data.options, self.blocks
@@ -280,15 +276,3 @@ def _within(sums: ClusterSums, square: Callable[..., _Squares], block: Block) ->
     if (people := block.outcome.people) is not None:
         return add_up(square(some, people[rows]) for rows, some in sums(block))
     return add_up(square(some) for _, some in sums(block))
-
-
-def _by_group(
-    sums: ClusterSums, n_groups: int, block: Block
-) -> Iterator[tuple[int, tuple[Hashes, Floats]]]:
-    for clusters, some in sums(block):
-        for key, at in groups.split(clusters, n_groups):
-            yield key, (clusters[at], some[at])
-
-
-def _gathered(_: int, pieces: list[tuple[Hashes, Floats]]) -> list[Floats]:
-    return [groups.add_alike(*map(np.concatenate, zip(*pieces, strict=True)))[1]]

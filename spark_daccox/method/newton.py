@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats, Ints
 from spark_daccox.cox.likelihood import CoxStats
 from spark_daccox.method.factor import Factor
@@ -78,7 +79,6 @@ def companions(stats: CoxStats, factor: Factor, held: Bools, span: Floats) -> Bo
 StatsAt = Callable[[Floats, bool], CoxStats]  # at beta, with or without the information
 
 TOLERANCE = 1e-11  # of U'I⁻¹U: the last step is under 3e-6 standard errors
-MANY_EVENTS = 50_000  # with which a pass is worth saving
 _RARE = 0.05  # an indicator's share of the expected events
 MOST_STEPS = 300
 LONGEST_STEP = 5.0  # for an indicator: a rare code's first step can overshoot by hundreds
@@ -238,7 +238,7 @@ class _Newton(_Search):
 
     @property
     def _is_large(self) -> bool:
-        return self.stats.n_events >= MANY_EVENTS
+        return self.stats.n_events >= limits.MANY_EVENTS
 
     def _tolerance(self, step: Floats, decrement: float, before: float) -> float:
         """The LASSO uses the last pass's information, which lags by the last step.

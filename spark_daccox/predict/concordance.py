@@ -16,8 +16,8 @@ from spark_daccox.cox.concordance import Contestants, across_ranges, contestants
 from spark_daccox.cox.rows import Rows, Ties
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.packing import Packed, pack_scored
+from spark_daccox.data.placement import Split
 from spark_daccox.data.prepared import Prepared
-from spark_daccox.data.subsets import Split
 from spark_daccox.engines.base import Dataset
 from spark_daccox.predict.by_cluster import Labelled, cluster_products
 from spark_daccox.predict.calibration import Subjects, risk_by

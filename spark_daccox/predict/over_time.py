@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from spark_daccox.arrays import Bools, Floats
-from spark_daccox.cox import schoenfeld
+from spark_daccox.cox import residuals
 from spark_daccox.cox.curves import EVENTS, Curves
 from spark_daccox.data.packing import Packed
 from spark_daccox.method.newton import Estimate
@@ -32,8 +32,10 @@ def over_time(
     cuts, exchange, shared = ends[:-1] + km.tolerance, None, np.zeros(p)
     if sharing := blocks.sharing(_NAME, p):
         exchange, points = sharing.gather(beta, moments=True)
-        shared = schoenfeld.means_by_bin(points, sharing.shared_times.time, cuts)
-    sums = blocks.total(partial(schoenfeld.by_bin, beta=beta, exchange=exchange, cuts=cuts), _NAME)
+        shared = residuals.means_by_bin(points, sharing.shared_times.time, cuts)
+    sums = blocks.total(
+        partial(residuals.schoenfeld_by_bin, beta=beta, exchange=exchange, cuts=cuts), _NAME
+    )
     weight, inverse = sums[:, :1], refit.factor.solve(np.eye(p))
     share = weight / weight.sum()
     coef = beta + (sums[:, 2:] - shared) @ inverse / share

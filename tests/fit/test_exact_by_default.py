@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -56,6 +57,16 @@ def test_rows_stay_in_their_partitions_on_either_engine(engine, tmp_path):
     model = fit(in_files(frame, tmp_path / "rows", 3), engine=engine, **options)
     given = {"stratum": frame.site, "weight": frame.w, "offset": frame.o}
     assert_is_the_maximum(model, frame, **{k: v.to_numpy() for k, v in given.items()})
+
+
+@pytest.mark.parametrize(("kernel", "p"), [("compiled", 5), ("numpy", 80)])
+def test_many_dense_terms_and_a_few_tied_times(kernel, p, sharing, monkeypatch):
+    monkeypatch.setenv("DACCOX_KERNEL", kernel)
+    frame, terms = patients(900), [f"x{j}" for j in range(p)]
+    frame = frame.join(pd.DataFrame(np.random.default_rng(0).normal(size=(900, p)), columns=terms))
+    frame.loc[:5, ["time", "event"]] = np.c_[[3, 3, 3, 9, 9, 20], np.ones(6)]
+    model = fit(frame, terms, weights="w", robust=False)
+    assert_is_the_maximum(model, frame, terms, weight=frame.w.to_numpy())
 
 
 def test_many_tiny_files_change_nothing(tmp_path):

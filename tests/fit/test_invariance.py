@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from truth import DAILY, assert_same_fit, exploded, fit, intervals, patients, with_exposures
 
 from spark_daccox.data.hashing import mix
-from spark_daccox.data.subsets import Split, default_count, pieces_of
+from spark_daccox.data.placement import Split, default_count, pieces_of
 
 seeds = st.integers(0, 1000)
 LASSO = {"penalty": "adaptive-lasso"}

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from truth import slow_stats
 
 from spark_daccox import DacCox
-from spark_daccox.method import newton
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -21,7 +20,7 @@ def test_they_reach_the_maximum_in_fewer_passes(seed, monkeypatch):
     options = {"time": "time", "event": "event", "subsets": 4, "risk_sets": "full"}
     fits = []
     for many in (10**9, 0):
-        monkeypatch.setattr(newton, "MANY_EVENTS", many)
+        monkeypatch.setattr("spark_daccox.limits.MANY_EVENTS", many)
         fits.append([DacCox(covariates=c, **options).fit(table) for c in ("x*", ["x*", "never"])])
 
     for plain, short in zip(*fits, strict=True):

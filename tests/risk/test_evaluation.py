@@ -91,7 +91,7 @@ def test_the_concordances_error_from_subsets_is_close(options, monkeypatch):
     model = fit(frame, **options)
     want = model.evaluate(frame).metrics["concordance_se"]
     monkeypatch.setattr("spark_daccox.limits.SUBSET_SUBJECTS", 1000)
-    monkeypatch.setattr("spark_daccox.data.subsets.SMALLEST_PIECE", 100)
+    monkeypatch.setattr("spark_daccox.limits.SMALLEST_PIECE", 100)
     got = model.evaluate(frame).metrics["concordance_se"]
     assert 0 < abs(got / want - 1) < 0.05
 

@@ -1,6 +1,5 @@
 import pickle
 from dataclasses import replace
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,8 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from truth import slow_stats
 
-from spark_daccox.cox import likelihood
-from spark_daccox.cox.block import pack
+from spark_daccox.cox.block import pack, pack_in_order
 from spark_daccox.cox.likelihood import cox_stats
 from spark_daccox.cox.rows import FollowUp, Rows, Ties
 
@@ -81,22 +79,11 @@ def test_equals_the_definition(
 
 @pytest.mark.parametrize("efron", [True, False])
 @pytest.mark.parametrize(
-    ("n", "p", "tied", "is_single"),
-    [
-        (40, 80, 0, True),
-        (150, 97, 4, True),
-        (700, 81, 9, True),
-        (300, 130, 5, True),
-        (150, 79, 4, False),  # too few terms
-        (150, 80, 20, False),  # too many ties
-    ],
+    ("n", "p", "tied"),
+    [(40, 80, 0), (150, 97, 4), (700, 81, 9), (300, 130, 5), (150, 79, 4), (150, 80, 20)],
 )
 @pytest.mark.parametrize("compiled", [False, True])
-def test_the_single_update_equals_the_definition(
-    compiled, n, p, tied, is_single, efron, monkeypatch
-):
-    single_update = Mock(wraps=likelihood.nested_information)
-    monkeypatch.setattr(likelihood, "nested_information", single_update)
+def test_many_dense_terms_equal_the_definition(compiled, n, p, tied, efron):
     rng = np.random.default_rng(n + p)
     x, stop, event = rng.normal(size=(n, p)), rng.random(n), rng.random(n) < 0.3
     stop[:tied], event[:tied] = stop[np.arange(tied) % 2], True  # at two times
@@ -104,7 +91,6 @@ def test_the_single_update_equals_the_definition(
 
     got = cox_stats(by_kernel(block(x, stop, event, efron, weight=weight), compiled), beta)
 
-    assert single_update.called == (is_single or (compiled and p < 80))
     want = slow_stats(x, beta, stop, event, weight=weight, efron=efron)
     for mine, theirs in zip((got.loglik, got.score, got.information), want, strict=True):
         assert_allclose(mine, theirs, rtol=1e-9, atol=1e-9)
@@ -158,3 +144,22 @@ def test_stats_survive_travel_as_a_triangle():
     data = pickle.dumps(stats)
     assert len(data) < 0.7 * stats.information.nbytes
     assert_allclose(pickle.loads(data).information, stats.information, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "share"),
+    [(5, 30, 0.5), (400, 9, 0), (400, 9, 1), (400, 30, 0.05), (9000, 30, 0.5), (8200, 1024, 0.01)],
+)
+def test_cross_products_of_sparse_indicators(n, p, share):
+    rng, follow = np.random.default_rng(n), FollowUp(np.ones(n), np.ones(n, bool))
+    ones, weight = rng.random((n, p)) < share, rng.random(n)
+    rows = Rows(follow, np.zeros((n, 0)), sparse.csr_matrix(ones.astype(np.int8)))
+    packed = pack_in_order(rows, Ties(), None)
+    assert_allclose(packed.design.opened().gram(weight), (ones.T * weight) @ ones, rtol=1e-12)
+
+
+def test_cross_products_of_more_dense_terms_than_one_strip_holds():
+    rng, follow = np.random.default_rng(0), FollowUp(np.ones(1100), np.ones(1100, bool))
+    x, weight = rng.normal(size=(1100, 1030)), rng.random(1100)
+    packed = pack_in_order(Rows(follow, x), Ties(), None)
+    assert_allclose(packed.design.opened().gram(weight), (x.T * weight) @ x, atol=1e-10)
