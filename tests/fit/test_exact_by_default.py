@@ -84,8 +84,12 @@ def test_a_subject_may_have_rows_in_several_blocks(days, sharing):
     assert_frame_equal(got.baseline(), want.baseline())
 
 
-def test_daily_exposures_in_several_blocks_are_the_exploded_rows(joining):
-    frame, daily = with_exposures(600, holes=0.1)
+@pytest.mark.parametrize("holes", [0, 0.1, 0.3])
+def test_daily_exposures_in_several_blocks_are_the_exploded_rows(holes, joining):
+    frame, daily = with_exposures(600, holes=holes)
+    # Some keys have no day, and some rows begin before their key's days or end after them.
+    frame.loc[:9, "zip"] = "99999"
+    daily = daily[(daily.zip != "10001") | daily.date.between("2009-12-10", "2010-01-20")]
     rows = exploded(frame, daily)
     model = fit(frame, daily=daily, robust=False, **DAILY)
     assert_is_the_maximum(model, rows, [*TERMS, "pm", "temp"], start=rows.start.to_numpy())
