@@ -27,7 +27,7 @@ def plot_attrition(attrition: pd.DataFrame, *, hide_small_counts: bool = False) 
     >>> attrition = pd.DataFrame({"rule": rules, "removed": [0, 40], "remaining": [900, 860]})
     >>> plot_attrition(attrition).savefig("flow.pdf")
     """
-    from spark_daccox.report.flow_diagram import flow_diagram
+    from spark_daccox.report.plots import flow_diagram
 
     if not (isinstance(attrition, pd.DataFrame) and len(attrition) and {*COLUMNS} <= {*attrition}):
         raise DataError(

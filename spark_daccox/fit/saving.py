@@ -52,22 +52,12 @@ _EXACT = ("terms", "estimates", "baseline", "full", "competing")  # what predict
 _COUNTED = ("path_bic", "baseline_totals")  # the arrays that would give a count of events
 _CURVES = ("strata", "stratum", "time", "totals")
 _NUMBERS = ("coef", "se", "coef_unpenalized", "se_unpenalized", "df", "expected", "per")
-# Each option's key in model.json, and its field of `Options`. A field may be renamed; a key never.
-OPTION_KEYS = {
-    key: key
-    for key in """
-    engine staging format encoding decimal date_order daily time event event_value start origin
-    id covariates exclude categorical reference codes min_prevalence strata weights offset
-    missing daily_key daily_date index_date daily_covariates subsets subset_column seed
-    iterations ties risk_sets penalty gamma unpenalized exposure refit level robust cluster per
-    formula select labels hide_small_counts competing fine_gray layout inference censoring_by
-    """.split()  # noqa: SIM905
-}
 
 
 def plain_options(options: Options) -> dict[str, Any]:
     """As JSON can hold them, by keyword. A table that was in memory is left out."""
     values = {name: getattr(options, name) for name in settings.names(Options)}
+    del values["quiet"], values["threads"]  # they belong to a run, not to the model
     values["daily"] = options.daily if isinstance(options.daily, str) else None
     values["event_value"] = object_text(options.event_value)
     values["reference"] = {name: object_text(level) for name, level in options.reference.items()}
@@ -93,7 +83,7 @@ def files(result: Result, shown: Result) -> dict[str, bytes]:
 
 
 def _saved(result: Result) -> tuple[dict[str, Any], Arrays]:
-    hide, options = result.options.hide_small_counts, plain_options(result.options)
+    hide = result.options.hide_small_counts
     arrays = {} if result.knots is None else {f"path_{k}": v for k, v in vars(result.knots).items()}
     own, own_arrays = _saved_cause(result, hide)
     arrays, competing = arrays | own_arrays, None
@@ -104,7 +94,7 @@ def _saved(result: Result) -> tuple[dict[str, Any], Arrays]:
         {"format_version": FORMAT_VERSION}
         | settings.plain(result.facts)
         | {
-            "options": {key: options[name] for key, name in OPTION_KEYS.items()},
+            "options": plain_options(result.options),
             "terms": [term.saved() for term in result.terms],
             "derived": {name: column.saved() for name, column in result.terms.derived.items()},
             "spreads": {name: asdict(spread) for name, spread in result.terms.spreads.items()},
@@ -252,7 +242,6 @@ def _cause(content: dict[str, Any], arrays: Arrays) -> CauseFit:
 
 def _result(content: dict[str, Any], arrays: Arrays) -> Result:
     path = _named("path_", arrays)
-    options = {OPTION_KEYS[key]: value for key, value in content["options"].items()}
     derived = {name: Derived.load(saved) for name, saved in content.get("derived", {}).items()}
     spreads = {name: Spread(**saved) for name, saved in content.get("spreads", {}).items()}
     vocabularies = {
@@ -263,7 +252,7 @@ def _result(content: dict[str, Any], arrays: Arrays) -> Result:
     if content.get("competing"):
         competing = _cause(content["competing"], _named("competing_", arrays))
     return Result(
-        options=settings.build(Options, options),
+        options=settings.build(Options, content["options"]),
         terms=Terms(tuple(map(Term.load, content["terms"])), vocabularies, derived, spreads),
         **vars(_cause(content, arrays)),
         competing=competing,

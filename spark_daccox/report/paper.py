@@ -4,26 +4,38 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from spark_daccox.arrays import Floats
 from spark_daccox.cached import cached_property
-from spark_daccox.data.describing import EVERYONE
+from spark_daccox.data.describing import EVERYONE, is_stratum
 from spark_daccox.errors import DataError
 from spark_daccox.fit import labels
 from spark_daccox.fit.result import Result, group_of
+from spark_daccox.method import intervals
 from spark_daccox.phrases import SMALL
-from spark_daccox.report import formats, interactions, lines, paper_tables, small_counts
+from spark_daccox.report import formats, lines, paper_tables, small_counts
 from spark_daccox.report.shown import shown, shown_tests
 from spark_daccox.report.statement import INTERACTIONS, Statement, facts_of, series
 from spark_daccox.report.table import PaperTable
-from spark_daccox.terms.expression import inputs_of
-from spark_daccox.terms.term import Code, DailyLevel, Indicator, Level, Period, Spline, Term
+from spark_daccox.terms.expression import LOGICAL, ConstantDays, inputs_of
+from spark_daccox.terms.model_terms import Terms
+from spark_daccox.terms.term import (
+    Code,
+    DailyLevel,
+    Indicator,
+    Level,
+    Logical,
+    Period,
+    Spline,
+    Term,
+)
 
 TABLE_1 = "Characteristics of the cohort"
 _NO_ESTIMATE = {"selected": False, "is_fitted": False, "note": "reference"}
@@ -47,10 +59,10 @@ class Paper:
         """Every term and reference level, the exposures first."""
         result, terms = self.result, self.result.terms
         exposures = {term.name for term in self.exposures}
-        groupings, joint = interactions.groupings(terms), {}
+        groupings, joint = _groupings(terms), {}
         if result.covariance is not None:
             joint = shown_tests(self.fitted)["p_value"].to_dict()
-            joint |= {v: interactions.p_of_difference(result, v, g) for v, g in groupings.items()}
+            joint |= {v: _p_of_difference(result, v, g) for v, g in groupings.items()}
         sizes = Counter(term.variable for term in terms)
         moved, typical = self._moved
         estimates = lines.estimates(moved).to_dict("index")
@@ -81,7 +93,7 @@ class Paper:
 
     @cached_property
     def _moved(self) -> tuple[Result, dict[str, dict[str, float | None]]]:
-        return interactions.at_typical_values(self.result)
+        return _at_typical_values(self.result)
 
     def _at(self, column: str, value: float | None) -> str:
         name = self.named(column)
@@ -287,3 +299,99 @@ def notes_on(models: list[pd.DataFrame]) -> list[str]:
         if names := list(dict.fromkeys(absent["name"][is_so.astype(bool) == is_aliased])):
             found.append(f"{why}, and not shown: {series(names, 12)}.")
     return found
+
+
+def _groupings(terms: Terms) -> dict[str, list[int]]:
+    """The variables that have an effect in each group or period, as x:strata(g) and g/x do.
+
+    With each come the places of the parts that make the groups: those with a reference level too.
+    """
+    products: dict[str, list[Term]] = defaultdict(list)
+    for term in terms:
+        if len(term.parts) > 1:
+            products[term.variable].append(term)
+    found = {}
+    for variable, own in products.items():
+        parts = own[0].parts
+        whole = [i for i in range(len(parts)) if any(_is_first(t.parts[i], terms) for t in own)]
+        if len(whole) == len(parts):  # its terms are cells, and only a baseline sets groups apart
+            whole = [i for i in whole if isinstance(parts[i], Period) or is_stratum(parts[i])]
+        if 0 < len(whole) < len(parts):
+            found[variable] = whole
+    return found
+
+
+def _is_first(part: Term, terms: Terms) -> bool:
+    if isinstance(part, Period):
+        return part.after is None
+    first = LOGICAL[False] if isinstance(part, Logical) else terms.reference(part)
+    return isinstance(part, Indicator) and part.label == first
+
+
+def _p_of_difference(result: Result, variable: str, grouping: Sequence[int]) -> float:
+    """Of a Wald test that the variable's effects are the same in all its groups."""
+    fit = result.reported
+    table = fit.estimates[fit.estimates["selected"]]
+    alike: dict[tuple[Term, ...], list[int]] = defaultdict(list)
+    for at, (i, se) in enumerate(table["se"].items()):
+        term = fit.terms.terms[i]
+        if term.variable == variable and np.isfinite(se):
+            alike[tuple(p for k, p in enumerate(term.parts) if k not in grouping)].append(at)
+    pairs = [(first, later) for first, *others in alike.values() for later in others]
+    weights = np.zeros((len(pairs), len(table)))
+    for row, pair in zip(weights, pairs, strict=True):
+        row[list(pair)] = -1, 1
+    return intervals.joint_test(*_combined(fit, weights), fit.n_clusters)[2]
+
+
+def _at_typical_values(result: Result) -> tuple[Result, dict[str, dict[str, float | None]]]:
+    """A term that is crossed with a spline has its own coefficient where the basis is 0.
+
+    That is at a boundary knot, or nowhere. This moves it to the typical value of the spline's
+    column, and gives those values by term. They are None where it cannot be moved.
+    """
+    fit, terms = result.reported, result.terms
+    table = fit.estimates.copy()
+    places = {frozenset(term.parts): i for i, term in enumerate(terms)}
+    weights: dict[int, Floats] = {}
+    values: dict[str, dict[str, float | None]] = defaultdict(dict)
+    for i, term in enumerate(terms):
+        splines = [part for part in term.parts if isinstance(part, Spline)]
+        own = places.get(frozenset(term.parts) - {*splines})
+        if not splines or own is None or not table["selected"][[i, own]].all():
+            continue
+        columns = [name for part in splines for name in terms.inputs(part)]
+        if fit.covariance is None or not {*columns} <= terms.spreads.keys():
+            values[terms.terms[own].name] |= dict.fromkeys(columns)
+            continue
+        typical = {name: terms.spreads[name].typical for name in columns}
+        values[terms.terms[own].name] |= typical
+        row = weights.setdefault(own, 1.0 * (np.arange(len(terms)) == own))
+        row[i] = np.prod([_value(part, terms, typical) for part in splines])
+    if not weights:
+        return result, values
+    rows = np.array(list(weights.values()))[:, table["selected"]]
+    coef, covariance, df = _combined(fit, rows)
+    table.loc[list(weights), ["coef", "se", "df"]] = np.c_[coef, np.sqrt(covariance.diagonal()), df]
+    if result.full is None:
+        return replace(result, estimates=table), values
+    return replace(result, full=replace(result.full, estimates=table)), values
+
+
+def _value(spline: Spline, terms: Terms, at: dict[str, float]) -> float:
+    columns = {name: np.array([value]) for name, value in at.items()}
+    derived = terms.derived.get(spline.column)
+    x = derived.expression.values(ConstantDays(columns)) if derived else columns[spline.column]
+    return float(spline.basis.values(x)[spline.index, 0])
+
+
+def _combined(fit: Result, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """These sums of the selected terms' coefficients, with their covariance and `df`."""
+    table, covariance = fit.estimates[fit.estimates["selected"]], fit.covariance_table().to_numpy()
+    coef, df = table[["coef", "df"]].to_numpy(float).T
+    is_unknown = weights[:, np.isnan(covariance.diagonal())].any(axis=1)
+    return (
+        np.where(is_unknown, np.nan, weights @ np.nan_to_num(coef)),
+        weights @ np.nan_to_num(covariance) @ weights.T,
+        intervals.combined_df(weights**2 * covariance.diagonal(), df),
+    )

@@ -34,7 +34,6 @@ def facts_of(shown: Result) -> dict[str, Any]:
     If the weights count people, the subjects and events are those that the rows stand for.
     """
     options = saving.plain_options(shown.options)
-    del options["quiet"], options["threads"]  # they belong to a run, not to the fit
     # Only `robust` means something by being false.
     given = {k: v for k, v in options.items() if v is not False or k == "robust"}
     facts = {**shown.facts, "options": given, "level": options["level"], "unit": shown.options.unit}
