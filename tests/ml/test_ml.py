@@ -17,8 +17,6 @@ from pyspark.ml.feature import Bucketizer, RFormula, StringIndexer, VectorAssemb
 from pyspark.ml.linalg import Vectors
 
 from spark_daccox.ml import DacCoxRegression, DacCoxRegressionModel
-from spark_daccox.ml.params import KEYWORDS
-from spark_daccox.ml.vectors import Features
 
 ESTIMATES = ["coef", "se", "hazard_ratio", "coef_unpenalized", "se_unpenalized"]
 N = 400
@@ -160,7 +158,7 @@ def test_a_stage_is_replaced_only_when_asked(pipeline, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::spark_daccox.DacCoxWarning")
-def test_hundreds_of_sparse_features_with_missing_vectors(spark):
+def test_hundreds_of_sparse_features_with_missing_vectors(spark, capsys):
     rng = np.random.default_rng(2)
     n, p = 1500, 200
     x = (rng.random((n, p)) < 0.05).astype(float)
@@ -176,21 +174,16 @@ def test_hundreds_of_sparse_features_with_missing_vectors(spark):
 
     stage = DacCoxRegression().fit(frame)
     with pytest.warns(DacCoxWarning, match="empty for 2 of 1,500 rows"):
-        got = stage.transform(frame).select("prediction").toPandas()["prediction"]
+        predicted = stage.transform(frame).select("prediction")
+    got = predicted.toPandas()["prediction"]
 
+    predicted.explain()  # each vector is unpacked once, and not once for each term
+    assert capsys.readouterr().out.count("CASE WHEN") == 1
     assert stage.dacCoxModel.n_dropped == 2
     summary = stage.dacCoxModel.summary()
     pd.testing.assert_frame_equal(summary[ESTIMATES], plain.summary()[ESTIMATES], rtol=1e-5)
     assert summary["selected"].iloc[[0, 99, 199]].all()
     assert_allclose(got, plain.predict(table)["linear_predictor"], atol=1e-6)
-
-
-def test_a_vector_is_unpacked_once_and_not_for_each_term(spark, capsys):
-    frame = vectors(spark, Vectors.sparse(50, {}))
-
-    Features.of(frame, "features").spread({i: f"x{i}" for i in range(50)}, frame.columns).explain()
-
-    assert capsys.readouterr().out.count("CASE WHEN") == 1
 
 
 def test_intervals_after_an_assembler(spark, patients):
@@ -260,7 +253,11 @@ def test_columns_in_the_wrong_role_are_refused(pipeline, frame):
 
 def test_repeated_names_are_numbered(frame):
     assembler = VectorAssembler(inputCols=["age", "noise", "age"], outputCol="v")
-    assert Features.of(assembler.transform(frame), "v").terms() == ["age (0)", "noise", "age (2)"]
+    cox = DacCoxRegression(featuresCol="v", labelCol="days", eventCol="died")
+
+    summary = cox.fit(assembler.transform(frame)).dacCoxModel.summary()
+
+    assert list(summary.index) == ["age (0)", "noise", "age (2)"]
 
 
 def test_category_numbers_are_refused_unless_they_are_an_indicator(frame):
@@ -275,14 +272,15 @@ def test_category_numbers_are_refused_unless_they_are_an_indicator(frame):
 
 
 def test_every_param_is_set_saved_and_loaded(spark, tmp_path):
-    values = {name: f"{name} value" for name in KEYWORDS if name.endswith("Col")}
+    cox = DacCoxRegression()
+    names = {param.name for param in cox.params}
+    values = {name: f"{name} value" for name in names if name.endswith("Col")}
     values |= {"strataCols": ["a"], "missing": "error", "subsets": 3, "seed": 4, "iterations": 2}
     values |= {"ties": "breslow", "riskSets": "full", "penalty": "none", "gamma": 2.0}
     values |= {"unpenalized": ["x"], "refit": True, "level": 0.9, "robust": True, "per": {"x": 2}}
     values |= {"labels": "l.csv", "hideSmallCounts": True, "staging": "here", "exposure": ["y"]}
-    values |= {"inference": "textbook"}
-    assert set(values) == set(KEYWORDS)
-    cox = DacCoxRegression()
+    values |= {"inference": "textbook", "survivalTimes": [7.0]}
+    assert set(values) == names
     assert (cox.getSeed(), cox.getTies(), cox.getLabelCol()) == (0, "efron", "label")
 
     for name, value in values.items():

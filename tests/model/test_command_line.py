@@ -11,10 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 from truth import DAILY, fit, patients, with_exposures
 
-from spark_daccox import DacCoxModel
+from spark_daccox import DacCox, DacCoxModel
 from spark_daccox.cli import main
-from spark_daccox.options import ValuesOption
-from spark_daccox.support import settings
 
 FLAGS = ["--time", "time", "--event", "event", "--covariates", "age,female,rare,noise"]
 
@@ -137,7 +135,7 @@ def test_a_full_disk_does_not_cost_the_result(
 
     assert main(["fit", *rows, *FLAGS, "--output", "model"]) == 0
     capsys.readouterr()
-    monkeypatch.setattr("spark_daccox.io.storage.write_folder", full)
+    monkeypatch.setattr("os.replace", full)
     flags = FLAGS if command == "fit" else ["--model", "model"]
     assert main([command, *rows, *flags, "--output", "out"]) == 1
     printed = capsys.readouterr()
@@ -155,7 +153,12 @@ def test_a_full_disk_does_not_cost_the_result(
     ],
 )
 def test_a_list_is_not_split_in_brackets_or_after_a_backslash(text, items):
-    assert settings.build(ValuesOption, {"values": text}).values == items
+    assert f"covariates={list(items)}" in repr(DacCox(time="t", event="e", covariates=text))
+
+
+def test_a_repeated_flag_adds_to_its_list(rows, capsys):
+    assert main(["fit", *rows, *FLAGS, "--covariates", "race"]) == 0
+    assert {"age", "race=white"} <= set(capsys.readouterr().out.split())
 
 
 def test_levels_may_hold_commas(rows, capsys, no_figures):

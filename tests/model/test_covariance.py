@@ -1,4 +1,4 @@
-"""The covariance that a model keeps, and the keys under which it saves its options."""
+"""The covariance that a model keeps."""
 
 import numpy as np
 import pytest
@@ -7,9 +7,6 @@ from pandas.testing import assert_frame_equal
 from truth import fit, in_r, patients
 
 from spark_daccox import DacCoxModel
-from spark_daccox.fit.saving import OPTION_KEYS
-from spark_daccox.options import Options
-from spark_daccox.support import settings
 
 
 @pytest.mark.parametrize("cluster", [None, "ward"])
@@ -36,7 +33,3 @@ def test_it_is_over_the_selected_terms_and_empty_for_infinite_ones():
 def test_no_term_gives_an_empty_covariance(tmp_path, no_figures):
     fit(patients(), "noise", penalty="adaptive-lasso").save(tmp_path / "model")
     assert DacCoxModel.load(tmp_path / "model").covariance().shape == (0, 0)
-
-
-def test_every_option_of_a_model_has_a_key_in_the_saved_format():
-    assert set(settings.names(Options)) - {"quiet", "threads"} == set(OPTION_KEYS.values())

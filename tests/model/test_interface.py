@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import doctest
 import inspect
+import json
 import pickle
 import typing
 
@@ -157,8 +158,10 @@ def test_the_names_are_those_given_at_the_time():
         assert repr(cox) == f"DacCox({NEEDED_TEXT})"
 
 
-def test_quiet_and_threads_stay_out_of_what_is_saved(table, tmp_path, no_figures):
+def test_every_option_is_saved_but_quiet_and_threads(table, tmp_path, no_figures):
     DacCox(**NEEDED, quiet=True, threads=1).fit(table).save(tmp_path / "fit")
+    saved = json.loads((tmp_path / "fit" / "model.json").read_text(encoding="utf-8"))
+    assert set(saved["options"]) == set(defaults(DacCox)) - {"quiet", "threads"}
     for name in ("model.json", "report.html"):
         text = (tmp_path / "fit" / name).read_text(encoding="utf-8")
         assert "quiet" not in text

@@ -9,6 +9,7 @@ import html
 import json
 import re
 from collections import Counter
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -45,13 +46,14 @@ def cohort(rng, few):
 
 def export(table, excluded, hide, folder):
     roles = {"time": "time", "event": "event", "hide_small_counts": hide}
-    by_area = DacCox(covariates="flag,region,state", penalty="none", **roles).fit(table)
-    by_area.save(folder / "fit")
-    by_area.evaluate(table, times=[14, 15]).save(folder / "evaluation")
-    models = {name: DacCox(covariates=name, **roles) for name in ("flag", "flag,age")}
-    fit_many(table, models, {"flag": "sex"}, overall=True).save(folder / "models")
-    survival_curves(table, times=[0, 15, 30], **roles).save(folder / "curves")
-    survival_curves(table, by="sex", times=[0], **roles).save(folder / "curves by sex")
+    with mock.patch("matplotlib.figure.Figure.savefig"):  # only their captions are searched
+        by_area = DacCox(covariates="flag,region,state", penalty="none", **roles).fit(table)
+        by_area.save(folder / "fit")
+        by_area.evaluate(table, times=[14, 15]).save(folder / "evaluation")
+        models = {name: DacCox(covariates=name, **roles) for name in ("flag", "flag,age")}
+        fit_many(table, models, {"flag": "sex"}, overall=True).save(folder / "models")
+        survival_curves(table, times=[0, 15, 30], **roles).save(folder / "curves")
+        survival_curves(table, by="sex", times=[0], **roles).save(folder / "curves by sex")
     removed = np.array([0, 300, excluded, 70])
     remaining = len(table) + removed.sum() - removed.cumsum()
     attrition = pd.DataFrame({"rule": list("abcd"), "removed": removed, "remaining": remaining})
