@@ -18,7 +18,6 @@ from spark_daccox.data.exposures import Window
 from spark_daccox.data.profile import LONGEST_LABEL, MOST_CODES, Profile, Tally
 from spark_daccox.data.reading import Input
 from spark_daccox.data.roles import (
-    MOST_TERMS,
     Bound,
     Roles,
     boolean_columns,
@@ -34,12 +33,16 @@ from spark_daccox.terms import term as kinds
 from spark_daccox.terms.calls import Variable
 from spark_daccox.terms.columns import Vocabulary, loosely, sorted_levels
 from spark_daccox.terms.expression import LOGICAL, ConstantDays, Derived
-from spark_daccox.terms.formula import Formula, check_size
+from spark_daccox.terms.formula import MOST_TERMS, Formula, check_size
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.splines import Basis
 from spark_daccox.terms.term import Code, DailyNumber, Level, Number, Product, Spread, Summary, Term
 
 _AMOUNT = re.compile(r"[$€£]\s?[\d.,]+|[\d.,]+\s?%|\d+([-/])\d+\1\d+")  # money, shares, dates
+
+_TRIALS = 256  # values at which a daily function is tried, to find its range
+
+Levels = dict[str, tuple[str, ...]]  # by the column of each factor, with its reference first
 
 
 def column_terms(
@@ -164,9 +167,6 @@ def check_lengths(name: str, labels: Sequence[str]) -> None:
             f"Column {name!r} has {len(long):,} values of over {LONGEST_LABEL:,} characters (one "
             f"has {len(long[0]):,}). Check the file's quotes, or shorten them."
         )
-
-
-Levels = dict[str, tuple[str, ...]]  # by the column of each factor, with its reference first
 
 
 def formula_terms(
@@ -298,9 +298,6 @@ def _product(parts: tuple[Term, ...], summaries: ProfileSummaries) -> Term:
         return product if len(parts) > 1 else parts[0]
     means = (part.summary(summaries).mean for part in parts if part is not product.period)
     return replace(product, centre=float(math.prod(means)))
-
-
-_TRIALS = 256  # values at which a daily function is tried, to find its range
 
 
 class ProfileSummaries:

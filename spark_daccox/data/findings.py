@@ -14,6 +14,37 @@ from spark_daccox.io.cells import Evidence
 from spark_daccox.io.names import fold
 from spark_daccox.phrases import listed
 
+FEW_VALUES = 8  # of the event column, to show in a message
+_FAULTS = {
+    "event": (
+        "is not 0 or 1",
+        "Give --event-value with the value that marks an event, or recode it to 1 and 0.",
+    ),
+    "infinite": ("is infinite or absurdly large", "Correct those cells, or leave them empty."),
+    "operand": (
+        "is not a number, as a function in the formula needs,",
+        'Compare text with a value, as in I(sex == "male"), or use factor().',
+    ),
+    "negative": ("is negative", "Correct or remove those rows."),
+    "early": (
+        "is before the origin",
+        "Correct or remove those rows, or check --origin.",
+    ),
+    "other origin": (
+        "differs from --origin",
+        "Both are the date of time 0, so name one column in --origin and --index-date.",
+    ),
+    "empty": (
+        "is not before the interval's end",
+        "A row is at risk on (start, time]. Remove those rows, or if one holds an event, "
+        "move its end a little later.",
+    ),
+}
+
+_KEEP_APART = (
+    "If they are different codes, put a letter before each, or save them as text in Parquet."
+)
+
 
 @dataclass(frozen=True)
 class TextRules:
@@ -45,34 +76,6 @@ class TextRules:
             return frozenset(name for name in columns if fold(name) in wanted)
 
         return TextRules(among("words"), among("numbers"), among("compared"), among("dates"), True)
-
-
-FEW_VALUES = 8  # of the event column, to show in a message
-_FAULTS = {
-    "event": (
-        "is not 0 or 1",
-        "Give --event-value with the value that marks an event, or recode it to 1 and 0.",
-    ),
-    "infinite": ("is infinite or absurdly large", "Correct those cells, or leave them empty."),
-    "operand": (
-        "is not a number, as a function in the formula needs,",
-        'Compare text with a value, as in I(sex == "male"), or use factor().',
-    ),
-    "negative": ("is negative", "Correct or remove those rows."),
-    "early": (
-        "is before the origin",
-        "Correct or remove those rows, or check --origin.",
-    ),
-    "other origin": (
-        "differs from --origin",
-        "Both are the date of time 0, so name one column in --origin and --index-date.",
-    ),
-    "empty": (
-        "is not before the interval's end",
-        "A row is at risk on (start, time]. Remove those rows, or if one holds an event, "
-        "move its end a little later.",
-    ),
-}
 
 
 @dataclass
@@ -137,11 +140,6 @@ class Findings:
                     f"Column {name!r} {problem} in {count:,} of {self.n_read:,} rows "
                     f"(for example, {example}). {remedy}"
                 )
-
-
-_KEEP_APART = (
-    "If they are different codes, put a letter before each, or save them as text in Parquet."
-)
 
 
 def _mixed_endings(findings: Findings) -> dict[str, list[str]]:

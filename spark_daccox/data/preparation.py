@@ -30,7 +30,20 @@ from spark_daccox.terms.formula import names_in, with_formula
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.splines import Basis
 
-Levels = Mapping[str, tuple[str, ...]]  # by column
+PATIENT_ROWS = 200  # clusters with no more rows than this on average may be patients
+# A swept-in column may be an id with more levels than the first, or than the second if its name or
+# its digits suggest one.
+MANY_LEVELS, SOME_LEVELS = 60, 10
+_PERSON = re.compile(r"(patient|pat|subject|person|bene|beneficiary|member|mrn)[\W_]?(id|no|key)?")
+_PLACE = re.compile(
+    r"hosp|site|cent(er|re)|clinic|provider|facility|practice|ward|zip|county|state|region|area"
+)
+_ID = re.compile(r"(\b|_)id\b")
+_BAND = re.compile(r"\W*\d{1,4}\s*([-–,/]|to)\s*\d{1,3}\W*[a-z]*")  # as 65-69, or 2009-03
+_IF_PLACES = (
+    "If they are places, name the column for them, as in hospital, site or zip, and give the "
+    "patients' column in --id."
+)
 
 
 def prepare(
@@ -47,7 +60,7 @@ def prepare(
     # Open both tables before reading either, so that a wrong name is refused at once.
     roles, exposures, bound = _columns(engine, opened, options)
     roles = _with_pandas_categories(roles, table)
-    check_id_is_no_term(roles)
+    _check_id_is_no_term(roles)
     parsing = Parsing(roles, options.event_value, competing=options.competing, within=within)
     source = reading.read(engine, opened, parsing, options, "the input")
     reading.check_numeric_text(source)
@@ -86,7 +99,7 @@ def prepare(
     terms = choosing.with_codes(terms, roles.codes, codes, len(terms if bound else terms.static))
     levels = {name: terms.vocabularies[name].labels for name in terms.factors}
     named = bound.named if bound else []
-    check_factors(terms, roles, options, found.n_rows, named)
+    _check_factors(terms, roles, options, found.n_rows, named)
     declared = {k: v for k, v in declared_levels(opened).items() if k not in named}
     _warn_of_order(options, declared, levels)
     terms = replace(
@@ -118,7 +131,7 @@ def _columns(
     return bound.roles, (table, replace(keys, covariates=bound.daily)), bound
 
 
-def _warn_of_order(options: Options, declared: Levels, factors: Levels) -> None:
+def _warn_of_order(options: Options, declared: choosing.Levels, factors: choosing.Levels) -> None:
     chosen = set(map(fold, options.reference))
     for name, used in factors.items():
         order = tuple(level for level in declared.get(name, ()) if level in used)
@@ -139,23 +152,7 @@ def _with_pandas_categories(roles: Roles, table: object) -> Roles:
     return replace(roles, categorical=roles.categorical | (typed & set(roles.covariates)))
 
 
-PATIENT_ROWS = 200  # clusters with no more rows than this on average may be patients
-# A swept-in column may be an id with more levels than the first, or than the second if its name or
-# its digits suggest one.
-MANY_LEVELS, SOME_LEVELS = 60, 10
-_PERSON = re.compile(r"(patient|pat|subject|person|bene|beneficiary|member|mrn)[\W_]?(id|no|key)?")
-_PLACE = re.compile(
-    r"hosp|site|cent(er|re)|clinic|provider|facility|practice|ward|zip|county|state|region|area"
-)
-_ID = re.compile(r"(\b|_)id\b")
-_BAND = re.compile(r"\W*\d{1,4}\s*([-–,/]|to)\s*\d{1,3}\W*[a-z]*")  # as 65-69, or 2009-03
-_IF_PLACES = (
-    "If they are places, name the column for them, as in hospital, site or zip, and give the "
-    "patients' column in --id."
-)
-
-
-def check_id_is_no_term(roles: Roles) -> None:
+def _check_id_is_no_term(roles: Roles) -> None:
     for name in roles.covariates:
         if roles.id in inputs_of([name], roles.derived):
             raise DataError(
@@ -165,7 +162,7 @@ def check_id_is_no_term(roles: Roles) -> None:
             )
 
 
-def check_factors(
+def _check_factors(
     terms: Terms, roles: Roles, options: Options, n_rows: int, in_formula: Collection[str]
 ) -> None:
     """`in_formula` are the columns that its text names."""

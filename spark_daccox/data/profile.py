@@ -14,9 +14,9 @@ import pandas as pd
 from spark_daccox.arrays import Floats, Hashes, quietly, run_starts
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.findings import Findings
-from spark_daccox.data.roles import MOST_TERMS
 from spark_daccox.options import MOST_SUBSETS
 from spark_daccox.terms.columns import Column, Ones, TextColumn
+from spark_daccox.terms.formula import MOST_TERMS
 
 MOST_CODES = 500_000
 MOST_STRATA = 50_000  # with a baseline each

@@ -37,6 +37,11 @@ from spark_daccox.options import RunOptions
 from spark_daccox.phrases import Count, counted, listed, plural
 from spark_daccox.terms.expression import inputs_of
 
+_DAYS_IN = {"years": (365.25, 365, 365.2425), "months": (30.4375, 30.44, 30.4, 30), "weeks": (7,)}
+_UNIT = re.compile(r"\D*?(years|yrs|months|weeks|hours|minutes|seconds)\D*", re.IGNORECASE)
+_FEWEST_TIMES = 4  # that can show their unit
+_FEWEST_DAYS = 15  # about each of two hundreds, that can show a difference of digits
+
 
 @dataclass(frozen=True, eq=False)
 class Input:
@@ -304,12 +309,6 @@ def check_outcomes(source: Input) -> None:
             f"{listed(others)}. If one is a competing event, such as death, 1 - survival "
             "overstates the risk. Name it in --competing to get the cumulative incidence."
         )
-
-
-_DAYS_IN = {"years": (365.25, 365, 365.2425), "months": (30.4375, 30.44, 30.4, 30), "weeks": (7,)}
-_UNIT = re.compile(r"\D*?(years|yrs|months|weeks|hours|minutes|seconds)\D*", re.IGNORECASE)
-_FEWEST_TIMES = 4  # that can show their unit
-_FEWEST_DAYS = 15  # about each of two hundreds, that can show a difference of digits
 
 
 def check_origin(source: Input) -> None:

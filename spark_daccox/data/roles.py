@@ -18,8 +18,7 @@ from spark_daccox.phrases import listed
 from spark_daccox.support.settings import flag, suggestion
 from spark_daccox.terms.calls import Variable
 from spark_daccox.terms.expression import Derived, inputs_of
-from spark_daccox.terms.formula import MOST_TERMS as MOST_TERMS
-from spark_daccox.terms.formula import Formula, names_in
+from spark_daccox.terms.formula import MOST_TERMS, Formula, names_in
 from spark_daccox.terms.syntax import Node, Scope
 
 SINGLE = (

@@ -11,11 +11,11 @@ from pyspark.ml.functions import vector_to_array
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import DataFrame, functions
 
-from spark_daccox.data.roles import MOST_TERMS
 from spark_daccox.errors import DataError
 from spark_daccox.io.names import find_column, fold
 from spark_daccox.phrases import listed, plural
 from spark_daccox.support.session import numbered, numbers_of
+from spark_daccox.terms.formula import MOST_TERMS
 
 
 @dataclass(frozen=True, eq=False)
