@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 import pyarrow as pa
 
@@ -48,12 +46,12 @@ SCHEMA = pa.schema(
 def clean_beneficiaries(fields: FieldReader) -> pa.Table:
     ids = fields.text("id")
     keep = fields.set_aside({NO_ID: is_null(ids)})
-    year = fields.coded("year", _year)
+    year = fields.coded("year", _YEAR.get)
     birth, death = fields.days("birth"), fields.days("death")
     sex, race = fields.coded("sex", _SEX.get), fields.coded("race", _RACE.get)
     # An age in a file that only adds to the main ones must not make it one of them.
     needs_age = "death" in fields.columns and "birth" not in fields.columns
-    age = fields.coded("age", _age) if needs_age else np.full(len(ids), MISSING)
+    age = fields.coded("age", _AGE.get) if needs_age else np.full(len(ids), MISSING)
     entitlement = _monthly(fields, "entitlement", _ENTITLEMENT.get)
     hmo = _monthly(fields, "hmo", _OUT_OF_FEE_FOR_SERVICE.get)
     has_entitlement = (entitlement != MISSING).any(axis=0)
@@ -118,9 +116,9 @@ def first_year(audit: Audit) -> int | None:
 def _dual_months(fields: FieldReader, entitlement: Ints) -> tuple[str, Ints]:
     """The best evidence of dual eligibility that the file has, and the months by it."""
     if "dual_status" in fields.columns:
-        return DUAL_STATUS, _bits(_monthly(fields, "dual_status", _dual_status) == 1)
+        return DUAL_STATUS, _bits(_monthly(fields, "dual_status", _DUAL_STATUS.get) == 1)
     if "dual" in fields.columns:
-        dual = fields.coded("dual", _dual)
+        dual = fields.coded("dual", _DUAL.get)
         return DUAL_MONTHS, np.where(dual == 1, 0xFFF, dual)
     known = (entitlement != MISSING).any(axis=0)
     return BUY_IN, np.where(known, _bits(_has(entitlement, _BUY_IN)), MISSING)
@@ -138,32 +136,19 @@ def _has(flags: Ints, bit: int) -> Bools:
     return (flags != MISSING) & (flags & bit > 0)
 
 
-def _year(word: str) -> int | None:
-    return int(word) if re.fullmatch(r"[12]\d{3}", word) else None
-
-
-def _age(word: str) -> int | None:
-    return int(word) if re.fullmatch(r"\d{1,3}", word) else None
-
-
-def _dual_status(word: str) -> int | None:
-    return int(word in _DUAL_STATUSES) if re.fullmatch(r"\d{1,2}|XX|\*\*", word) else None
-
-
-def _dual(word: str) -> int | None:
-    return int(word != "0") if re.fullmatch(r"\d{1,2}", word) else _YES_OR_NO.get(word)
-
-
 def _meanings(*groups: tuple[int, str]) -> dict[str, int]:
+    """A later group overrides an earlier one."""
     return {word: value for value, words in groups for word in words.split("|")}
 
 
+_TO_99 = "|".join(map(str, range(100)))
 _PART_A, _BUY_IN = 1, 2
 _ENTITLEMENT = _meanings((0, "0|2"), (_PART_A, "1|3"), (_BUY_IN, "B"), (_PART_A | _BUY_IN, "A|C"))
 # 4 is a fee-for-service demonstration, and N a month out of Medicare.
 _OUT_OF_FEE_FOR_SERVICE = _meanings((0, "0|4"), (1, "1|2|5|A|B|C|N"))
-_DUAL_STATUSES = {"1", "2", "3", "4", "5", "6", "8", "10"}
-_YES_OR_NO = _meanings((0, "N|NO|F|FALSE"), (1, "Y|YES|T|TRUE"))
+_YEAR, _AGE = ({str(n): n for n in numbers} for numbers in (range(1000, 3000), range(1000)))
+_DUAL_STATUS = _meanings((0, f"{_TO_99}|XX|**"), (1, "1|2|3|4|5|6|8|10"))
+_DUAL = _meanings((1, f"{_TO_99}|Y|YES|T|TRUE"), (0, "0|N|NO|F|FALSE"))
 _SEX = _meanings((0, "1|M|MALE"), (1, "2|F|FEMALE"), (MISSING, "0|U|UNKNOWN"))
 _RACE = _meanings(
     (0, "1|WHITE"),

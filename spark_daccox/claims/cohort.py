@@ -26,7 +26,6 @@ from spark_daccox.claims.fields import (
     MISSING,
     Audit,
     Clean,
-    DateStyles,
     audit_batch,
     clean_batch,
     five_digits,
@@ -34,7 +33,7 @@ from spark_daccox.claims.fields import (
 from spark_daccox.claims.layouts import ColumnMapping, FieldColumns, Layout
 from spark_daccox.claims.options import COLUMNS, Rules
 from spark_daccox.engines import frames
-from spark_daccox.engines.base import Batch, Dataset, Engine, Table, is_path, source_table
+from spark_daccox.engines.base import Engine, Table, is_path, source_table
 from spark_daccox.errors import DataError, InputChanged
 from spark_daccox.io.cells import clean_text, parse_numbers
 from spark_daccox.io.readers import ReadOptions, Source, given_layouts
@@ -109,7 +108,7 @@ def build(
     with ExitStack() as caches:
         with frames.step(engine, "merging stays and applying the rules"):
             if undated := people.audit.by_year["age", MISSING]:
-                notes.on_undated_ages(said, undated, steps.count_differing_ages(people.frame))
+                steps.check_undated_ages(people.frame, undated, said)
             everyone, reasons = _apply_rules(claim_rows, people, rules)
             everyone = everyone if has_zip else everyone.drop("zip")
             with suppress(PySparkException):  # serverless Spark has no cache
@@ -117,10 +116,8 @@ def build(
             year, month = divmod(min(claim_rows.audit.months), 12)
             begin = datetime.date(1970 + year, 1 + month, 1), people_rows.first_year(people.audit)
             table = steps.count_removed(everyone, reasons, rules, *begin, said)
-            if people.audit.counts["adding"]:
-                notes.on_rows_without_main(
-                    said, steps.count_rows_without_main(people.frame), people.audit
-                )
+            if n_adding := people.audit.counts["adding"]:
+                steps.note_rows_without_main(people.frame, n_adding, said)
         claim_rows.check_unchanged()
         people.check_unchanged()
 
@@ -307,7 +304,7 @@ def _open_extracts(
         opened += [(source_table(rows), f" in {path}") for path, rows in groups] or [(table, "")]
     if not opened:
         raise DataError(f"No path is given for the {layout.what}. Give at least one.")
-    found = layout.recognize_all([(table.columns, where) for table, where in opened], mapping)
+    found = layout.recognize([(table.columns, where) for table, where in opened], mapping)
     return [
         Extract(table, layout, columns, where)
         for (table, where), columns in zip(opened, found, strict=True)
@@ -326,22 +323,19 @@ def _clean_extracts(
     for extract in extracts:
         names = list(dict.fromkeys(chain(*extract.columns.values())))
         batches = engine.scan(extract.table, names)
-        audit = _audit(batches, extract, clean, {})
+        of_batch = partial(audit_batch, clean, extract.columns)
+        step = f"checking the {extract.layout.what}"
+        audit = batches.total(partial(of_batch, {}), step) or Audit()
         _refuse_unreadable(extract.layout, audit)
         styles = {name: seen.settle(name, date_order) for name, seen in audit.dates.items()}
         if any(seen.stale(styles[name]) for name, seen in audit.dates.items()):
-            audit = _audit(batches, extract, clean, styles)
+            audit = batches.total(partial(of_batch, styles), step) or Audit()
         total += audit
         rows = batches.map(partial(clean_batch, clean, extract.columns, styles))
         parts.append(frames.to_frame(rows, schema))
         if is_spark_frame(extract.table.handle):
             sizes.append((extract.table.handle, audit.counts["rows"]))
     return CleanRows(reduce(lambda a, b: a.union(b), parts), total, sizes)
-
-
-def _audit(batches: Dataset[Batch], extract: Extract, clean: Clean, styles: DateStyles) -> Audit:
-    audit = partial(audit_batch, clean, extract.columns, styles)
-    return batches.total(audit, f"checking the {extract.layout.what}") or Audit()
 
 
 def _refuse_unreadable(layout: Layout, audit: Audit) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
@@ -38,74 +37,56 @@ class Layout:
     # A file that has none of these may add to the others, and needs only the other required ones.
     main_fields: frozenset[str] = frozenset()
 
-    def recognize_all(
+    def recognize(
         self, tables: Sequence[tuple[Sequence[str], str]], mapping: ColumnMapping
     ) -> list[FieldColumns]:
         """For each table's names, and the words that say where it is."""
-        if not self.main_fields:
-            return [self.recognize(names, mapping, where) for names, where in tables]
-        # A mapped column need only be in some of the files.
-        usable = [self._usable(mapping, names) for names, _ in tables]
-        nowhere = {
-            key: value for key, value in mapping.items() if all(key not in u for u in usable)
-        }
-        own = [(n, u | nowhere, where) for (n, where), u in zip(tables, usable, strict=True)]
-        is_main = [bool(self.main_fields & set(self._find(*table))) for table in own]
-        return [
-            self.recognize(*table, adds=any(is_main) and not main)
-            for table, main in zip(own, is_main, strict=True)
-        ]
-
-    def recognize(
-        self, names: Sequence[str], mapping: ColumnMapping, where: str = "", adds: bool = False
-    ) -> FieldColumns:
-        found = self._find(names, mapping, where)
-        have = {*found, *(self.main_fields if adds else ())}
-        lacking = [n for n, f in self.fields.items() if f.required and not {n, f.unless} & have]
-        if lacking:
-            pairs = ",".join(f"{name}=COLUMN" for name in lacking)
-            way_out = (
-                f"name the columns with {flag(self.option)} {pairs}"
-                if self.option
-                else f"name the columns {' and '.join(lacking)}"
-            )
-            raise DataError(
-                f"No column of the {self.what}{where} is recognized as {' or '.join(lacking)}. "
-                f"{describe_columns(list(names))} Check the path, or {way_out}."
-            )
-        return found
-
-    def _usable(
-        self, mapping: ColumnMapping, names: Sequence[str]
-    ) -> dict[str, str | Sequence[str]]:
-        usable = {}
-        for name in mapping.keys() & self.fields.keys():
-            with suppress(DataError):
-                self._mapped(name, mapping[name], names)
-                usable[name] = mapping[name]
-        return usable
-
-    def _find(self, names: Sequence[str], mapping: ColumnMapping, where: str) -> FieldColumns:
         for name in mapping:
             if name not in self.fields:
                 raise DataError(
                     f"{flag(self.option or '')} has no field {name!r}."
                     f"{suggestion(name, self.fields)} The fields are {', '.join(self.fields)}."
                 )
-        found = {}
+        found: list[FieldColumns] = [{} for _ in tables]
         for name, field in self.fields.items():
-            if name in mapping:
-                columns = self._mapped(name, mapping[name], names)
-            else:
-                columns = _known(field, name, names)
-            if field.width == "monthly" and len(columns) % 12:
-                raise DataError(
-                    f"The {self.what}{where} have {len(columns)} monthly columns for {name} "
-                    f"({columns[0]!r} is one), not 12. Keep all twelve months in the files."
-                )
-            if columns:
-                found[name] = columns
+            each = self._columns(name, [names for names, _ in tables], mapping)
+            for fields, columns, (_, where) in zip(found, each, tables, strict=True):
+                if field.width == "monthly" and len(columns) % 12:
+                    raise DataError(
+                        f"The {self.what}{where} have {len(columns)} monthly columns for {name} "
+                        f"({columns[0]!r} is one), not 12. Keep all twelve months in the files."
+                    )
+                fields |= {name: columns} if columns else {}
+        has_main = any(self.main_fields & set(fields) for fields in found)
+        for fields, (names, where) in zip(found, tables, strict=True):
+            only_adds = has_main and not self.main_fields & set(fields)
+            self._require({*fields, *(self.main_fields if only_adds else ())}, names, where)
         return found
+
+    def _columns(
+        self, field: str, tables: list[Sequence[str]], mapping: ColumnMapping
+    ) -> list[list[str]]:
+        """Where files add to one another, a mapped column need only be in some of them."""
+        found = [_known(self.fields[field], field, names) for names in tables]
+        refusals = []
+        for place, names in enumerate(tables if field in mapping else ()):
+            try:
+                found[place] = self._mapped(field, mapping[field], names)
+            except DataError as error:
+                refusals.append(error)
+        if len(refusals) >= (len(tables) if self.main_fields else 1):
+            raise refusals[0]
+        return found
+
+    def _require(self, have: set[str], names: Sequence[str], where: str) -> None:
+        lacking = [n for n, f in self.fields.items() if f.required and not {n, f.unless} & have]
+        if lacking:
+            pairs = ",".join(f"{name}=COLUMN" for name in lacking)
+            how = f"with {flag(self.option)} {pairs}" if self.option else " and ".join(lacking)
+            raise DataError(
+                f"No column of the {self.what}{where} is recognized as {' or '.join(lacking)}. "
+                f"{describe_columns(list(names))} Check the path, or name the columns {how}."
+            )
 
     def _mapped(self, field: str, wanted: str | Sequence[str], names: Sequence[str]) -> list[str]:
         role = f"{flag(self.option or '')} {field}"

@@ -224,30 +224,6 @@ def on_beneficiaries(notes: Notes, found: Audit, claims: Audit, end: datetime.da
         )
 
 
-def on_undated_ages(notes: Notes, undated: int, differing: int) -> None:
-    if differing:
-        raise DataError(
-            f"{differing:,} beneficiaries have several ages and no year, so their age at discharge "
-            "is unknown. Add the year (REFERENCE_YEAR in the Limited Data Set), or name its column "
-            "with --beneficiary-columns year=COLUMN."
-        )
-    notes.state(
-        "{n} beneficiary rows have an age and no year. It is taken as the age at discharge.",
-        n=undated,
-    )
-
-
-def on_rows_without_main(notes: Notes, count: int, found: Audit) -> None:
-    if count:
-        notes.warn(
-            "{n} of {total} beneficiary rows with no birth date, sex or race have no other row of "
-            "that id and year to add to, and were set aside with their enrolment and dual status. "
-            "Check that --beneficiaries has every file, and that ids keep their leading zeros.",
-            n=count,
-            total=found.counts["adding"],
-        )
-
-
 def _on_dual(notes: Notes, found: Audit) -> None:
     if n := _excess(found, DUAL_MONTHS, DUAL_STATUS):
         notes.state(

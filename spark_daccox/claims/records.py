@@ -47,11 +47,12 @@ NO_ADMISSION, REVERSED = "have no admission date", "end before they begin"
 
 # Codes from 81 on are the earlier ones with a planned readmission: 82 is 02, and 90 is 62.
 _STATUS = {
-    0: Status.UNKNOWN,
-    30: Status.STILL_A_PATIENT,
-    **dict.fromkeys((2, 5, 43, 66, 82, 85, 88, 94), Status.TRANSFER),
-    **dict.fromkeys((62, 63, 65, 90, 91, 93), Status.MOVE),
-    **dict.fromkeys((20, 40, 41, 42), Status.DIED),
+    **dict.fromkeys(map(str, range(100)), Status.DISCHARGED),
+    "0": Status.UNKNOWN,
+    "30": Status.STILL_A_PATIENT,
+    **dict.fromkeys(map(str, (2, 5, 43, 66, 82, 85, 88, 94)), Status.TRANSFER),
+    **dict.fromkeys(map(str, (62, 63, 65, 90, 91, 93)), Status.MOVE),
+    **dict.fromkeys(map(str, (20, 40, 41, 42)), Status.DIED),
 }
 _VITAL_STATUS = {"A": Status.DISCHARGED, "B": Status.DIED, "C": Status.STILL_A_PATIENT}
 
@@ -77,7 +78,7 @@ def clean_claims(fields: FieldReader, codebook: Codebook, rules: Rules) -> pa.Ta
     ids = fields.text("id")
     admitted, discharged = fields.days("admitted"), fields.days("discharged")
     admitted = np.where(np.isnan(admitted), fields.days("claim_from"), admitted)
-    status = _or_unknown(fields.coded("status", _status))
+    status = _or_unknown(fields.coded("status", _STATUS.get))
     no_status = status == Status.UNKNOWN
     if no_status.any():
         vital = _or_unknown(fields.coded("vital_status", _VITAL_STATUS.get))
@@ -119,12 +120,6 @@ def clean_claims(fields: FieldReader, codebook: Codebook, rules: Rules) -> pa.Ta
     columns += _diagnoses(fields, codebook, keep, discharged >= ICD10_START, anywhere)
     columns += _kept_text(fields, rules)
     return pa.table(columns, schema=schema(rules)).filter(pa.array(keep))
-
-
-def _status(word: str) -> int | None:
-    if not re.fullmatch(r"\d{1,2}", word):
-        return None
-    return _STATUS.get(int(word), Status.DISCHARGED)
 
 
 def _or_unknown(status: Ints) -> Ints:

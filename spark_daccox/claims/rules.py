@@ -1,24 +1,29 @@
-"""The cohort's rules, on clean claims and beneficiary records, and how many each removes."""
+"""The cohort's rules, on clean claims and beneficiary records, and how many each removes.
+
+They are SQL text, since each method of a `Column` would be a request to the JVM.
+"""
 
 from __future__ import annotations
 
 import datetime
-from functools import reduce
-from operator import add
 
 import pandas as pd
-from pyspark.sql import Column, DataFrame, Window, WindowSpec
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from spark_daccox.claims.codes import charlson_terms
 from spark_daccox.claims.notes import Notes, itemized
 from spark_daccox.claims.options import OLDEST, Rules
 from spark_daccox.claims.records import Status, kept_fields
+from spark_daccox.errors import DataError
 
 USUAL_UNLINKED = 0.05  # a larger share suggests a missing file or damaged ids
 NO_RECORD = "No beneficiary record"
 NO_HISTORY = "Not in Part A fee-for-service throughout the {:,} days before"
 FOR_COUNTING = ("excluded", "moves", "history_from", "goes_on")  # the cohort does not keep these
+_IN_ORDER = "partition by id order by admitted, discharged, status"
+_UNFINISHED = f"{Status.OPEN}, {Status.STILL_A_PATIENT}"
+_SAME_DAY = f"admitted = lag(admitted) over ({_IN_ORDER})"
 
 
 def drop_moves(claims: DataFrame) -> DataFrame:
@@ -26,277 +31,223 @@ def drop_moves(claims: DataFrame) -> DataFrame:
 
     `moves` counts those of the beneficiary's claims that are dropped.
     """
-    whole, dates = Window.partitionBy("id"), F.struct("admitted", "discharged")
-    earlier = F.collect_list(F.when(F.col("status") == Status.MOVE, dates)).over(whole)
-    follows = F.exists(
-        "earlier",
-        lambda claim: (claim < dates) & F.datediff("admitted", claim["discharged"]).between(0, 1),
-    )
+    dates = "struct(admitted, discharged)"
+    earlier = f"collect_list(if(status = {Status.MOVE}, {dates}, null)) over (partition by id)"
+    follows = f"exists(earlier, e -> e < {dates} and datediff(admitted, e.discharged) in (0, 1))"
     # The facility may bill the stay in parts, and the later ones go with the first.
-    in_order = _in_order()
-    gap = F.datediff("admitted", F.lag("discharged").over(in_order))
-    is_unfinished = F.lag("status").over(in_order).isin(Status.OPEN, Status.STILL_A_PATIENT)
-    is_part = (is_unfinished & (gap <= 1)) | (F.col("admitted") == F.lag("admitted").over(in_order))
-    begins = F.when(F.col("may_not_be_acute") & follows, True).when(is_part, None).otherwise(False)
-    in_move = F.last("begins_move", ignorenulls=True).over(in_order)
-    return (
-        claims.withColumn("earlier", earlier)
-        .withColumn("begins_move", begins)
-        .withColumn("is_move", F.col("may_not_be_acute") & in_move)
-        .withColumn("moves", F.count_if("is_move").over(whole))
-        .where(~F.col("is_move"))
-    )
+    gap = f"datediff(admitted, lag(discharged) over ({_IN_ORDER}))"
+    is_part = f"(lag(status) over ({_IN_ORDER}) in ({_UNFINISHED}) and {gap} <= 1) or {_SAME_DAY}"
+    return _added(
+        claims,
+        earlier=earlier,
+        begins_move=f"if(may_not_be_acute and {follows}, true, if({is_part}, null, false))",
+        is_move=f"may_not_be_acute and last(begins_move, true) over ({_IN_ORDER})",
+        moves="count_if(is_move) over (partition by id)",
+    ).where("not is_move")
 
 
 def merge_stays(claims: DataFrame, rules: Rules) -> DataFrame:
     """One row per stay, numbered from 1 within each beneficiary."""
-    in_order = _in_order()
     # A stay ends as its last claim does: the greatest of these.
-    ending = F.struct("discharged", "admitted", "status")
-    so_far = F.max(ending).over(in_order.rowsBetween(Window.unboundedPreceding, -1))
-    gap = F.datediff("admitted", so_far["discharged"])
-    goes_on = so_far["status"].isin(Status.OPEN, Status.STILL_A_PATIENT, Status.TRANSFER)
-    same_day = F.col("admitted") == F.lag("admitted").over(in_order)
-    merges = (gap < 0) | same_day | (goes_on & (gap <= 1))
-    last_claim = F.max(F.struct("discharged", "admitted", "status", *kept_fields(rules)))
-    return (
-        claims.withColumn("starts", F.when(merges, 0).otherwise(1))
-        # The default frame takes tied claims together, so their order cannot matter.
-        .withColumn("stay", F.sum("starts").over(in_order))
-        .groupBy("id", "stay")
-        .agg(
-            F.min("admitted").alias("admitted"),
-            F.max("discharged").alias("discharged"),
-            *(last_claim[name].alias(name) for name in ("status", *kept_fields(rules))),
-            F.max(F.col("status") == Status.DIED).alias("died"),
-            F.max("condition").alias("condition"),
-            F.bit_or("diseases").alias("diseases"),
-            F.flatten(F.collect_list("codes")).alias("codes"),
-            F.max("zip").alias("zip"),
-            F.max("moves").alias("moves"),
-        )
+    ending, kept = "discharged, admitted, status", kept_fields(rules)
+    before = f"{_IN_ORDER} rows between unbounded preceding and 1 preceding"
+    so_far = f"(max(struct({ending})) over ({before}))"
+    gap = f"datediff(admitted, {so_far}.discharged)"
+    goes_on = f"{so_far}.status in ({_UNFINISHED}, {Status.TRANSFER})"
+    starts = f"if({gap} < 0 or {_SAME_DAY} or ({goes_on} and {gap} <= 1), 0, 1)"
+    # The default frame takes tied claims together, so their order cannot matter.
+    numbered = _added(claims, starts=starts, stay=f"sum(starts) over ({_IN_ORDER})")
+    last_claim = f"max(struct({', '.join([ending, *kept])}))"
+    columns = _named(
+        admitted="min(admitted)",
+        discharged="max(discharged)",
+        **{name: f"{last_claim}.{name}" for name in ("status", *kept)},
+        died=f"max(status = {Status.DIED})",
+        condition="max(condition)",
+        diseases="bit_or(diseases)",
+        codes="flatten(collect_list(codes))",
+        zip="max(zip)",
+        moves="max(moves)",
     )
+    return numbered.groupBy("id", "stay").agg(*columns)
 
 
 def find_index(stays: DataFrame, rules: Rules) -> DataFrame:
     """One row per beneficiary: the index stay, if any, and the next admission that counts."""
-    whole, condition = Window.partitionBy("id"), F.col("condition")
-    first = {
-        f"first_{name}": F.min(F.when(condition, F.col(name))).over(whole)
-        for name in ("stay", "admitted")
-    }
-    counts = condition if rules.readmission == "same-cause" else F.lit(True)
-    stay = F.struct("admitted", "discharged", "status", "died", "zip", *kept_fields(rules))
-    is_index, later = F.col("stay") == F.col("first_stay"), F.col("stay") > F.col("first_stay")
-    is_recent = F.datediff("first_admitted", "discharged") <= rules.look_back
-    in_history = ~later & is_recent if rules.look_back else is_index
-    return (
-        stays.withColumns(first)
-        .groupBy("id")
-        .agg(
-            F.first(F.when(is_index, stay), True).alias("index"),
-            F.bit_or(F.when(in_history, F.col("diseases"))).alias("diseases"),
-            F.flatten(F.collect_list(F.when(in_history, F.col("codes")))).alias("codes"),
-            F.min(F.when(later & counts, F.col("admitted"))).alias("readmitted"),
-            F.max(F.when(F.col("died"), F.col("discharged"))).alias("died_in_hospital"),
-            F.max("moves").alias("moves"),
-        )
+    first = "min(if(condition, {}, null)) over (partition by id)".format
+    stays = _added(stays, first_stay=first("stay"), first_admitted=first("admitted"))
+    counts = "condition" if rules.readmission == "same-cause" else "true"
+    stay = ", ".join(["admitted", "discharged", "status", "died", "zip", *kept_fields(rules)])
+    is_recent = f"stay <= first_stay and datediff(first_admitted, discharged) <= {rules.look_back}"
+    in_history = is_recent if rules.look_back else "stay = first_stay"
+    columns = _named(
+        index=f"first(if(stay = first_stay, struct({stay}), null), true)",
+        diseases=f"bit_or(if({in_history}, diseases, null))",
+        codes=f"flatten(collect_list(if({in_history}, codes, null)))",
+        readmitted=f"min(if(stay > first_stay and {counts}, admitted, null))",
+        died_in_hospital="max(if(died, discharged, null))",
+        moves="max(moves)",
     )
+    return stays.groupBy("id").agg(*columns)
 
 
 def join_files(records: DataFrame) -> DataFrame:
     """One record for each beneficiary and year, from files that each hold some of its fields."""
-    return (
-        records.groupBy("id", "year")
-        .agg(
-            *(F.min(name).alias(name) for name in ("birth", "age", "death", "sex", "race", "zip")),
-            F.bit_and("covered").alias("covered"),
-            F.max("dual").alias("dual"),
-            F.max("is_main").alias("is_main"),
+    least = {name: f"min({name})" for name in ("birth", "age", "death", "sex", "race", "zip")}
+    columns = _named(**least, covered="bit_and(covered)", dual="max(dual)", is_main="max(is_main)")
+    return records.groupBy("id", "year").agg(*columns).where("is_main")
+
+
+def note_rows_without_main(records: DataFrame, n_adding: int, said: Notes) -> None:
+    """`join_files` drops them, for want of a main row to add to."""
+    marked = _added(records, has_main="max(is_main) over (partition by id, year)")
+    if count := marked.where("not has_main").count():
+        said.warn(
+            "{n} of {total} beneficiary rows with no birth date, sex or race have no other row of "
+            "that id and year to add to, and were set aside with their enrolment and dual status. "
+            "Check that --beneficiaries has every file, and that ids keep their leading zeros.",
+            n=count,
+            total=n_adding,
         )
-        .where("is_main")
+
+
+def check_undated_ages(records: DataFrame, n_undated: int, said: Notes) -> None:
+    ages = records.where("year is null").groupBy("id").agg(*_named(differ="min(age) < max(age)"))
+    if differing := ages.where("differ").count():
+        raise DataError(
+            f"{differing:,} beneficiaries have several ages and no year, so their age at discharge "
+            "is unknown. Add the year (REFERENCE_YEAR in the Limited Data Set), or name its column "
+            "with --beneficiary-columns year=COLUMN."
+        )
+    said.state(
+        "{n} beneficiary rows have an age and no year. It is taken as the age at discharge.",
+        n=n_undated,
     )
-
-
-def count_rows_without_main(records: DataFrame) -> int:
-    """The rows that `join_files` drops, for want of a main row to add to."""
-    has_main = F.max("is_main").over(Window.partitionBy("id", "year"))
-    return records.select(has_main.alias("has_main")).where("not has_main").count()
-
-
-def count_differing_ages(records: DataFrame) -> int:
-    """The beneficiaries whose records without a year give more than one age."""
-    ages = records.where(F.col("year").isNull()).groupBy("id")
-    return ages.agg((F.min("age") < F.max("age")).alias("differ")).where("differ").count()
 
 
 def add_records(patients: DataFrame, records: DataFrame) -> DataFrame:
     """Add each beneficiary's yearly records, and the date of death."""
-    record = F.struct("year", "birth", "age", "sex", "race", "zip", "covered", "dual")
-    people = records.groupBy("id").agg(
-        F.collect_list(record).alias("records"),
-        F.collect_list(F.when(F.col("covered") == 0xFFF, F.col("year"))).alias("whole_years"),
-        F.min("death").alias("death"),
+    columns = _named(
+        records="collect_list(struct(year, birth, age, sex, race, zip, covered, dual))",
+        whole_years=f"collect_list(if(covered = {0xFFF}, year, null))",
+        death="min(death)",
     )
-    return (
-        patients.join(people, "id", "left")
-        .withColumn("death", F.coalesce("death", "died_in_hospital"))
-        .withColumn("index_date", F.col("index.discharged"))
-        .withColumns({"year": F.year("index_date"), "month": F.month("index_date")})
-        .withColumn("record", _only_record_of_the_year())
+    # A short cut for `_nearest`: Spark compiles these, and interprets functions of a lambda.
+    is_only = "size(array_remove(records.year, year)) = size(records) - 1"
+    return _added(
+        patients.join(records.groupBy("id").agg(*columns), "id", "left"),
+        death="coalesce(death, died_in_hospital)",
+        index_date="index.discharged",
+        year="year(index_date)",
+        month="month(index_date)",
+        record=f"if({is_only}, element_at(records, int(array_position(records.year, year))), null)",
     )
 
 
 def add_traits(patients: DataFrame) -> DataFrame:
     """What the records say of the patient at the index date."""
     traits = {name: _nearest(name) for name in ("birth", "sex", "race")}
-    traits["zip"] = F.coalesce(_nearest("zip"), F.col("index.zip"))
-    traits["dual"] = F.getbit(_nearest("dual"), F.col("month") - 1).cast("int")
-    return patients.withColumns(traits).withColumn("age", _age())
+    traits["zip"] = f"coalesce({_nearest('zip')}, index.zip)"
+    traits["dual"] = f"int(getbit({_nearest('dual')}, month - 1))"
+    before_birthday = "month * 100 + day(index_date) < month(birth) * 100 + day(birth)"
+    # Without a birth date, the nearest record's age, moved to the index year.
+    stated = f"{_nearest_record('age')}.value + coalesce(year - {_nearest_record('age')}.year, 0)"
+    age = f"coalesce(year - year(birth) - int({before_birthday}), {stated})"
+    return _added(patients.select("*", *_named(**traits)), age=age)
 
 
 def add_gaps(patients: DataFrame, rules: Rules) -> DataFrame:
     """The first month out of fee-for-service in the window, and that in the look-back."""
-    date = F.col("index_date")
-    month, last = _month_number(date), _month_number(F.date_add(date, rules.window))
+    month, last = _month_number("index_date"), _month_number(f"index_date + {rules.window}")
     gaps = {"leaves": _first_gap(month, last)}
     if rules.look_back:
-        gaps["gap_before"] = _first_gap(_month_number(_history_from(rules)), month)
-    return patients.withColumns(gaps)
+        gaps["gap_before"] = _first_gap(_month_number(f"index.admitted - {rules.look_back}"), month)
+    return _added(patients, **gaps)
 
 
-def exclusions(rules: Rules, enrolment: bool) -> dict[str, Column]:
+def exclusions(rules: Rules, enrolment: bool) -> dict[str, str]:
     """Who is left out, in the order of the attrition table."""
-    index, date, death = F.col("index"), F.col("index_date"), F.col("death")
-    no_status = index["status"] == Status.UNKNOWN
+    seems_dead = f"index.status = {Status.UNKNOWN} and death <= index_date"
     found = {
-        "No stay with the index condition": index.isNull(),
-        NO_RECORD: F.col("records").isNull(),
-        "Died in the index stay": index["died"] | (no_status & (death <= date)),
-        "Death date before discharge": death < date,
-        "Index stay has no discharge date": index["status"] == Status.OPEN,
-        "Discharged on or after the study's end": date >= F.lit(rules.study_end),
+        "No stay with the index condition": "index is null",
+        NO_RECORD: "records is null",
+        "Died in the index stay": f"index.died or ({seems_dead})",
+        "Death date before discharge": "death < index_date",
+        "Index stay has no discharge date": f"index.status = {Status.OPEN}",
+        "Discharged on or after the study's end": f"index_date >= date'{rules.study_end}'",
     }
     if enrolment:
-        found["Not in Part A fee-for-service in the index month"] = F.col(
-            "leaves"
-        ) == _month_number(date)
+        rule = "Not in Part A fee-for-service in the index month"
+        found[rule] = f"leaves = {_month_number('index_date')}"
     if enrolment and rules.look_back:
-        found[NO_HISTORY.format(rules.look_back)] = F.col("gap_before").isNotNull()
+        found[NO_HISTORY.format(rules.look_back)] = "gap_before is not null"
     if rules.min_age is not None:
         rule = f"Younger than {rules.min_age}, or of unknown age"
-        found[rule] = F.coalesce(F.col("age") < rules.min_age, F.lit(True))
+        found[rule] = f"coalesce(age < {rules.min_age}, true)"
     return found
 
 
 def describe(patients: DataFrame, rules: Rules, enrolment: bool) -> DataFrame:
     """The cohort's columns, and `excluded`: the place of the first exclusion that applies."""
-    date, index = F.col("index_date"), F.col("index")
-    reasons = exclusions(rules, enrolment).values()
-    excluded = F.coalesce(*(F.when(applies, place) for place, applies in enumerate(reasons)))
-    ends = [F.date_add(date, rules.window), F.lit(rules.study_end)]
+    reasons = enumerate(exclusions(rules, enrolment).values())
+    ends = f"readmitted, death, index_date + {rules.window}, date'{rules.study_end}'"
     if enrolment:
-        ends.append(F.last_day(F.add_months(date, F.col("leaves") - _month_number(date) - 1)))
-    last_day = F.least("end", "readmitted", "death")
-    outcome = (
-        F.when(F.col("readmitted") == last_day, "readmission")
-        .when(F.col("death") == last_day, "death")
-        .otherwise("censored")
+        ends += f", last_day(add_months(index_date, leaves - {_month_number('index_date')} - 1))"
+    outcome = "case last_day when readmitted then 'readmission' when death then 'death' end"
+    weights = (f"if((diseases & {mask}) = {bit}, {w}, 0)" for mask, bit, w in charlson_terms())
+    columns = _named(
+        time="greatest(double(datediff(last_day, index_date)), 0.5d)",
+        event=f"int({outcome} is not null)",
+        outcome=f"coalesce({outcome}, 'censored')",
+        **{name: name for name in ("age", "sex", "race", "year", "month")},
+        charlson=" + ".join(weights),
+        phecodes="sort_array(array_distinct(codes))",
+        zip="zip",
+        dual="dual",
+        **{name: f"index.{name}" for name in kept_fields(rules)},
+        excluded=f"case {' '.join(f'when {applies} then {k}' for k, applies in reasons)} end",
+        moves="moves",
+        history_from=f"if({rules.look_back} > 0, index.admitted - {rules.look_back}, null)",
+        goes_on=f"index.status in ({Status.STILL_A_PATIENT}, {Status.TRANSFER})",
     )
-    weights = (
-        F.when(F.col("diseases").bitwiseAND(mask) == bit, weight).otherwise(0)
-        for mask, bit, weight in charlson_terms()
-    )
-    return patients.withColumn("end", F.least(*ends)).select(
-        "id",
-        "index_date",
-        F.greatest(F.datediff(last_day, date).cast("double"), F.lit(0.5)).alias("time"),
-        (outcome != "censored").cast("int").alias("event"),
-        outcome.alias("outcome"),
-        "age",
-        "sex",
-        "race",
-        "year",
-        "month",
-        reduce(add, weights).alias("charlson"),
-        F.sort_array(F.array_distinct("codes")).alias("phecodes"),
-        "zip",
-        "dual",
-        *(index[name].alias(name) for name in kept_fields(rules)),
-        excluded.alias("excluded"),
-        "moves",
-        F.when(F.lit(rules.look_back > 0), _history_from(rules)).alias("history_from"),
-        index["status"].isin(Status.STILL_A_PATIENT, Status.TRANSFER).alias("goes_on"),
-    )
+    return _added(patients, last_day=f"least({ends})").select("id", "index_date", *columns)
 
 
-def _in_order() -> WindowSpec:
-    return Window.partitionBy("id").orderBy("admitted", "discharged", "status")
+def _named(**columns: str) -> list[Column]:
+    return [F.expr(sql).alias(name) for name, sql in columns.items()]
 
 
-def _history_from(rules: Rules) -> Column:
-    return F.date_sub("index.admitted", rules.look_back)
+def _added(frame: DataFrame, **columns: str) -> DataFrame:
+    """Each column may use those before it."""
+    for name, sql in columns.items():
+        frame = frame.withColumn(name, F.expr(sql))
+    return frame
 
 
-def _age() -> Column:
-    """Without a birth date, the nearest record's age, moved to the index year."""
-    date, birth = F.col("index_date"), F.col("birth")
-    before_birthday = _day_in_year(date) < _day_in_year(birth)
-    stated = _nearest_record("age")
-    return F.coalesce(
-        F.year(date) - F.year(birth) - before_birthday.cast("int"),
-        stated["value"] + F.coalesce(F.year(date) - stated["year"], F.lit(0)),
-    )
-
-
-def _nearest(field: str) -> Column:
+def _nearest(field: str) -> str:
     """The field in the record of the index year, or else of the nearest year that has it."""
-    return F.coalesce(F.col("record")[field], _nearest_record(field)["value"])
+    return f"coalesce(record.{field}, {_nearest_record(field)}.value)"
 
 
-def _nearest_record(field: str) -> Column:
-    def ranked(record: Column) -> Column:
-        distance = F.abs(record["year"] - F.col("year")).alias("distance")
-        return F.struct(distance, record["year"].alias("year"), record[field].alias("value"))
-
-    having = F.filter("records", lambda record: record[field].isNotNull())
-    return F.array_min(F.transform(having, ranked))
+def _nearest_record(field: str) -> str:
+    ranked = f"named_struct('distance', abs(r.year - year), 'year', r.year, 'value', r.{field})"
+    return f"array_min(transform(filter(records, r -> r.{field} is not null), r -> {ranked}))"
 
 
-def _only_record_of_the_year() -> Column:
-    """A short cut: Spark compiles these functions, and interprets those that take a lambda."""
-    # As SQL, since pyspark 3.5's array_remove and array_position take no column as the value.
-    is_only = F.expr("size(array_remove(records.year, year)) = size(records) - 1")
-    return F.when(is_only, F.expr("element_at(records, int(array_position(records.year, year)))"))
+def _month_number(date: str) -> str:
+    return f"(year({date}) * 12 + month({date}) - 1)"
 
 
-def _day_in_year(date: Column) -> Column:
-    return F.month(date) * 100 + F.dayofmonth(date)
-
-
-def _month_number(date: Column) -> Column:
-    return F.year(date) * 12 + F.month(date) - 1
-
-
-def _first_gap(first: Column, last: Column) -> Column:
+def _first_gap(first: str, last: str) -> str:
     """The first of these months that is not in fee-for-service, or null if all are.
 
     A year with no record is not in it. A record without monthly enrolment is.
     """
-
-    def is_covered(month: Column) -> Column:
-        return F.exists(
-            "records",
-            lambda record: (
-                F.coalesce(record["year"] == F.floor(month / 12), F.lit(True))
-                & F.coalesce(F.getbit(record["covered"], month % 12) == 1, F.lit(True))
-            ),
-        )
-
-    gap = F.array_min(F.filter(F.sequence(first, last), lambda month: ~is_covered(month)))
+    covers = "coalesce(r.year = m div 12, true) and coalesce(getbit(r.covered, m % 12) = 1, true)"
+    gap = f"array_min(filter(sequence({first}, {last}), m -> not exists(records, r -> {covers})))"
     # Most patients are covered in every month of every year, and need no search.
-    years = F.sequence(F.floor(first / 12).cast("int"), F.floor(last / 12).cast("int"))
-    return F.when(F.size(F.array_except(years, "whole_years")) != 0, gap)
+    years = f"sequence(int({first} div 12), int({last} div 12))"
+    return f"if(size(array_except({years}, whole_years)) != 0, {gap}, null)"
 
 
 def count_removed(
@@ -308,19 +259,16 @@ def count_removed(
     said: Notes,
 ) -> pd.DataFrame:
     """The attrition table. The same pass finds the cohort's outcomes and gaps."""
-    gaps = {
-        f"have no {name}": F.col(name).isNull()
-        for name in ("age", "sex", "race", "zip", "dual")
-        if name in everyone.columns
-    }
-    gaps[f"have an age below 0 or above {OLDEST}"] = ~F.col("age").between(0, OLDEST)
-    others = {name: F.col("outcome") == name for name in ("readmission", "death", "censored")}
-    others["short history"] = F.col("history_from") < F.lit(claims_begin)
-    others["no file"] = F.year("history_from") < F.lit(records_begin)
-    others["goes on"] = F.col("goes_on")
-    tallies = [F.count_if(rows).alias(name) for name, rows in (gaps | others).items()]
-    tallies += [F.count("*").alias("n"), F.sum("moves").alias("moves")]
-    groups = everyone.groupBy("excluded").agg(*tallies).collect()
+    traits = [name for name in ("age", "sex", "race", "zip", "dual") if name in everyone.columns]
+    gaps = {f"have no {name}": f"{name} is null" for name in traits}
+    gaps[f"have an age below 0 or above {OLDEST}"] = f"age not between 0 and {OLDEST}"
+    others = {name: f"outcome = '{name}'" for name in ("readmission", "death", "censored")}
+    others["short history"] = f"history_from < date'{claims_begin}'"
+    others["no file"] = f"year(history_from) < {records_begin or 'null'}"
+    others["goes on"] = "goes_on"
+    tallies = {name: f"count_if({rows})" for name, rows in (gaps | others).items()}
+    columns = _named(**tallies, n="count(*)", moves="sum(moves)")
+    groups = everyone.groupBy("excluded").agg(*columns).collect()
     by_reason = {row["excluded"]: row for row in groups}
 
     removed = [by_reason[k]["n"] if k in by_reason else 0 for k in range(len(reasons))]

@@ -20,14 +20,18 @@ def codebook(phecode_map=None, **keywords):
     return Codebook.of(settings.build(Rules, {"study_end": "2020-01-01", **keywords}), phecode_map)
 
 
+def recognized(layout, names, mapping=None):
+    return layout.recognize([(names, "")], mapping or {})[0]
+
+
 def read_map(**columns):
-    return read_phecode_map([(pa.table(columns), layouts.PHECODE_MAP.recognize(list(columns), {}))])
+    return read_phecode_map([(pa.table(columns), recognized(layouts.PHECODE_MAP, list(columns)))])
 
 
 def clean(mapping=None, options=None, **columns):
     claims = pa.table(pd.DataFrame({"id": "1", "admitted": "2010-01-01", **columns}))
     rules = settings.build(Rules, {"study_end": "2020-01-01", **(options or {})})
-    found = layouts.CLAIMS.recognize(claims.column_names, mapping or {})
+    found = recognized(layouts.CLAIMS, claims.column_names, mapping)
     found |= records.named_columns(rules, claims.column_names, found)
     fields = FieldReader(claims, found, {})
     return records.clean_claims(fields, codebook(), rules).to_pydict(), fields.audit
@@ -111,17 +115,17 @@ def test_a_stacked_table_fills_each_field_from_either_name():
 )
 def test_an_unknown_layout_is_refused(names, mapping, message):
     with pytest.raises(DataError, match=message):
-        layouts.CLAIMS.recognize(names, mapping)
+        recognized(layouts.CLAIMS, names, mapping)
 
 
 def test_months_go_by_number_and_all_are_needed():
     names = ["id", "birth", "death", "sex", "race", *sorted(f"ma{k}" for k in range(1, 13))]
 
-    found = layouts.BENEFICIARIES.recognize(names, {"hmo": "ma*"})
+    found = recognized(layouts.BENEFICIARIES, names, {"hmo": "ma*"})
 
     assert found["hmo"] == [f"ma{k}" for k in range(1, 13)]
     with pytest.raises(DataError, match="11 monthly columns"):
-        layouts.BENEFICIARIES.recognize(names[:-1], {"hmo": "ma*"})
+        recognized(layouts.BENEFICIARIES, names[:-1], {"hmo": "ma*"})
 
 
 def test_the_usual_map_layouts():
@@ -186,7 +190,7 @@ def test_kinds_of_facility(column, kinds):
     pairs = [(cell, getattr(records, k)) for k, cells in kinds.items() for cell in cells.split()]
     cells, expected = zip(*pairs, strict=True)
     table = pa.table(dict.fromkeys([column, "id", "admitted", "discharged", "diagnoses"], cells))
-    fields = FieldReader(table, layouts.CLAIMS.recognize(table.column_names, {}), {})
+    fields = FieldReader(table, recognized(layouts.CLAIMS, table.column_names), {})
     assert tuple(records.kinds_of_facility(fields)[0]) == expected
 
 
@@ -241,12 +245,12 @@ def test_a_filter_takes_a_provider_number_with_or_without_its_leading_zero():
 def test_a_file_with_some_of_a_beneficiarys_main_fields_must_have_them_all():
     whole, part_d = ["id", "birth", "death", "sex", "race"], ["id", "year", "DUAL_MO_CNT"]
 
-    _, added = layouts.BENEFICIARIES.recognize_all([(whole, ""), (part_d, "")], {})
+    _, added = layouts.BENEFICIARIES.recognize([(whole, ""), (part_d, "")], {})
 
     assert added["dual"] == ["DUAL_MO_CNT"]
     with pytest.raises(DataError, match="in b is recognized as race"):
-        layouts.BENEFICIARIES.recognize_all([(whole, " in a"), (whole[:-1], " in b")], {})
+        layouts.BENEFICIARIES.recognize([(whole, " in a"), (whole[:-1], " in b")], {})
     with pytest.raises(DataError, match="recognized as birth or death or sex or race"):
-        layouts.BENEFICIARIES.recognize_all([(part_d, "")], {})
+        layouts.BENEFICIARIES.recognize([(part_d, "")], {})
     with pytest.raises(DataError, match="no column 'ma'"):
-        layouts.BENEFICIARIES.recognize_all([(whole, ""), (part_d, "")], {"hmo": "ma"})
+        layouts.BENEFICIARIES.recognize([(whole, ""), (part_d, "")], {"hmo": "ma"})

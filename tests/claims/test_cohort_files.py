@@ -4,14 +4,14 @@ import datetime
 import io
 import subprocess
 import sys
+import warnings
 
 import pandas as pd
 import pytest
 
 from spark_daccox.claims import build_cohort
-from spark_daccox.claims.command import CohortOptions, run
+from spark_daccox.cli import main
 from spark_daccox.errors import DacCoxWarning, DataError, InputChanged
-from spark_daccox.support import settings
 
 SYNPUF_CLAIMS = (
     "DESYNPUF_ID,CLM_ADMSN_DT,NCH_BENE_DSCHRG_DT,ADMTNG_ICD9_DGNS_CD,ICD9_DGNS_CD_1,ICD9_DGNS_CD_2\n"
@@ -31,7 +31,7 @@ def monthly(pattern, letters):
     return {pattern.format(k): letter for k, letter in enumerate(letters, 1)}
 
 
-def test_yearly_files_in_different_layouts_become_one_cohort(spark, tmp_path):
+def test_yearly_files_in_different_layouts_become_one_cohort(spark, tmp_path, capsys):
     files = {
         # Old MedPAR: days of the year, a nursing stay, and two claims that cannot be used.
         "claims/2014.csv": "BENE_ID,ADMSNDT,DSCHRGDT,DSTNTNCD,SSLSSNF,DGNSCD1,DGNSCD2,DGNSCD3\n"
@@ -69,13 +69,13 @@ def test_yearly_files_in_different_layouts_become_one_cohort(spark, tmp_path):
     ).assign(BENE_RACE_CD=[2, 4], ZIP_CD=["99501", "10001"], **new)
     pd.DataFrame([old]).to_csv(tmp_path / "mbsf2014.csv", index=False)
     people.to_csv(tmp_path / "mbsf2015.csv", index=False)
-    paths = {"claims": "claims", "beneficiaries": "mbsf*", "phecode_map": "map.csv"}
+    paths = {"claims": "claims", "beneficiaries": "mbsf*", "phecode-map": "map.csv"}
     paths |= {"areas": "areas.csv", "output": "cohort"}
-    keywords = {key: tmp_path / path for key, path in paths.items()} | {"study_end": "2015-11-30"}
+    command = ["cohort", "--study-end=2015-11-30", *(f"--{k}={tmp_path / paths[k]}" for k in paths)]
 
-    with pytest.warns(DacCoxWarning) as caught:
-        printed = run(settings.build(CohortOptions, keywords))
+    assert main(command) == 0
 
+    printed, warned = capsys.readouterr()
     # Patient 1 is a day short of 80. Charlson: heart failure 1, and complicated diabetes 2.
     # Patient 2 is 75 that day. Charlson: heart failure 1, and metastasis 6.
     cohort = pd.read_parquet(tmp_path / "cohort").sort_values("id", ignore_index=True)
@@ -102,7 +102,7 @@ def test_yearly_files_in_different_layouts_become_one_cohort(spark, tmp_path):
     }
     cohort["phecodes"] = cohort["phecodes"].map(list)
     pd.testing.assert_frame_equal(cohort, pd.DataFrame(expected), check_dtype=False)
-    said = [str(warning.message) for warning in caught if warning.category is DacCoxWarning]
+    said = [line[9:] for line in warned.splitlines() if line.startswith("warning: ")]
     for start in (
         "Used 5 of 8 claims: 1 are skilled nursing stays, 1 have no id, 1 end before they begin.",
         "1 of 2 patients have no row in the area table",
@@ -114,8 +114,8 @@ def test_yearly_files_in_different_layouts_become_one_cohort(spark, tmp_path):
     assert attrition["remaining"].tolist() == [2] * 8
     assert all(rule in printed for rule in attrition["rule"])
     assert "n = 2" in (tmp_path / "cohort/_attrition.svg").read_text()
-    with pytest.raises(DataError, match="--overwrite"):
-        run(settings.build(CohortOptions, keywords))
+    assert main(command) == 2
+    assert "--overwrite" in capsys.readouterr().err
 
 
 def test_desynpuf_frames_and_a_mapped_layout(spark):
@@ -178,7 +178,7 @@ def test_bad_input_is_refused(spark, claims, people, keywords, message):
         build_cohort(claims, people, **{"study_end": "2009-03-31", **keywords})
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore", "always:The fee-for-service rule")
 @pytest.mark.parametrize(
     "later",
     [SYNPUF_CLAIMS + "00C,20090301,20090305,,4280,\n", SYNPUF_CLAIMS.replace("0305", "0399")],
@@ -192,7 +192,8 @@ def test_rows_that_change_after_their_check_are_refused(spark, tmp_path, monkeyp
         yield from (pd.read_csv(path, dtype=str, na_filter=False) for _ in batches)
 
     claims = spark.range(1, numPartitions=1).mapInPandas(read, " string, ".join(names) + " string")
-    monkeypatch.setattr("spark_daccox.claims.notes.on_claims", lambda *_: path.write_text(later))
+    # That warning comes once the rows have been checked.
+    monkeypatch.setattr(warnings, "showwarning", lambda *_: path.write_text(later))
     with pytest.raises(InputChanged):
         build_cohort(claims, table(SYNPUF_PEOPLE), study_end="2009-03-31")
 
@@ -207,5 +208,5 @@ def test_the_cohort_can_be_computed_again_once_its_cache_is_gone(spark):
 
 
 def test_the_flags_need_no_pyspark():
-    code = "import sys, spark_daccox.claims.command; sys.exit('pyspark' in sys.modules)"
+    code = "import sys, spark_daccox.claims, spark_daccox.cli; sys.exit('pyspark' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -309,35 +309,33 @@ def test_the_second_version_of_the_beneficiary_file(spark):
 
 
 @pytest.mark.parametrize(
-    ("condition", "phecodes", "codes", "expected"),
+    ("condition", "phecodes", "expected"),
     [
         # Heart failure needs no parent code in the map, in either version of ICD or of the map.
-        ((), {"I50.23": "428.3"}, "I50810,N1830", ["428"]),
-        ((), {"I50.23": "428.3"}, "42823,", ["428"]),
-        ("CV_424", {"I50.23": "CV_424.2"}, "I5084,", ["CV_424"]),
+        ((), {"I50.23": "428.3"}, {"I50810,N1830": ["428"], "42823,": ["428"]}),
+        ("CV_424", {"I50.23": "CV_424.2"}, {"I5084,": ["CV_424"]}),
         # Any other ICD-10 code follows its nearest parent, and never a sibling.
         (
             "411",
-            {"I21": "411.2", "N18": "585", "N18.3": "585.33"},
-            "I21A1,N1830",
-            ["411.2", "585.33"],
+            {"I21": "411.2", "N18": "585", "N18.3": "585.33", "I11.0": "401.21"},
+            {"I21A1,N1830": ["411.2", "585.33"], "I219,I119": ["411.2"]},
         ),
-        ("411", {"I21": "411.2", "I11.0": "401.21"}, "I219,I119", ["411.2"]),
     ],
 )
-def test_a_code_that_the_map_lacks_counts(spark, condition, phecodes, codes, expected):
-    stays = [f"050010,,201803{day}01,{codes}" for day in ("01,20180305,", "15,20180318,")]
+def test_a_code_that_the_map_lacks_counts(spark, condition, phecodes, expected):
+    days = ("20180301,20180305", "20180315,20180318")
+    cases = {codes: ([f"050010,,{stay},01,{codes}" for stay in days], None) for codes in expected}
     phecode_map = pd.DataFrame(phecodes.items(), columns=["code", "phecode"])
 
     rows, attrition = build(
-        medpar({"a": (stays, None)}),
-        mbsf("a"),
+        medpar(cases),
+        mbsf(cases),
         ["time", "phecodes"],
         phecode_map=phecode_map,
         index_phecodes=condition,
     )
 
-    assert list(map(tuple, rows)) == [("a", 10, expected)]
+    assert sorted(map(tuple, rows)) == sorted((id, 10, found) for id, found in expected.items())
     said = " ".join(attrition.attrs["notes"])
     assert "not in the map, and count under" in said
     assert "has no ICD" not in said

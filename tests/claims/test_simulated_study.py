@@ -1,6 +1,7 @@
 """The demo's study: simulated claims, their cohort, and the daily model."""
 
-import warnings
+import contextlib
+import io
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,8 @@ import pytest
 
 from spark_daccox import DacCox
 from spark_daccox.claims import build_cohort
-from spark_daccox.claims.command import CohortOptions, run
 from spark_daccox.cli import main
-from spark_daccox.errors import DacCoxWarning, DataError
+from spark_daccox.errors import DataError
 from spark_daccox.simulate import claims
 from spark_daccox.support import settings
 
@@ -29,11 +29,10 @@ def simulate(folder, subjects, seed):
 def folder(spark, tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     simulate(folder, SUBJECTS, SEED)
-    paths = {name: folder / name for name in ("claims", "beneficiaries", "areas", "output")}
-    config = settings.read_config(str(CONF / "simulated_cohort.toml"))
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", DacCoxWarning)  # The demo's files deserve none.
-        run(settings.build(CohortOptions, config | paths))
+    paths = [f"--{name}={folder / name}" for name in ("claims", "beneficiaries", "areas", "output")]
+    with contextlib.redirect_stderr(io.StringIO()) as said:
+        assert main(["cohort", f"--config={CONF / 'simulated_cohort.toml'}", *paths]) == 0
+    assert "warning: " not in said.getvalue()  # The demo's files deserve none.
     return folder
 
 

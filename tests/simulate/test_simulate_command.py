@@ -6,18 +6,23 @@ import pytest
 
 from spark_daccox import limits
 from spark_daccox.cli import main
-from spark_daccox.errors import DataError
 from spark_daccox.simulate import medicare, scenarios
-from spark_daccox.simulate.command import SimulateOptions, simulate
-from spark_daccox.support.settings import build
 
 
-def run(output, **options):
-    return simulate(build(SimulateOptions, {"output": output, **options}))
+@pytest.fixture
+def run(capsys):
+    """Gives what the command printed."""
+
+    def simulate(output, *flags, status=0, **options):
+        given = [f"--{name}={value}" for name, value in options.items()]
+        assert main(["simulate", f"--output={output}", *flags, *given]) == status
+        return capsys.readouterr()[bool(status)]
+
+    return simulate
 
 
 @pytest.mark.parametrize("name", ["II", "IV"])
-def test_pieces_hold_the_seeded_frame(name, tmp_path, monkeypatch):
+def test_pieces_hold_the_seeded_frame(run, name, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "SIMULATED_CELLS", 8_000)
     text = run(tmp_path / "out", scenario=name, subjects=1_001, p=20, correlation=0.2, seed=3)
 
@@ -32,7 +37,7 @@ def test_pieces_hold_the_seeded_frame(name, tmp_path, monkeypatch):
     assert pd.read_csv(tmp_path / "out" / "_truth.csv")["coef"].tolist() == list(design.beta)
 
 
-def test_every_medicare_patient_has_a_zip_with_exposures(tmp_path, monkeypatch):
+def test_every_medicare_patient_has_a_zip_with_exposures(run, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "SIMULATED_ZIPS", 20)
     run(tmp_path / "out", scenario="medicare", subjects=500)
 
@@ -47,7 +52,7 @@ def test_every_medicare_patient_has_a_zip_with_exposures(tmp_path, monkeypatch):
     assert len(pd.read_csv(tmp_path / "out" / "_truth.csv")) == 579
 
 
-def test_both_example_models_recover_the_planted_effects(tmp_path, monkeypatch):
+def test_both_example_models_recover_the_planted_effects(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run("data/medicare", scenario="medicare", subjects=20_000)
     truth = pd.read_csv("data/medicare/_truth.csv", index_col="term")["coef"]
@@ -62,11 +67,10 @@ def test_both_example_models_recover_the_planted_effects(tmp_path, monkeypatch):
         assert z.std() == pytest.approx(1, abs=0.12)
 
 
-def test_an_output_is_replaced_only_when_asked(tmp_path):
+def test_an_output_is_replaced_only_when_asked(run, tmp_path):
     run(tmp_path / "out", subjects=10)
-    with pytest.raises(DataError, match="--overwrite"):
-        run(tmp_path / "out", subjects=20)
-    run(tmp_path / "out", subjects=30, overwrite=True)
+    assert "--overwrite" in run(tmp_path / "out", subjects=20, status=2)
+    run(tmp_path / "out", "--overwrite", subjects=30)
     assert len(pd.read_parquet(tmp_path / "out")) == 30
 
 
@@ -80,7 +84,6 @@ def test_an_output_is_replaced_only_when_asked(tmp_path):
         ({"scenario": "medicare", "p": 50}, "--p is for scenarios I to IV"),
     ],
 )
-def test_bad_options_write_nothing(options, message, tmp_path):
-    with pytest.raises(DataError, match=message):
-        run(tmp_path / "out", **options)
+def test_bad_options_write_nothing(run, options, message, tmp_path):
+    assert message in run(tmp_path / "out", status=2, **options)
     assert not list(tmp_path.iterdir())

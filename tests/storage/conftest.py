@@ -1,7 +1,9 @@
 import os
+import sys
 import threading
 import uuid
 from dataclasses import dataclass, field
+from unittest.mock import Mock
 
 import pytest
 
@@ -17,6 +19,13 @@ def mount(spark, tmp_path):
     settings = spark.sparkContext._jsc.hadoopConfiguration()
     settings.set(f"fs.viewfs.mounttable.{table}.link./data", folder.as_uri())
     return f"viewfs://{table}/data", folder
+
+
+@pytest.fixture
+def no_session(monkeypatch):
+    """Hides the session that another test may have started."""
+    if module := sys.modules.get("pyspark.sql.session"):
+        monkeypatch.setattr(module.SparkSession, "active", Mock(side_effect=RuntimeError))
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@ import errno
 import gzip
 import itertools
 import os
+import shutil
 import signal
 import struct
 import subprocess
@@ -16,7 +17,7 @@ from spark_daccox import DacCox
 from spark_daccox.cli import main
 from spark_daccox.errors import DataError
 from spark_daccox.io import storage
-from spark_daccox.io.storage.paths import Arrow, Disk
+from spark_daccox.io.storage.paths import Arrow
 from spark_daccox.io.storage.publishing import Destination
 
 pytestmark = pytest.mark.oldest
@@ -183,6 +184,9 @@ def test_a_full_disk_leaves_the_earlier_output(out):
     assert os.listdir(out.parent) == ["out"]
 
 
+CHANGES = {"write_bytes": Path, "replace": os, "remove": os, "rmtree": shutil}
+
+
 def killed_at(step, path):
     """Overwrite in a child that dies before its n-th change of the disk. False if it finished."""
     child = os.fork()
@@ -196,8 +200,8 @@ def killed_at(step, path):
         def mortal(action):
             return lambda *given: os._exit(9) if next(steps) == step else action(*given)
 
-        for name in ("write", "rename", "delete"):
-            setattr(Disk, name, mortal(getattr(Disk, name)))
+        for name, owner in CHANGES.items():
+            setattr(owner, name, mortal(getattr(owner, name)))
         storage.write_folder(path, NEW, overwrite=True)
         os._exit(0)
     finally:
@@ -225,13 +229,13 @@ def test_a_kill_at_any_step_loses_nothing(out, way, monkeypatch):
     assert all(outcome in (OLD, NEW) for outcome in outcomes)
 
 
-@pytest.mark.parametrize("step", ["make_folder", "write", "rename"])
+@pytest.mark.parametrize("step", ["os.makedirs", "pathlib.Path.write_bytes", "os.replace"])
 @pytest.mark.parametrize("reason", [errno.ENOSPC, errno.EDQUOT, errno.EIO])
 def test_a_failing_disk_is_not_the_users_mistake(out, monkeypatch, step, reason):
-    def failing(*_):
+    def failing(*_, **__):
         raise OSError(reason, os.strerror(reason))
 
-    monkeypatch.setattr(Disk, step, failing)
+    monkeypatch.setattr(step, failing)
     with pytest.raises(OSError, match=f"Cannot write {out}: {os.strerror(reason)}") as caught:
         storage.write_folder(str(out), NEW, overwrite=True)
     assert not isinstance(caught.value, DataError)
@@ -243,11 +247,11 @@ def test_a_fit_that_cannot_be_saved_is_printed(tmp_path, monkeypatch, capsys, re
     (tmp_path / "rows.csv").write_text("time,event,x\n1,1,1\n2,1,0\n3,0,1\n")
     fit = DacCox.fit
 
-    def failing(*_):
+    def failing(*_, **__):
         raise OSError(reason, os.strerror(reason))
 
     def fit_then_lose_the_disk(*given):
-        monkeypatch.setattr(Disk, "make_folder", failing)
+        monkeypatch.setattr(os, "makedirs", failing)
         return fit(*given)
 
     monkeypatch.setattr(DacCox, "fit", fit_then_lose_the_disk)

@@ -101,8 +101,7 @@ def test_markers_and_table_logs_are_seen(bucket):
         open_path(f"{bucket.uri}/t")
 
 
-def test_a_write_that_fails_at_any_step_leaves_one_whole_output(bucket, monkeypatch):
-    monkeypatch.setattr("spark_daccox.io.storage.running_session", lambda: None)
+def test_a_write_that_fails_at_any_step_leaves_one_whole_output(bucket, no_session):
     out = f"{bucket.uri}/out"
     storage.write_folder(out, OLD, overwrite=False)
     for step in itertools.count():

@@ -37,11 +37,6 @@ def configure(spark):
         spark.conf.unset(key)
 
 
-@pytest.fixture
-def no_session(monkeypatch):
-    monkeypatch.setattr("spark_daccox.io.readers.parquet.running_session", lambda: None)
-
-
 @pytest.fixture(scope="module")
 def study():
     """Patients with dates as text, exposures, and an estimator that a day's slip would move."""
