@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import threading
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -28,50 +30,74 @@ _NUMPY_WRAPPERS = ("PandasArray", "NumpyExtensionArray")  # by pandas' version
 _SEQUENCES = (list, tuple, set, frozenset, np.ndarray)
 
 
+class _FrameColumns(dict[str, Cells]):
+    """A frame may be wide and few of its columns used, so each is fetched when first asked for."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame, self.lock = frame, threading.Lock()
+
+    def __missing__(self, name: str) -> Cells:
+        with self.lock:
+            column = self.frame[name]
+        cells = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+        is_shared = _is_plain_numbers(cells) and cells.flags.c_contiguous and cells.flags.aligned
+        return self.setdefault(name, pa.array(cells) if is_shared else cells)
+
+
 @dataclass(frozen=True, eq=False)
 class _MemoryRange:
-    """Some rows of a table's columns, few enough for one batch."""
+    """Some rows of a table, few enough for one batch."""
 
-    columns: Mapping[str, Cells]
+    columns: pa.Table | Mapping[str, Cells]
     schema: pa.Schema
     start: int
     stop: int
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        rows = np.arange(self.start, self.stop)  # Arrow's slice would pickle all of its parent
-        own = {
-            name: cells.take(rows) if isinstance(cells, _ARROW) else cells[self.start : self.stop]
-            for name, cells in self.columns.items()
-        }
-        return _MemoryRange, (own, self.schema, 0, len(rows))
+        (rows,) = self.read(self.schema.names)
+        own = rows.take(np.arange(len(rows)))  # a slice would pickle all of its parent's buffers
+        return _MemoryRange, (own, self.schema, 0, len(own))
 
     def read(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         schema = pa.schema([self.schema.field(name) for name in columns])
-        cells = {name: self.columns[name][self.start : self.stop] for name in columns}
-        _make_contiguous(cells)
-        arrays = map(_array, map(cells.get, columns), schema.types)
-        yield pa.Table.from_arrays(list(arrays), schema=schema)
+        if isinstance(self.columns, pa.Table):
+            rows = self.columns.select(schema.names).slice(self.start, self.stop - self.start)
+            if rows.schema.equals(schema):
+                yield rows
+                return
+            arrays = rows.columns
+        else:
+            cells = {name: self.columns[name][self.start : self.stop] for name in columns}
+            _make_contiguous(cells)
+            arrays = [cells[name] for name in columns]
+        yield pa.Table.from_arrays(list(map(_array, arrays, schema.types)), schema=schema)
 
 
 def open_memory(table: object) -> Source:
     """A table in memory. It must not be changed while it is being read."""
-    if isinstance(table, pd.DataFrame):
-        names, arrays = list(map(str, table.columns)), [_cells(each) for _, each in table.items()]
-        n_rows = len(table)
-    else:
-        arrow = _exported(table)
-        names, arrays, n_rows = arrow.column_names, arrow.columns, len(arrow)
+    rows = table.copy(deep=False) if isinstance(table, pd.DataFrame) else _exported(table)
+    names = rows.column_names if isinstance(rows, pa.Table) else list(map(str, rows.columns))
     check_distinct(names, "The table")
-    columns = dict(zip(names, arrays, strict=True))
-    schema = pa.schema(zip(names, map(_type_of, arrays), strict=True))
+    n_rows = len(rows)
+    if isinstance(rows, pa.Table):
+        columns, samples = rows.replace_schema_metadata(), rows.columns
+    else:
+        rows.columns = pd.Index(names, dtype=object)
+        columns = _FrameColumns(rows)
+        samples = [
+            _no_cells(dtype) if isinstance(dtype, np.dtype) and dtype.kind != "O" else columns[name]
+            for name, dtype in rows.dtypes.items()
+        ]
+    sample_of = dict(zip(names, samples, strict=True))
+    schema = pa.schema(zip(names, map(_type_of, samples), strict=True))
     untyped = frozenset(
         name
-        for name, cells in columns.items()
+        for name, cells in sample_of.items()
         if _is_objects(cells) and not isinstance(_first(cells), str)
     )
     categories = {
         name: tuple(clean_text(levels, declared=True).drop_null().to_pylist())
-        for name, cells in columns.items()
+        for name, cells in sample_of.items()
         if (levels := _declared_levels(cells)) is not None
     }
     n_bytes = n_rows * row_bytes(schema.types)
@@ -108,12 +134,10 @@ def _exported(table: object) -> pa.Table:
     raise DataError(f"Cannot read a {type(table).__name__}. {remedy}")
 
 
-def _cells(column: pd.Series) -> Cells:
-    """As Arrow, if that can share NumPy's memory."""
-    cells = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
-    if _is_plain_numbers(cells) and cells.flags.c_contiguous and cells.flags.aligned:
-        return pa.array(cells)
-    return cells
+@functools.cache
+def _no_cells(dtype: np.dtype) -> pa.Array:
+    """It stands for a column whose dtype says all."""
+    return pa.nulls(0, _type_of(np.empty(0, dtype)))
 
 
 def _type_of(cells: Cells) -> pa.DataType:
