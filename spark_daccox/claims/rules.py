@@ -75,7 +75,7 @@ def merge_stays(claims: DataFrame, rules: Rules) -> DataFrame:
 def find_index(stays: DataFrame, rules: Rules) -> DataFrame:
     """One row per beneficiary: the index stay, if any, and the next admission that counts."""
     first = "min(if(condition, {}, null)) over (partition by id)".format
-    stays = _added(stays, first_stay=first("stay"), first_admitted=first("admitted"))
+    stays = stays.select("*", *_named(first_stay=first("stay"), first_admitted=first("admitted")))
     counts = "condition" if rules.readmission == "same-cause" else "true"
     stay = ", ".join(["admitted", "discharged", "status", "died", "zip", *kept_fields(rules)])
     is_recent = f"stay <= first_stay and datediff(first_admitted, discharged) <= {rules.look_back}"
