@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from spark_daccox.cached import cached_property
 from spark_daccox.fit import saving
 from spark_daccox.fit.result import Result
 from spark_daccox.phrases import plural
@@ -92,11 +93,11 @@ class Statement:
             names.append(name)
         return names
 
-    @property
+    @cached_property
     def exposures(self) -> list[str]:
         return self.variables(self.terms["is_exposure"])
 
-    @property
+    @cached_property
     def covariates(self) -> list[str]:
         return self.variables(~self.terms["is_exposure"])
 
