@@ -16,6 +16,7 @@ from pathlib import Path
 
 from benchmarks.bench import Bench, Data
 
+PAPER = {"subsets": 20, "iterations": 2}
 WORK = {
     "p50": ("local", Data("I", 1_000_000, 50)),
     "p200": ("local", Data("I", 300_000, 200)),
@@ -25,6 +26,10 @@ WORK = {
     "evaluate": ("evaluate", Data("medicare", 1_000_000)),
     "spark-path": ("spark:path", Data("medicare", 1_000_000)),
     "spark-frame": ("spark:frame", Data("medicare", 1_000_000)),
+    "split": ("local", Data("I", 1_000_000, 50), PAPER),
+    "spark-split": ("spark:path", Data("medicare", 1_000_000), PAPER),
+    "outcomes": ("spark:outcomes", Data("medicare", 1_000_000, extras=True)),
+    "subgroups": ("spark:subgroups", Data("medicare", 1_000_000, extras=True)),
 }
 
 
@@ -55,7 +60,8 @@ def main() -> int:
 
 def _seconds(name: str, bench: Bench) -> float:
     """Timed anew. NaN if the run failed, which no ratio allows."""
-    return replace(bench, _runs={}).time(*WORK[name]).get("seconds", math.nan)
+    contender, data, *options = WORK[name]
+    return replace(bench, _runs={}).time(contender, data, **dict(*options)).get("seconds", math.nan)
 
 
 if __name__ == "__main__":

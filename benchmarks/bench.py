@@ -23,7 +23,7 @@ from spark_daccox.simulate.scenarios import scenario
 Run = dict[str, Any]
 OURS = "spark-daccox"
 AGREE = "largest gap between answers, in standard errors"
-FIRST_RELEASE = "8b94815"
+LAST_RELEASE = "66f50cb"
 # Another split, or none, moves an estimate by about a tenth of its standard error.
 AGREEMENT_SE = 0.5
 # Indicators with fewer than about four events, where the tools stop at different places.
@@ -94,8 +94,8 @@ class Bench:
         shutil.copytree(ROOT / "benchmarks", root / "benchmarks")
         return replace(self, root=root, _runs={})
 
-    def first_release(self) -> Bench:
-        return self.at(FIRST_RELEASE)
+    def last_release(self) -> Bench:
+        return self.at(LAST_RELEASE)
 
     def time(self, contender: str, data: Data | None, peer: bool = False, **options: Any) -> Run:
         """Time a contender in a process of its own. Only a peer is stopped at the limit."""

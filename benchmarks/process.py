@@ -28,6 +28,7 @@ def watch(
     env = os.environ | {
         "PYSPARK_PYTHON": sys.executable,
         "PYTHONPATH": str(root),
+        "SPARK_LOCAL_IP": "127.0.0.1",
         "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
     }
     with log.open("w") as output:

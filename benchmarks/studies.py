@@ -100,7 +100,7 @@ def cohort(bench: Bench) -> Run:
     for name in ("claims", "beneficiaries", "areas"):
         flags += [f"--{name}", folder / name]
     runs = {
-        "first release": submit(bench.first_release(), "build_cohort", flags),
+        "first release": submit(bench.at("8b94815"), "build_cohort", flags),
         "today": submit(bench, "build_cohort", flags),
         "with a year's look-back": submit(bench, "build_cohort", [*flags, "--look-back", 365]),
     }

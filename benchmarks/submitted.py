@@ -17,6 +17,9 @@ from benchmarks.process import watch
 from spark_daccox.simulate.medicare import PAPER_SUBJECTS
 
 _STATIC = ["--config", "conf/medicare.toml"]
+LOCAL = ["--master", "local[2]"]
+# Two executors of one core in processes of their own, so that no block passes in a scratch file.
+CLUSTER = ["--master", "local-cluster[2,1,6144]", "--executor-memory", "6g"]
 LARGEST_Z = 4.5  # 579 honest estimates stay within it 99.6% of the time
 
 
@@ -34,24 +37,23 @@ def paper_size(bench: Bench) -> Run:
 
 
 def full_size(bench: Bench) -> Run:
-    data, then = Data("medicare", bench.size(PAPER_SUBJECTS)), bench.first_release()
+    data, then = Data("medicare", bench.size(PAPER_SUBJECTS)), bench.last_release()
     folder = bench.folder(data)
     flags = [*_STATIC, "--input", data.table(folder)]
+    here = [sys.executable, "-m", "spark_daccox", "fit", *flags]
     runs = {
-        "Spark": _submit(bench, flags, folder),
-        "Spark, by ZIP code clusters": submit(bench, "fit_dac_cox", [*flags, "--cluster", "zip"]),
-        "Spark, first release": submit(then, "fit_dac_cox", flags),
-        "local": _run(bench, [sys.executable, "-m", "spark_daccox", "fit", *flags]),
-        "local, first release": _run(then, [sys.executable, "-m", "spark_daccox", "fit", *flags]),
+        "cluster": _submit(bench, flags, folder, CLUSTER),
+        "cluster, last release": submit(then, "fit_dac_cox", flags, CLUSTER),
+        "empty job": _empty_job(bench),
+        "local": _run(bench, here),
+        "local, last release": _run(then, here),
     }
-    spark, clustered, spark_then, local, local_then = runs.values()
+    now, before, empty, local, local_before = runs.values()
     checks = [
-        ratio("Spark: the first release's time over today's", spark_then, spark, ">=", 3),
-        ratio("local: the first release's time over today's", local_then, local, ">=", 3),
-        ratio("the time with clusters over that without", clustered, spark, "<=", 1.5),
-        *_memory_checks("Spark", spark),
-        *_memory_checks("with clusters", clustered),
-        *_recovery_checks("Spark", spark),
+        _speed_up(before, now, empty, 2.5),
+        ratio("local: the last release's time over today's", local_before, local, ">=", 2.5),
+        *_memory_checks("cluster", now),
+        *_recovery_checks("cluster", now),
     ]
     return {"title": f"The whole command, {data.title}", "runs": runs, "checks": checks}
 
@@ -60,17 +62,33 @@ def full_size_daily(bench: Bench) -> Run:
     data = Data("medicare", bench.size(PAPER_SUBJECTS), daily=True)
     folder = bench.folder(data)
     flags = ["--config", "conf/medicare_daily.toml", "--daily", folder / "exposures"]
-    flags += ["--input", data.table(folder)]
-    now, then = _submit(bench, flags, folder), submit(bench.first_release(), "fit_dac_cox", flags)
-    return {
-        "title": f"The whole command, {data.title}, 5 of them daily",
-        "runs": {"Spark": now, "Spark, first release": then},
-        "checks": [
-            ratio("the first release's time over today's", then, now, ">=", 3),
-            *_memory_checks("Spark", now),
-            *_recovery_checks("Spark", now),
-        ],
+    flags += ["--input", data.table(folder), "--cluster", "zip"]
+    runs = {
+        "cluster": _submit(bench, flags, folder, CLUSTER),
+        "cluster, last release": submit(bench.last_release(), "fit_dac_cox", flags, CLUSTER),
+        "empty job": _empty_job(bench),
     }
+    now, before, empty = runs.values()
+    checks = [_speed_up(before, now, empty, 2), *_memory_checks("cluster", now)]
+    title = f"The whole command, {data.title}, 5 of them daily"
+    return {"title": title, "runs": runs, "checks": checks + _recovery_checks("cluster", now)}
+
+
+def _empty_job(bench: Bench) -> Run:
+    """What Spark itself takes to start a cluster and run one pandas UDF."""
+    script = bench.work / "empty.py"
+    script.write_text(
+        "from pyspark.sql import SparkSession\n"
+        "rows = SparkSession.builder.getOrCreate().range(0, 2, 1, 2)\n"
+        "rows.mapInPandas(lambda frames: frames, 'id long').collect()\n"
+    )
+    return _run(bench, ["spark-submit", *CLUSTER, script])
+
+
+def _speed_up(before: Run, now: Run, empty: Run, target: float) -> Run:
+    times = [run.get("seconds", np.nan) - empty.get("seconds", np.nan) for run in (before, now)]
+    what = "cluster: the last release's time over today's, less the empty job's"
+    return check(what, times[0] / times[1], ">=", target)
 
 
 def ten_times(bench: Bench) -> Run:
@@ -84,8 +102,8 @@ def ten_times(bench: Bench) -> Run:
     return {"title": "Ten times the paper's size, on Spark", "runs": runs, "checks": checks}
 
 
-def submit(bench: Bench, job: str, flags: Sequence[object]) -> Run:
-    spark = ["spark-submit", "--master", "local[2]", "--driver-memory", bench.driver_memory]
+def submit(bench: Bench, job: str, flags: Sequence[object], master: Sequence[str] = LOCAL) -> Run:
+    spark = ["spark-submit", *master, "--driver-memory", bench.driver_memory]
     return _run(bench, [*spark, f"jobs/{job}.py", *flags])
 
 
@@ -99,9 +117,11 @@ def _run(bench: Bench, command: Sequence[object]) -> Run:
     return run | {"step_began": {name: int(at) for at, name in reversed(steps)}}
 
 
-def _submit(bench: Bench, flags: Sequence[object], folder: Path) -> Run:
+def _submit(
+    bench: Bench, flags: Sequence[object], folder: Path, master: Sequence[str] = LOCAL
+) -> Run:
     """A fit, with how well it found the planted effects."""
-    run, output = submit(bench, "fit_dac_cox", flags), bench.work / "output"
+    run, output = submit(bench, "fit_dac_cox", flags, master), bench.work / "output"
     if "error" in run:
         return run
     model = json.loads((output / "model.json").read_text())

@@ -97,15 +97,15 @@ def kernel(bench: Bench) -> Run:
     }
 
 
-def full_risk_sets(bench: Bench) -> Run:
+def split(bench: Bench) -> Run:
     runs: dict[str, Run] = {}
     checks = []
     for data in Data("I", bench.size(1_000_000), 50), Data("medicare", bench.size(1_000_000)):
-        default, full = bench.time("local", data), bench.time("local", data, risk_sets="full")
-        runs |= {f"{data.title}, default": default, f"{data.title}, full": full}
-        checks.append(ratio(f"their time over the default's: {data.title}", full, default, "<=", 2))
-        checks.append(agreement(AGREE, default, [full]))
-    return {"title": "Full risk sets", "runs": runs, "checks": checks}
+        exact, paper = bench.time("local", data), bench.time("local", data, risk_sets="subset")
+        runs |= {f"{data.title}, default": exact, f"{data.title}, split": paper}
+        checks.append(ratio(f"the exact fit over the split: {data.title}", exact, paper, "<=", 2))
+        checks.append(agreement(AGREE, exact, [paper]))
+    return {"title": "The paper's split", "runs": runs, "checks": checks}
 
 
 def after_the_fit(bench: Bench, on_spark: bool) -> Run:
@@ -176,7 +176,7 @@ DEFAULT: dict[str, Callable[[Bench], Run]] = {
     "spark": spark,
     "limits": limits,
     "scaling": scaling,
-    "full-risk-sets": full_risk_sets,
+    "split": split,
     "after": partial(after_the_fit, on_spark=False),
     "spark-costs": spark_costs,
     "formulas": studies.formulas,
