@@ -158,7 +158,7 @@ def kernel(job: Job) -> Work:
     from scipy.linalg.blas import dsyrk
     from threadpoolctl import threadpool_limits
 
-    from spark_daccox.cox.likelihood import cox_stats
+    from spark_daccox.cox.likelihood import row_sums
     from spark_daccox.simulate.scenarios import scenario, stream
     from spark_daccox.study.fits import pack_sample
 
@@ -167,7 +167,7 @@ def kernel(job: Job) -> Work:
     block, beta = pack_sample(sample), design.beta
     by_row, by_column = sample.x, np.asfortranarray(sample.x)
     calls = [
-        lambda: cox_stats(block, beta),
+        lambda: row_sums(block, beta),
         # syrk at its best: either layout, through either library's BLAS.
         lambda: dsyrk(1.0, by_row.T),
         lambda: dsyrk(1.0, by_column, trans=1),

@@ -109,13 +109,13 @@ def overheads(job: Job) -> Work:
 
 def _sums_at(beta: np.ndarray, terms: list[str]) -> Any:
     def sums(rows: pd.DataFrame) -> pd.DataFrame:
-        from spark_daccox.cox.likelihood import cox_stats
+        from spark_daccox.cox.likelihood import row_sums
         from spark_daccox.simulate.scenarios import Sample
         from spark_daccox.study.fits import pack_sample
 
         time, event = rows["time"].to_numpy(), rows["event"].to_numpy(bool)
         sample = Sample(np.arange(len(rows)), None, time, event, rows[terms].to_numpy(np.float64))
-        stats = cox_stats(pack_sample(sample), beta)
+        stats = row_sums(pack_sample(sample), beta)
         return pd.DataFrame({"sums": [np.append(stats.score, stats.information).tobytes()]})
 
     return sums

@@ -11,9 +11,9 @@ from spark_daccox.arrays import Bools, Floats, Ints, narrow, offsets, search_wit
 from spark_daccox.cox.cells import Bounds, Grid, SharedTimes
 from spark_daccox.cox.design import Design
 from spark_daccox.cox.risk_sets import (
-    LingeringRiskSets,
+    FineGrayRiskSets,
     RiskSets,
-    lingering_risk_sets,
+    fine_gray_risk_sets,
     risk_sets_of,
     with_censoring,
 )
@@ -27,8 +27,8 @@ class Outcome:
     follow: FollowUp
     spells_per_row: Ints | None
     grid: Grid
-    risk_sets: RiskSets | LingeringRiskSets
-    shared_sets: RiskSets | LingeringRiskSets  # the same, at the shared times alone
+    risk_sets: RiskSets | FineGrayRiskSets
+    shared_sets: RiskSets | FineGrayRiskSets  # the same, at the shared times alone
     deaths: Ints  # the spells that end in an event, in order of time
     death_time: Ints  # their places in the grid
     idle: Ints  # the spells that are in no risk set
@@ -41,7 +41,7 @@ class Outcome:
         days: Days | None,
         ties: Ties,
         shared_times: SharedTimes | None = None,
-        stretch: int = -1,
+        time_range: int = -1,
     ) -> Outcome:
         if follow.stratum is None:
             strata, stratum = np.zeros(1, np.uint64), np.zeros(len(follow), np.int64)
@@ -49,7 +49,7 @@ class Outcome:
             strata, stratum = np.unique(follow.stratum, return_inverse=True)
         event = follow.event
         events = (strata, stratum[event], follow.stop[event], ties)
-        bounds = shared_times.bounds(*events, stretch) if shared_times else Bounds.of(*events)
+        bounds = shared_times.bounds(*events, time_range) if shared_times else Bounds.of(*events)
         grid = bounds.grid
 
         # A spell is at risk at the grid's times [a, b).
@@ -67,15 +67,15 @@ class Outcome:
         uncensored = None if follow.competing is None else ties.uncensored
         grid = with_censoring(grid, uncensored) if uncensored else grid
 
-        def sets_at(times: Bools) -> RiskSets | LingeringRiskSets:
+        def sets_at(times: Bools) -> RiskSets | FineGrayRiskSets:
             if uncensored:
-                return lingering_risk_sets(a, b, follow, grid, uncensored, times)
+                return fine_gray_risk_sets(a, b, follow, grid, uncensored, times)
             rank = offsets(times)
             first, end = (a, b) if times.all() else (rank[a], rank[b])
             return risk_sets_of(first, end, int(rank[-1]))
 
         risk_sets, is_idle = sets_at(np.ones(len(grid), bool)), a >= b
-        if isinstance(risk_sets, LingeringRiskSets):
+        if isinstance(risk_sets, FineGrayRiskSets):
             is_idle &= ~(follow.ended() & (b < risk_sets.end))
         return Outcome(
             follow=follow,
@@ -181,13 +181,15 @@ def pack(
     ties: Ties = Ties(),
     terms: Ints | None = None,
     shared_times: SharedTimes | None = None,
-    stretch: int = -1,
+    time_range: int = -1,
     compiled: bool = False,
 ) -> Block:
     """Make a block. Its risk sets are its own, unless it shares times with other blocks."""
     pieces = [pieces] if isinstance(pieces, Rows) else pieces
     order = block_order(FollowUp.concat([piece.follow for piece in pieces]))
-    return pack_in_order(Rows.concat(pieces, order), ties, terms, shared_times, stretch, compiled)
+    return pack_in_order(
+        Rows.concat(pieces, order), ties, terms, shared_times, time_range, compiled
+    )
 
 
 def pack_in_order(
@@ -195,13 +197,13 @@ def pack_in_order(
     ties: Ties,
     terms: Ints | None,
     shared_times: SharedTimes | None = None,
-    stretch: int = -1,
+    time_range: int = -1,
     compiled: bool = False,
 ) -> Block:
     """As `pack`, for rows that are in `block_order`."""
     if rows.days is not None:  # by column: with few terms, each product then runs along the days
         rows = replace(rows, days=replace(rows.days, values=np.asfortranarray(rows.days.values)))
-    outcome = Outcome.of(rows.follow, rows.days, ties, shared_times, stretch)
+    outcome = Outcome.of(rows.follow, rows.days, ties, shared_times, time_range)
     return Block(Design.of(rows, terms, compiled), rows.days, outcome)
 
 

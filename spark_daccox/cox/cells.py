@@ -1,14 +1,12 @@
-"""A block's event times.
+"""The event times of a block, and those that blocks share when risk sets are full.
 
-The time axis that blocks share when risk sets are full.
+A cell is one event time of one stratum. With few cells, each is a shared point: every block sums
+over its own rows there, and the driver adds. A stratum that is not shared lies whole in one block.
 
-A shared time is a point or a stretch. At a point, each block sums over its own rows, and the driver
-adds. A stretch lies between two points: its event times belong to one block, which needs from the
-others only the total of the rows that pass right through. With few event times, each is a point and
-there are no stretches. A stratum that is not shared lies whole in one block.
-
-With Fine and Gray's risk sets, each stretch is followed by a twin for each censoring group. A twin
-holds no time. Its sums are those of the group's rows that linger through the stretch.
+With many cells, a few are points, and the rest lie in time ranges between them. A range's cells
+belong to one block, which needs from the others only the total of the rows that pass right through.
+With Fine and Gray's risk sets, a carry time follows the range for each censoring group. It holds no
+event: its sums are those of the group's rows that remain at risk after a competing event.
 """
 
 from __future__ import annotations
@@ -23,7 +21,7 @@ from spark_daccox.cox.rows import FollowUp, Ties, Uncensored
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The times, by stratum and then time. Only `full_risk_sets` makes any that are not `own`."""
+    """The times, by stratum and then time. Those that are not `own` are shared."""
 
     strata: Hashes  # those in the block, sorted
     stratum: Ints  # of each time, as a position in `strata`
@@ -31,19 +29,21 @@ class Grid:
     own: Bools  # the times whose hazard this block works out
     shared_at: Ints  # for each of the others, its place among the shared times
     n_shared: int = 0  # over all blocks
-    stretch: int = -1  # the shared stretch that holds the block's own times, if any
+    time_range: int = -1  # the shared time range that holds the block's own times, if any
     # With Fine and Gray's risk sets:
     uncensored: Floats | None = None  # (times, censoring groups): the chance of no censoring yet
-    twins: Ints | None = None  # the censoring group of each time that is a stretch's twin, or -1
+    carried: Ints | None = (
+        None  # the censoring group of each time that is a time range's twin, or -1
+    )
 
     def __len__(self) -> int:
         return len(self.time)
 
     @property
     def through(self) -> slice:
-        """The shared times with the rows that pass through the block's stretch, or linger there."""
+        """The shared times with the rows that pass through the block's range, or remain there."""
         n_groups = 0 if self.uncensored is None else self.uncensored.shape[1]
-        return slice(self.stretch, self.stretch + 1 + n_groups)
+        return slice(self.time_range, self.time_range + 1 + n_groups)
 
     def through_weights(self) -> Floats:
         """How much each of those counts, at each of the block's times or at all alike."""
@@ -81,19 +81,21 @@ class SharedTimes:
     time: Floats
     low: Floats  # each holds the times in [low, high)
     high: Floats
-    is_stretch: Bools
+    is_range: Bools
 
     def __len__(self) -> int:
         return len(self.time)
 
     @staticmethod
-    def at(strata: Hashes, stratum: Ints, cuts: Floats, ties: Ties, stretches: bool) -> SharedTimes:
-        """Points at the cuts, with or without stretches between them."""
+    def at(
+        strata: Hashes, stratum: Ints, cuts: Floats, ties: Ties, time_ranges: bool
+    ) -> SharedTimes:
+        """Points at the cuts, with or without time ranges between them."""
         stratum, time, last = ties.distinct(stratum, cuts)
         low, high = time - ties.tolerance, np.nextafter(last + ties.tolerance, np.inf)
         inner = np.flatnonzero(stratum[1:] == stratum[:-1])
         high[inner] = np.minimum(high[inner], low[inner + 1])
-        gaps = inner[high[inner] < low[inner + 1]] if stretches else inner[:0]
+        gaps = inner[high[inner] < low[inner + 1]] if time_ranges else inner[:0]
         begin, end = high[gaps], low[gaps + 1]
         if ties.uncensored is not None:
             n = len(ties.uncensored.groups)
@@ -109,16 +111,16 @@ class SharedTimes:
         )
 
     def bounds(
-        self, strata: Hashes, stratum: Ints, event_time: Floats, ties: Ties, stretch: int
+        self, strata: Hashes, stratum: Ints, event_time: Floats, ties: Ties, time_range: int
     ) -> Bounds:
         """As `Bounds.of`, with the shared times of the block's strata among its own."""
-        is_own = (find(self.strata, strata) < 0)[stratum] | (stretch >= 0)
+        is_own = (find(self.strata, strata) < 0)[stratum] | (time_range >= 0)
         own = Bounds.of(strata, stratum[is_own], event_time[is_own], ties)
         low, position = own.start_before, find(strata, self.strata)[self.stratum]
-        if stretch >= 0:
-            low, position[stretch] = np.maximum(low, self.low[stretch]), -1
+        if time_range >= 0:
+            low, position[time_range] = np.maximum(low, self.low[time_range]), -1
         shared = np.flatnonzero(position >= 0)
-        reach = np.r_[low, np.where(self.is_stretch, self.high, self.low)[shared]]
+        reach = np.r_[low, np.where(self.is_range, self.high, self.low)[shared]]
         stratum, low = np.r_[own.grid.stratum, position[shared]], np.r_[low, self.low[shared]]
         order = np.lexsort((low, stratum))
         shared_at = np.r_[np.full(len(own.grid), -1), shared][order]
@@ -129,30 +131,30 @@ class SharedTimes:
             own=shared_at < 0,
             shared_at=shared_at[shared_at >= 0],
             n_shared=len(self),
-            stretch=stretch,
-            twins=None if ties.uncensored is None else self._twins(ties.uncensored)[shared_at],
+            time_range=time_range,
+            carried=None if ties.uncensored is None else self._carried(ties.uncensored)[shared_at],
         )
         return Bounds(grid, low[order], reach[order])
 
-    def _twins(self, uncensored: Uncensored) -> Ints:
+    def _carried(self, uncensored: Uncensored) -> Ints:
         """Each twin's censoring group. Other times, and one more at the end, have -1."""
-        twins, groups = np.full(len(self) + 1, -1), np.arange(len(uncensored.groups))
-        twins[np.flatnonzero(self.is_stretch)[:, None] + 1 + groups] = groups
-        return twins
+        carried, groups = np.full(len(self) + 1, -1), np.arange(len(uncensored.groups))
+        carried[np.flatnonzero(self.is_range)[:, None] + 1 + groups] = groups
+        return carried
 
-    def stretch_of(self, strata: Hashes, time: Floats) -> Ints:
-        """The stretch that holds each time, or -1."""
-        if not self.is_stretch.any():
+    def range_of(self, strata: Hashes, time: Floats) -> Ints:
+        """The time range that holds each time, or -1."""
+        if not self.is_range.any():
             return np.full(len(time), -1)
         stratum = find(self.strata, strata)
         at = search_within(self.stratum, self.low, np.maximum(stratum, 0), time) - 1
-        # A stretch always ends at a point, so a time past the last point cannot fall in one.
-        return np.where((at >= 0) & self.is_stretch[at] & (self.stratum[at] == stratum), at, -1)
+        # A time range always ends at a point, so a time past the last point cannot fall in one.
+        return np.where((at >= 0) & self.is_range[at] & (self.stratum[at] == stratum), at, -1)
 
     def entries(self, follow: FollowUp) -> tuple[Ints, Ints, Floats]:
-        """Rows that enter within a stretch and outlast it: which, that stretch, and its end."""
+        """Rows that enter within a time range and outlast it: which, that range, and its end."""
         assert follow.start is not None
         strata = follow.strata()
-        stretch, exits = (self.stretch_of(strata, time) for time in (follow.start, follow.stop))
-        rows = np.flatnonzero((stretch >= 0) & (stretch != exits))
-        return rows, stretch[rows], np.nextafter(self.high[stretch[rows]], -np.inf)
+        time_range, exits = (self.range_of(strata, time) for time in (follow.start, follow.stop))
+        rows = np.flatnonzero((time_range >= 0) & (time_range != exits))
+        return rows, time_range[rows], np.nextafter(self.high[time_range[rows]], -np.inf)

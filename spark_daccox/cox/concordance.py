@@ -123,8 +123,8 @@ def contestants(block: Block, beta: Floats) -> tuple[Contestants, Contestants]:
     is_shared, dies = ~grid.own, np.full((2, len(a)), -1, np.int32)
     shared_at = grid.places()[block.outcome.death_time]
     dies[0, block.outcome.deaths] = np.where(shared_at < 0, block.outcome.death_time, -1)
-    dies[1, block.outcome.deaths] = np.where(shared_at < 0, grid.stretch, shared_at)
-    # A spell never passes through its block's own stretch, so its shared times are consecutive.
+    dies[1, block.outcome.deaths] = np.where(shared_at < 0, grid.time_range, shared_at)
+    # A spell never passes through its block's own time range, so its shared times are consecutive.
     rank = np.r_[0, np.cumsum(is_shared)]
     count = np.maximum(rank[b] - rank[a], 0)
     first = np.where(count > 0, np.r_[grid.shared_at, 0][rank[a]], 0).astype(np.int32)

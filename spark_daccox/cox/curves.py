@@ -14,8 +14,8 @@ from spark_daccox.cox.hazards import Exchange, Hazards
 from spark_daccox.cox.likelihood import bands
 
 EVENTS, HAZARD, VARIANCE, RELIEF = range(4)
-_SLAB_ERROR = 9e-4  # with `Resolution.relative`, 0.1% in all
-_ABSOLUTE_ERROR = 0.0025  # for a stretch and again for its stratum, so 0.5% in all
+_RANGE_ERROR = 9e-4  # with `Resolution.relative`, 0.1% in all
+_ABSOLUTE_ERROR = 0.0025  # for a time range and again for its stratum, so 0.5% in all
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,9 @@ class Resolution:
         """The relative error allowed in strata with so many events."""
         return self.relative + self.standard_errors / np.sqrt(events)
 
-    def for_stretch(self) -> Resolution:
-        """A stretch knows only its own hazard, which is less than its stratum's so far."""
-        return replace(self, standard_errors=0.0, relative=_SLAB_ERROR)
+    def for_range(self) -> Resolution:
+        """A time range knows only its own hazard, which is less than its stratum's so far."""
+        return replace(self, standard_errors=0.0, relative=_RANGE_ERROR)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ def own_steps(
         hazards = risks.own_hazards(moments=False)
         parts.append(Steps.of(grid.strata[grid.stratum], grid.time, hazards, risks.shift, product))
     steps = parts[0] if len(parts) == 1 else Steps.joined(parts)
-    return [steps.thinned(resolution.for_stretch() if grid.stretch >= 0 else resolution)]
+    return [steps.thinned(resolution.for_range() if grid.time_range >= 0 else resolution)]
 
 
 @dataclass(frozen=True, eq=False)

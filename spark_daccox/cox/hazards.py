@@ -14,8 +14,8 @@ _DEATHS_AT_ONCE = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
-class TimeSums:
-    """Sums at each time, where w is a spell's weight times its relative risk."""
+class RiskSums:
+    """Sums over the risk set at each time, where w is a spell's weight times its relative risk."""
 
     count: Ints  # events
     weight: Floats  # their weights
@@ -33,7 +33,7 @@ class Hazards:
     f^i / r^2. Breslow's method, and an untied time, have f = 0.
     """
 
-    def __init__(self, sums: TimeSums, weight: Floats) -> None:
+    def __init__(self, sums: RiskSums, weight: Floats) -> None:
         """`weight` is that of the events to count: zero leaves a time out."""
         self.sums, self.weight = sums, weight
         self._total = np.where(weight > 0, sums.at_risk, 1.0)
@@ -51,7 +51,7 @@ class Hazards:
     @staticmethod
     def none(n_times: int, n_terms: int) -> Hazards:
         zeros, by_term = np.zeros(n_times), np.zeros((n_times, n_terms))
-        sums = TimeSums(
+        sums = RiskSums(
             zeros.astype(int), zeros, zeros, zeros, np.zeros(0, int), by_term, by_term[:0]
         )
         return Hazards(sums, zeros)
@@ -111,15 +111,17 @@ class Exchange:
     """What the driver tells each block of the shared times. The arrays have a row for each."""
 
     shift: Floats  # the time's risks were divided by exp(shift)
-    at_risk: Floats  # of w and wx over all blocks; for a stretch, of the rows that pass through it
-    hazard: Floats  # for a stretch, the total over its times
+    at_risk: (
+        Floats  # of w and wx over all blocks; for a time range, of the rows that pass through it
+    )
+    hazard: Floats  # for a time range, the total over its times
     relief: Floats
     residual_terms: Floats | None = None
-    by_span: Floats | None = None  # a stretch's hazard in each of the baseline's spans of time
+    by_span: Floats | None = None  # a time range's hazard in each of the baseline's spans of time
 
-    def completed(self, grid: Grid, sums: TimeSums, shift: float) -> TimeSums:
-        """A stretch's sums, with the other blocks' rows that are at risk throughout it."""
-        if grid.stretch < 0:
+    def completed(self, grid: Grid, sums: RiskSums, shift: float) -> RiskSums:
+        """A time range's sums, with the other blocks' rows that are at risk throughout it."""
+        if grid.time_range < 0:
             return sums
         passing, weights = self.passing(grid, shift), grid.through_weights()
         if sums.at_risk_x is not None:
@@ -127,11 +129,11 @@ class Exchange:
         return replace(sums, at_risk=sums.at_risk + weights @ passing[:, 0])
 
     def passing(self, grid: Grid, shift: float) -> Floats:
-        """The sums over the rows that pass through the block's stretch."""
+        """The sums over the rows that pass through the block's time range."""
         return self.at_risk[grid.through] * self.scale(grid, shift)[:, None]
 
     def scale(self, grid: Grid, shift: float) -> Floats:
-        """What takes the risks that pass through the block's stretch to this shift."""
+        """What takes the risks that pass through the block's time range to this shift."""
         return np.exp(np.minimum(self.shift[grid.through] - shift, 0))
 
     def in_band(self, grid: Grid, shift: float) -> tuple[Ints, Ints]:

@@ -20,11 +20,11 @@ from spark_daccox.arrays import Bools, Floats, Ints, Sums, offsets, quietly, ran
 from spark_daccox.cox.block import Block, Outcome
 from spark_daccox.cox.design import Design
 from spark_daccox.cox.gram import nested_information, weighted_gram
-from spark_daccox.cox.hazards import Exchange, Hazards, TimeSums
+from spark_daccox.cox.hazards import Exchange, Hazards, RiskSums
 from spark_daccox.cox.risk_sets import NestedRiskSets
 
 _BAND = 600.0  # of log risks: a band's risks and their squares stay within the range of floats
-FAINT = np.exp(-_BAND / 2)  # a risk set below this is left to a later band
+TINY = np.exp(-_BAND / 2)  # a risk set below this is left to a later band
 MOST_BANDS = 64
 
 TimeWeight = Callable[[Floats], Floats]
@@ -67,7 +67,9 @@ class Risks:
     ) -> None:
         self.outcome = outcome = block.outcome
         self.design, self.shift, self.exchange = block.design.opened(), shift, exchange
-        self.pending = self.faint = pending  # `faint` are those left over, once the sums are known
+        self.pending = self.left_over = (
+            pending  # `left_over` are those left over, once the sums are known
+        )
         self.death_eta, self.death_weight = eta[outcome.deaths] - shift, outcome.death_weights()
         # A larger risk is at no time of this band, and need only stay finite.
         self.risk = np.minimum(eta - shift if shift else eta, 0.6 * _BAND)
@@ -76,7 +78,7 @@ class Risks:
         if outcome.follow.weight is not None:
             self.risk *= outcome.per_spell(outcome.follow.weight)
 
-    def sums(self, moments: bool, shared: bool = False) -> TimeSums:
+    def sums(self, moments: bool, shared: bool = False) -> RiskSums:
         """Over this block's spells, at all its times or at the `shared` ones."""
         outcome, grid = self.outcome, self.outcome.grid
         sets, at = (outcome.shared_sets, ~grid.own) if shared else (outcome.risk_sets, slice(None))
@@ -86,7 +88,7 @@ class Risks:
         by_event = self.death_weight, self.risk[outcome.deaths]
         weight, dying = (np.bincount(outcome.death_time, w, len(grid))[at] for w in by_event)
         at_risk = sets.risk_sums(np.bincount(sets.group, self.risk, sets.n_groups) * 1.0)
-        sums = TimeSums(
+        sums = RiskSums(
             count[at],
             weight.astype(float),
             at_risk,
@@ -114,13 +116,13 @@ class Risks:
         sums = self.sums(moments)
         if self.exchange is not None:
             sums = self.exchange.completed(grid, sums, self.shift)
-        self.faint = self.pending & (sums.at_risk < FAINT)
-        weight = sums.weight * (self.pending & ~self.faint)
+        self.left_over = self.pending & (sums.at_risk < TINY)
+        weight = sums.weight * (self.pending & ~self.left_over)
         return Hazards(sums, weight * time_weight(grid.time) if time_weight else weight)
 
     def observed(self, time_weight: TimeWeight | None = None) -> Floats:
         """The weights of the events, or zero for those of another band."""
-        grid, share = self.outcome.grid, (self.pending & ~self.faint) * 1.0
+        grid, share = self.outcome.grid, (self.pending & ~self.left_over) * 1.0
         if self.exchange is not None:
             share[self.exchange.in_band(grid, self.shift)[0]] = 1
         share = share * time_weight(grid.time) if time_weight else share
@@ -157,14 +159,14 @@ def bands(block: Block, beta: Floats, exchange: Exchange | None) -> Iterator[Ris
             if (count := count + 1) > MOST_BANDS:
                 break
             yield (risks := Risks(block, eta, shift, pending, exchange))
-            pending = risks.faint
+            pending = risks.left_over
     if pending.any() or count > MOST_BANDS:
         raise FloatingPointError("The risks differ too widely to be added.")
 
 
 # A step that goes too far gives a result that is not finite, and is halved.
 @quietly
-def cox_stats(
+def row_sums(
     block: Block,
     beta: Floats,
     information: bool = True,
@@ -215,7 +217,7 @@ def _suits_one_update(design: Design, outcome: Outcome) -> bool:
         outcome.grid.own.sum() > max(0.9 * len(outcome.deaths), len(group) / 20)
         and isinstance(outcome.risk_sets, NestedRiskSets)
         and (design.n_terms >= 80 or design.runs_compiled())  # else the second update is cheaper
-        and (outcome.grid.stretch >= 0 or not outcome.grid.n_shared)
+        and (outcome.grid.time_range >= 0 or not outcome.grid.n_shared)
         and len(parts) == 1
         and parts[0].centre is None
         and not (parts[0].per_unit or sparse.issparse(parts[0].matrix))
@@ -228,15 +230,15 @@ def _one_update(risks: Risks, hazards: Hazards, expected: Floats) -> tuple[Float
     tied, relieved = sums.tied, risks.risk[outcome.deaths] * hazards.relief[outcome.death_time]
     expected[outcome.deaths] += relieved
     grid, passing = outcome.grid, np.zeros(1 + x.shape[1])
-    if risks.exchange is not None and grid.stretch >= 0:
+    if risks.exchange is not None and grid.time_range >= 0:
         (passing,) = risks.exchange.passing(grid, risks.shift)
     matrix, gross, everyone = nested_information(
         x, risks.risk, expected, passing, risks.design.is_compiled
     )
-    if grid.stretch >= 0:  # the driver and the other blocks have the rest of these risk sets
+    if grid.time_range >= 0:  # the driver and the other blocks have the rest of these risk sets
         before, means = hazards.hazard[: grid.own.argmax()].sum(), np.array([passing, everyone])
         hazard = np.array([-before - hazards.hazard[grid.own].sum(), before])
-        roots = means[:, 1:] / np.sqrt(np.maximum(means[:, :1], FAINT))
+        roots = means[:, 1:] / np.sqrt(np.maximum(means[:, :1], TINY))
         matrix += roots.T * hazard @ roots
     if len(tied):  # trade Breslow's terms at these times for Efron's
         coarse = NestedRiskSets(np.searchsorted(tied, outcome.risk_sets.group), len(tied))
@@ -244,8 +246,8 @@ def _one_update(risks: Risks, hazards: Hazards, expected: Floats) -> tuple[Float
         at_tied = (values[tied] for values in (sums.count, sums.weight, sums.at_risk, sums.dying))
         count, weight, at_risk, dying = at_tied
         moments = coarse.risk_sums(by_group) + passing[1:], risks.dying_sums(tied)
-        only = TimeSums(count, weight, at_risk, dying, np.arange(len(tied)), *moments)
-        at_risk = np.maximum(at_risk, FAINT)
+        only = RiskSums(count, weight, at_risk, dying, np.arange(len(tied)), *moments)
+        at_risk = np.maximum(at_risk, TINY)
         matrix += weighted_gram(moments[0] / at_risk[:, None], hazards.hazard[tied] * at_risk)
         matrix -= weighted_gram(x[outcome.deaths[relieved > 0]], relieved[relieved > 0])
         matrix -= Hazards(only, hazards.weight[tied]).outer()

@@ -177,8 +177,8 @@ def _span_means(risks: Risks, hazard: Floats, relief: Floats, spans: Spans) -> M
     terms = -np.array([hazard, relief, np.ones(len(grid))])[:, :, None] * spans.marks(grid)
     if exchange is not None and exchange.by_span is not None:
         here, there = exchange.in_band(grid, risks.shift)
-        is_stretch = exchange.by_span[there].any(axis=1)
-        terms[0, here[is_stretch]] = -exchange.by_span[there[is_stretch]]
+        is_range = exchange.by_span[there].any(axis=1)
+        terms[0, here[is_range]] = -exchange.by_span[there[is_range]]
     means, of_group = _means(outcome, terms), np.zeros(sets.n_groups, np.uint64)
     of_group[sets.group] = outcome.per_spell(outcome.follow.strata())
     means[np.flatnonzero(np.bincount(sets.group, minlength=sets.n_groups) == 0)] = 0  # no stratum

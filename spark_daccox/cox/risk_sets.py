@@ -2,12 +2,6 @@
 
 A spell is at risk at event times [a, b). Subtracting those who have yet to enter would lose every
 digit when risks differ widely, so intervals are instead laid on a segment tree.
-
-Fine and Gray's risk sets, in which those who had a competing event linger.
-
-One who had it at T counts at a later time t with the weight G(t-) / G(T-), where G is their group's
-chance of being uncensored. That is a factor of the time by a factor of the row, so a risk set's sum
-is the usual backward sum plus G(t-) times a forward sum for each group, and no row is repeated.
 """
 
 from __future__ import annotations
@@ -104,33 +98,39 @@ def risk_sets_of(a: Ints, b: Ints, n_times: int) -> RiskSets:
     return IntervalRiskSets(a, b, n_times) if a.any() else NestedRiskSets(b, n_times)
 
 
-class LingeringRiskSets:
-    """Rows are at risk at the times [a, b), and some linger from b to their stratum's last time."""
+class FineGrayRiskSets:
+    """Rows are at risk at the times [a, b), and some remain to their stratum's last time.
+
+    One who had a competing event at T counts at a later time t with the weight G(t-) / G(T-), where
+    G is their group's chance of being uncensored. That is a factor of the time by a factor of the
+    row, so a risk set's sum is the usual backward sum plus G(t-) times a forward sum for each
+    group, and no row is repeated.
+    """
 
     def __init__(
         self,
         a: Ints,
         b: Ints,
         end: Ints,
-        boost: Floats,
+        inverse_chance: Floats,
         curve: Ints,
         followed: Bools,
-        fading: Floats,
+        chance: Floats,
     ) -> None:
-        """`boost` is a row's 1 / G(T-), or 0 if it does not linger.
+        """`inverse_chance` is a row's 1 / G(T-), or 0 if it does not remain.
 
-        `fading` is G(t-) by time and curve, and `curve` is each row's. `followed` marks the times
-        at which those who do not linger count.
+        `chance` is G(t-) by time and curve, and `curve` is each row's. `followed` marks the times
+        at which those who do not remain count.
         """
-        self.n_times = n = len(fading)
+        self.n_times = n = len(chance)
         self.end, self._followed = end, followed
         self._usual = risk_sets_of(a, b, n)
         usual = self._usual.group.astype(np.int64)
 
-        # Those who linger alike share a group. These groups come after the usual ones.
-        rows = np.flatnonzero((boost > 0) & (b < end))
-        rows = rows[np.lexsort((boost[rows], usual[rows], b[rows], curve[rows]))]
-        first = run_starts(curve[rows], b[rows], usual[rows], boost[rows])
+        # Those who remain alike share a group. These groups come after the usual ones.
+        rows = np.flatnonzero((inverse_chance > 0) & (b < end))
+        rows = rows[np.lexsort((inverse_chance[rows], usual[rows], b[rows], curve[rows]))]
+        first = run_starts(curve[rows], b[rows], usual[rows], inverse_chance[rows])
         one, n_usual = rows[first], self._usual.n_groups
         self.n_groups = total = n_usual + len(one)
         target = np.r_[np.arange(n_usual), usual[one]]
@@ -142,24 +142,24 @@ class LingeringRiskSets:
         for number in np.unique(curve[one]):
             own = one[curve[one] == number]
             sets = risk_sets_of(n - end[own], n - b[own], n)
-            adder = _adder(sets.group, usual[own], boost[own], (sets.n_groups, total))
-            self._later.append((sets, adder, fading[:, number]))
+            adder = _adder(sets.group, usual[own], inverse_chance[own], (sets.n_groups, total))
+            self._later.append((sets, adder, chance[:, number]))
 
     def spans(self) -> tuple[Ints, Ints]:
-        """Without the lingering."""
+        """Up to each row's own end."""
         return self._usual.spans()
 
     def risk_sums(self, by_group: Matrix) -> Floats:
         sums = _scaled(self._usual.risk_sums(self._to_usual @ by_group), self._followed)
-        for sets, adder, fading in self._later:
-            sums += _scaled(sets.risk_sums(adder @ by_group)[::-1], fading)
+        for sets, adder, chance in self._later:
+            sums += _scaled(sets.risk_sums(adder @ by_group)[::-1], chance)
         return sums
 
     def accumulate(self, by_time: Floats) -> Floats:
         """For each group, the weighted sum over the times at which it is at risk."""
         total = self._to_usual.T @ self._usual.accumulate(_scaled(by_time, self._followed))
-        for sets, adder, fading in self._later:
-            total += adder.T @ sets.accumulate(_scaled(by_time, fading)[::-1])
+        for sets, adder, chance in self._later:
+            total += adder.T @ sets.accumulate(_scaled(by_time, chance)[::-1])
         return total
 
 
@@ -169,29 +169,29 @@ def with_censoring(grid: Grid, uncensored: Uncensored) -> Grid:
     return replace(grid, uncensored=np.column_stack(curves))
 
 
-def lingering_risk_sets(
+def fine_gray_risk_sets(
     a: Ints, b: Ints, follow: FollowUp, grid: Grid, uncensored: Uncensored, kept: Bools
-) -> LingeringRiskSets:
+) -> FineGrayRiskSets:
     """At the times that are `kept`.
 
-    G changes within another block's stretch, so the stretch's twins carry the forward sums.
+    G changes within another block's time range, so the range's carry times hold the forward sums.
     """
     assert grid.uncensored is not None
     assert follow.competing is not None
-    rows, boost = np.flatnonzero(follow.competing), np.zeros(len(follow))
+    rows, inverse_chance = np.flatnonzero(follow.competing), np.zeros(len(follow))
     strata, groups = follow.strata(), follow.censoring_groups()
-    boost[rows] = 1 / uncensored(strata[rows], groups[rows], follow.stop[rows])
-    fading, followed = grid.uncensored.copy(), np.ones(len(grid), bool)
-    if grid.twins is not None:
-        twins = np.flatnonzero(grid.twins >= 0)
-        stretch = grid.places()[twins] - grid.twins[twins] - 1
-        others = twins[stretch != grid.stretch]  # the block's own has times of its own
-        followed[twins], fading[twins], fading[others - 1] = False, 0.0, 0.0
-        fading[others, grid.twins[others]] = 1.0
+    inverse_chance[rows] = 1 / uncensored(strata[rows], groups[rows], follow.stop[rows])
+    chance, followed = grid.uncensored.copy(), np.ones(len(grid), bool)
+    if grid.carried is not None:
+        carried = np.flatnonzero(grid.carried >= 0)
+        time_range = grid.places()[carried] - grid.carried[carried] - 1
+        others = carried[time_range != grid.time_range]  # the block's own has times of its own
+        followed[carried], chance[carried], chance[others - 1] = False, 0.0, 0.0
+        chance[others, grid.carried[others]] = 1.0
     end = np.searchsorted(grid.strata[grid.stratum], strata, "right")
     curve, rank = np.searchsorted(uncensored.groups, groups), offsets(kept)
-    return LingeringRiskSets(
-        rank[a], rank[b], rank[end], boost, curve, followed[kept], fading[kept]
+    return FineGrayRiskSets(
+        rank[a], rank[b], rank[end], inverse_chance, curve, followed[kept], chance[kept]
     )
 
 

@@ -27,7 +27,7 @@ class Uncensored(Protocol):
 
 @dataclass(frozen=True)
 class Ties:
-    """How risk sets are formed: which times tie, how ties are handled, and who lingers."""
+    """How risk sets are formed: which times tie, how ties are handled, and who remains."""
 
     efron: bool = True
     tolerance: float = RELATIVE_TOLERANCE

@@ -1,7 +1,4 @@
-"""Full risk sets: what blocks tell each other, through the driver, before a pass.
-
-Sums over the risk sets at a few chosen times, from blocks that were packed in any way.
-"""
+"""Full risk sets: blocks give a table of sums by time, and the driver turns it into hazards."""
 
 from __future__ import annotations
 
@@ -16,15 +13,15 @@ import numpy as np
 from spark_daccox.arrays import Floats, Sums, quietly
 from spark_daccox.cox.block import Block, Outcome
 from spark_daccox.cox.cells import Grid, SharedTimes
-from spark_daccox.cox.hazards import Exchange, Hazards, TimeSums
+from spark_daccox.cox.hazards import Exchange, Hazards, RiskSums
 from spark_daccox.cox.likelihood import (
-    FAINT,
     MOST_BANDS,
+    TINY,
     CoxStats,
     Risks,
     TimeWeight,
     bands,
-    cox_stats,
+    row_sums,
     shifts_for,
 )
 from spark_daccox.cox.rows import Ties
@@ -41,7 +38,7 @@ class Total(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class SharedSums:
+class TimeSums:
     """A table with a row for each shared time. The tables of blocks add."""
 
     shift: Floats  # the time's risks were divided by exp(shift)
@@ -49,10 +46,10 @@ class SharedSums:
     at_risk: Floats  # w, then wx if asked for
     dying: Floats
 
-    def __add__(self, other: SharedSums) -> SharedSums:
+    def __add__(self, other: TimeSums) -> TimeSums:
         shift = np.maximum(self.shift, other.shift)
         mine, theirs = np.exp(self.shift - shift)[:, None], np.exp(other.shift - shift)[:, None]
-        return SharedSums(
+        return TimeSums(
             shift,
             self.events + other.events,
             mine * self.at_risk + theirs * other.at_risk,
@@ -66,14 +63,14 @@ class SharedSums:
         count, weight = self.events[:, 0].astype(np.int64), self.events[:, 1]
         tied = np.flatnonzero((count > 1) & efron)
         at_risk, dying = self.at_risk, self.dying
-        sums = TimeSums(
+        sums = RiskSums(
             count, weight, at_risk[:, 0], dying[:, 0], tied, at_risk[:, 1:], dying[tied, 1:]
         )
         return Hazards(sums, weight * time_weight(shared_times.time) if time_weight else weight)
 
 
 @quietly
-def shared_sums(block: Block, beta: Floats, moments: bool) -> SharedSums:
+def time_sums(block: Block, beta: Floats, moments: bool) -> TimeSums:
     eta, grid = block.log_risks(beta), block.outcome.grid
     shifts, events = np.full(grid.n_shared, _NOBODY), np.zeros((grid.n_shared, 2))
     at_risk, dying = np.zeros((2, grid.n_shared, 1 + moments * len(beta)))
@@ -81,18 +78,18 @@ def shared_sums(block: Block, beta: Floats, moments: bool) -> SharedSums:
     for shift in shifts_for(eta)[:MOST_BANDS] if len(at) else ():
         sums = Risks(block, eta, shift, grid.own, None).sums(moments, shared=True)
         events[at] = np.c_[sums.count, sums.weight]
-        has = pending & (sums.at_risk != 0)  # a faint time keeps these unless a later band has more
+        has = pending & (sums.at_risk != 0)  # a tiny time keeps these unless a later band has more
         shifts[at[has]], at_risk[at[has], 0] = shift, sums.at_risk[has]
         dying[at[has], 0] = sums.dying[has]
         if sums.at_risk_x is not None and sums.dying_x is not None:
             at_risk[at[has], 1:] = sums.at_risk_x[has]
             dying[at[sums.tied[has[sums.tied]]], 1:] = sums.dying_x[has[sums.tied]]
-        pending &= sums.at_risk < FAINT
-    return SharedSums(shifts, events, at_risk, dying)
+        pending &= sums.at_risk < TINY
+    return TimeSums(shifts, events, at_risk, dying)
 
 
 @quietly
-def stretch_totals(
+def range_totals(
     block: Block,
     beta: Floats,
     exchange: Exchange,
@@ -100,11 +97,11 @@ def stretch_totals(
     residuals: bool,
     spans: Spans | None,
 ) -> Floats:
-    """By shared time: a stretch's hazard; for `residuals`, m times that; and that in each span."""
+    """By shared time: a range's hazard; for `residuals`, m times that; and that in each span."""
     grid = block.outcome.grid
     totals = np.zeros((grid.n_shared, 1 + residuals * len(beta) + (spans.most if spans else 0)))
     with suppress(FloatingPointError):  # the next step reports it
-        for risks in bands(block, beta, exchange) if grid.stretch >= 0 else ():
+        for risks in bands(block, beta, exchange) if grid.time_range >= 0 else ():
             hazards = risks.own_hazards(residuals, time_weight)
             steps = [hazards.hazard[:, None]]
             steps += [hazards.residual_terms()[0]] if residuals else []
@@ -130,9 +127,9 @@ class Sharing:
         self, beta: Floats, moments: bool, time_weight: TimeWeight | None = None
     ) -> tuple[Exchange, Hazards]:
         """The sums over all blocks, and the hazards at the points."""
-        got: SharedSums = self.total(partial(shared_sums, beta=beta, moments=moments))
+        got: TimeSums = self.total(partial(time_sums, beta=beta, moments=moments))
         points = got.hazards(self.shared_times, self.efron, time_weight)
-        at_risk = got.at_risk if self.shared_times.is_stretch.any() else got.at_risk[:, :1]
+        at_risk = got.at_risk if self.shared_times.is_range.any() else got.at_risk[:, :1]
         return Exchange(got.shift, at_risk, points.hazard, points.relief), points
 
     @quietly
@@ -144,11 +141,11 @@ class Sharing:
         residuals: bool = False,
         spans: Spans | None = None,
     ) -> tuple[Exchange, Hazards]:
-        """As `gather`, with the stretches' hazards too."""
+        """As `gather`, with the time ranges' hazards too."""
         exchange, points = self.gather(beta, moments, time_weight)
         terms = points.residual_terms() if residuals else None
-        if self.shared_times.is_stretch.any():
-            ask = partial(stretch_totals, time_weight=time_weight, residuals=residuals, spans=spans)
+        if self.shared_times.is_range.any():
+            ask = partial(range_totals, time_weight=time_weight, residuals=residuals, spans=spans)
             totals = self.total(partial(ask, beta=beta, exchange=exchange))
             hazard, means, by_span = np.split(totals, [1, 1 + residuals * len(beta)], axis=1)
             exchange = replace(exchange, hazard=exchange.hazard + hazard[:, 0], by_span=by_span)
@@ -161,7 +158,7 @@ class Sharing:
         self, beta: Floats, information: bool, time_weight: TimeWeight | None = None
     ) -> CoxStats:
         exchange, points = self.exchange(beta, information, time_weight)
-        ask = partial(cox_stats, beta=beta, information=information, time_weight=time_weight)
+        ask = partial(row_sums, beta=beta, information=information, time_weight=time_weight)
         stats: CoxStats = self.total(partial(ask, exchange=exchange))
         matrix = stats.information - points.outer() if information else stats.information
         return replace(stats, loglik=stats.loglik + points.loglik, information=matrix)
@@ -182,28 +179,28 @@ class Sharing:
 
 
 @dataclass(frozen=True, eq=False)
-class KnotSums(Sums):
-    sums: SharedSums
+class MeanSums(Sums):
+    sums: TimeSums
     at_risk: Floats  # the number of people
 
 
 @dataclass(frozen=True, eq=False)
-class Knots:
-    """Times in every stratum."""
+class MeanTimes:
+    """The times, in every stratum, at which the baseline's errors need the risk set's mean."""
 
     points: SharedTimes
     ties: Ties
     are_events: bool  # they are all the event times, so their sums give the hazard too
     frequency: float | None = None  # the people that a weight of 1 stands for, if weights count
 
-    def sums(self, betas: Floats, block: Block) -> list[KnotSums]:
+    def sums(self, betas: Floats, block: Block) -> list[MeanSums]:
         """At each β. Only the first has the terms' means."""
         block = replace(block, outcome=self._laid(block))
         outcome, at_risk, people = block.outcome, np.zeros(len(self.points)), None
         if self.frequency is not None:
             people = outcome.per_spell(outcome.follow.weights()) * self.frequency
         at_risk[outcome.grid.shared_at] = outcome.at_risk(people)
-        return [KnotSums(shared_sums(block, beta, not i), at_risk) for i, beta in enumerate(betas)]
+        return [MeanSums(time_sums(block, beta, not i), at_risk) for i, beta in enumerate(betas)]
 
     def _laid(self, block: Block) -> Outcome:
         follow, grid = block.outcome.follow, block.outcome.grid

@@ -19,7 +19,7 @@ _NEEDED, _NEEDED_EVENTS = 0.25 ** np.arange(1, 6), 16
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class TimeBins:
     """A fine division of time, from which each stratum's spans are joined."""
 
     strata: Hashes  # sorted
@@ -62,7 +62,7 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class Spans:
-    cells: Cells
+    bins: TimeBins
     rank: Ints  # (strata, cells): the span, counted within its stratum
     first: Ints  # each stratum's first span, and then the number of spans
     events: Floats  # in each span, by weight
@@ -76,16 +76,16 @@ class Spans:
         return int(np.diff(self.first).max())
 
     def of(self, strata: Hashes, time: Floats) -> Ints:
-        stratum, cell = self.cells.of(strata, time)
+        stratum, cell = self.bins.of(strata, time)
         return self.first[stratum] + self.rank[stratum, cell]
 
     def marks(self, grid: Grid) -> Floats:
         """(times, most): 1 for each time's span, counted within its stratum."""
-        return np.eye(self.most)[self.rank[self.cells.of(grid.strata[grid.stratum], grid.time)]]
+        return np.eye(self.most)[self.rank[self.bins.of(grid.strata[grid.stratum], grid.time)]]
 
     def spread(self, by_rank: Floats, strata: Hashes) -> Matrix:
         """Give each span its own column. Each row has values for the spans of one stratum."""
         rows = sparse.csr_matrix(by_rank)
-        first = np.repeat(self.first[find(self.cells.strata, strata)], np.diff(rows.indptr))
+        first = np.repeat(self.first[find(self.bins.strata, strata)], np.diff(rows.indptr))
         cells = rows.data, rows.indices + first, rows.indptr
         return sparse.csr_matrix(cells, (len(by_rank), len(self)))

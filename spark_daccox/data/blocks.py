@@ -15,7 +15,7 @@ from spark_daccox.cox.block import Block, Outcome
 from spark_daccox.cox.cells import SharedTimes
 from spark_daccox.cox.cluster_sums import ClusterList
 from spark_daccox.cox.description import Tallies
-from spark_daccox.cox.likelihood import CoxStats, TimeWeight, cox_stats
+from spark_daccox.cox.likelihood import CoxStats, TimeWeight, row_sums
 from spark_daccox.cox.rows import FollowUp, Ties
 from spark_daccox.cox.sharing import Sharing
 from spark_daccox.data.exposures import Repeats
@@ -140,7 +140,7 @@ class Blocks:
         name, contents = f"pass {self.n_passes}", self.contents
         sharing = self.sharing(name, len(beta))
         if sharing is None:
-            ask = partial(cox_stats, beta=beta, information=information, time_weight=time_weight)
+            ask = partial(row_sums, beta=beta, information=information, time_weight=time_weight)
             return self.total(ask, name, 4 * information * len(beta) ** 2)
         if information or time_weight or not self.is_all_shared:
             return sharing.stats(beta, information, time_weight)
@@ -172,8 +172,8 @@ def _block(item: Item) -> list[Block]:
 
 
 def _swapped(ties: Ties, shared_times: SharedTimes | None, block: Block) -> Item:
-    follow, stretch = block.outcome.follow, block.outcome.grid.stretch
+    follow, time_range = block.outcome.follow, block.outcome.grid.time_range
     assert follow.competing is not None
     follow = replace(follow, event=follow.competing, competing=follow.event)
-    block = replace(block, outcome=Outcome.of(follow, block.days, ties, shared_times, stretch))
+    block = replace(block, outcome=Outcome.of(follow, block.days, ties, shared_times, time_range))
     return block, replace(Contents.of(block), row_counts=RowCounts.of(follow))

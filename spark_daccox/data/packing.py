@@ -14,7 +14,7 @@ from spark_daccox import limits
 from spark_daccox.arrays import Floats, Hashes, Ints, narrow, split_by
 from spark_daccox.cox.block import Block, Outcome, block_order, pack_in_order
 from spark_daccox.cox.description import Kinds, tally
-from spark_daccox.cox.likelihood import cox_stats
+from spark_daccox.cox.likelihood import row_sums
 from spark_daccox.cox.rows import FollowUp, Rows, Ties
 from spark_daccox.data.blocks import Blocks, Contents, Item, RowCounts
 from spark_daccox.data.chunk import Chunk
@@ -263,16 +263,16 @@ class _Packer:
             if key == placement.n_blocks:
                 yield None, self._started(self._block(next(regrouped)))
                 continue
-            block = self._block(next(regrouped), True, placement.stretch_of(key))
+            block = self._block(next(regrouped), True, placement.range_of(key))
             is_first = key == 0 and placement.shared_times is None
             contents = self._contents(block)
             yield block, contents + self._started(block) if is_first else contents
 
-    def _block(self, rows: Rows, shares: bool = False, stretch: int = -1) -> Block:
+    def _block(self, rows: Rows, shares: bool = False, time_range: int = -1) -> Block:
         rows = replace(rows, follow=replace(rows.follow, block=None))
         rows = self.with_varying(rows) if self.with_varying else rows
         shared_times = self.placement.shared_times if shares else None
-        return pack_in_order(rows, self.ties, self.terms, shared_times, stretch, self.compiled)
+        return pack_in_order(rows, self.ties, self.terms, shared_times, time_range, self.compiled)
 
     def _started(self, block: Block) -> Contents:
         has_events = len(block.outcome.deaths) > 0
@@ -297,7 +297,7 @@ def _estimate(
     estimator: FirstEstimator, ranges: TermRanges, centre: Floats, block: Block
 ) -> Floats:
     ranges = ranges.given_events(centre, block.event_totals(), len(block.outcome.deaths))
-    return estimator(partial(cox_stats, block), ranges)
+    return estimator(partial(row_sums, block), ranges)
 
 
 def _audit(data: Prepared, row_counts: RowCounts) -> None:

@@ -106,7 +106,7 @@ class Timeline:
         return self.profile.follow_up * self.is_daily
 
     def in_groups(self, count: int) -> Timeline:
-        """The same times, in strata 0 to count - 1 of equal size, where nobody lingers."""
+        """The same times, in strata 0 to count - 1 of equal size, where nobody remains."""
         strata, sizes = np.arange(count, dtype=np.uint64), np.full(count, self.n_subjects // count)
         ties = replace(self.ties, uncensored=None, frequency=None)
         return replace(self, ties=ties, strata=strata, large=strata, sizes=sizes)
@@ -122,7 +122,7 @@ class Timeline:
             return None
         stratum = np.repeat(np.arange(len(strata)), len(times))
         return SharedTimes.at(
-            strata, stratum, np.tile(times, len(strata)), self.ties, stretches=False
+            strata, stratum, np.tile(times, len(strata)), self.ties, time_ranges=False
         )
 
 
@@ -131,7 +131,7 @@ class Placement:
     """With `block_rows`, rows stay where they were read, in blocks of about that size.
 
     Otherwise they are shuffled. Blocks 0 to split.count - 1 are filled by the split, and each
-    stretch has one after those.
+    time range has one after those.
     """
 
     split: Split
@@ -142,12 +142,12 @@ class Placement:
     n_tasks: int = 1
 
     @property
-    def stretches(self) -> Ints:
-        return np.flatnonzero(self.shared_times.is_stretch if self.shared_times else [])
+    def time_ranges(self) -> Ints:
+        return np.flatnonzero(self.shared_times.is_range if self.shared_times else [])
 
     @property
     def n_blocks(self) -> int:
-        return self.split.count + len(self.stretches)
+        return self.split.count + len(self.time_ranges)
 
     def in_tasks(self, n_bytes: float, n_workers: int = 8) -> Placement:
         rounds = max(math.ceil(n_bytes / TASK_BYTES / n_workers), _FEWEST_ROUNDS)
@@ -159,25 +159,25 @@ class Placement:
         """The copy of the first subset, which is numbered after the last block, goes first."""
         return block.astype(np.int64) * self.n_tasks // self.n_blocks % self.n_tasks
 
-    def stretch_of(self, block: int) -> int:
-        return int(self.stretches[block - self.split.count]) if block >= self.split.count else -1
+    def range_of(self, block: int) -> int:
+        return int(self.time_ranges[block - self.split.count]) if block >= self.split.count else -1
 
     def blocks(self, follow: FollowUp, who: Ints) -> Ints:
         blocks = self.split.assign(follow.stratum if self.by_stratum else None, who)
-        if self.shared_times is None or not len(self.stretches):
+        if self.shared_times is None or not len(self.time_ranges):
             return blocks
-        stretch = self.shared_times.stretch_of(follow.strata(), follow.stop)
-        return np.where(stretch >= 0, self._block_of(stretch), blocks)
+        time_range = self.shared_times.range_of(follow.strata(), follow.stop)
+        return np.where(time_range >= 0, self._block_of(time_range), blocks)
 
     def with_entries(self, rows: Rows, has_copies: bool = False) -> Iterator[Rows]:
-        """The rows, and a copy of each that enters within a stretch, for that stretch's block."""
-        has_entries = len(self.stretches) > 0 and rows.follow.start is not None
+        """The rows, and a copy of each that enters within a time range, for that range's block."""
+        has_entries = len(self.time_ranges) > 0 and rows.follow.start is not None
         if has_entries or has_copies:
             rows = replace(rows, follow=replace(rows.follow, is_copy=np.zeros(len(rows), bool)))
         yield rows
         if has_entries and self.shared_times:
-            at, stretch, end = self.shared_times.entries(rows.follow)
-            copies = rows.copied(at, self._block_of(stretch))
+            at, time_range, end = self.shared_times.entries(rows.follow)
+            copies = rows.copied(at, self._block_of(time_range))
             clipped = replace(copies.follow, stop=end).with_events(np.zeros(len(at), bool))
             yield from [replace(copies, follow=clipped)] if len(at) else []
 
@@ -190,8 +190,8 @@ class Placement:
         assert rows.follow.block is not None
         return (rows.take(at) for _, at in split_by(self.task_of(rows.follow.block)))
 
-    def _block_of(self, stretch: Ints) -> Ints:
-        return self.split.count + np.searchsorted(self.stretches, stretch)
+    def _block_of(self, time_range: Ints) -> Ints:
+        return self.split.count + np.searchsorted(self.time_ranges, time_range)
 
 
 def full_placement(
@@ -221,7 +221,7 @@ def full_placement(
         times, stratum = np.r_[times, sample.start], np.r_[stratum, stratum]
     inside = (times >= found.first_event) & (times <= found.last_event)
     fixed = np.array([found.first_event, found.last_event])
-    if timeline.cuts is not None:  # a stretch must lie within one period, or one day
+    if timeline.cuts is not None:  # a time range must lie within one period, or one day
         fixed = np.r_[fixed, timeline.cuts.clip(*fixed)]
     elif timeline.is_daily:
         fixed = np.r_[fixed, np.arange(day_of(fixed)[0] + 1, day_of(fixed)[1] + 1)]
@@ -232,9 +232,9 @@ def full_placement(
     ]
     owner = np.repeat(np.arange(len(strata)), [len(some) for some in cuts])
     shared_times = SharedTimes.at(
-        strata, owner, np.concatenate(cuts), timeline.ties, stretches=True
+        strata, owner, np.concatenate(cuts), timeline.ties, time_ranges=True
     )
-    elsewhere = np.mean(shared_times.stretch_of(sample.strata(), sample.stop) < 0)
+    elsewhere = np.mean(shared_times.range_of(sample.strata(), sample.stop) < 0)
     return Placement(split(max(math.ceil(n_blocks * elsewhere), 1)), shared_times)
 
 

@@ -15,7 +15,12 @@ from spark_daccox.data.profile import MOST_STRATA
 from spark_daccox.data.subjects import MATCHED_SET
 from spark_daccox.errors import warn
 from spark_daccox.fit import curves
-from spark_daccox.fit.baseline_errors import RiskSetMeans, Uncertain, baseline_errors, knots_for
+from spark_daccox.fit.baseline_errors import (
+    RiskSetMeans,
+    Uncertain,
+    baseline_errors,
+    mean_times_for,
+)
 from spark_daccox.fit.result import Baseline
 
 
@@ -51,10 +56,10 @@ def baselines_of(
     to_means = np.exp(coefs @ (data.mean - data.centre))
     typical = curves.events_per_subject(own) if data.options.start else np.inf
     resolutions = [curves.resolution_for(own, typical / to_mean) for to_mean in to_means]
-    knots, is_full = knots_for(timeline, coefs.shape[1]), not data.splits_risk_sets
-    if knots and not uncertain.robust:
-        knots = replace(knots, frequency=data.design_spec.mean_weight)
-    hazards, survey = curves.baselines(blocks, coefs, timeline, is_full, resolutions, knots)
+    mean_times, is_full = mean_times_for(timeline, coefs.shape[1]), not data.splits_risk_sets
+    if mean_times and not uncertain.robust:
+        mean_times = replace(mean_times, frequency=data.design_spec.mean_weight)
+    hazards, survey = curves.baselines(blocks, coefs, timeline, is_full, resolutions, mean_times)
 
     baselines = []
     for hazard, coef, to_mean in zip(hazards, coefs, to_means, strict=True):
@@ -67,8 +72,8 @@ def baselines_of(
         spans = np.c_[survey.first, survey.last]
         spans[is_lone] = -np.inf, min(found.first_time, 0)  # so that it gives no risk
         baselines.append(Baseline(kept, names, reference, found.last_time, spans))
-    if knots:
-        known = RiskSetMeans.of(knots, survey.sums[0], data.centre, uncertain.selected)
+    if mean_times:
+        known = RiskSetMeans.of(mean_times, survey.sums[0], data.centre, uncertain.selected)
         errors = baseline_errors(baselines[0].curves, known, uncertain)
         if uncertain.robust and uncertain.spans is None and _share_clusters(data):
             errors.means[:] = np.nan

@@ -24,8 +24,8 @@ from spark_daccox.arrays import (
 )
 from spark_daccox.cox.cells import SharedTimes
 from spark_daccox.cox.curves import EVENTS, HAZARD, Curves
-from spark_daccox.cox.sharing import Knots, KnotSums
-from spark_daccox.cox.spans import Cells, Spans
+from spark_daccox.cox.sharing import MeanSums, MeanTimes
+from spark_daccox.cox.spans import Spans, TimeBins
 from spark_daccox.data.life_table import running_sum
 from spark_daccox.data.placement import Timeline
 from spark_daccox.data.prepared import Prepared
@@ -91,23 +91,23 @@ class Uncertain:
         return Uncertain(selected, robust, clusters.weight_effect, clusters.spans, products, df)
 
 
-def knots_for(timeline: Timeline, n_terms: int) -> Knots | None:
+def mean_times_for(timeline: Timeline, n_terms: int) -> MeanTimes | None:
     """The times at which to take the risk sets' means."""
     strata, times = timeline.strata, timeline.profile.event_times
     assert strata is not None
     room = _CELLS // (len(strata) * (n_terms + 1))
     if times is not None and len(times) <= room and (points := timeline.points(strata, n_terms)):
-        return Knots(points, timeline.ties, are_events=True)
+        return MeanTimes(points, timeline.ties, are_events=True)
     if len(strata) * n_terms > 8 * _CELLS:
         return None
     count = int(np.clip(room, 1, _MOST_TIMES))
     times = _quantiles(timeline, (np.arange(count) + 0.5) / count)
     stratum = np.repeat(np.arange(len(strata)), len(times))
     points = SharedTimes.at(strata, stratum, np.tile(times, len(strata)), timeline.ties, False)
-    return Knots(points, timeline.ties, are_events=False)
+    return MeanTimes(points, timeline.ties, are_events=False)
 
 
-def cells_for(timeline: Timeline, clusters: Hashes | None) -> Cells | None:
+def bins_for(timeline: Timeline, clusters: Hashes | None) -> TimeBins | None:
     """Where spans may end: at any event time or, if those are many, on a fine grid."""
     are_few = clusters is not None and 0 < len(clusters) <= _FEW_CLUSTERS
     most = _MOST_SPANNED_IF_FEW if are_few else _MOST_SPANNED
@@ -117,7 +117,7 @@ def cells_for(timeline: Timeline, clusters: Hashes | None) -> Cells | None:
     if cuts is None:
         shares = np.union1d(np.geomspace(1e-8, 1, 512), np.linspace(0, 1, 512))
         cuts = found.first_event + (found.last_event - found.first_event) * shares
-    return Cells(timeline.strata, cuts + 2 * timeline.ties.tolerance)
+    return TimeBins(timeline.strata, cuts + 2 * timeline.ties.tolerance)
 
 
 def _quantiles(timeline: Timeline, shares: Floats) -> Floats:
@@ -142,17 +142,19 @@ class RiskSetMeans:
 
     @staticmethod
     @quietly
-    def of(knots: Knots, found: KnotSums, centre: Floats, terms: Bools) -> RiskSetMeans:
-        if knots.are_events:
-            hazards = found.sums.hazards(knots.points, knots.ties.efron)
+    def of(mean_times: MeanTimes, found: MeanSums, centre: Floats, terms: Bools) -> RiskSetMeans:
+        if mean_times.are_events:
+            hazards = found.sums.hazards(mean_times.points, mean_times.ties.efron)
             means, has = hazards.residual_terms()[0] / hazards.hazard[:, None], hazards.weight > 0
         else:
             sums = found.sums.at_risk
             means, has = sums[:, 1:] / sums[:, :1], found.at_risk > 0
         at = np.flatnonzero(has & np.isfinite(means).all(axis=1))
-        points, means = knots.points, (means[at] + centre)[:, terms]
+        points, means = mean_times.points, (means[at] + centre)[:, terms]
         are_many = found.at_risk[at] > LEAST - 0.5
-        return RiskSetMeans(points.stratum[at], points.time[at], means, are_many, knots.are_events)
+        return RiskSetMeans(
+            points.stratum[at], points.time[at], means, are_many, mean_times.are_events
+        )
 
 
 @quietly

@@ -14,7 +14,7 @@ from spark_daccox.cox.cells import SharedTimes
 from spark_daccox.cox.curves import Curves, Resolution, Steps, own_steps
 from spark_daccox.cox.hazards import Hazards
 from spark_daccox.cox.rows import FollowUp, Rows
-from spark_daccox.cox.sharing import Knots, KnotSums
+from spark_daccox.cox.sharing import MeanSums, MeanTimes
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.packing import pack_scored
 from spark_daccox.data.placement import Timeline
@@ -53,14 +53,14 @@ class Survey:
 
     first: Floats  # each stratum's first entry
     last: Floats  # and its last exit
-    sums: list[KnotSums]  # at each β; only the first has the terms' means
+    sums: list[MeanSums]  # at each β; only the first has the terms' means
 
     @staticmethod
-    def of(strata: Hashes, knots: Knots | None, betas: Floats, block: Block) -> Survey:
+    def of(strata: Hashes, mean_times: MeanTimes | None, betas: Floats, block: Block) -> Survey:
         follow, first = block.outcome.follow, np.full(len(strata), -np.inf)
         if follow.start is not None:
             first = -_greatest(strata, follow, -follow.start)
-        sums = [] if knots is None else knots.sums(betas, block)
+        sums = [] if mean_times is None else mean_times.sums(betas, block)
         return Survey(first, _greatest(strata, follow, follow.stop), sums)
 
     def __add__(self, other: Survey) -> Survey:
@@ -74,14 +74,16 @@ def baselines(
     timeline: Timeline,
     is_full: bool,
     resolutions: list[Resolution],
-    knots: Knots | None,
+    mean_times: MeanTimes | None,
 ) -> tuple[list[Curves], Survey]:
     """For each row of `betas`, the cumulative hazard at a centred linear predictor of zero."""
     assert timeline.strata is not None
     name, ties = "baseline hazard", timeline.ties
-    n_bytes = 16 * (len(timeline.strata) + (len(knots.points) * betas.shape[1] if knots else 0))
-    from_table = bool(knots and knots.are_events)
-    look = partial(Survey.of, timeline.strata, knots, betas if from_table else betas[:1])
+    n_bytes = 16 * (
+        len(timeline.strata) + (len(mean_times.points) * betas.shape[1] if mean_times else 0)
+    )
+    from_table = bool(mean_times and mean_times.are_events)
+    look = partial(Survey.of, timeline.strata, mean_times, betas if from_table else betas[:1])
     if not (is_full or from_table):  # the subsets' rows must meet in full risk sets
         both = blocks.dataset.map(lambda block: (look(block), scored_by_each(betas, block))).keep()
         survey = both.total(itemgetter(0), name, n_bytes)
@@ -93,12 +95,12 @@ def baselines(
         scored.release()
         return found, survey
     survey = blocks.total(look, name, n_bytes)
-    if not (knots and from_table):
+    if not (mean_times and from_table):
         return _from_blocks(blocks, betas, timeline, name, False, resolutions), survey
     found = []
     for each, resolution in zip(survey.sums, resolutions, strict=True):
-        points = each.sums.hazards(knots.points, ties.efron)
-        steps = _steps_at(knots.points, points, each.sums.shift, False).thinned(resolution)
+        points = each.sums.hazards(mean_times.points, ties.efron)
+        steps = _steps_at(mean_times.points, points, each.sums.shift, False).thinned(resolution)
         found.append(Curves.of(steps, timeline.strata, ties.tolerance))
     return found, survey
 

@@ -22,7 +22,7 @@ from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import recording
 from spark_daccox.fit import advice, labels
 from spark_daccox.fit.baseline import baselines_of, keeps_baseline
-from spark_daccox.fit.baseline_errors import Uncertain, cells_for
+from spark_daccox.fit.baseline_errors import Uncertain, bins_for
 from spark_daccox.fit.result import (
     ESTIMATES,
     Baseline,
@@ -127,8 +127,8 @@ class _Splitter:
         if self.advises:
             advice.advise_on_data(packed, self.robust)
         if self.robust or data.frequency:
-            cells = cells_for(data.timeline, contents.clusters.hashes)
-            self.clusters = BlockClusters(data, blocks, cells)
+            bins = bins_for(data.timeline, contents.clusters.hashes)
+            self.clusters = BlockClusters(data, blocks, bins)
         return Subsets(
             stats=blocks.stats,
             first_estimate=next(iter(contents.starts), np.zeros(len(data.terms))),

@@ -17,7 +17,7 @@ from spark_daccox.cox.block import Block
 from spark_daccox.cox.hazards import Exchange
 from spark_daccox.cox.likelihood import TimeWeight
 from spark_daccox.cox.residuals import ByCluster
-from spark_daccox.cox.spans import Cells, Spans
+from spark_daccox.cox.spans import Spans, TimeBins
 from spark_daccox.data import groups
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.prepared import Prepared
@@ -65,7 +65,7 @@ def is_robust(data: Prepared) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class _Squares:
+class _ClusterSquares:
     """Sums over clusters, of the terms and then the spans."""
 
     matrix: Floats
@@ -73,8 +73,10 @@ class _Squares:
     corrected: CorrectedSums | None = None
     moments: Any = None  # of rows that stand alone
 
-    def __add__(self, other: _Squares) -> _Squares:
-        return _Squares(*map(add_up, zip(vars(self).values(), vars(other).values(), strict=True)))
+    def __add__(self, other: _ClusterSquares) -> _ClusterSquares:
+        return _ClusterSquares(
+            *map(add_up, zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
     def meat(self, p: int, correction: Correction | None) -> Meat:
         corrected = None
@@ -89,7 +91,7 @@ class BlockClusters:
 
     data: Prepared
     blocks: Blocks
-    cells: Cells | None = None
+    bins: TimeBins | None = None
 
     def meat(self, beta: Floats, bread: Floats | None = None) -> Meat:
         options, spans = self.data.options, self.spans
@@ -172,16 +174,16 @@ class BlockClusters:
 
     @cached_property
     def spans(self) -> Spans | None:
-        if self.cells is None:
+        if self.bins is None:
             return None
         clusters, room = self.blocks.contents.clusters.hashes, _FEW_SPANS
         if clusters is not None and len(clusters):
             room = int(np.clip(_SPAN_CELLS // len(clusters), _FEW_SPANS, _MOST_SPANS))
-        n_bytes = 8 * len(self.cells.strata) * len(self.cells.cuts)
-        events = self.blocks.total(self.cells.events, _NAME, 2 * n_bytes)
+        n_bytes = 8 * len(self.bins.strata) * len(self.bins.cuts)
+        events = self.blocks.total(self.bins.events, _NAME, 2 * n_bytes)
         # Early on, a small stratum's few events still share their clusters with other strata's.
         least = 2 if self.data.options.cluster else LEAST
-        return self.cells.joined(events, least, room, not self._are_rows)
+        return self.bins.joined(events, least, room, not self._are_rows)
 
     @property
     def _n_people(self) -> int:
@@ -218,7 +220,9 @@ class BlockClusters:
         sharing = self.blocks.sharing(_NAME, len(beta))
         return sharing.exchange(beta, True, time_scale, True, spans)[0] if sharing else None
 
-    def _squared(self, sums: ClusterSums, square: Callable[..., _Squares]) -> _Squares:
+    def _squared(
+        self, sums: ClusterSums, square: Callable[..., _ClusterSquares]
+    ) -> _ClusterSquares:
         data, p = self.data, len(self.data.terms) + len(self.spans or ())
         if not self._can_span_blocks():
             return self.blocks.total(partial(_within, sums, square), _NAME, 8 * p**2)
@@ -234,23 +238,25 @@ class BlockClusters:
 
 def _of_rows_alone(
     block: Block, beta: Floats, exchange: Exchange | None, spans: Spans | None
-) -> _Squares:
+) -> _ClusterSquares:
     matrix, moments = residuals.squared_residuals(block, beta, exchange, spans)
     people = block.outcome.people
     count = block.design.n_spells if people is None else int(people.sum())
-    return _Squares(matrix, count, moments=moments)
+    return _ClusterSquares(matrix, count, moments=moments)
 
 
-def _square(correction: Correction | None, sums: Floats, copies: Floats | None = None) -> _Squares:
+def _square(
+    correction: Correction | None, sums: Floats, copies: Floats | None = None
+) -> _ClusterSquares:
     """With `correction`, the clusters' residuals have their expectations beside them."""
     copies = np.ones(len(sums)) if copies is None else copies
     if correction is None:
-        return _Squares(sums.T @ sums, int(copies.sum()))
+        return _ClusterSquares(sums.T @ sums, int(copies.sum()))
     own, expected = np.split(sums, [len(correction.bread) + len(correction.span_events)], axis=1)
-    return _Squares(own.T @ own, int(copies.sum()), correction.sums(own, expected, copies))
+    return _ClusterSquares(own.T @ own, int(copies.sum()), correction.sums(own, expected, copies))
 
 
-def _square_of_means(sums: Floats) -> _Squares:
+def _square_of_means(sums: Floats) -> _ClusterSquares:
     sums = sums[sums[:, -3] > 0]
     return _square(None, sums[:, :-3] / np.sqrt(sums[:, -3:-2]))
 
@@ -272,7 +278,9 @@ def _over_time(
         yield clusters, sums
 
 
-def _within(sums: ClusterSums, square: Callable[..., _Squares], block: Block) -> _Squares:
+def _within(
+    sums: ClusterSums, square: Callable[..., _ClusterSquares], block: Block
+) -> _ClusterSquares:
     if (people := block.outcome.people) is not None:
         return add_up(square(some, people[rows]) for rows, some in sums(block))
     return add_up(square(some) for _, some in sums(block))

@@ -10,7 +10,7 @@ import numpy as np
 
 from spark_daccox.arrays import Floats
 from spark_daccox.cox.block import Block
-from spark_daccox.cox.likelihood import cox_stats
+from spark_daccox.cox.likelihood import row_sums
 from spark_daccox.errors import ConvergenceError
 from spark_daccox.method.newton import Estimate, StatsAt
 
@@ -128,7 +128,7 @@ def mcp(block: Block) -> tuple[Floats, Penalty]:
     Hessian in the linear predictor. So does this, with the latest W along the path. The covariates
     are taken to be on one scale.
     """
-    evaluate = partial(cox_stats, block)
+    evaluate = partial(row_sums, block)
     descent = Descent(evaluate, np.zeros(block.design.n_terms))
     largest = np.abs(descent.stats.score).max()
     fits: list[tuple[float, Floats, Penalty]] = []

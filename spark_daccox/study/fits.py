@@ -13,7 +13,7 @@ import numpy as np
 
 from spark_daccox.arrays import Floats
 from spark_daccox.cox.block import Block, pack
-from spark_daccox.cox.likelihood import CoxStats, cox_stats
+from spark_daccox.cox.likelihood import CoxStats, row_sums
 from spark_daccox.cox.rows import FollowUp, Rows
 from spark_daccox.data.design_spec import wants_compiled
 from spark_daccox.errors import ConvergenceError
@@ -78,7 +78,7 @@ def _rows(sample: Sample, first_subject: int = 0) -> Rows:
 
 def _summed(blocks: Sequence[Block]) -> newton.StatsAt:
     def evaluate(beta: Floats, information: bool) -> CoxStats:
-        return functools.reduce(operator.add, (cox_stats(b, beta, information) for b in blocks))
+        return functools.reduce(operator.add, (row_sums(b, beta, information) for b in blocks))
 
     return evaluate
 

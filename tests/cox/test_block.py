@@ -10,7 +10,7 @@ from scipy import sparse
 from truth import slow_stats
 
 from spark_daccox.cox.block import pack, pack_in_order
-from spark_daccox.cox.likelihood import cox_stats
+from spark_daccox.cox.likelihood import row_sums
 from spark_daccox.cox.rows import FollowUp, Rows, Ties
 
 pytestmark = pytest.mark.oldest
@@ -38,14 +38,14 @@ def block(x, stop, event, efron=True, **more):
     ],
 )
 def test_a_tie_by_hand(efron, loglik, score, information):
-    got = cox_stats(block([1, 0, 1, 0], [1, 1, 2, 2], [1, 1, 0, 0], efron), np.log([3.0]))
+    got = row_sums(block([1, 0, 1, 0], [1, 1, 2, 2], [1, 1, 0, 0], efron), np.log([3.0]))
     assert_allclose([got.loglik, got.score[0], got.information[0, 0]], [loglik, score, information])
 
 
 def test_a_row_is_not_at_risk_at_its_own_start():
     # At t = 2 only rows 0 and 1 are in: row 2 starts then. The chance is 2 / (2 + 1).
     rows = block([1, 0, 1], [2, 3, 4], [1, 0, 0], start=np.array([0.0, 1, 2]))
-    assert_allclose(cox_stats(rows, np.log([2.0])).loglik, np.log(2 / 3))
+    assert_allclose(row_sums(rows, np.log([2.0])).loglik, np.log(2 / 3))
 
 
 @pytest.mark.parametrize("compiled", [False, True])
@@ -70,7 +70,7 @@ def test_equals_the_definition(
     terms = rng.permutation(len(beta))
     rows = Rows(follow, x, sparse.csr_matrix(ones) if indicators else None)
 
-    got = cox_stats(by_kernel(pack(rows, Ties(efron), terms), compiled), beta)
+    got = row_sums(by_kernel(pack(rows, Ties(efron), terms), compiled), beta)
 
     want = slow_stats(np.c_[x, ones][:, np.argsort(terms)], beta, stop, event, efron=efron, **more)
     for mine, theirs in zip((got.loglik, got.score, got.information), want, strict=True):
@@ -89,7 +89,7 @@ def test_many_dense_terms_equal_the_definition(compiled, n, p, tied, efron):
     stop[:tied], event[:tied] = stop[np.arange(tied) % 2], True  # at two times
     weight, beta = rng.uniform(0.2, 3, n), rng.normal(0, 0.3, p)
 
-    got = cox_stats(by_kernel(block(x, stop, event, efron, weight=weight), compiled), beta)
+    got = row_sums(by_kernel(block(x, stop, event, efron, weight=weight), compiled), beta)
 
     want = slow_stats(x, beta, stop, event, weight=weight, efron=efron)
     for mine, theirs in zip((got.loglik, got.score, got.information), want, strict=True):
@@ -100,9 +100,9 @@ def test_score_and_information_are_the_derivatives():
     rng = np.random.default_rng(1)
     rows = block(rng.normal(size=(200, 3)), rng.integers(1, 9, 200), rng.random(200) < 0.5)
     beta, h = np.array([0.3, -0.5, 0.1]), 1e-5
-    at = cox_stats(rows, beta)
+    at = row_sums(rows, beta)
     for j, step in enumerate(h * np.eye(3)):
-        up, down = cox_stats(rows, beta + step), cox_stats(rows, beta - step)
+        up, down = row_sums(rows, beta + step), row_sums(rows, beta - step)
         assert_allclose((up.loglik - down.loglik) / (2 * h), at.score[j], rtol=1e-7)
         assert_allclose((down.score - up.score) / (2 * h), at.information[j], rtol=1e-6, atol=1e-7)
 
@@ -114,7 +114,7 @@ def test_interval_sums_survive_risks_that_differ_by_forty_digits(sign):
     start = rng.integers(0, 20, 300).astype(float)
     stop, event = start + rng.uniform(0.1, 1, 300), rng.random(300) < 0.5
     x = (sign * 5 * (start - 10) + rng.normal(size=300))[:, None]
-    got = cox_stats(block(x, stop, event, start=start), np.ones(1))
+    got = row_sums(block(x, stop, event, start=start), np.ones(1))
     want = slow_stats(x, np.ones(1), stop, event, start)
     assert_allclose([got.loglik, got.score[0]], [want[0], want[1][0]], rtol=1e-10)
     assert_allclose(got.information, want[2], rtol=1e-9)
@@ -122,7 +122,7 @@ def test_interval_sums_survive_risks_that_differ_by_forty_digits(sign):
 
 def test_exp_does_not_overflow():
     x, stop, event = np.array([[900.0], [899], [901]]), np.array([1.0, 2, 3]), np.ones(3, bool)
-    got = cox_stats(block(x, stop, event), np.ones(1))
+    got = row_sums(block(x, stop, event), np.ones(1))
     assert_allclose(got.loglik, slow_stats(x, np.ones(1), stop, event)[0])
 
 
@@ -140,7 +140,7 @@ def test_epoch_seconds_are_not_taken_for_ties():
 
 def test_stats_survive_travel_as_a_triangle():
     rng = np.random.default_rng(3)
-    stats = cox_stats(block(rng.normal(size=(99, 40)), rng.random(99), np.ones(99)), np.zeros(40))
+    stats = row_sums(block(rng.normal(size=(99, 40)), rng.random(99), np.ones(99)), np.zeros(40))
     data = pickle.dumps(stats)
     assert len(data) < 0.7 * stats.information.nbytes
     assert_allclose(pickle.loads(data).information, stats.information, rtol=1e-12)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from truth import in_r
 
 from spark_daccox.cox.block import pack
-from spark_daccox.cox.likelihood import cox_stats
+from spark_daccox.cox.likelihood import row_sums
 from spark_daccox.cox.rows import FollowUp, Rows, Ties
 from spark_daccox.method import newton
 from spark_daccox.simulate.scenarios import scenario, stream
@@ -39,7 +39,7 @@ def test_adaptive_lasso_is_glmnets_with_breslow_ties():
     coefs = path["coefs"].reshape(100, 15)
 
     block = pack(Rows(FollowUp(time, sample.event), sample.x), Ties(efron=False))
-    evaluate = partial(cox_stats, block)
+    evaluate = partial(row_sums, block)
     unpenalized = newton.maximize(evaluate, np.zeros(15), newton.TermRanges.plain(15))
     descent = comparators.Descent(evaluate, np.zeros(15))
     weights = 1 / np.abs(unpenalized.beta)
@@ -76,8 +76,8 @@ def test_mcp_meets_its_optimality_conditions(correlation):
     assert np.count_nonzero(beta[9:]) <= 1
 
     # Solutions rest on the penalty's bent part only where the likelihood's curvature outweighs it.
-    concavity = (1 - correlation) * cox_stats(block, beta).information.diagonal() / 3
-    descent, bent = comparators.Descent(partial(cox_stats, block), np.zeros(40)), 0
+    concavity = (1 - correlation) * row_sums(block, beta).information.diagonal() / 3
+    descent, bent = comparators.Descent(partial(row_sums, block), np.zeros(40)), 0
     for factor in np.geomspace(8, 0.1, 12):
         along = comparators.Penalty(factor * penalty.level, concavity)
         bent += np.count_nonzero(assert_optimal(sample, descent.solve(along), along))
