@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -12,7 +12,6 @@ import pandas as pd
 
 from spark_daccox.cached import cached_property
 from spark_daccox.errors import DataError
-from spark_daccox.many.alignment import against, aligned
 from spark_daccox.many.collection import Collection, FitKey, file_name
 from spark_daccox.phrases import listed
 from spark_daccox.predict import effects, model_folder
@@ -30,6 +29,8 @@ if TYPE_CHECKING:
 
 KINDS = ("hazard-ratios", "comparison", "characteristics")
 _MOST_LINES = 120  # of a comparison, unless its terms are named
+_MARK = "\x1f"  # sets a name apart, and is never shown
+_Measure = tuple[frozenset[float], frozenset[str]]  # a variable's units and reference levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class Comparison:
 
     @cached_property
     def _lines(self) -> dict[FitKey, pd.DataFrame]:
-        return aligned({part: paper.lines for part, paper in self.papers.items()})
+        return _aligned({part: paper.lines for part, paper in self.papers.items()})
 
     @cached_property
     def families(self) -> dict[FitKey, dict[FitKey, Paper]]:
@@ -95,7 +96,7 @@ class Comparison:
         chosen, rows = self._terms(terms), []
         tests = self.collection.tests.set_index(["model", "by", "variable"])["p_value"].to_dict()
         n_models = len({family.model for family in self.families})
-        for key, line in chosen.assign(label=chosen["label"] + against(chosen)).iterrows():
+        for key, line in chosen.assign(label=chosen["label"] + _against(chosen)).iterrows():
             is_named = len(chosen) == 1 and any(key in self._lines[w].index for w in self.wholes)
             term = line["term"]
             for family, papers in ((None, self.wholes), *self.families.items()):
@@ -300,4 +301,48 @@ def _unpenalized(paper: Paper, term: str) -> dict[str, object]:
         **everyone[["subjects", "events"]],
         "selected": True,
         "is_exposure": True,  # so that it keeps its line, even with no estimate
+    }
+
+
+def _aligned(fits: Mapping[FitKey, pd.DataFrame]) -> dict[FitKey, pd.DataFrame]:
+    """Lines share a row only if they are in the same units, and against the same level.
+
+    A variable that the fits measure in several ways becomes one variable for each.
+    The model's own names stay in `term` and `model_variable`.
+    """
+    measures = {part: _measures(frame) for part, frame in fits.items()}
+    ways: dict[str, list[_Measure]] = {}
+    for own in measures.values():
+        for variable, measure in own.items():
+            if measure not in ways.setdefault(variable, []):
+                ways[variable].append(measure)
+    found = {}
+    for part, frame in fits.items():
+        frame = frame.assign(term=frame.index, model_variable=frame["variable"])
+        way = {name: _MARK * ways[name].index(own) for name, own in measures[part].items()}
+        for variable in (name for name in way if len(ways[name]) > 1):
+            units, references = map(set, zip(*ways[variable], strict=True))
+            at = frame["variable"] == variable
+            if len(units) > 1:
+                frame.loc[at & (frame["per"] == 1), ["label", "level"]] += ", per 1"
+            if len(references) > 1:
+                is_headed = at & (frame["heading"] != "") & ~frame["is_by_group"]
+                frame.loc[is_headed, "heading"] += _against(frame[at])
+        mark = frame["variable"].map(way)
+        frame = frame.assign(variable=frame["variable"] + mark)
+        found[part] = frame.set_axis(pd.Index(frame["term"] + mark, name=None, dtype=object))
+    return found
+
+
+def _against(frame: pd.DataFrame) -> pd.Series:
+    """What to add to each line's name, where no row shows its reference."""
+    return frame["against"].map(lambda level: level and f", against {level}")
+
+
+def _measures(frame: pd.DataFrame) -> dict[str, _Measure]:
+    return {
+        variable: (frozenset(own["per"]), frozenset(own["against"] + own["at"]))
+        for variable, own in frame[["variable", "per", "against", "at"]].groupby(
+            "variable", sort=False
+        )
     }

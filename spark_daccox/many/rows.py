@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import zlib
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -34,6 +33,8 @@ from spark_daccox.terms.columns import sorted_levels
 
 MOST_SUBGROUPS = 100  # of one column
 _PEEK = 64  # cells
+
+LevelCount = tuple[str, str | None, int]  # a column, a level, and its rows
 
 
 @dataclass(frozen=True)
@@ -203,57 +204,46 @@ class SharingEngine(Engine):
         self._engine.expect_same(f"{self._fit}: {name}", totals)
 
 
-@dataclass(frozen=True)
-class LevelCounts:
-    """Rows by column and level. Counting stops at one level too many."""
-
-    rows: Mapping[str, Mapping[str | None, int]]
-    declared: Mapping[str, tuple[str, ...]]
-
-    @staticmethod
-    def of(engine: Engine, table: Table, columns: Sequence[str]) -> LevelCounts:
-        declared = declared_levels(table)
-        count = partial(_counted, {name: declared[name] for name in columns if name in declared})
-        found = columns and engine.scan(table, columns).total(count, "finding the subgroups")
-        return found or LevelCounts({column: {} for column in columns}, {})
-
-    def __add__(self, other: LevelCounts) -> LevelCounts:
-        both = {c: Counter(mine) + Counter(other.rows[c]) for c, mine in self.rows.items()}
-        return replace(
-            self, rows={c: dict(n.most_common(MOST_SUBGROUPS + 2)) for c, n in both.items()}
-        )
-
-    def subgroups(self, column: str) -> list[Subgroup]:
-        counts = Counter(self.rows[column])
-        n_rows, n_missing = counts.total(), counts.pop(None, 0)
-        found = [str(level) for level in counts]
-        if len(found) < 2:
-            raise DataError(
-                f"Column {column!r} has {plural(len(found), 'value')}, so it makes no subgroups. "
-                "Check --by, and any filter."
-            )
-        if len(found) > MOST_SUBGROUPS:
-            raise DataError(
-                f"Column {column!r} has over {MOST_SUBGROUPS} values (for example, "
-                f"{found[0][:80]!r}), too many for --by. Cut a number into a few bands first."
-            )
-        levels = sorted_levels(found)
-        check_lengths(column, levels)
-        if n_missing:
-            warn(
-                "Column {column} is missing in {some} of {every}, which are in no subgroup.",
-                column=repr(column),
-                some=Count(n_missing),
-                every=Count(n_rows, "row"),
-            )
-        order = [level for level in self.declared.get(column, ()) if level in counts]
-        is_declared = column in self.declared
-        return [Subgroup(column, level, is_declared) for level in dict.fromkeys([*order, *levels])]
+def count_levels(engine: Engine, table: Table, columns: Sequence[str]) -> list[LevelCount]:
+    """Each batch's rows by column and level. A batch stops at one level too many."""
+    if not columns:
+        return []
+    count = partial(_counted, frozenset(declared_levels(table)))
+    return engine.scan(table, columns).total(count, "finding the subgroups") or []
 
 
-def _counted(declared: Mapping[str, tuple[str, ...]], batch: Batch) -> LevelCounts:
-    found = {}
+def _counted(declared: frozenset[str], batch: Batch) -> list[LevelCount]:
+    found = []
     for column in batch.table.column_names:
         counts = pc.value_counts(clean_text(batch.table[column], column in declared))
-        found[column] = {n["values"]: n["counts"] for n in counts[: MOST_SUBGROUPS + 2].to_pylist()}
-    return LevelCounts(found, declared)
+        found += [
+            (column, n["values"], n["counts"]) for n in counts[: MOST_SUBGROUPS + 2].to_pylist()
+        ]
+    return found
+
+
+def subgroups(table: Table, column: str, counted: Sequence[LevelCount]) -> list[Subgroup]:
+    """In any declared order, or else sorted."""
+    counts = [(level, n) for name, level, n in counted if name == column]
+    found = list(dict.fromkeys(level for level, _ in counts if level is not None))
+    if len(found) < 2:
+        raise DataError(
+            f"Column {column!r} has {plural(len(found), 'value')}, so it makes no subgroups. "
+            "Check --by, and any filter."
+        )
+    if len(found) > MOST_SUBGROUPS:
+        raise DataError(
+            f"Column {column!r} has over {MOST_SUBGROUPS} values (for example, "
+            f"{found[0][:80]!r}), too many for --by. Cut a number into a few bands first."
+        )
+    levels, declared = sorted_levels(found), declared_levels(table)
+    check_lengths(column, levels)
+    if n_missing := sum(n for level, n in counts if level is None):
+        warn(
+            "Column {column} is missing in {some} of {every}, which are in no subgroup.",
+            column=repr(column),
+            some=Count(n_missing),
+            every=Count(sum(n for _, n in counts), "row"),
+        )
+    order = [level for level in declared.get(column, ()) if level in found]
+    return [Subgroup(column, one, column in declared) for one in dict.fromkeys([*order, *levels])]

@@ -19,7 +19,7 @@ from spark_daccox.io.names import find_column, fold
 from spark_daccox.io.readers import read_options
 from spark_daccox.many.collection import TEST_COLUMNS, Collection, FitKey
 from spark_daccox.many.fits import Fits, Request, add_same_rows
-from spark_daccox.many.rows import LevelCounts, SharedTable, SharingEngine, Subgroup
+from spark_daccox.many.rows import SharedTable, SharingEngine, Subgroup, count_levels, subgroups
 from spark_daccox.options import ManyOptions, Options
 from spark_daccox.predict.observed import CurveOptions
 from spark_daccox.report import small_counts
@@ -96,7 +96,7 @@ def _requests(
     for name in by:
         with suppress(DataError):  # the models that name it are refused below
             columns.append(column_of(name))
-    counts = LevelCounts.of(engine, table.opened, list(dict.fromkeys(columns)))
+    counts = count_levels(engine, table.opened, list(dict.fromkeys(columns)))
     requests: list[Request] = []
     refused: dict[FitKey, Exception] = {}
     for name, (options, many) in asked.items():
@@ -105,7 +105,8 @@ def _requests(
             parts[FitKey(name)] = None
         try:
             for column in map(column_of, many.by):
-                parts |= {FitKey(name, column, own.level): own for own in counts.subgroups(column)}
+                for subgroup in subgroups(table.opened, column, counts):
+                    parts[FitKey(name, column, subgroup.level)] = subgroup
         except DataError as error:
             refused[FitKey(name)] = error
         else:

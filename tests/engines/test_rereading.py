@@ -1,11 +1,13 @@
 """What is read twice may come in any order, but must be the same rows."""
 
+from contextlib import nullcontext
 from unittest import mock
 
 import pytest
+from engines.steps import at_step
 from truth import DAILY, assert_same_fit, fit, patients, with_exposures
 
-from spark_daccox import DataError
+from spark_daccox import DacCox, DataError, fit_many
 from spark_daccox.data.daily import Daily
 
 
@@ -68,3 +70,29 @@ def test_tasks_know_their_partition_without_a_task_context(spark, monkeypatch):
     monkeypatch.setattr(dataset.Branch, "apply", without_context)
     frame = patients()
     assert_same_fit(fit(spark.createDataFrame(frame), subsets=3), fit(frame, subsets=3))
+
+
+@pytest.mark.parametrize("change", ["order", "values"])
+def test_several_models_see_the_same_rows_after_the_cache_is_lost(change, spark, tmp_path):
+    frame, marker = patients(600)[["id", "time", "event", "age"]], tmp_path / "lost"
+
+    def make(batches):
+        for batch in batches:
+            rows = frame.iloc[batch["id"]]
+            if marker.exists():
+                rows = rows[::-1] if change == "order" else rows.assign(age=rows["age"] + 1)
+            yield rows
+
+    def lose():
+        marker.touch()
+        for number in list(spark.sparkContext._jsc.getPersistentRDDs()):
+            spark.sparkContext._jsc.sc().unpersistRDD(number, True)
+
+    schema = "id long, time double, event long, age double"
+    table = spark.range(len(frame), numPartitions=2).mapInPandas(make, schema)
+    cox = DacCox(time="time", event="event", covariates="age", id="id")
+    refused = (
+        pytest.raises(DataError, match="input changed") if change == "values" else nullcontext()
+    )
+    with refused, at_step("reading the input", lose, skip=2):  # the second model's reading
+        assert_same_fit(fit_many(table, {"a": cox, "b": cox})["b"], cox.fit(frame), 1e-9)
