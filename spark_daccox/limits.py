@@ -24,3 +24,5 @@ ENCODING_BYTES = 256 << 20  # of a table's text, searched for a letter that tell
 SIMULATED_CELLS = 4_000_000  # of a scenario, in one file; another size gives other data
 SIMULATED_ZIPS = 250  # of the Medicare-shaped cohort, likewise
 READSTAT_CELLS = 4 << 20  # read at once, since pyreadstat gives each as a Python object
+INCIDENCE_STEPS = 128  # over more times than this, an incidence takes several in one step
+RANGE_SPELLS = 250_000  # in one range of the score, within which a concordance compares them

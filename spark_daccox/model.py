@@ -22,7 +22,7 @@ from spark_daccox.options import (
     TableLike,
     in_python,
 )
-from spark_daccox.predict import delivery, effects, model_folder
+from spark_daccox.predict import effects, model_folder
 from spark_daccox.predict.contrast import Profile, contrast
 from spark_daccox.predict.evaluate import evaluate
 from spark_daccox.predict.evaluation import Evaluation
@@ -224,12 +224,8 @@ class DacCoxModel:
         """
         run = settings.build(PredictOptions, settings.keywords(PredictOptions, locals()))
         with open_engine(run, table) as opened:
-            prediction = Prediction.of(opened, self._result, table, run)
-            return (
-                prediction.frame()
-                if is_spark_frame(table)
-                else delivery.to_pandas(prediction, table)
-            )
+            output = Prediction.of(opened, self._result, table, run).output
+            return output.to_spark() if is_spark_frame(table) else output.to_pandas(table)
 
     @in_python
     @settings.with_help(EvaluateOptions)

@@ -83,7 +83,7 @@ def sharing(request, monkeypatch):
         monkeypatch.setattr("spark_daccox.limits.SHARED_CELLS", 0)
         monkeypatch.setattr("spark_daccox.limits.SUBSET_SUBJECTS", 100)
         monkeypatch.setattr("spark_daccox.limits.SMALLEST_PIECE", 50)
-        monkeypatch.setattr("spark_daccox.predict.concordance.RANGE_SPELLS", 150)
+        monkeypatch.setattr("spark_daccox.limits.RANGE_SPELLS", 150)
     return request.param
 
 

@@ -5,7 +5,6 @@ Without competing events it is 1 - Kaplan-Meier, and its variance is Greenwood's
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from spark_daccox.arrays import Floats, Hashes, find, quietly, run_starts
 from spark_daccox.cox.rows import FollowUp
-from spark_daccox.data import groups
 from spark_daccox.data.life_table import COMPETING, EVENTS, WEIGHTED, LifeTable, running_sum
 from spark_daccox.engines.base import Dataset
 from spark_daccox.method.intervals import margin
+from spark_daccox.predict.grouping import together
 
 _PAIRS = np.triu_indices(3)
 
@@ -73,9 +72,7 @@ class AalenJohansen:
         steps = np.c_[self.free * self.own + self.risk * odds, odds] / self.at_risk[:, None]
         drift = running_sum(steps, self.table.group)
         if clustered:
-            n_keys = groups.count_for_rows(n_rows)
-            pieces = follow.flat_map(partial(_by_cluster, n_keys))
-            follow = pieces.regroup(_joined, n_keys, 50 * n_rows)
+            follow = together(follow, _clusters, FollowUp.concat, n_rows, 50 * n_rows)
         changes = follow.total(partial(self._squares, drift), "robust intervals", 48 * len(drift))
         curves = np.c_[np.ones(len(drift)), self.risk, drift[:, 0] - self.risk * drift[:, 1]]
         products = curves[:, _PAIRS[0]] * curves[:, _PAIRS[1]] * (1 + (_PAIRS[0] != _PAIRS[1]))
@@ -149,11 +146,3 @@ def risk_limits(
 def _clusters(follow: FollowUp) -> Hashes:
     labels = follow.subject if follow.cluster is None else follow.cluster
     return np.arange(len(follow), dtype=np.uint64) if labels is None else labels
-
-
-def _by_cluster(n_keys: int, follow: FollowUp) -> Iterator[tuple[int, FollowUp]]:
-    return ((key, follow.take(at)) for key, at in groups.split(_clusters(follow), n_keys))
-
-
-def _joined(_: int, pieces: list[FollowUp]) -> list[FollowUp]:
-    return [FollowUp.concat(pieces)]

@@ -2,54 +2,92 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from spark_daccox.arrays import Bools, Floats, Ints, offsets, quietly, run_starts
-from spark_daccox.cox.curves import VARIANCE
+from spark_daccox.arrays import Bools, Floats, Ints, offsets, quietly, split_by
 from spark_daccox.cox.rows import FollowUp, Rows
-from spark_daccox.data import groups
-from spark_daccox.data.life_table import life_table
+from spark_daccox.data.life_table import LifeTable, life_table, running_sum
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import warn
 from spark_daccox.fit.curves import curves
-from spark_daccox.fit.result import Baseline
 from spark_daccox.phrases import Count
+from spark_daccox.predict import concordance
 from spark_daccox.predict.aalen_johansen import AalenJohansen, risk_limits
 from spark_daccox.predict.forecast import Forecast
-from spark_daccox.predict.groups_at_risk import (
-    GROUPS,
-    Grouped,
-    expected_hazard,
-    expected_incidence,
-    robust_variance,
-)
+from spark_daccox.predict.grouping import together
+from spark_daccox.predict.scorer import ScoredRows, by_subject
 
 COLUMNS = ["time", "decile", "n", "events", "predicted", "observed", "lower", "upper"]
-FIRST_ENTRANTS = 10  # a decile's curves begin with so many, or one early death would end them
+_GROUPS = np.arange(10, dtype=np.uint64)
+_FIRST_ENTRANTS = 10  # a decile's curves begin with so many, or one early death would end them
 _SAMPLE = 200_000
+_BAND = 16  # of log risks that can be added and taken away again with no harm to the least
 
 
 @dataclass(frozen=True, eq=False)
-class Subjects:
-    """Rows up to each subject's first event. Offsets are from the baseline's reference.
-
-    The competing events' predictor, if they have a model, is a further column.
-    """
-
-    rows: Rows
+class _Subjects:
+    rows: ScoredRows  # up to each subject's first event
     owner: Ints  # each row's subject
-    each: Rows  # a subject's values at entry, with its exit
+    each: ScoredRows  # a subject's values at entry, with its exit
+    risk: Floats  # of each, by the time in question
+
+
+def of_risks(
+    data: Prepared,
+    rows: Dataset[ScoredRows],
+    forecast: Forecast,
+    times: tuple[float, ...],
+    people: float | None,
+) -> tuple[pd.DataFrame, list[dict[str, float]]]:
+    """The calibration, and the risks' concordance unless they rank as the linear predictor does.
+
+    A weight of 1 stands for `people`. If that is None, the intervals are robust.
+    """
+    options, n_rows = data.options, data.source.profile.n_rows
+    if options.id and options.start:
+        n_bytes = 60 * n_rows + 12 * data.timeline.n_days
+        subjects = together(rows, attrgetter("follow.subject"), _until_first_event, n_rows, n_bytes)
+        subjects = subjects.keep()
+    else:
+        subjects = rows.map(_each_a_subject)
+    drawn = subjects.total(partial(_sample, _SAMPLE / data.subjects.n_subjects), "sampling risks")
+    sample = ScoredRows(
+        FollowUp.concat([s.follow for s in drawn]), np.vstack([s.eta for s in drawn])
+    )
+    if not times:
+        usual = float(np.quantile(sample.follow.stop, 0.9, method="lower"))
+        times = (min(usual, forecast.baseline.last_time),)
+    if people is None and options.cluster and not data.source.parsing.roles.cluster:
+        warn(f"The table has no {options.cluster!r}, so no interval allows for clusters.")
+
+    tables, concordances = [], []
+    for time in times:
+        at_time = subjects.map(partial(_with_risk, forecast, time))
+        at_time = at_time.keep() if forecast.has_competing else at_time  # an incidence takes work
+        deciles = _Deciles.of(forecast, time, sample)
+        if (table := deciles and _table(data, at_time, deciles, people)) is None:
+            warn(f"There is no calibration at time {time:g}, as nobody is at risk before it.")
+        else:
+            tables.append(table.assign(time=time, decile=np.arange(1, len(table) + 1))[COLUMNS])
+            if options.competing or options.strata:
+                until, end = time + forecast.grid.tolerance, data.source.profile.last_time
+                ranked = at_time.map(partial(_ranked, until, end))
+                concordances.append({"time": time, **concordance.of_risk(data, ranked, people)})
+        if forecast.has_competing:
+            at_time.release()
+    table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
+    return table, concordances
 
 
 @dataclass(frozen=True, eq=False)
-class Deciles:
+class _Deciles:
     """The groups that are compared at one time."""
 
     forecast: Forecast
@@ -58,112 +96,85 @@ class Deciles:
     begins: Floats  # when each group's curves begin
 
     @staticmethod
-    def of(forecast: Forecast, time: float, each: Rows) -> Deciles:
-        risk, sample = risk_by(forecast, time, each), each.follow
-        cuts = np.unique(np.quantile(risk, np.arange(1, GROUPS) / GROUPS, method="lower"))
-        begins = np.full(GROUPS, -np.inf)
-        if sample.start is not None:
-            group = np.searchsorted(cuts, risk)
-            for number in np.unique(group):
-                starts = np.sort(sample.start[group == number])
-                begins[number] = starts[min(FIRST_ENTRANTS - 1, len(starts) // 4)]
-        return Deciles(forecast, time, cuts, begins)
+    def of(forecast: Forecast, time: float, sample: ScoredRows) -> _Deciles | None:
+        sample = sample.take(np.flatnonzero(_has_entered(sample.follow, time)))
+        if not len(sample):
+            return None
+        risk, start = _risk_by(forecast, time, sample), sample.follow.start
+        cuts = np.unique(np.quantile(risk, _GROUPS[1:] / len(_GROUPS), method="lower"))
+        begins = np.full(len(_GROUPS), -np.inf)
+        if start is not None:
+            for number, at in split_by(np.searchsorted(cuts, risk)):
+                begins[number] = np.sort(start[at])[min(_FIRST_ENTRANTS - 1, len(at) // 4)]
+        return _Deciles(forecast, time, cuts, begins)
 
-    @property
-    def baseline(self) -> Baseline:
-        return self.forecast.causes[0].baseline
-
-    def grouped(self, subjects: Subjects) -> Iterator[Grouped]:
-        """The time at risk that counts: until `time`, and while the stratum has a hazard."""
-        follow, slack = subjects.rows.follow, self.baseline.curves.tolerance
-        group = np.searchsorted(self.cuts, risk_by(self.forecast, self.time, subjects.each))
-        group = group[subjects.owner]
-        end = np.minimum(self.baseline.ends(follow.strata()) - slack, self.time)
-        is_cut = follow.stop > end + slack
-        stop = np.where(is_cut, end, follow.stop)
-        follow = replace(follow, stop=stop).with_events(~is_cut)
-        kept = np.flatnonzero(np.isfinite(stop))
-        if follow.start is not None:
-            start = np.maximum(follow.start, self.begins[group])
-            is_whole = ~is_cut & (start == follow.start)
-            kept = np.flatnonzero(is_whole | (stop > start + slack))
-            follow = replace(follow, start=start)
-        if len(kept):
-            yield Grouped(replace(subjects.rows, follow=follow).take(kept), group[kept])
-
-    def tally(self, subjects: Subjects) -> Floats:
-        entered, slack = _entered(subjects.each, self.time), self.baseline.curves.tolerance
-        each, risk = entered.follow, risk_by(self.forecast, self.time, entered)
-        weight = each.weights()
-        end = self.baseline.ends(each.strata())
+    def tally(self, subjects: _Subjects) -> Floats:
+        each, slack = subjects.each.follow, self.forecast.grid.tolerance
+        end, weight = self.forecast.baseline.ends(each.strata()), each.weights()
         values = (
-            None,
+            1.0,
             each.event & (each.stop <= np.minimum(self.time + slack, end)),
             weight,
-            weight * risk,
+            weight * subjects.risk,
             np.minimum(each.stop, end) >= self.time - slack,
             end < self.time,
         )
-        group = np.searchsorted(self.cuts, risk)
-        return np.array([np.bincount(group, value, GROUPS) for value in values], float)
+        group, counts = np.searchsorted(self.cuts, subjects.risk), _has_entered(each, self.time)
+        return np.array([np.bincount(group, counts * v, len(_GROUPS)) for v in values], float)
 
+    def _counted(self, subjects: _Subjects) -> tuple[ScoredRows, Ints]:
+        """The time at risk until `time`, while the stratum has a hazard; and each row's group."""
+        follow, slack = subjects.rows.follow, self.forecast.grid.tolerance
+        group = np.searchsorted(self.cuts, subjects.risk)[subjects.owner]
+        end = np.minimum(self.forecast.baseline.ends(follow.strata()) - slack, self.time)
+        is_cut = follow.stop > end + slack
+        stop = np.where(is_cut, end, follow.stop)
+        follow, is_kept = replace(follow, stop=stop).with_events(~is_cut), np.isfinite(stop)
+        if follow.start is not None:
+            start = np.maximum(follow.start, self.begins[group])
+            is_kept = (~is_cut & (start == follow.start)) | (stop > start + slack)
+            follow = replace(follow, start=start)
+        rows, kept = replace(subjects.rows, follow=follow), np.flatnonzero(is_kept)
+        return rows if is_kept.all() else rows.take(kept), group[kept]
 
-def subjects_of(data: Prepared, scored: Dataset[Rows], shifts: Floats) -> Dataset[Subjects]:
-    """`shifts` take the predictors to the baselines' references."""
-    rows, found = scored.map(partial(_shifted, shifts)), data.source.profile
-    if data.options.id and data.options.start:
-        n_groups = groups.count_for_rows(found.n_rows)
-        n_bytes = 60 * found.n_rows + 12 * data.timeline.n_days
-        pieces = rows.flat_map(partial(_by_subject, n_groups))
-        return pieces.regroup(_until_first_event, n_groups, n_bytes).keep()
-    return rows.map(_each_a_subject).keep()
+    def at_risk(self, subjects: _Subjects) -> FollowUp:
+        """With the group as the stratum."""
+        rows, group = self._counted(subjects)
+        follow = replace(rows.follow, offset=None, stratum=_GROUPS[group])
+        return replace(rows, follow=follow).at_risk(self.forecast.grid.tolerance)
 
-
-def calibration(
-    data: Prepared,
-    subjects: Dataset[Subjects],
-    forecast: Forecast,
-    times: tuple[float, ...],
-    scale: float,
-    robust: bool,
-) -> pd.DataFrame:
-    """`scale` restores frequencies."""
-    share = min(_SAMPLE / data.subjects.n_subjects, 1.0)
-    drawn = subjects.total(partial(_sample, share), "sampling risks")
-    sample = Rows.concat(drawn, np.arange(sum(map(len, drawn))))
-    if not times:
-        usual = float(np.quantile(sample.follow.stop, 0.9, method="lower"))
-        times = (min(usual, forecast.causes[0].baseline.last_time),)
-    if robust and data.options.cluster and not data.source.parsing.roles.cluster:
-        warn(f"The table has no {data.options.cluster!r}, so no interval allows for clusters.")
-
-    tables = []
-    for time in times:
-        table = None
-        if len(entered := _entered(sample, time)):
-            table = _table(data, subjects, Deciles.of(forecast, time, entered), scale, robust)
-        if table is None:
-            warn(f"There is no calibration at time {time:g}, as nobody is at risk before it.")
-        else:
-            tables.append(table.assign(time=time, decile=np.arange(1, len(table) + 1))[COLUMNS])
-    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
+    @quietly
+    def hazards(self, table: LifeTable, subjects: _Subjects) -> Floats:
+        """(causes, the table's rows): the hazards of those at risk since the row before, added."""
+        (rows, group), grid = self._counted(subjects), self.forecast.grid
+        whole = self.forecast.until(self.forecast.spells(rows), self.time)
+        steps, sums = np.diff(self.forecast.totals), np.zeros((len(whole.risk), len(table.time)))
+        for number, at in split_by(group[whole.row]):
+            own = np.flatnonzero(table.groups[table.group] == number)
+            cell = np.searchsorted(table.time[own], grid.time[1:] - grid.tolerance)
+            for k, risk in enumerate(whole.risk[:, at] * rows.follow.weights()[whole.row[at]]):
+                band = np.round(np.log(risk + 1e-300) / _BAND).astype(np.intp)
+                for _, some in split_by(band - band.min()):
+                    spells = whole.take(at[some])
+                    is_held = spells.covering(np.ones(len(some)), len(grid.time)) > 0
+                    added = (spells.covering(risk[some], len(grid.time)) * is_held)[:-1] * steps[k]
+                    sums[k, own] += np.bincount(cell, added, len(own) + 1)[:-1]
+        return sums
 
 
 def _table(
-    data: Prepared, subjects: Dataset[Subjects], deciles: Deciles, scale: float, robust: bool
+    data: Prepared, subjects: Dataset[_Subjects], deciles: _Deciles, people: float | None
 ) -> pd.DataFrame | None:
-    time, options = deciles.time, data.options
-    n, events, weight, risk, reach, short = subjects.total(deciles.tally, "calibration")
-    grouped, causes = subjects.flat_map(deciles.grouped), deciles.forecast.causes
-    grouped = grouped.keep() if len(causes) > 1 else grouped  # an incidence takes some work
-    if options.start and not grouped.total(_size, "finding those at risk"):
+    time, options, follow = deciles.time, data.options, subjects.map(deciles.at_risk)
+    tolerance = data.timeline.ties.tolerance
+    counts = life_table(follow, data.source.profile, len(_GROUPS), tolerance, [time])
+    if counts is None:
         return None
-    if options.fine_gray or not (options.start or data.timeline.is_daily or short.any()):
-        predicted = risk / np.maximum(weight, 1e-300)
-    elif len(causes) > 1:
-        predicted = expected_incidence(grouped, [cause.baseline.curves for cause in causes])
-    else:
-        predicted = -np.expm1(-expected_hazard(grouped, deciles.baseline.curves))
+    n, events, weight, risk, reach, short = subjects.total(deciles.tally, "calibration")
+    predicted = risk / np.maximum(weight, 1e-300)
+    if not options.fine_gray and (options.start or data.timeline.is_daily or short.any()):
+        ask, size = partial(deciles.hazards, counts), 16 * len(counts.time)
+        predicted = _expected(counts, subjects.total(ask, "expected risks", size))
     if short.any():
         warn(
             "In the calibration at time {time}, {some} count only until the end of their "
@@ -171,137 +182,91 @@ def _table(
             time=f"{time:g}",
             some=Count(short.sum(), "subject"),
         )
-    observe = _aalen_johansen if options.competing else _kaplan_meier
-    observed, has_ended = observe(data, grouped, time, scale, robust)
+    observed, has_ended = _observed(data, follow, counts, people)
     observed[:, (reach == 0) & ~has_ended] = np.nan  # nobody was followed so long
-    if len(causes) > 1:
-        grouped.release()
     table = pd.DataFrame(np.c_[n, events, predicted, observed.T][n > 0], columns=COLUMNS[2:])
     return table.astype({"n": int, "events": int})
 
 
 @quietly
-def _kaplan_meier(
-    data: Prepared, grouped: Dataset[Grouped], time: float, scale: float, robust: bool
+def _expected(table: LifeTable, hazards: Floats) -> Floats:
+    """Each group's risk, from the mean hazards of those at risk at each time (Ederer II)."""
+    weight = table.at_risk[:, 1]
+    means = np.where(weight > 0, hazards / weight, 0)
+    both = means.sum(axis=0)
+    spent = np.minimum(both, 200)
+    rises = np.exp(spent - running_sum(spent, table.group)) * means[0] * special.exprel(-both)
+    return np.bincount(table.groups[table.group].astype(np.intp), rises, len(_GROUPS)).astype(float)
+
+
+def _observed(
+    data: Prepared, follow: Dataset[FollowUp], table: LifeTable, people: float | None
 ) -> tuple[Floats, Bools]:
     """Each group's risk and its log-log interval, and whether everyone has had an event."""
-    # The rows end at `time` and a curve's last step is always kept, so thinning costs nothing.
-    timeline = data.timeline.in_groups(GROUPS)
-    km = curves(grouped.map(_as_rows), timeline, "Kaplan-Meier by decile", product=True)
-    at = (km.strata, np.full(GROUPS, time))
-    if robust:
-        variance = robust_variance(grouped, km, data.source.profile.n_rows)
+    estimate, options, end = AalenJohansen.of(table), data.options, np.full(len(_GROUPS), np.inf)
+    if people is None:
+        is_clustered = bool(data.source.parsing.roles.cluster)
+        variance = estimate.robust_variance(follow, data.source.profile.n_rows, is_clustered)
     else:
-        variance = km.at(*at, VARIANCE) / scale
-    hazard = km.at(*at)
-    spread = np.exp(special.ndtri(0.5 + data.options.level / 2) * np.sqrt(variance) / hazard)
-    observed = -np.expm1(-np.array([hazard, hazard / spread, hazard * spread]))
-    return observed, observed[0] >= 1 - 1e-9
-
-
-def _aalen_johansen(
-    data: Prepared, grouped: Dataset[Grouped], time: float, scale: float, robust: bool
-) -> tuple[Floats, Bools]:
-    found, tolerance = data.source.profile, data.timeline.ties.tolerance
-    follow = grouped.map(partial(_as_follow_up, tolerance))
-    counts = life_table(follow, found, GROUPS, tolerance, [time])
-    assert counts is not None
-    estimate, is_clustered = AalenJohansen.of(counts), bool(data.source.parsing.roles.cluster)
-    if robust:
-        variance = estimate.robust_variance(follow, found.n_rows, is_clustered)
-    else:
-        variance = estimate.variance() / scale
-    last = counts.place(np.arange(GROUPS, dtype=np.uint64), np.full(GROUPS, np.inf))
-    risk = np.where(last >= 0, estimate.risk[last], np.nan)
-    limits = risk_limits(risk, np.sqrt(variance[last]), data.options.level, competing=True)
+        variance = estimate.variance() / people
+    last = table.place(_GROUPS, end)
+    risk = estimate.risk[last]
+    if table.knots is not None and not options.competing:  # Kaplan-Meier's can still be exact
+        timeline = replace(data.timeline.in_groups(len(_GROUPS)), is_daily=False, cuts=None)
+        rows = follow.map(lambda own: _bare(replace(own, subject=None, cluster=None)))
+        risk = -np.expm1(-curves(rows, timeline, "Kaplan-Meier by decile", True).at(_GROUPS, end))
+    risk = np.where(last >= 0, risk, np.nan)
+    limits = risk_limits(risk, np.sqrt(variance[last]), options.level, bool(options.competing))
     return np.array([risk, *limits]), (estimate.free * (1 - estimate.either))[last] == 0
 
 
-def _shifted(shifts: Floats, rows: Rows) -> Rows:
-    assert rows.follow.offset is not None
-    follow = replace(rows.follow, offset=rows.follow.offset + shifts[0])
-    return replace(rows, follow=follow, dense=rows.dense + shifts[1:])
+def _each_a_subject(rows: ScoredRows) -> _Subjects:
+    eta, days = rows.eta, rows.days
+    eta = eta if days is None else eta + days.values[offsets(days.count)[:-1]]
+    each = ScoredRows(rows.follow, eta.round(10))
+    return _Subjects(rows, np.arange(len(rows)), each, np.zeros(0))
 
 
-def _at_entry(rows: Rows) -> Rows:
-    eta = np.c_[rows.follow.offset, rows.dense]
-    if rows.days is not None:
-        eta += rows.days.values[offsets(rows.days.count)[:-1]]
-    eta = eta.round(10)
-    return Rows(replace(rows.follow, offset=eta[:, 0]), eta[:, 1:])
-
-
-def _each_a_subject(rows: Rows) -> Subjects:
-    return Subjects(rows, np.arange(len(rows)), _at_entry(rows))
-
-
-def _by_subject(n_groups: int, rows: Rows) -> Iterator[tuple[int, Rows]]:
-    assert rows.follow.subject is not None
-    return ((key, rows.take(at)) for key, at in groups.split(rows.follow.subject, n_groups))
-
-
-def _until_first_event(_: int, pieces: list[Rows]) -> list[Subjects]:
-    follow = FollowUp.concat([piece.follow for piece in pieces])
-    assert follow.subject is not None
-    order = np.lexsort((follow.stop, follow.subject))
-    first, earlier = run_starts(follow.subject[order]), offsets(follow.ended()[order])[:-1]
-    kept = np.flatnonzero(earlier == earlier[first][np.cumsum(first) - 1])
-    rows, first = Rows.concat(pieces, order).take(kept), first[kept]
-    last = rows.follow.take(np.flatnonzero(np.roll(first, -1)))
-    each = _at_entry(rows).take(np.flatnonzero(first))
+def _until_first_event(parts: list[ScoredRows]) -> _Subjects:
+    rows, is_first = by_subject(parts, np.concatenate([part.follow.stop for part in parts]))
+    earlier = offsets(rows.follow.ended())[:-1]
+    kept = np.flatnonzero(earlier == earlier[is_first][np.cumsum(is_first) - 1])
+    rows, is_first = rows.take(kept), is_first[kept]
+    last = rows.follow.take(np.flatnonzero(np.roll(is_first, -1)))
+    each = _each_a_subject(rows).each.take(np.flatnonzero(is_first))
     follow = replace(each.follow, stop=last.stop, event=last.event, competing=last.competing)
-    each = replace(each, follow=follow)
-    return [Subjects(rows, np.cumsum(first) - 1, each)]
+    return _Subjects(rows, np.cumsum(is_first) - 1, replace(each, follow=follow), np.zeros(0))
 
 
-def _sample(share: float, subjects: Subjects) -> list[Rows]:
+def _sample(share: float, subjects: _Subjects) -> list[ScoredRows]:
     each = subjects.each
     return [each.take(np.flatnonzero(np.random.default_rng(len(each)).random(len(each)) < share))]
 
 
-def _entered(each: Rows, time: float) -> Rows:
-    start = each.follow.start
-    return each if start is None else each.take(np.flatnonzero(start < time))
+def _has_entered(follow: FollowUp, time: float) -> Bools:
+    return np.ones(len(follow), bool) if follow.start is None else follow.start < time
 
 
-@quietly
-def risk_by(forecast: Forecast, time: float, each: Rows) -> Floats:
-    """By `time`, from the start of the time scale, with the values at entry held."""
-    n, references = len(each), [cause.baseline.reference for cause in forecast.causes]
-    eta = (np.c_[each.follow.offset, each.dense] + references).T
-    limits = np.full(n, -np.inf), np.full(n, time + forecast.curves.tolerance)
-    spells = forecast.spells(np.arange(n), each.follow.strata(), *limits, eta)
-    if len(references) == 1:
-        return -np.expm1(-forecast.hazard(spells, n))
-    risk = np.zeros(n)
-    for pieces, rise, _ in forecast.incidence(spells, time):
-        risk += np.bincount(pieces.owner, rise, n)
-    return np.round(risk, 8)  # equal subjects must tie, wherever they stand in a running sum
+def _with_risk(forecast: Forecast, time: float, subjects: _Subjects) -> _Subjects:
+    return replace(subjects, risk=_risk_by(forecast, time, subjects.each))
 
 
-def _size(grouped: Grouped) -> int:
-    return len(grouped.rows)
+def _risk_by(forecast: Forecast, time: float, each: ScoredRows) -> Floats:
+    """From the start of the time scale, with the values at entry held."""
+    follow = replace(each.follow, start=None, stop=np.full(len(each), time))
+    spells = forecast.until(forecast.spells(replace(each, follow=follow)), time)
+    risk = forecast.risk(spells, time, len(each))
+    # Equal subjects must tie, whatever the order in which their steps were added.
+    return np.round(risk, 8) if forecast.has_competing else risk
 
 
-def _as_rows(grouped: Grouped) -> Rows:
-    """For Kaplan-Meier: the group as the stratum, and the days only to say when at risk."""
-    rows, stratum = grouped.rows, grouped.group.astype(np.uint64)
-    follow = replace(rows.follow, offset=None, subject=None, cluster=None, stratum=stratum)
-    days = rows.days and replace(rows.days, values=np.zeros(rows.days.values.shape, np.float32))
-    return replace(rows, follow=follow, days=days)
+def _ranked(until: float, end: float, subjects: _Subjects) -> Rows:
+    """For the concordance. Those with a competing event stay free of the event for good."""
+    follow = subjects.each.follow
+    stop = np.where(follow.ended() & ~follow.event, end, follow.stop)
+    follow = replace(follow, stop=stop, event=follow.event & (follow.stop <= until))
+    return _bare(replace(follow, offset=subjects.risk, stratum=None, competing=None))
 
 
-def _as_follow_up(tolerance: float, grouped: Grouped) -> FollowUp:
-    """For Aalen-Johansen: the group as the stratum, and a row for each day at risk."""
-    follow, days = grouped.rows.follow, grouped.rows.days
-    follow = replace(follow, offset=None, stratum=grouped.group.astype(np.uint64))
-    if days is None or days.cuts is not None:
-        return follow
-    if follow.subject is None:
-        follow = replace(follow, subject=np.arange(len(follow), dtype=np.uint64))
-    follow = follow.take(np.repeat(np.arange(len(follow)), days.count))
-    dawn, dusk = days.edges(3 * tolerance)  # which no tie can reach across
-    start = dawn if follow.start is None else np.maximum(follow.start, dawn)
-    stop = np.minimum(follow.stop, dusk)
-    by_day = replace(follow, start=start, stop=stop).with_events(stop == follow.stop)
-    return by_day.take(np.flatnonzero(start < stop))
+def _bare(follow: FollowUp) -> Rows:
+    return Rows(follow, np.empty((len(follow), 0)))

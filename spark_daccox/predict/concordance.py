@@ -8,22 +8,22 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from spark_daccox import limits
 from spark_daccox.arrays import Floats, split_by
 from spark_daccox.cox.block import Block, pack
 from spark_daccox.cox.concordance import Contestants, across_ranges, contestants, scores
 from spark_daccox.cox.rows import Rows, Ties
+from spark_daccox.data import groups
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.packing import Packed, pack_scored
 from spark_daccox.data.placement import Split
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.engines.base import Dataset
-from spark_daccox.predict.by_cluster import Labelled, cluster_products
-from spark_daccox.predict.calibration import Subjects, risk_by
-from spark_daccox.predict.forecast import Forecast
+from spark_daccox.predict.grouping import cluster_sums
 
-RANGE_SPELLS = 250_000
 _SAMPLE_A_BLOCK = 200
 _SUBSETS = 4
 
@@ -35,37 +35,16 @@ def of_predictor(
     return _with_interval(packed.data, packed.data.split, scored, packed.blocks, beta, people)
 
 
-def of_risk(
-    data: Prepared,
-    subjects: Dataset[Subjects],
-    forecast: Forecast,
-    time: float,
-    people: float | None,
-) -> dict[str, float]:
-    """Of the risk or incidence by `time`, across strata, and for the events until then."""
+def of_risk(data: Prepared, ranked: Dataset[Rows], people: float | None) -> dict[str, float]:
+    """Across strata, of rows whose offset is their risk."""
     timeline = replace(data.timeline.in_groups(1), is_daily=False, cuts=None)
-    rows = subjects.map(partial(_ranked, forecast, time, timeline.profile.last_time)).keep()
-    blocks, count = pack_scored(rows, timeline, "ranking risks"), data.split.count
+    rows, count = ranked.keep(), data.split.count
+    blocks = pack_scored(rows, timeline, "ranking risks")
     split = Split.of(count, data.split.seed, timeline.large, timeline.sizes, np.array([count]))
     found = _with_interval(data, split, rows, blocks, np.zeros(0), people)
     blocks.release()
     rows.release()
-    return {"time": time, **found}
-
-
-def _ranked(forecast: Forecast, time: float, end: float, subjects: Subjects) -> Rows:
-    """Those with a competing event stay free of the event for good."""
-    follow = subjects.each.follow
-    is_spared = follow.ended() & ~follow.event
-    ranked = replace(
-        follow,
-        stop=np.where(is_spared, end, follow.stop),
-        event=follow.event & (follow.stop <= time + forecast.curves.tolerance),
-        offset=risk_by(forecast, time, subjects.each),
-        stratum=None,
-        competing=None,
-    )
-    return Rows(ranked, np.empty((len(ranked), 0)))
+    return found
 
 
 def _with_interval(
@@ -93,7 +72,7 @@ def _concordance(blocks: Blocks, beta: Floats) -> tuple[float, float]:
     pairs = np.sum([counts for counts, _, _ in found], axis=0)
     if blocks.shared_times is not None:
         n_spells = sum(n for _, n, _ in found)
-        n_ranges = math.ceil(n_spells / RANGE_SPELLS)
+        n_ranges = math.ceil(n_spells / limits.RANGE_SPELLS)
         sample = np.concatenate([some for _, _, some in found])
         cuts = np.unique(np.quantile(sample, np.arange(1, n_ranges) / n_ranges))
         pieces = blocks.dataset.flat_map(partial(_by_range, beta, cuts))
@@ -129,8 +108,9 @@ def _standard_error(
     ties = replace(data.timeline.ties, uncensored=None)
     ask = partial(_influence, split, ties, value, people)
     influence = scored.flat_map(partial(_by_subset, split, used)).regroup(ask, used, n_bytes)
-    squares = cluster_products(influence, is_clustered and used > 1, n_rows, 1)
-    return math.sqrt(squares[0, 0] * split.count / used) / pairs
+    sums = cluster_sums(influence, n_rows, 1) if is_clustered and used > 1 else influence
+    squares = sums.total(lambda each: np.square(np.asarray(each)).sum(), "adding by cluster")
+    return math.sqrt((squares or 0) * split.count / used) / pairs
 
 
 def _by_subset(split: Split, used: int, rows: Rows) -> Iterator[tuple[int, Rows]]:
@@ -143,7 +123,7 @@ def _by_subset(split: Split, used: int, rows: Rows) -> Iterator[tuple[int, Rows]
 
 def _influence(
     split: Split, ties: Ties, value: float, people: float | None, _: int, pieces: list[Rows]
-) -> list[Labelled]:
+) -> list[pd.DataFrame]:
     block = pack(pieces, ties)
     outcome, follow = block.outcome, block.outcome.follow
     each = contestants(block, np.ones(block.design.n_terms))[0].pairs_of_each() @ [1, -value]
@@ -152,7 +132,9 @@ def _influence(
     if people is not None:
         influence /= np.sqrt(people * follow.weights())
     labels = follow.subject if follow.cluster is None else follow.cluster
-    return [(labels, influence[:, None])]
+    if labels is not None:
+        labels, influence = groups.add_alike(labels, influence)
+    return [pd.DataFrame(influence, labels)]
 
 
 def _within(beta: Floats, block: Block) -> list[tuple[Floats, int, Floats]]:

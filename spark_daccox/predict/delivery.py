@@ -1,11 +1,10 @@
-"""Hand predictions over: as a pandas frame, a file or a folder."""
+"""Write predictions as a file or a folder."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterator
 
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -17,10 +16,6 @@ from spark_daccox.io.storage.paths import split_options
 from spark_daccox.predict.predict import Prediction
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
-
-
-def to_pandas(prediction: Prediction, table: object) -> pd.DataFrame:
-    return prediction.output.to_pandas(table)
 
 
 def _file_name(path: str) -> str:

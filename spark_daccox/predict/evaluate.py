@@ -17,14 +17,14 @@ from spark_daccox.data.packing import pack
 from spark_daccox.data.prepared import Prepared, ties_of
 from spark_daccox.data.subjects import check_subjects
 from spark_daccox.engines.base import Engine
-from spark_daccox.errors import DataError, recording, warn
-from spark_daccox.fit.curves import scored_by_each
+from spark_daccox.errors import recording, warn
 from spark_daccox.fit.result import Result
 from spark_daccox.options import EvaluateOptions
-from spark_daccox.predict import calibration, concordance, notes
-from spark_daccox.predict.forecast import forecast_of
-from spark_daccox.predict.inputs import read_for, unseen_strata
+from spark_daccox.predict import calibration, concordance
+from spark_daccox.predict.forecast import Forecast
+from spark_daccox.predict.inputs import check_baseline, check_times, read_for
 from spark_daccox.predict.proportionality import proportionality
+from spark_daccox.predict.scorer import ScoredRows
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +39,8 @@ class Diagnostics:
 
 
 def evaluate(engine: Engine, result: Result, table: object, run: EvaluateOptions) -> Diagnostics:
-    baseline = result.baseline
-    if baseline and not all(map(baseline.reaches, run.times)):
-        raise DataError(f"--times must not pass {baseline.last_time:g}, the end of the follow-up.")
+    if result.baseline:
+        check_times(result.baseline, run.times)
     with recording() as warnings:
         return engine.reliably(partial(_evaluate, engine, result, table, run, warnings))
 
@@ -49,26 +48,25 @@ def evaluate(engine: Engine, result: Result, table: object, run: EvaluateOptions
 def _evaluate(
     engine: Engine, result: Result, table: object, run: EvaluateOptions, warnings: list[str]
 ) -> Diagnostics:
-    options, baseline, times = result.options, result.baseline, run.times
+    options, baseline, is_robust = result.options, result.baseline, result.facts["robust"]
     roles = ["time", "event", "start", "weights", "strata", "censoring_by"]
-    roles += ["id"] * bool(options.start) + ["cluster"] * result.facts["robust"]
+    roles += ["id"] * bool(options.start) + ["cluster"] * is_robust
     scored = read_for(engine, result, table, run, roles, keep=True, optional=["cluster"])
-    source, beta = scored.source, scored.betas[0]
+    source, betas = scored.source, scored.scorer.betas
     reading.account_for_drops(source, options.missing, "the input")
     reading.require_events(source)
-    if baseline and (unseen := unseen_strata(result, source)):
-        raise DataError(f"Column {unseen} Remove those rows.")
+    if baseline:
+        check_baseline(baseline, source)
     options = replace(options, subsets=None, subset_column=None, risk_sets="full")
-    options = replace(options, robust=result.facts["robust"])
+    options = replace(options, robust=is_robust)
     subjects = check_subjects(source, ties_of(options, source.profile))
-    data = Prepared(options, source, subjects, scored.terms, scored.daily)
+    data = Prepared(options, source, subjects, scored.scorer.terms, scored.daily)
     groups = result.facts.get("censoring_by", [])
     packed = pack(data.with_censoring(np.array([t.variable in groups for t in data.terms], bool)))
     data, blocks = packed.data, packed.blocks
-    row_counts = blocks.contents.row_counts
-    rows = blocks.dataset.map(partial(_scored, scored.betas)).keep()
+    shifts = betas @ data.centre + data.design_spec.mean_offset
+    rows = blocks.dataset.map(partial(_scored, betas, shifts)).keep()
     # Sampling weights say nothing of the amount of evidence, so they keep their mean of 1.
-    is_robust = result.facts["robust"]
     scale = 1.0 if is_robust or not source.profile.whole_weights else data.design_spec.mean_weight
     if options.cluster and not source.parsing.roles.cluster:
         warn(
@@ -76,46 +74,39 @@ def _evaluate(
             "ignores clusters."
         )
 
-    people, of_risks = None if is_robust else scale, []
+    people = None if is_robust else scale
     if baseline is None:
         warn("There is no calibration, as this model keeps no baseline hazard.")
-        deciles = pd.DataFrame(columns=calibration.COLUMNS)
+        deciles, of_risks = pd.DataFrame(columns=calibration.COLUMNS), []
     else:
-        notes.warn_if_coarse(baseline)
-        forecast = forecast_of(result)
-        shifts = scored.betas @ data.centre + data.design_spec.mean_offset
-        shifts -= [cause.baseline.reference for cause in forecast.causes]
-        each = calibration.subjects_of(data, rows, shifts)
-        deciles = calibration.calibration(data, each, forecast, times, scale, is_robust)
-        if options.competing or options.strata:  # or else the predictor ranks as the risk does
-            of_risks = [
-                concordance.of_risk(data, each, forecast, float(time), people)
-                for time in deciles["time"].unique()
-            ]
+        deciles, of_risks = calibration.of_risks(data, rows, Forecast.of(result), run.times, people)
+    beta, sandwich = betas[0], is_robust or options.fine_gray
     infinite = (result.estimates["note"] == "infinite").to_numpy()[result.predicts_from]
-    rows, start = rows.map(_of_own_cause), np.where(infinite, 0.0, beta)
-    sandwich = is_robust or options.fine_gray
+    start = np.where(infinite, 0.0, beta)
     tests = proportionality(packed, rows, start, beta != 0, run.transform, scale, sandwich)
     metrics = {
-        **concordance.of_predictor(packed, rows, beta, people),
+        **concordance.of_predictor(packed, rows.map(_of_own_cause), beta, people),
         "risk_concordance": of_risks,
         "level": options.level,
-        **data.counts(row_counts),
+        **data.counts(blocks.contents.row_counts),
         "warnings": warnings,
     }
     labels = result.estimates["label"][result.predicts_from]
-    named = dict(zip(scored.terms.names, labels, strict=True))
+    named = dict(zip(data.terms.names, labels, strict=True))
     return Diagnostics(
         metrics, deciles, *tests, named, bool(options.competing), bool(options.strata)
     )
 
 
-def _scored(betas: Floats, block: Block) -> Rows:
-    """As `Block.scored`, with any competing events' predictor as a further column."""
-    rows = scored_by_each(betas, block)
-    return replace(rows, dense=rows.dense + np.c_[rows.follow.offset])
+def _scored(betas: Floats, shifts: Floats, block: Block) -> ScoredRows:
+    """`shifts` undo the centring of the block's terms."""
+    each = [block.scored(beta) for beta in betas]
+    follow, days = each[0].follow, each[0].days
+    if days is not None:
+        days = replace(days, values=np.hstack([rows.days.values for rows in each if rows.days]))
+    return ScoredRows(follow, np.array([rows.follow.offset for rows in each]).T + shifts, days)
 
 
-def _of_own_cause(rows: Rows) -> Rows:
-    days = rows.days and replace(rows.days, values=rows.days.values[:, :1], centre=np.zeros(1))
-    return replace(rows, dense=rows.dense[:, :0], days=days)
+def _of_own_cause(rows: ScoredRows) -> Rows:
+    days = rows.days and replace(rows.days, values=rows.days.values[:, :1])
+    return Rows(rows.follow, rows.eta[:, :0], None, days)

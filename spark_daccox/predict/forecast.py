@@ -5,222 +5,389 @@ Over a step in which the hazards add dH, the incidence rises by S (1 − exp(−
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 from scipy import sparse, special
 
-from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Matrix, find, ranges, run_starts
+from spark_daccox import limits
+from spark_daccox.arrays import Bools, Floats, Ints, find, quietly, run_starts
 from spark_daccox.cached import cached_property
-from spark_daccox.cox.curves import Curves
+from spark_daccox.cox.curves import VARIANCE, Curves
 from spark_daccox.data.life_table import running_sum
+from spark_daccox.errors import DataError, warn
 from spark_daccox.fit.result import Baseline, Result
-from spark_daccox.predict.risk_errors import Cause, Pieces, require_errors
+from spark_daccox.method.intervals import combined_df
+from spark_daccox.method.sandwich import LEAST_RATIO
+from spark_daccox.phrases import LEAST
+from spark_daccox.predict.scorer import ScoredRows
 
-# Over more times than this, the incidence takes several times in one step.
-STEPS, _STEPS_A_HAZARD, _MOST_STEPS = 128, 40, 4096
-_PIECES_AT_ONCE = 1 << 17
+_STEPS_A_HAZARD, _MOST_STEPS = 40, 4096  # of an incidence
+_IN_CACHE, _CELLS_AT_ONCE = 1 << 15, 1 << 20
 _SPENT = 200.0  # a hazard after which nobody is left
+# A risk has no interval if this share of its hazard rests on what has no variance.
+_UNKNOWN_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Spells:
-    """Spans of constant risk, in order of owner and time. Each holds the steps [first, end)."""
+    """Spans of constant risk, in order of owner and time, each between two points of a grid."""
 
     owner: Ints
-    stratum: Ints
+    row: Ints
+    day: Ints  # among all the rows' days, if they have any
     first: Ints
-    end: Ints
+    last: Ints
     risk: Floats  # (causes, spells), relative to each baseline's reference
-    terms: Callable[[Matrix], Floats] | None = None  # multiplies the spells' values of the terms
+
+    def take(self, at: Ints) -> Spells:
+        return Spells(*(values.take(at, axis=-1) for values in vars(self).values()))
+
+    def covering(self, values: Floats, n_points: int) -> Floats:
+        """For the step after each point, the sum of the values of the spells that hold it."""
+        enters, leaves = (np.bincount(at, values, n_points) for at in (self.first, self.last))
+        return np.cumsum(enters - leaves)
+
+    def sum_terms(self, rows: ScoredRows, weights: Floats, n: int) -> Floats:
+        """(owners, terms): the weighted sums of the static terms, and then of the others."""
+        blocks = [(self.row, rows.terms)]
+        if rows.days is not None:
+            blocks.append((self.day, rows.days.values[:, rows.eta.shape[1] :]))
+        sums = []
+        for at, values in blocks:
+            assert values is not None
+            if n == 1:  # for which BLAS is several times as fast
+                sums.append(np.bincount(at, weights, len(values))[None] @ values)
+            else:
+                low, high = at.min(), at.max() + 1
+                adder = sparse.csr_matrix((weights, (self.owner, at - low)), (n, high - low))
+                sums.append(adder @ values[low:high])
+        return np.hstack(sums)
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """The baselines of the event and of any competing events, on their joint times."""
+    """The baselines of the event and of any competing events, on one grid of times.
 
-    curves: Curves  # only its times count
-    causes: list[Cause]
-    first: int = 0  # the scorer's row of coefficients for the first cause
+    Each stratum's points begin at −∞, so that any span's hazard is the difference of two totals.
+    """
+
+    baseline: Baseline  # the event's
+    grid: Curves  # with a column for each cause's cumulative hazard
+    references: Floats
+    fits: slice  # the causes' columns of `eta`
+    errors: tuple[RiskErrors, ...] = ()
+    _knots: dict[float, Ints] = field(default_factory=dict)
 
     @staticmethod
-    def of(baselines: Sequence[Baseline]) -> Forecast:
-        curves = baselines[0].curves
-        if len(baselines) > 1:
-            stratum = np.concatenate([baseline.curves.stratum for baseline in baselines])
-            time = np.concatenate([baseline.curves.time for baseline in baselines])
-            order = np.lexsort((time, stratum))
-            stratum, time = stratum[order], time[order]
-            is_new = run_starts(stratum) | (np.diff(time, prepend=0) > curves.tolerance)
-            empty = np.zeros((is_new.sum(), 0))
-            curves = Curves(curves.strata, stratum[is_new], time[is_new], empty, curves.tolerance)
-        return Forecast(curves, [Cause.of(baseline, curves) for baseline in baselines])
+    def of(result: Result) -> Forecast:
+        """For a model that keeps a baseline."""
+        baselines = [cause.baseline for cause in result.causes if cause.baseline]
+        each = [baseline.curves for baseline in baselines]
+        strata, tolerance = each[0].strata, each[0].tolerance
+        stratum = np.concatenate([np.arange(len(strata)), *(curves.stratum for curves in each)])
+        time = np.concatenate([np.full(len(strata), -np.inf), *(curves.time for curves in each)])
+        order = np.lexsort((time, stratum))
+        stratum, time = stratum[order], time[order]
+        is_new = run_starts(stratum) | (time > np.roll(time, 1) + tolerance)
+        stratum, time = stratum[is_new], time[is_new]
+        totals = np.array([curves.at(strata[stratum], time) for curves in each])
+        grid = Curves(strata, stratum, time, totals.T, tolerance)
+        references = np.array([baseline.reference for baseline in baselines])
+        return Forecast(baselines[0], grid, references, slice(len(each)))
 
-    def spells(self, owner: Ints, strata: Hashes, low: Floats, high: Floats, eta: Floats) -> Spells:
-        """For the times in (low, high], which allow for rounding. `eta` is (causes, spells)."""
-        stratum = np.maximum(find(self.curves.strata, strata), 0)
-        first, end = self.curves.search(stratum, low), self.curves.search(stratum, high)
-        reference = np.array([[cause.baseline.reference] for cause in self.causes])
+    @staticmethod
+    def with_errors(result: Result, read: Bools, first_fit: int = 0) -> Forecast:
+        """Of the reported fit. `read` marks the terms whose values the rows keep."""
+        result = result.reported
+        _require_errors(result)
+        plain, causes = Forecast.of(result), result.causes
+        errors = tuple(RiskErrors.of(fit, read, plain.grid, fit is result) for fit in causes)
+        return replace(plain, fits=slice(first_fit, first_fit + len(causes)), errors=errors)
+
+    @property
+    def has_competing(self) -> bool:
+        return len(self.references) > 1
+
+    @property
+    def totals(self) -> Floats:
+        """(causes, points)"""
+        return self.grid.totals.T
+
+    def spells(
+        self, rows: ScoredRows, after: float | None = None, owner: Ints | None = None
+    ) -> Spells:
+        """Over the rows' follow-up, or its part `after` a time. By default a row owns its own."""
+        follow, days, slack, row = rows.follow, rows.days, self.grid.tolerance, rows.spell_rows()
+        low = np.full(len(rows), -np.inf) if follow.start is None else follow.start
+        low, high = (
+            np.maximum(low, -np.inf if after is None else after) + slack,
+            follow.stop + slack,
+        )
+        stratum = np.maximum(find(self.grid.strata, follow.strata()), 0)
+        eta = rows.eta[:, self.fits] - self.references
+        eta[np.isnan(eta)] = -np.inf
+        if days is not None:
+            dawn, dusk = days.edges(slack)
+            low, high = np.maximum(low[row], dawn), np.minimum(high[row], dusk)
+            stratum, eta = stratum[row], eta[row] + days.values[:, self.fits]
+        first, last = (self.grid.search(stratum, edge) - 1 for edge in (low, high))
         # Finite, so that no hazard times an absurd risk is still no hazard.
-        return Spells(owner, stratum, first, end, np.exp(np.minimum(eta - reference, 600)))
+        risk = np.exp(np.minimum(eta.T, 600))
+        owner = row if owner is None else owner[row]
+        return Spells(owner, row, np.arange(len(row)), first, np.maximum(first, last), risk)
 
     def until(self, spells: Spells, time: float) -> Spells:
-        return replace(spells, end=np.minimum(spells.end, self._ends(time)[spells.stratum]))
+        """Those that hold a step by then."""
+        last = np.minimum(spells.last, self._ends(time)[self.grid.stratum[spells.first]])
+        spells, holds = replace(spells, last=last), last > spells.first
+        return spells if holds.all() else spells.take(np.flatnonzero(holds))
 
-    def hazard(self, spells: Spells, n: int, cause: int | None = None) -> Floats:
-        """Each owner's cumulative hazard, of one cause or of all."""
-        pieces, total = _whole(spells), np.zeros(n)
-        for k in range(len(self.causes)) if cause is None else [cause]:
-            steps = self.causes[k].hazard(pieces) * spells.risk[k, pieces.spell]
-            total += np.bincount(pieces.owner, steps, n)
-        return total
+    def base(self, spells: Spells) -> Floats:
+        """(causes, spells): the baselines' hazards."""
+        return np.array([total[spells.last] - total[spells.first] for total in self.totals])
 
-    def hazard_slopes(self, spells: Spells) -> tuple[Pieces, Floats]:
-        """How the hazard of all causes changes with each baseline's, piece by piece."""
-        pieces = _whole(spells)
-        return pieces, spells.risk[:, pieces.spell]
+    def hazard(self, spells: Spells, n: int) -> Floats:
+        """Each owner's cumulative hazard of all causes."""
+        return _sums(spells.owner, (self.base(spells) * spells.risk).sum(axis=0), n)
 
-    def incidence(
-        self, spells: Spells, time: float, slopes: bool = False
-    ) -> Iterator[tuple[Pieces, Floats, Floats]]:
-        """For a few whole owners at a time: pieces, what each adds and, if asked, their slopes."""
-        own, other = self.causes
-        for pieces in _cut(_whole(spells), self.cuts(time)):
-            risk = spells.risk[:, pieces.spell]
-            base = np.array([own.hazard(pieces), other.hazard(pieces)])
-            steps = np.nan_to_num(base * risk)
-            both = steps.sum(axis=0)
-            spent = np.minimum(both, _SPENT)
-            is_first = run_starts(pieces.owner)
-            free = np.exp(spent - _running(spent, is_first))
-            share = special.exprel(-both)
-            added = steps[0] * share
-            if (pieces.end - pieces.first > 1).any():
+    @quietly
+    def risk(self, spells: Spells, time: float, n: int) -> Floats:
+        """Each owner's chance of the event, from spells that end by `time`."""
+        if not self.has_competing:
+            return -np.expm1(-self.hazard(spells, n))
+        rise = np.zeros(len(spells.owner))
+        for some, which, points in self._tiles(spells, time, _IN_CACHE):
+            totals, risk = self.totals[:, points], spells.risk[:, some]
+            totals, own = totals - totals[:, :, :1], np.diff(totals[0])
+            hazard = np.einsum("ki,kij->ij", risk, totals[:, which])
+            root = np.exp(-0.5 * hazard)
+            mean = np.diff(root * root) / np.minimum(-np.diff(hazard), -1e-300)  # of survival
+            rise[some] = np.einsum("ij,ij->i", mean, own[which])
+            if (np.diff(points) > 1).any():
                 # Which cause came earlier within a step matters at second order.
-                skew = self._earlier(pieces) / np.maximum(base[0] * base[1], 1e-300) - 0.5
-                added -= skew * steps[0] * np.minimum(steps[1], _SPENT) * np.exp(-spent) / share
-            added *= free
-            if not slopes:
-                yield pieces, added, np.zeros((2, 0))
-                continue
-            so_far = _running(added, is_first)
-            later = so_far[np.roll(is_first, -1)][np.cumsum(is_first) - 1] - so_far
+                skew = self._skew(points)[which]
+                rise[some] -= risk[1] * np.einsum("ij,ij,ij->i", skew, root[:, 1:], root[:, :-1])
+        before = _sum_before((self.base(spells) * spells.risk).sum(axis=0), spells.owner)
+        return _sums(spells.owner, np.exp(-before) * spells.risk[0] * rise, n)
+
+    def incidence_slopes(self, spells: Spells, time: float) -> Iterator[tuple[Spells, Floats]]:
+        """The spells cut at the knots, and how the incidence changes with each baseline in each."""
+        for some, which, points in self._tiles(spells, time, 4 * _IN_CACHE):
+            points = points[which]
+            spell, step = np.nonzero(np.diff(points))
+            ends = {"first": points[spell, step], "last": points[spell, step + 1]}
+            cut = replace(spells.take(some.start + spell), **ends)
+            own, other = self.base(cut) * cut.risk
+            both, owner = own + other, cut.owner - cut.owner[0]
+            free, share = np.exp(-_sum_before(both, owner)), special.exprel(-both)
+            rise = free * own * share
+            later = np.bincount(owner, rise)[owner] - _sum_before(rise, owner) - rise
             bend = np.where(both > 1e-6, (np.exp(-both) - share) / np.maximum(both, 1e-6), -0.5)
-            common = free * steps[0] * bend - later
-            yield pieces, added, np.array([common + free * share, common]) * risk
+            common = free * own * bend - later
+            yield cut, np.array([common + free * share, common]) * cut.risk
 
-    def cuts(self, time: float) -> Ints:
-        """The steps that begin a piece: a stratum's all, or some that share out its hazard."""
-        if time not in self._cuts:
-            stratum, ends = self.curves.stratum, self._ends(time)
-            begins = np.searchsorted(stratum, np.arange(len(ends)))
-            totals = np.array([cause.total[np.maximum(ends - 1, 0)] for cause in self.causes])
-            count = np.clip(_STEPS_A_HAZARD * totals.sum(axis=0), STEPS, _MOST_STEPS)
-            share = np.maximum(totals, 1e-300)[:, stratum] * len(self.causes)
-            # Early pieces are the finest, since those at high risk have their events there.
-            part, before = (
-                np.floor(
-                    np.sqrt((np.array(values) / share).sum(axis=0).clip(0, 1)) * count[stratum]
-                )
-                for values in zip(*((c.total, c.before) for c in self.causes), strict=True)
+    def knots(self, time: float) -> Ints:
+        """The points that part an incidence's steps: all, or some that share out the hazard."""
+        if time not in self._knots:
+            stratum, ends, is_head = self.grid.stratum, self._ends(time), np.isinf(self.grid.time)
+            whole = np.maximum(self.totals[:, ends], 1e-300)
+            count = np.clip(
+                _STEPS_A_HAZARD * whole.sum(axis=0), limits.INCIDENCE_STEPS, _MOST_STEPS
             )
-            is_large = part - before > 1
-            is_new = run_starts(stratum, before) | is_large | (ends - begins <= count)[stratum]
-            self._cuts[time] = np.flatnonzero(is_new)
-        return self._cuts[time]
-
-    def cells(self, time: float) -> tuple[Ints, Pieces]:
-        """The cuts that come before `time`, and their pieces, as of one owner."""
-        first = self.cuts(time)
-        end = np.minimum(
-            np.r_[first[1:], len(self.curves.time)], self._ends(time)[self.curves.stratum[first]]
-        )
-        used = np.flatnonzero(end > first)
-        return used, Pieces(used, np.zeros(len(used), np.intp), first[used], end[used])
-
-    @cached_property
-    def _cuts(self) -> dict[float, Ints]:
-        return {}
+            share = np.minimum(self.totals / whole[:, stratum], 1).mean(axis=0)
+            # Early steps are the finest, since those at high risk have their events there.
+            level = np.floor(np.sqrt(share) * count[stratum])
+            is_knot = is_head | run_starts(level) | (np.diff(level, append=0) > 1)
+            is_knot |= (ends - np.flatnonzero(is_head) <= count)[stratum]
+            is_knot &= np.arange(len(stratum)) < ends[stratum]
+            self._knots[time] = np.union1d(np.flatnonzero(is_knot), ends)
+        return self._knots[time]
 
     def _ends(self, time: float) -> Ints:
-        strata = np.arange(len(self.curves.strata))
-        return self.curves.search(strata, np.full(len(strata), time + self.curves.tolerance))
+        """Each stratum's last point up to then."""
+        strata = np.arange(len(self.grid.strata))
+        return self.grid.search(strata, np.full(len(strata), time + self.grid.tolerance)) - 1
 
-    def _earlier(self, pieces: Pieces) -> Floats:
-        """∫ H₂ dH₁ over each piece, with H₂ counted from its start."""
-        own, other = self.causes
-        total, step = self._area
-        whole = total[pieces.end - 1] - (total - step)[pieces.first]
-        earlier = whole - other.before[pieces.first] * own.hazard(pieces)
-        return np.clip(earlier, 0, own.hazard(pieces) * other.hazard(pieces))
+    def _tiles(self, spells: Spells, time: float, size: int) -> Iterator[tuple[slice, Ints, Ints]]:
+        """A few whole owners' spells, each one's row of a matrix, and that matrix of points.
+
+        A row runs through the knots within a spell, and then repeats its end. Spells with the same
+        ends share one, which is what makes a subject's incidence cheap.
+        """
+        knots = self.knots(time)
+        low = np.searchsorted(knots, spells.first, "right") - 1
+        count = np.searchsorted(knots, spells.last) - low
+        owners = np.flatnonzero(run_starts(spells.owner))
+        edges = owners[run_starts(owners // (size // count.max(initial=1) + 1))]
+        for begin, end in pairwise([*edges, len(low)]):
+            some = slice(begin, end)
+            first, last = spells.first[some], spells.last[some]
+            which, distinct = pd.factorize(first * len(self.grid.time) + last)
+            one = np.empty((len(distinct), 1), np.intp)
+            one[which, 0] = np.arange(len(which))
+            points = knots.take(low[some][one] + np.arange(count[some].max() + 1), mode="clip")
+            yield some, which, np.clip(points, first[one], last[one])
+
+    def _skew(self, points: Ints) -> Floats:
+        """∫ H₂ dH₁ over each step, less what it would be if the hazards rose in proportion."""
+        own, other = self.totals[:, points]
+        half = np.diff(own) * np.diff(other) / 2
+        earlier = np.diff(self._area[points]) - other[:, :-1] * np.diff(own)
+        return np.clip(earlier - half, -half, half)
 
     @cached_property
-    def _area(self) -> tuple[Floats, Floats]:
-        own, other = self.causes
-        step = (own.total - own.before) * (other.total + other.before) / 2
-        return running_sum(step, self.curves.stratum), step
+    def _area(self) -> Floats:
+        own, other = self.totals
+        step = np.diff(own, prepend=0) * (other + np.roll(other, 1)) / 2
+        return running_sum(step * np.isfinite(self.grid.time), self.grid.stratum)
 
-    def variance(self, spells: Spells, pieces: Pieces, slopes: Floats, n: int) -> Floats:
-        """Of each owner's sum, as `Cause.variance`. The causes' errors are independent."""
+    def variance(self, rows: ScoredRows, slopes: Iterable[tuple[Spells, Floats]], n: int) -> Floats:
+        """Of each owner's sum, as `RiskErrors.variance`. The causes' errors are independent."""
         total = np.zeros((2, n))
-        if len(pieces.owner):
-            low, high = pieces.owner[0], pieces.owner[-1] + 1
-            pieces = replace(pieces, owner=pieces.owner - low)
-            for cause, slope in zip(self.causes, slopes, strict=True):
-                direct = self.through_terms(spells, pieces, cause, slope, high - low)
-                total[:, low:high] += cause.variance(pieces, slope, direct)
+        for spells, by_cause in slopes:
+            if len(spells.owner):
+                low, high = spells.owner[0], spells.owner[-1] + 1
+                own = replace(spells, owner=spells.owner - low)
+                for errors, slope, base in zip(self.errors, by_cause, self.base(own), strict=True):
+                    direct = own.sum_terms(rows, slope * base, high - low)
+                    total[:, low:high] += errors.variance(
+                        own.owner, own.first, own.last, slope, direct
+                    )
         return total
 
+
+@dataclass(frozen=True, eq=False)
+class RiskErrors:
+    """What one cause's baseline and coefficients add to the variance of a risk.
+
+    The parameters are the selected coefficients, the spans' relative errors, and one that stands
+    for the steps whose risk sets' means were not kept.
+    """
+
+    hazard: Floats  # cumulative, at each point of the grid
+    hazard_variance: Floats
+    hazard_df: Floats
+    segment: Ints  # of each point; 0, a row of zeros, before a stratum's first event
+    # Within a segment, the baseline's slope in the parameters is level + rate × its hazard.
+    levels_and_rates: Floats
+    terms: Ints  # the selected ones, among those of `Spells.sum_terms`
+    term_df: Floats
+    covariance: Floats
+    unknown: Ints  # the parameters that have no variance
+
     @staticmethod
-    def through_terms(
-        spells: Spells, pieces: Pieces, cause: Cause, slope: Floats, n: int
-    ) -> Floats:
-        """(owners, terms): the slope in β, if the baseline did not move with it."""
-        assert spells.terms is not None
-        cells = (np.nan_to_num(slope * cause.hazard(pieces)), (pieces.owner, pieces.spell))
-        return spells.terms(sparse.csr_matrix(cells, (n, len(spells.owner))))
-
-
-def forecast_of(result: Result) -> Forecast:
-    """For a model that keeps a baseline."""
-    return Forecast.of([cause.baseline for cause in result.causes if cause.baseline])
-
-
-def forecast_with_errors(result: Result, read: Bools) -> Forecast:
-    """Of the reported fit. `read` marks the terms whose values are at hand."""
-    result = result.reported
-    require_errors(result)
-    forecast = forecast_of(result)
-    with_errors = [
-        cause.with_errors(fit, read, forecast.curves, fit is result)
-        for cause, fit in zip(forecast.causes, result.causes, strict=True)
-    ]
-    return replace(forecast, causes=with_errors)
-
-
-def _whole(spells: Spells) -> Pieces:
-    """A piece for each spell that holds any step."""
-    at = np.flatnonzero(spells.end > spells.first)
-    return Pieces(at, spells.owner[at], spells.first[at], spells.end[at])
-
-
-def _cut(whole: Pieces, cuts: Ints) -> Iterator[Pieces]:
-    first = np.searchsorted(cuts, whole.first, "right") - 1
-    count = np.searchsorted(cuts, whole.end) - first
-    owners = np.flatnonzero(run_starts(whole.owner))
-    batches = owners[run_starts((np.cumsum(count) - count)[owners] // _PIECES_AT_ONCE)]
-    ends = np.r_[cuts[1:], np.iinfo(np.intp).max]
-    for low, high in zip(batches, np.r_[batches[1:], len(count)], strict=False):
-        at, cut = (
-            np.repeat(np.arange(low, high), count[low:high]),
-            ranges(first[low:high], count[low:high]),
+    def of(result: Result, read: Bools, grid: Curves, is_own: bool) -> RiskErrors:
+        """A risk that rests on an infinite coefficient of the event itself has no interval."""
+        assert result.baseline is not None
+        assert result.covariance is not None
+        curves, errors = result.baseline.curves, result.baseline.errors
+        assert errors is not None
+        selected, n_spans = result.estimates["selected"].to_numpy(bool), errors.excess.shape[1]
+        by_term = np.r_[result.covariance, errors.excess[: selected.sum()].T]
+        used = np.r_[read[selected], np.ones(n_spans, bool)]
+        covariance = np.c_[by_term, errors.excess][np.ix_(used, used)]
+        is_unknown, means = np.isnan(errors.means).any(axis=1), errors.means.copy()
+        means[is_unknown] = means[~is_unknown].sum(axis=0) / max((~is_unknown).sum(), 1)
+        rates = np.c_[-means, errors.span[:, None] == np.arange(n_spans)][:, used]
+        rates, stratum = np.c_[rates, is_unknown], curves.stratum[errors.starts]
+        hazard = np.add.reduceat(curves.steps(), errors.starts)[:, None]
+        levels = running_sum(rates * hazard, stratum) - rates * running_sum(hazard, stratum)
+        zeros = np.zeros((1, rates.shape[1]))
+        last = curves.search(grid.stratum, grid.time + curves.tolerance) - 1
+        has_begun = (last >= 0) & (curves.stratum[last] == grid.stratum)
+        segment = np.searchsorted(errors.starts, last, "right") * has_begun
+        static_first = np.argsort(result.terms.varies[read], kind="stable")
+        return RiskErrors(
+            grid.totals[:, 0 if is_own else 1],
+            curves.totals[last, VARIANCE] * has_begun,
+            np.r_[0, np.r_[errors.df, np.inf][errors.span]][segment],
+            segment,
+            np.r_[zeros, levels, zeros, rates],
+            np.argsort(static_first)[selected[read]],
+            result.estimates["df"].to_numpy(float)[selected & read],
+            np.pad(np.nan_to_num(covariance), (0, 1)),
+            np.flatnonzero(np.r_[np.isnan(covariance.diagonal()) & is_own, True]),
         )
-        limits = np.maximum(whole.first[at], cuts[cut]), np.minimum(whole.end[at], ends[cut])
-        yield Pieces(whole.spell[at], whole.owner[at], *limits)
+
+    @quietly
+    def variance(
+        self, owner: Ints, first: Ints, last: Ints, slope: Floats, direct: Floats
+    ) -> Floats:
+        """Of sums that change by `slope` with the hazard between points, and by `direct` with β.
+
+        The second row is the variance over its degrees of freedom, which adds as the first does.
+        """
+        n, p, table = len(direct), len(self.terms), self.levels_and_rates
+        steps = self.hazard_variance[last] - self.hazard_variance[first]
+        alone = _sums(owner, slope**2 * steps, n)
+        size = _sums(owner, np.abs(slope) * (self.hazard[last] - self.hazard[first]), n)
+        ends, signed = np.r_[last, first], np.r_[slope, -slope]
+        weights, rows = np.r_[signed, signed * self.hazard[ends]], np.tile(owner, 4)
+        columns = np.r_[self.segment[ends], self.segment[ends] + len(table) // 2]
+        if n * len(table) <= 8 * len(rows):
+            mixing = _sums(rows * len(table) + columns, weights, n * len(table)).reshape(n, -1)
+        else:
+            mixing = sparse.csr_matrix((weights, (rows, columns)), (n, len(table)))
+        shared, of_spans, inverse_df = np.zeros((3, n))
+        step = _CELLS_AT_ONCE // (table.shape[1] + 1) + 1
+        has_df = np.isfinite(self.term_df).any() or len(self.covariance) > p + 1
+        for some in (slice(low, low + step) for low in range(0, n, step)):
+            slopes = mixing[some] @ table
+            slopes[:, :p] += direct[some, self.terms]
+            is_unknown = np.abs(slopes[:, self.unknown]) > _UNKNOWN_SHARE * size[some, None]
+            shared[some] = np.where(is_unknown.any(axis=1), np.nan, _form(slopes, self.covariance))
+            if has_df:
+                of_spans[some] = _form(slopes[:, p:], self.covariance[p:, p:])
+                parts = slopes[:, :p] ** 2 * self.covariance.diagonal()[:p]
+                inverse_df[some] = 1 / combined_df(parts, self.term_df)
+        variance = np.maximum(alone + shared, LEAST_RATIO * alone)
+        # Over several strata, the sum is known at least as well as the best of them.
+        baseline_df, of_baseline = np.ones(n), np.clip(alone + of_spans, 0, variance)
+        np.maximum.at(baseline_df, owner[slope != 0], self.hazard_df[last[slope != 0]])
+        over_df = of_baseline / baseline_df + (variance - of_baseline) * inverse_df
+        return np.array([variance, over_df])
 
 
-def _running(values: Floats, is_first: np.ndarray) -> Floats:
-    """Running sums of bounded values, which begin anew where marked."""
-    total = np.cumsum(values)
-    return total - (total - values)[is_first][np.cumsum(is_first) - 1]
+@quietly
+def se_and_df(variance: Floats) -> tuple[Floats, Floats]:
+    """From the two rows that `RiskErrors.variance` gives."""
+    return np.sqrt(variance[0]), np.where(variance[1] > 0, variance[0] / variance[1], np.inf)
+
+
+def _require_errors(result: Result) -> None:
+    if result.covariance is None:
+        raise DataError(
+            "This model was saved by a release that kept nothing for intervals. Fit it again."
+        )
+    errors = [c.baseline.errors for c in result.causes if c.baseline and c.baseline.errors]
+    if len(errors) < len(result.causes):
+        raise DataError(
+            "This model has too many strata and terms to keep what intervals need. Fit it with "
+            "fewer strata."
+        )
+    if any(np.isnan(each.means).any() for each in errors):
+        warn(
+            f"Some intervals may be empty. There are none where under {LEAST} were at risk in a "
+            f"stratum with under {LEAST} events, nor where clusters cut across hundreds of strata. "
+            "Fit with fewer strata to have them."
+        )
+
+
+def _form(rows: Floats, matrix: Floats) -> Floats:
+    return np.einsum("ij,ij->i", rows @ matrix, rows)
+
+
+def _sums(owner: Ints, values: Floats, n: int) -> Floats:
+    return np.bincount(owner, values, n).astype(float, copy=False)  # which is whole if empty
+
+
+def _sum_before(values: Floats, owner: Ints) -> Floats:
+    """Of each owner's earlier hazards or chances. One owner's must not drown the next one's."""
+    values, is_first = np.minimum(values, _SPENT), run_starts(owner)
+    values[np.roll(is_first, -1)] = 0
+    before = np.cumsum(values) - values
+    return before - before[is_first][np.cumsum(is_first) - 1]

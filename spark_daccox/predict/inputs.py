@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from spark_daccox.arrays import Bools, Floats
+from spark_daccox.arrays import Bools
 from spark_daccox.data import reading
 from spark_daccox.data.chunk import Parsing
 from spark_daccox.data.daily import Daily, open_daily
+from spark_daccox.data.exposures import Lookup
 from spark_daccox.data.findings import TextRules
 from spark_daccox.data.profile import Profile, Tally
 from spark_daccox.data.reading import Input
 from spark_daccox.data.roles import Roles
-from spark_daccox.engines.base import Engine
+from spark_daccox.engines.base import Dataset, Engine, T
 from spark_daccox.errors import DataError, warn
 from spark_daccox.fit.result import Baseline, Result
 from spark_daccox.io.names import find_column, fold
 from spark_daccox.io.readers import read_options
 from spark_daccox.options import RunOptions
 from spark_daccox.phrases import Count, listed, plural
+from spark_daccox.predict.scorer import ByRow, Scorer
 from spark_daccox.support.settings import flag
 from spark_daccox.terms.columns import Vocabulary
 from spark_daccox.terms.expression import inputs_of
@@ -31,10 +34,25 @@ from spark_daccox.terms.model_terms import Terms
 
 @dataclass(frozen=True, eq=False)
 class Scored:
+    """A table that has been checked against a model."""
+
     source: Input
-    terms: Terms  # those that either cause selected, named as this table spells them
-    betas: Floats  # (causes, terms)
+    scorer: Scorer  # with a fit for each cause
     daily: Daily | None
+
+    def with_exposures(
+        self, items: Dataset[Any], use: Callable[[Any, Lookup | None], T], n_bytes: float
+    ) -> Dataset[T]:
+        """`use(part, lookup)` for the parts of each item, which is a `ByRow` with a `daily_key`."""
+
+        def each(some: list[ByRow], lookup: Lookup | None) -> Iterator[T]:
+            if lookup is not None:
+                _refuse_repeats(lookup)
+            return (use(part, lookup) for item in some for part in item.in_parts())
+
+        if self.daily is None:
+            return items.flat_map(lambda item: each([item], None))
+        return self.daily.join(items, each, n_bytes)
 
 
 def read_for(
@@ -43,8 +61,8 @@ def read_for(
     table: object,
     run: RunOptions,
     roles: list[str],
-    keep: bool,
     optional: Collection[str] = (),
+    keep: bool = False,
     with_terms: bool = True,
     needed: Bools | None = None,
 ) -> Scored:
@@ -108,7 +126,8 @@ def read_for(
     check_labels(terms, source.profile)
     daily = Daily.read(engine, *table_and_roles, run, "drop") if table_and_roles else None
     betas = np.array([cause.coef[selected] for cause in result.causes])
-    return Scored(source, terms, betas, daily and daily.for_terms(terms, exposures))
+    scorer = Scorer(source.parsing, terms, betas, result.window)
+    return Scored(source, scorer, daily and daily.for_terms(terms, exposures))
 
 
 def check_labels(terms: Terms, found: Profile) -> None:
@@ -126,17 +145,34 @@ def require_baseline(result: Result, otherwise: str = "") -> Baseline:
     return result.baseline
 
 
-def unseen_strata(result: Result, source: Input) -> str | None:
-    """A refusal's words, if the table has a stratum with no baseline."""
-    assert result.baseline is not None
-    known, found = set(result.baseline.curves.strata.tolist()), source.profile.strata
+def check_times(baseline: Baseline, times: Iterable[float]) -> None:
+    if not all(map(baseline.reaches, times)):
+        raise DataError(f"--times must not pass {baseline.last_time:g}, the end of the follow-up.")
+
+
+def check_baseline(baseline: Baseline, source: Input, otherwise: str = "") -> None:
+    """Refuse a table with a stratum that has none."""
+    known, found = set(baseline.curves.strata.tolist()), source.profile.strata
     unseen = ["..."] if found is None else [label for h, label in found.items() if h not in known]
-    if not unseen:
-        return None
-    return (
-        f"{listed(source.parsing.roles.strata)} has {plural(len(unseen), 'value')} that the model "
-        f"has no baseline for (for example, {unseen[0]!r})."
-    )
+    if unseen and (strata := source.parsing.roles.strata):
+        raise DataError(
+            f"Column {listed(strata)} has {plural(len(unseen), 'value')} that the model has no "
+            f"baseline for (for example, {unseen[0]!r}). Remove those rows{otherwise}."
+        )
+    if baseline.is_coarse:
+        warn(
+            "The release that saved this model may have kept too few times for its larger strata, "
+            "which makes their risks too low, above all at early times. Fit it again."
+        )
+
+
+def _refuse_repeats(lookup: Lookup) -> None:
+    count, example = lookup.repeats()
+    if example is not None:
+        raise DataError(
+            f"The exposure table repeats a key and date in at least {plural(count, 'row')} "
+            f"(for example, on {np.datetime64(example[1], 'D')}). Keep one row for each."
+        )
 
 
 def _unknown(known: Vocabulary, tally: Tally) -> dict[str, int]:

@@ -2,33 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spark_daccox.cox.curves import RELIEF
-from spark_daccox.data import groups
 from spark_daccox.data.prepared import ties_of
 from spark_daccox.data.profile import Profile
+from spark_daccox.data.roles import Roles
 from spark_daccox.data.subjects import check_subjects
-from spark_daccox.engines.base import Batch, Dataset, Engine, NewColumns, Output
+from spark_daccox.engines.base import Dataset, Engine, NewColumns, Output
 from spark_daccox.errors import DataError, warn
-from spark_daccox.fit.result import Result
+from spark_daccox.fit.result import Baseline, Result
 from spark_daccox.io.names import find_column, fold
 from spark_daccox.options import PredictOptions
-from spark_daccox.phrases import Count, counted, plural
-from spark_daccox.predict import notes
-from spark_daccox.predict.forecast import forecast_of, forecast_with_errors
-from spark_daccox.predict.inputs import Scored, read_for, require_baseline, unseen_strata
-from spark_daccox.predict.predictor import INCIDENCE, SURVIVAL, Predictor
-from spark_daccox.predict.scorer import Scorer
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
+from spark_daccox.phrases import Count, Message, counted, plural
+from spark_daccox.predict.forecast import Forecast
+from spark_daccox.predict.grouping import together
+from spark_daccox.predict.inputs import Scored, check_baseline, read_for, require_baseline
+from spark_daccox.predict.predictor import INCIDENCE, NOTES, SURVIVAL, Predictor
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,31 +38,25 @@ class Prediction:
 
     @staticmethod
     def of(engine: Engine, result: Result, table: object, run: PredictOptions) -> Prediction:
-        options, baseline, times = result.options, result.baseline, run.times
+        options = result.options
         _refuse_what_is_unknown(result, run)
-        forecast = forecast_of(result) if times or run.residuals else None
+        forecast = Forecast.of(result) if run.times or run.residuals else None
         needed, reported = result.predicts_from, None
         if run.intervals:
             needed = needed | result.reported.predicts_from
-            reported = replace(forecast_with_errors(result, needed), first=len(result.causes))
+            reported = Forecast.with_errors(result, needed, len(result.causes))
         scored = _read(partial(read_for, engine, result, table, run, needed=needed), result, run)
+        source, scorer, found, outcome = scored.source, scored.scorer, scored.source.profile, None
         if reported:
             betas = [cause.coef[needed] for cause in result.reported.causes]
-            scored = replace(scored, betas=np.vstack([scored.betas, *betas]))
-        source, found = scored.source, scored.source.profile
-        if run.intervals and scored.daily and source.parsing.roles.id:
-            raise DataError(
-                "--intervals cannot follow a subject along both its rows and daily exposures. Give "
-                f"one row a subject, without {options.time!r}, or leave out --intervals."
-            )
-        outcome = None
+            scorer = replace(scorer, betas=np.vstack([scorer.betas, *betas]), keeps_terms=True)
         if run.residuals:
             roles = ["time", "event", "start"]
-            outcome = read_for(engine, result, table, run, roles, False, with_terms=False).source
+            outcome = read_for(engine, result, table, run, roles, with_terms=False).source
         predictor = Predictor(
-            Scorer(source.parsing, scored.terms, scored.betas, result.window, run.intervals),
+            scorer,
             forecast,
-            times,
+            run.times,
             kinds=(SURVIVAL,) * (not options.fine_gray) + (INCIDENCE,) * bool(options.competing),
             given=run.given,
             reported=reported,
@@ -74,8 +65,8 @@ class Prediction:
         )
         if taken := [name for name in source.table.columns if fold(name) in predictor.names]:
             raise DataError(f"The input already has a column {taken[0]!r}. Rename or drop it.")
-        if forecast and options.strata and (unseen := unseen_strata(result, source)):
-            raise DataError(f"Column {unseen} Remove those rows, or leave out {_needs(run)}.")
+        if forecast:
+            check_baseline(forecast.baseline, source, f", or leave out {_needs(run)}")
         if found.n_dropped:
             warn(
                 "Predictions are empty for {some} of {every} with missing values: {reasons}.",
@@ -84,17 +75,52 @@ class Prediction:
                 reasons=counted(found.findings.dropped),
             )
         prediction = Prediction(engine, scored, predictor)
-        if baseline and forecast:
-            notes.warn_if_coarse(baseline)
-            if not prediction._has_paths:
-                prediction._account_for_rows_alone(outcome.profile if outcome else None)
+        if forecast and not prediction._has_paths:
+            prediction._account_for_rows_alone(forecast.baseline, outcome and outcome.profile)
         return prediction
 
-    def _account_for_rows_alone(self, outcome: Profile | None) -> None:
+    @property
+    def output(self) -> Output:
+        """The table's rows with their predictions."""
+        predictor, amounts = self.predictor, list(self._roles.numeric())
+        new = NewColumns(predictor.names, self._columns_read, amounts, predictor.predict)
+        if self._has_paths:
+            rows: Any = predictor.rows  # the engine only assigns its keys to them
+            new = replace(new, compute=rows, combine=self._along_paths, check=self._account_for)
+        return self.engine.add_columns(self.scored.source.table, new)
+
+    @property
+    def _roles(self) -> Roles:
+        return self.predictor.scorer.parsing.roles
+
+    @property
+    def _has_paths(self) -> bool:
+        return bool(self.scored.daily or self._roles.id)
+
+    @property
+    def _columns_read(self) -> list[str]:
+        outcome = self.predictor.outcome
+        columns = [*self._roles.columns(), *(outcome.roles.columns() if outcome else ())]
+        return list(dict.fromkeys(columns)) or self.scored.source.table.columns[:1]
+
+    def _along_paths(self, rows: Dataset[Any]) -> Dataset[pd.DataFrame]:
+        predictor, scorer, found = self.predictor, self.predictor.scorer, self.scored.source.profile
+        n_rows, width = found.findings.n_read, len(scorer.betas)
+        width += len(scorer.terms) * scorer.keeps_terms
+        n_bytes = 8 * n_rows * (10 + width)
+        if not self._roles.id:
+            return self.scored.with_exposures(rows, predictor.with_days, n_bytes).map(
+                predictor.answers
+            )
+        if len(scorer.terms.varying):
+            rows = self.scored.with_exposures(rows, predictor.with_days, n_bytes)
+        if self.scored.daily:
+            n_bytes += int(found.follow_up) * 8 * (1 + width)
+        return together(rows, attrgetter("follow.subject"), predictor.along_paths, n_rows, n_bytes)
+
+    def _account_for_rows_alone(self, baseline: Baseline, outcome: Profile | None) -> None:
         """The predictions may be lazy, so the rows are read once more if some may be empty."""
-        source, baseline = self.scored.source, self.predictor.baseline
-        assert baseline is not None
-        roles, times = source.parsing.roles, self.predictor.times
+        roles, times = self._roles, self.predictor.times
         last = max([*times, *([outcome.last_time] if outcome else [])])
         covers_all = last <= baseline.ends(baseline.curves.strata).min()
         covers_all &= not (outcome and outcome.n_dropped)
@@ -104,57 +130,29 @@ class Prediction:
                 self.predictor,
                 scorer=replace(self.predictor.scorer, keeps_terms=False),
                 times=tuple({min(times), max(times)}) if times else (),
-                kinds=(SURVIVAL,),
+                kinds=(),
                 reported=None,
             )
-            batches = self.engine.scan(source.table, self._columns_read)
-            self._account_for(outer.names, batches.map(partial(_alone, outer)))
+            batches = self.engine.scan(self.scored.source.table, self._columns_read)
+            self._account_for(batches.map(lambda batch: outer.alone(batch.table)))
 
-    def _account_for(self, names: list[str], answers: Dataset[pd.DataFrame]) -> None:
-        counts = answers.total(partial(notes.count, names), "counting empty predictions")
-        notes.report(counts, self.predictor.baseline, self.scored.source.parsing.roles)
-
-    @property
-    def _has_paths(self) -> bool:
-        return bool(self.scored.daily or self.scored.source.parsing.roles.id)
-
-    @property
-    def _columns_read(self) -> list[str]:
-        source, outcome = self.scored.source, self.predictor.outcome
-        columns = [*source.parsing.roles.columns(), *(outcome.roles.columns() if outcome else ())]
-        return list(dict.fromkeys(columns)) or source.table.columns[:1]
-
-    @property
-    def output(self) -> Output:
-        """The table's rows with their predictions."""
-        source, predictor = self.scored.source, self.predictor
-        amounts = list(source.parsing.roles.numeric())
-        new = NewColumns(predictor.names, self._columns_read, amounts, predictor.predict)
-        if self._has_paths:
-            check = partial(self._account_for, predictor.names)
-            new = replace(new, compute=predictor.rows, combine=self._along_paths, check=check)
-        return self.engine.add_columns(source.table, new)
-
-    def frame(self) -> DataFrame:
-        return self.output.to_spark()
-
-    def _along_paths(self, rows: Dataset[pd.DataFrame]) -> Dataset[pd.DataFrame]:
-        predictor, daily = self.predictor, self.scored.daily
-        n_rows = self.scored.source.profile.findings.n_read
-        n_bytes = (
-            n_rows
-            * 8
-            * (10 + len(predictor.names) + len(self.scored.terms) * bool(predictor.reported))
-        )
-        if daily is None:
-            rows = rows.map(predictor.hazards)
-        else:
-            rows = daily.join(rows, predictor.daily_hazards, n_bytes)
-        if not self.scored.source.parsing.roles.id:
-            return rows.map(predictor.alone)
-        n_groups = groups.count_for_rows(n_rows)
-        pieces = rows.flat_map(partial(_by_subject, n_groups))
-        return pieces.regroup(predictor.by_subject, n_groups, n_bytes)
+    def _account_for(self, answers: Dataset[pd.DataFrame]) -> None:
+        """A warning for each note that some row has."""
+        names, forecast = [*NOTES, "usable", "unexposed"], self.predictor.forecast
+        counts = answers.total(lambda rows: rows[names].sum(), "counting empty predictions")
+        every = Count(self.scored.source.profile.findings.n_read, "row")
+        rows = {name: Message(Count(int(counts[name])), " of ", every) for name in names}
+        if counts["usable"] == counts["unexposed"] > 0:
+            raise DataError(
+                f"The exposure table lacks days that {rows['usable']} need. Give --daily a table "
+                "that covers their keys and dates."
+            )
+        end = "the end of their stratum's follow-up"
+        if forecast and not self._roles.strata:
+            end = f"time {forecast.baseline.last_time:g}, the end of the follow-up"
+        for name, words in NOTES.items():
+            if counts[name]:
+                warn(words, rows=rows[name], end=end, time=repr(self._roles.time))
 
 
 def _needs(run: PredictOptions) -> str:
@@ -187,9 +185,9 @@ def _read(read: Callable[..., Scored], result: Result, run: PredictOptions) -> S
     roles = ["strata", "start"] if run.times else ["start"] * bool(result.terms.varies.any())
     roles += ["strata"] * run.residuals
     if not (run.times and options.start and options.id):
-        return read(roles, keep=False)
+        return read(roles)
     path = ["time", "id"]
-    scored = read(roles + path, keep=False, optional=path)
+    scored = read(roles + path, optional=path)
     source, found, given = scored.source, scored.source.profile, scored.source.parsing.roles
     repeats = 0
     if given.id and found.n_rows:
@@ -207,14 +205,5 @@ def _read(read: Callable[..., Scored], result: Result, run: PredictOptions) -> S
         find_column(options.id, source.table.columns, "the model's --id")
         return scored
     if {given.time, given.id} & set(found.findings.dropped):  # those rows are usable after all
-        return read(roles, keep=False)
-    parsing = replace(source.parsing, roles=replace(given, time=None, id=None))
-    return replace(scored, source=replace(source, parsing=parsing))
-
-
-def _alone(predictor: Predictor, batch: Batch) -> pd.DataFrame:
-    return predictor.alone(predictor.hazards(predictor.rows(batch.table)))
-
-
-def _by_subject(n_groups: int, rows: pd.DataFrame) -> Iterator[tuple[int, pd.DataFrame]]:
-    return ((key, rows.take(at)) for key, at in groups.split(rows["subject"].to_numpy(), n_groups))
+        return read(roles)
+    return replace(scored, scorer=scored.scorer.without("time", "id"))

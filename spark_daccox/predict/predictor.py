@@ -1,44 +1,65 @@
-"""Predictions for batches of rows. This runs on the workers."""
+"""Predictions for batches of rows, and why any is empty. This runs on the workers."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from spark_daccox.arrays import Bools, Floats, Ints, Matrix, find, quietly, run_starts
-from spark_daccox.data.chunk import Parsing
+from spark_daccox.arrays import Bools, Floats, Ints, find, quietly, run_starts
+from spark_daccox.cox.curves import RELIEF
+from spark_daccox.cox.rows import FollowUp
+from spark_daccox.data.chunk import Parsing, parse
 from spark_daccox.data.exposures import Lookup
-from spark_daccox.data.life_table import running_sum
+from spark_daccox.data.roles import Roles
 from spark_daccox.fit.result import Baseline
 from spark_daccox.predict.aalen_johansen import log_log_limits
-from spark_daccox.predict.forecast import Forecast, Spells
-from spark_daccox.predict.notes import NOTES, Note
-from spark_daccox.predict.residuals import RESIDUALS, outcomes, residuals
-from spark_daccox.predict.risk_errors import df_of
-from spark_daccox.predict.scorer import ROWS_AT_ONCE, Scorer, Stays, refuse_repeats
+from spark_daccox.predict.forecast import Forecast, Spells, se_and_df
+from spark_daccox.predict.scorer import ROWS_AT_ONCE, ScoredRows, Scorer, by_subject, spread
 
 LINEAR, SURVIVAL, INCIDENCE = "linear_predictor", "survival", "incidence"
-_HAZARD, _RISE = "hazard", "rise"  # a row's share of the hazard, and its incidence if it is reached
-_REPORTED = "reported_"  # before those of the fit that gives the intervals
-_ERRORS = ("_se", "_df")  # after them, for the subject's sum
+RESIDUALS = ["martingale", "deviance"]
+
+# The warning for each reason that a prediction is empty or doubtful.
+NOTES = {
+    "missing_elsewhere": "Survival is empty for {rows} from where another row of the same "
+    "subject has a missing value.",
+    "before_entry": "Survival is empty for {rows} at times before the subject's entry.",
+    "past_follow_up": "Survival is empty for {rows} after {end}.",
+    "gap": "Survival is empty for {rows} after a gap between the subject's rows.",
+    "past_last_row": "Survival is empty for {rows} after the subject's last row, where its "
+    "covariates are unknown. That includes those who had the event, so do not average the rest. "
+    "To predict from entry, give each subject's first row without {time}.",
+    "no_exposure": "The exposure table lacks days that {rows} need, so their predictions are "
+    "empty from the first such day.",
+    "early_entry": "Survival runs from their stratum's first entry in the fit for {rows} that "
+    "start before it, as no hazard is known until then.",
+    "past_last_event": "Survival is flat for {rows} after their stratum's last event, and too "
+    "high if its follow-up had ended. The release that saved this model did not record that: fit "
+    "it again.",
+    "no_residual": "Residuals are empty for {rows} that lack their time, their event or a day's "
+    "exposure, or that last beyond {end}.",
+}
 
 
-def column_name(kind: str, time: float) -> str:
-    return f"{kind}_{np.format_float_positional(time, trim='-')}"
+@dataclass(frozen=True, eq=False)
+class NewRows(ScoredRows):
+    """Without a time column, a row's values hold from its start for as long as is asked."""
+
+    is_placed: Bools | None = None  # the rows that have their times and their id, if any are read
+    outcome: FollowUp | None = None  # for residuals; its stop is NaN where a row lacks it
+    keys: np.ndarray | None = None
+
+    def assign(self, **keys: Ints) -> NewRows:
+        """As a pandas frame's: by these an engine tells which row an answer is for."""
+        return replace(self, keys=np.asarray(pd.DataFrame(keys).to_records(index=False)))
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Rows travel as pandas frames: first with `eta`, then with a cumulative hazard per time.
-
-    Without a time column, a row's values hold from its start for as long as is asked.
-    """
-
     scorer: Scorer
     forecast: Forecast | None
     times: tuple[float, ...]
@@ -51,185 +72,172 @@ class Predictor:
     @property
     def names(self) -> list[str]:
         suffixes = [""] if self.reported is None else ["", "_lower", "_upper"]
-        risks = [column_name(k, t) + s for k in self.kinds for t in self.times for s in suffixes]
+        risks = [_name(k, t) + s for k in self.kinds for t in self.times for s in suffixes]
         return [LINEAR, *risks, *(RESIDUALS if self.outcome else ())]
 
-    @property
-    def baseline(self) -> Baseline | None:
-        return self.forecast.causes[0].baseline if self.forecast else None
-
     def predict(self, table: pa.Table) -> pd.DataFrame:
-        """For a model whose rows stand alone."""
+        """The new columns, for a model whose rows stand alone."""
         size = ROWS_AT_ONCE if self.scorer.keeps_terms else max(len(table), 1)
         parts = (table.slice(first, size) for first in range(0, max(len(table), 1), size))
-        answers = [self.alone(self.hazards(self.rows(part)))[self.names] for part in parts]
-        return pd.concat(answers, ignore_index=True)
+        return pd.concat([self.alone(part)[self.names] for part in parts], ignore_index=True)
 
-    def rows(self, table: pa.Table) -> pd.DataFrame:
-        """One for each of the table's. A row with a missing value stays, as a gap in its path."""
-        rows = self.scorer.rows(table)
-        return _with(rows, outcomes(self.outcome, table)) if self.outcome else rows
+    def alone(self, table: pa.Table) -> pd.DataFrame:
+        return self.answers(self.with_days(self.rows(table), None))
 
-    def _stays(self, rows: pd.DataFrame, lookup: Lookup | None) -> Stays:
-        last = max(self.times, default=0.0)
-        if "start" not in rows:
-            return self.scorer.stays(rows, None, np.full(len(rows), last), lookup)
-        limits = rows["start"].fillna(0).to_numpy(), np.fmin(rows["stop"].to_numpy(), last)
-        return self.scorer.stays(rows, *limits, lookup)
-
-    @quietly
-    def hazards(self, rows: pd.DataFrame, lookup: Lookup | None = None) -> pd.DataFrame:
-        """Each row's share up to each time. A missing day leaves all later times unknown."""
-        stays, n = self._stays(rows, lookup), len(rows)
-        added = {LINEAR: self.scorer.at_entry(stays)}
-        if self.forecast and self.outcome:
-            added |= residuals(self.scorer, self.forecast, rows, lookup)
-        if self.forecast and self.times:
-            spells = self.scorer.spells(self.forecast, stays, self.given)
-            added |= self._shares(self.forecast, spells, n, False)
-            if self.reported:
-                spells = self.scorer.spells(self.reported, stays, self.given)
-                added |= self._shares(self.reported, spells, n, "subject" not in rows)
-            for time in self.times:
-                added[column_name(_HAZARD, time)][~self.scorer.is_complete(stays, time)] = np.nan
-        return _with(rows, added)
-
-    def _shares(self, forecast: Forecast, whole: Spells, n: int, errors: bool) -> dict[str, Floats]:
-        added: dict[str, Floats] = {}
-        prefix = _REPORTED * (forecast is self.reported)
-        for time in self.times:
-            spells, variances = forecast.until(whole, time), {}
-            found = {_HAZARD: forecast.hazard(spells, n)}
-            if errors:
-                variances[_HAZARD] = forecast.variance(spells, *forecast.hazard_slopes(spells), n)
-            if INCIDENCE in self.kinds and len(forecast.causes) > 1:
-                found[_RISE] = np.zeros(n)
-                variances |= {_RISE: np.zeros((2, n))} if errors else {}
-                for pieces, rise, slopes in forecast.incidence(spells, time, errors):
-                    found[_RISE] += np.bincount(pieces.owner, rise, n)
-                    if errors:
-                        variances[_RISE] += forecast.variance(spells, pieces, slopes, n)
-            added |= {column_name(prefix + kind, time): values for kind, values in found.items()}
-            for kind, variance in variances.items():
-                names = (column_name(kind, time) + suffix for suffix in _ERRORS)
-                added |= dict(zip(names, (np.sqrt(variance[0]), df_of(variance)), strict=True))
-        return added
-
-    def daily_hazards(self, items: list[pd.DataFrame], lookup: Lookup) -> Iterator[pd.DataFrame]:
-        refuse_repeats(lookup)
-        for rows in items:
-            for first in range(0, len(rows), ROWS_AT_ONCE):
-                yield self.hazards(rows.iloc[first : first + ROWS_AT_ONCE], lookup)
-
-    def alone(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Survival where each row is a subject."""
-        return self._survival(rows, np.ones(len(rows), bool))
-
-    @quietly
-    def by_subject(self, _: int, pieces: list[pd.DataFrame]) -> list[pd.DataFrame]:
-        """Survival along each subject's rows. All its rows get the same values."""
-        rows = pd.concat(pieces).sort_values(["subject", "start"])
-        first = run_starts(rows["subject"].to_numpy()) | ~rows["has_id"].to_numpy()
-        if self.reported:  # the errors of a subject's rows go together
-            subject = np.cumsum(first) - 1
-            spells = self.scorer.spells(self.reported, self._stays(rows, None), self.given)
-            spells = replace(spells, owner=subject[spells.owner])
-            found = self._shares(self.reported, spells, first.sum(), True)
-            rows = _with(rows, {k: v[subject] for k, v in found.items() if k.endswith(_ERRORS)})
-        rows.loc[~rows["has_id"].to_numpy(), "start"] = np.nan
-        return [self._survival(rows, first)]
-
-    @quietly
-    def _survival(self, rows: pd.DataFrame, first: Bools) -> pd.DataFrame:
-        """Survival from entry, and the notes that say why any of it is empty."""
-        n, subject = len(rows), np.cumsum(first) - 1
-        start = rows["start"].to_numpy() if "start" in rows else np.full(n, -np.inf)
-        stop = rows["stop"].to_numpy() if "stop" in rows else np.full(n, np.inf)
-        usable = rows["eta"].notna().to_numpy() & ~np.isnan(start)
-        notes = Note.NO_EXPOSURE * (usable & rows[LINEAR].isna().to_numpy())
-        per_subject = partial(_per_subject, subject)
-        added: dict[str, Floats | Ints] = {}
-        if self.times:
-            assert self.baseline is not None
-            slack, strata = self.baseline.curves.tolerance, rows["stratum"].to_numpy()
-            end, (begin, flat) = self.baseline.ends(strata), _unseen_before_and_after(self.baseline)
-            place = find(self.baseline.curves.strata, strata)
-            is_early, flat = start < begin[place] - slack, flat[place]
-            after_gap = ~first & (start > np.roll(stop + slack, 1))
-        for time in self.times:
-            hazard, until = rows[column_name(_HAZARD, time)].to_numpy(), np.minimum(stop, time)
-            counts = first | ~(start >= time - slack)
-            reasons = {
-                Note.MISSING_ELSEWHERE: counts & ~usable,
-                Note.BEFORE_ENTRY: first & (start > time + slack),
-                Note.PAST_FOLLOW_UP: counts & (until > end),
-                Note.GAP: counts & after_gap,
-                Note.NO_EXPOSURE: counts & np.isnan(hazard),
-            }
-            applies = [per_subject(which) > 0 for which in reasons.values()]
-            applies.append(per_subject(counts & (stop >= time - slack)) == 0)
-            reason = np.select(applies, [*reasons, Note.PAST_LAST_ROW], 0)
-            chances = partial(self._chances, rows, time, subject, counts & (reason == 0))
-            for name, values in self._with_limits(rows, time, chances):
-                added[name] = np.where(reason > 0, np.nan, values)
-            notes |= reason | Note.EARLY_ENTRY * (is_early & (start < time))
-            notes |= Note.PAST_LAST_EVENT * (counts & (until > flat) & (reason == 0))
+    def rows(self, table: pa.Table) -> NewRows:
+        rows, roles, n = self.scorer.rows(table), self.scorer.parsing.roles, len(table)
+        follow, is_placed, outcome = rows.follow, np.ones(n, bool), None
+        if roles.start:
+            times = Roles(start=roles.start, time=roles.time, origin=roles.origin)
+            chunk = self.scorer.read(table, times)
+            stop = spread(chunk, n, chunk.follow.stop, np.inf) if roles.time else follow.stop
+            follow = replace(follow, start=spread(chunk, n, chunk.follow.start), stop=stop)
+            is_placed &= spread(chunk, n, np.ones(len(chunk), bool))
+        if roles.id:
+            chunk = self.scorer.read(table, Roles(id=roles.id))
+            follow = replace(follow, subject=spread(chunk, n, chunk.follow.subject))
+            is_placed &= spread(chunk, n, np.ones(len(chunk), bool))
         if self.outcome:
-            notes |= Note.NO_RESIDUAL * rows[RESIDUALS[0]].isna().to_numpy()
+            chunk = parse((0, 0), table, self.outcome)
+            own = chunk.follow
+            ends = spread(chunk, n, own.stop, np.nan), spread(chunk, n, own.event)
+            outcome = FollowUp(*ends, spread(chunk, n, own.start), stratum=follow.stratum)
+        return NewRows(**vars(rows) | {"follow": follow}, is_placed=is_placed, outcome=outcome)
+
+    def with_days(self, rows: NewRows, lookup: Lookup | None) -> NewRows:
+        stop = np.minimum(rows.follow.stop, max(self.times, default=0.0))
+        stop = stop if rows.outcome is None else np.fmax(stop, rows.outcome.stop)
+        return replace(rows, days=self.scorer.days(rows, stop, lookup))
+
+    def along_paths(self, parts: list[NewRows]) -> pd.DataFrame:
+        """For whole subjects. All of a subject's rows get the same chances."""
+        return self.answers(*by_subject(parts, np.concatenate([_starts(p, np.inf) for p in parts])))
+
+    @quietly
+    def answers(self, rows: NewRows, is_first: Bools | None = None) -> pd.DataFrame:
+        """The new columns, the engine's keys, and a column of flags for each of `NOTES`."""
+        found = {LINEAR: self.scorer.at_entry(rows)}
+        notes = {name: np.zeros(len(rows), bool) for name in NOTES}
+        notes["no_exposure"] |= np.isnan(found[LINEAR])
+        if self.times:
+            is_first = np.ones(len(rows), bool) if is_first is None else is_first
+            subject = np.cumsum(is_first) - 1
+            empty = {time: self._is_empty(rows, is_first, time, notes) for time in self.times}
+            for time, name, values in self._chances(rows, subject):
+                found[name] = np.where(empty[time], np.nan, values[subject])
+        if self.outcome:
+            found |= dict(zip(RESIDUALS, self._residuals(rows), strict=True))
+            notes["no_residual"] |= np.isnan(found[RESIDUALS[0]])
         # A row with a missing value of its own is counted as that.
-        return _with(rows, added | {NOTES: notes * usable})
+        has_values = ~np.isnan(rows.eta[:, 0])
+        notes = {name: flags & has_values & rows.is_placed for name, flags in notes.items()}
+        notes["usable"] = has_values
+        notes["unexposed"] = notes["no_exposure"] & np.isnan(list(found.values())).all(axis=0)
+        keys = {} if rows.keys is None else dict(pd.DataFrame(rows.keys))
+        return pd.DataFrame({**found, **notes, **keys})
 
-    def _chances(
-        self, rows: pd.DataFrame, time: float, subject: Ints, counts: Bools, prefix: str
-    ) -> dict[str, Floats]:
-        """Of each row's subject, from the rows that count."""
-        hazard = np.where(counts, rows[column_name(prefix + _HAZARD, time)].to_numpy(), 0.0)
-        total = _per_subject(subject, hazard)
-        chances = {SURVIVAL: np.exp(-total)}
-        if (name := column_name(prefix + _RISE, time)) in rows:
-            before = 0.0 if total is hazard else running_sum(hazard, subject) - hazard
-            rise = np.where(hazard > 0, rows[name].to_numpy() * np.exp(-before), 0.0)
-            chances[INCIDENCE] = _per_subject(subject, rise)
-        elif INCIDENCE in self.kinds:  # Fine and Gray's hazard is that of the incidence
-            chances[INCIDENCE] = -np.expm1(-total)
-        return chances
+    def _is_empty(
+        self, rows: NewRows, is_first: Bools, time: float, notes: dict[str, Bools]
+    ) -> Bools:
+        """The rows whose subject has no survival at this time. The first reason is noted."""
+        assert self.forecast is not None
+        baseline, slack = self.forecast.baseline, self.forecast.grid.tolerance
+        start, stop, strata = _starts(rows, np.nan), rows.follow.stop, rows.follow.strata()
+        until, subject = np.minimum(stop, time), np.cumsum(is_first) - 1
+        counts, is_alone = is_first | ~(start >= time - slack), is_first.all()
 
-    def _with_limits(
-        self, rows: pd.DataFrame, time: float, chances: Callable[[str], dict[str, Floats]]
-    ) -> Iterator[tuple[str, Floats]]:
-        """An interval is the reported fit's, stretched if need be to hold the prediction."""
-        predicted, reported = chances(""), chances(_REPORTED) if self.reported else None
-        for kind in self.kinds:
-            name, chance = column_name(kind, time), predicted[kind]
-            yield name, chance
-            if reported is None:
-                continue
-            has_rise = kind == INCIDENCE and column_name(_RISE, time) in rows
-            of = column_name(_RISE if has_rise else _HAZARD, time)
-            se, df = (rows[of + suffix].to_numpy() for suffix in _ERRORS)
-            se = se if has_rise else se * reported[SURVIVAL]
-            lower, upper = log_log_limits(reported[kind], se, self.level, df)
-            yield f"{name}_lower", np.minimum(lower, chance)
-            yield f"{name}_upper", np.maximum(upper, chance)
+        def any_row(which: Bools) -> Bools:
+            return which if is_alone else np.bincount(subject, counts & which)[subject] > 0
+
+        reasons = {
+            "missing_elsewhere": any_row(np.isnan(rows.eta[:, 0]) | np.isnan(start)),
+            "before_entry": any_row(is_first & (start > time + slack)),
+            "past_follow_up": any_row(until > baseline.ends(strata)),
+            "gap": any_row(~is_first & (start > np.roll(stop + slack, 1))),
+            "no_exposure": any_row(~self.scorer.is_complete(rows, until)),
+            "past_last_row": ~any_row(stop >= time - slack),
+        }
+        is_empty = np.zeros(len(rows), bool)
+        for name, applies in reasons.items():
+            notes[name] |= applies & ~is_empty
+            is_empty |= applies
+        place = find(baseline.curves.strata, strata)
+        notes["early_entry"] |= (start < baseline.spans[place, 0] - slack) & (start < time)
+        notes["past_last_event"] |= counts & ~is_empty & (until > _flat_after(baseline)[place])
+        return is_empty
+
+    def _chances(self, rows: NewRows, subject: Ints) -> Iterator[tuple[float, str, Floats]]:
+        """By subject. An interval is the reported fit's, widened if need be to hold the chance."""
+        forecast, reported, n = self.forecast, self.reported, subject.max(initial=-1) + 1
+        assert forecast is not None
+        whole = forecast.spells(rows, self.given, subject)
+        of_reported = reported.spells(rows, self.given, subject) if reported else whole
+        for time in self.times:
+            spells = forecast.until(whole, time)
+            for kind in self.kinds:
+                name, chance = _name(kind, time), _chance(kind, forecast, spells, time, n)
+                yield time, name, chance
+                if reported:
+                    own = reported.until(of_reported, time)
+                    lower, upper = self._limits(kind, reported, rows, own, time, n)
+                    yield time, f"{name}_lower", np.minimum(lower, chance)
+                    yield time, f"{name}_upper", np.maximum(upper, chance)
+
+    def _limits(
+        self, kind: str, forecast: Forecast, rows: NewRows, spells: Spells, time: float, n: int
+    ) -> tuple[Floats, Floats]:
+        if kind == INCIDENCE and forecast.has_competing:
+            se, df = se_and_df(forecast.variance(rows, forecast.incidence_slopes(spells, time), n))
+        else:
+            se, df = se_and_df(forecast.variance(rows, [(spells, spells.risk)], n))
+            se *= _chance(SURVIVAL, forecast, spells, time, n)
+        return log_log_limits(_chance(kind, forecast, spells, time, n), se, self.level, df)
+
+    def _residuals(self, rows: NewRows) -> tuple[Floats, Floats]:
+        """Of the event under study. They are empty where the row outlasts the baseline."""
+        forecast, follow = self.forecast, rows.outcome
+        assert forecast is not None
+        assert follow is not None
+        curves, strata, stop = forecast.baseline.curves, follow.strata(), np.nan_to_num(follow.stop)
+        rows = replace(rows, follow=replace(follow, stop=stop))
+        spells = forecast.until(forecast.spells(rows), np.inf)
+        hazards = forecast.base(spells)[0] * spells.risk[0]
+        expected = np.bincount(spells.owner, hazards, len(rows))
+
+        # Under Efron's ties, an event escapes part of its own time's hazard.
+        relief = curves.at(strata, stop, RELIEF) - curves.at(strata, stop, RELIEF, before=True)
+        last_risk = np.zeros(len(rows))
+        last_risk[spells.owner] = spells.risk[0]
+        expected = np.maximum(expected - follow.event * relief * last_risk, 0)
+
+        is_followed = follow.stop <= forecast.baseline.ends(strata)
+        is_known = is_followed & self.scorer.is_complete(rows, stop)
+        martingale = np.where(is_known, follow.event - expected, np.nan)
+        half = -martingale - np.where(follow.event, np.log(expected), 0)
+        return martingale, np.sign(martingale) * np.sqrt(2 * np.maximum(half, 0))
 
 
-def _per_subject(subject: Ints, values: Floats | Bools) -> Matrix:
-    is_alone = not len(subject) or subject[-1] == len(subject) - 1
-    return values if is_alone else np.bincount(subject, values)[subject]
+def _name(kind: str, time: float) -> str:
+    return f"{kind}_{np.format_float_positional(time, trim='-')}"
 
 
-def _unseen_before_and_after(baseline: Baseline) -> tuple[Floats, Floats]:
-    """Each stratum's first entry and, if the end of its follow-up is unknown, its last event."""
-    curves, (begin, end) = baseline.curves, baseline.spans.T
-    last = np.full(len(end), np.inf)
-    if len(end) > 1 and np.isnan(end).any():
-        is_last = np.roll(run_starts(curves.stratum), -1)
-        last[:] = -np.inf
-        last[curves.stratum[is_last]] = curves.time[is_last] + curves.tolerance
-    return begin, last
+def _chance(kind: str, forecast: Forecast, spells: Spells, time: float, n: int) -> Floats:
+    if kind == SURVIVAL:
+        return np.exp(-forecast.hazard(spells, n))
+    return forecast.risk(spells, time, n)
 
 
-def _with(rows: pd.DataFrame, added: Mapping[str, np.ndarray | float]) -> pd.DataFrame:
-    """All at once, as pandas warns when many columns are added one by one."""
-    kept = rows.drop(columns=list(added), errors="ignore").reset_index(drop=True)
-    return pd.concat([kept, pd.DataFrame(added)], axis=1)
+def _starts(rows: NewRows, unknown: float) -> Floats:
+    assert rows.is_placed is not None
+    start = -np.inf if rows.follow.start is None else rows.follow.start
+    return np.where(rows.is_placed, start, unknown)
+
+
+def _flat_after(baseline: Baseline) -> Floats:
+    """Each stratum's last event, if the end of its follow-up is unknown."""
+    curves, end = baseline.curves, baseline.spans[:, 1]
+    if len(end) == 1 or not np.isnan(end).any():
+        return np.full(len(end), np.inf)
+    last, is_last = np.full(len(end), -np.inf), np.roll(run_starts(curves.stratum), -1)
+    last[curves.stratum[is_last]] = curves.time[is_last] + curves.tolerance
+    return last

@@ -1,186 +1,180 @@
-"""From a table's rows to their linear predictors and spells. This runs on the workers."""
+"""From a table's rows to their linear predictors, by day or by period. This runs on the workers."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-from scipy import sparse
 
-from spark_daccox.arrays import Bools, Floats, Ints, Matrix, offsets
-from spark_daccox.cox.rows import Days, FollowUp, day_of
+from spark_daccox.arrays import Bools, Floats, Hashes, Ints, offsets, run_starts
+from spark_daccox.cox.rows import Days, FollowUp
 from spark_daccox.data.chunk import Chunk, Parsing, parse
 from spark_daccox.data.exposures import Lookup, Window
 from spark_daccox.data.roles import Roles
-from spark_daccox.errors import DataError
-from spark_daccox.phrases import plural
-from spark_daccox.predict.forecast import Forecast, Spells
-from spark_daccox.terms.columns import Ones
+from spark_daccox.terms.columns import as_numbers
 from spark_daccox.terms.model_terms import Terms
 
-ROWS_AT_ONCE = 20_000
-# For each row of coefficients: the linear predictor but for the terms that change with time.
-ETA = ("eta", "eta_1", "eta_2", "eta_3")
-_MULTIPLIER = "multiplier_{}"  # a row's share of a term that changes with time
-_TERM = "term_{}"
+ROWS_AT_ONCE = 20_000  # whose days or terms are spelled out
+R = TypeVar("R", bound="ByRow")
 
 
 @dataclass(frozen=True, eq=False)
-class Stays:
-    """Some rows, each followed on (start, stop], with their days or periods if terms change."""
+class ByRow:
+    """Each field is None, or has an entry for each row."""
 
-    rows: pd.DataFrame
-    start: Floats | None
-    stop: Floats
-    days: Days | None = None
+    follow: FollowUp
 
-    @property
-    def row(self) -> Ints:
-        """Of each spell."""
-        rows = np.arange(len(self.rows))
+    def __len__(self) -> int:
+        return len(self.follow)
+
+    def take(self: R, at: Ints) -> R:
+        def taken(values: Any) -> Any:
+            return values[at] if isinstance(values, np.ndarray) else values.take(at)
+
+        return replace(self, **{k: taken(v) for k, v in vars(self).items() if v is not None})
+
+    def in_parts(self: R) -> Iterator[R]:
+        for first in range(0, n := len(self), ROWS_AT_ONCE):
+            end = min(first + ROWS_AT_ONCE, n)
+            yield self if n <= ROWS_AT_ONCE else self.take(np.arange(first, end))
+
+
+def by_subject(parts: Sequence[R], time: Floats) -> tuple[R, Bools]:
+    """As one, in order of subject and `time`, and which rows are their subject's first."""
+    joined: dict[str, Any] = {}
+    for name, values in vars(parts[0]).items():
+        if values is not None:
+            join = np.concatenate if isinstance(values, np.ndarray) else values.concat
+            joined[name] = join([getattr(part, name) for part in parts])
+    subject = joined["follow"].subject
+    order = np.lexsort((time, subject))
+    return replace(parts[0], **joined).take(order), run_starts(subject[order])
+
+
+@dataclass(frozen=True, eq=False)
+class ScoredRows(ByRow):
+    """Rows with a linear predictor for each of some fits."""
+
+    eta: Floats  # (rows, fits), of the static terms and the offset; NaN if a value is missing
+    days: Days | None = None  # what each adds to `eta` and then, with `terms`, its own terms
+    terms: Floats | None = None  # the static ones, if intervals need them
+    multipliers: Floats | None = None  # these three give the days
+    daily_key: Hashes | None = None
+    index_day: Floats | None = None
+
+    def spell_rows(self) -> Ints:
+        """The row of each day or period. Without those, each row is one spell."""
+        rows = np.arange(len(self))
         return rows if self.days is None else np.repeat(rows, self.days.count)
+
+    def at_risk(self, tolerance: float) -> FollowUp:
+        """With daily exposures, a row for each unbroken run of days."""
+        follow, days, row = self.follow, self.days, self.spell_rows()
+        if days is None or days.cuts is not None:
+            return follow
+        if follow.subject is None:
+            follow = replace(follow, subject=np.arange(len(follow), dtype=np.uint64))
+        is_first = run_starts(row, days.day - np.arange(len(row)))
+        follow = follow.take(row[is_first])
+        dawn, dusk = days.edges(3 * tolerance)  # which no tie can reach across
+        start = np.maximum(dawn[is_first], -np.inf if follow.start is None else follow.start)
+        stop = np.minimum(dusk[np.roll(is_first, -1)], follow.stop)
+        runs = replace(follow, start=start, stop=stop).with_events(stop == follow.stop)
+        return runs.take(np.flatnonzero(start < stop))
 
 
 @dataclass(frozen=True, eq=False)
 class Scorer:
-    """Rows travel as pandas frames. One with a missing value stays, with no `eta`."""
-
     parsing: Parsing
-    terms: Terms
-    betas: Floats  # a row for each cause and, with intervals, again for the reported fit
+    terms: Terms  # named as the table spells them
+    betas: Floats  # (fits, terms)
     window: Window
-    keeps_terms: bool = False  # as intervals need them
+    keeps_terms: bool = False
 
-    def rows(self, table: pa.Table) -> pd.DataFrame:
-        roles, n = self.parsing.roles, len(table)
-        chunk = self.read(table, replace(roles, id=None, start=None, time=None, origin=None))
-        columns, offset = chunk.term_columns(self.terms), chunk.follow.offset
-        rows = {"stratum": spread(chunk, n, chunk.follow.strata(), 0)}
-        for name, beta in zip(ETA, self.betas, strict=False):
-            eta = self.terms.linear_predictor(columns, beta, len(chunk))
-            rows[name] = spread(chunk, n, eta if offset is None else eta + offset)
-        parsed = self.terms.parsed(chunk.columns, len(chunk))
-        multipliers = self.terms.varying.multiplier_values(parsed)
-        for i, values in enumerate(() if multipliers is None else multipliers.T):
-            rows[_MULTIPLIER.format(i)] = spread(chunk, n, values, 0)
-        for i, cells in enumerate(
-            self.terms.values(columns, len(chunk)) if self.keeps_terms else ()
-        ):
-            dense = np.bincount(cells.rows, None, len(chunk)) if isinstance(cells, Ones) else cells
-            rows[_TERM.format(i)] = spread(chunk, n, dense.astype(float), 0)
-        if chunk.daily_key is not None:
-            rows["daily_key"] = spread(chunk, n, chunk.daily_key, 0)
-            rows["index_day"] = spread(chunk, n, chunk.index_day, 0)
-        if roles.start:
-            chunk = self.read(table, Roles(start=roles.start, time=roles.time, origin=roles.origin))
-            rows["start"] = spread(chunk, n, chunk.follow.start)
-            rows["stop"] = spread(chunk, n, chunk.follow.stop) if roles.time else np.full(n, np.inf)
-        if roles.id:
-            chunk = self.read(table, Roles(id=roles.id))
-            rows["subject"] = spread(chunk, n, chunk.follow.subject, 0)
-            rows["has_id"] = spread(chunk, n, np.ones(len(chunk), bool), False)
-        return pd.DataFrame(rows)
+    def without(self, *roles: str) -> Scorer:
+        none: dict[str, Any] = dict.fromkeys(roles)
+        return replace(
+            self, parsing=replace(self.parsing, roles=replace(self.parsing.roles, **none))
+        )
 
     def read(self, table: pa.Table, only: Roles) -> Chunk:
         only = replace(only, derived=self.parsing.roles.derived)
         return parse((0, 0), table, replace(self.parsing, roles=only, sign=False))
 
-    def stays(
-        self, rows: pd.DataFrame, start: Floats | None, stop: Floats, lookup: Lookup | None
-    ) -> Stays:
-        """Each has at least its first day or period, if the exposure table has that."""
-        varying, never = self.terms.varying, np.zeros(len(rows), bool)
-        if not len(varying):
-            return Stays(rows, start, stop)
-        names = list(map(_MULTIPLIER.format, range(len(varying.multipliers))))
-        multipliers = rows[names].to_numpy() if names else None
-        if lookup is None:
-            reach = stop if start is None else np.maximum(stop, np.nextafter(start, np.inf))
-            periods = varying.by_period(FollowUp(reach, never, start), multipliers)
-            return Stays(rows, start, stop, periods)
-        first, last = self.window.days(FollowUp(stop, never, start))
-        keys, index_day = rows["daily_key"].to_numpy(), rows["index_day"].to_numpy()
-        days = lookup.days(keys, index_day, first, np.maximum(first, last))
-        return Stays(rows, start, stop, varying.by_spell(days, multipliers))
+    def rows(self, table: pa.Table) -> ScoredRows:
+        """One for each of the table's, even with a missing value. Its follow-up has no end."""
+        roles, terms, n = self.parsing.roles, self.terms, len(table)
+        chunk = self.read(table, replace(roles, id=None, start=None, time=None, origin=None))
+        columns, kept = chunk.term_columns(terms), len(chunk)
+        eta = np.array([terms.linear_predictor(columns, beta, kept) for beta in self.betas])
+        eta += 0 if chunk.follow.offset is None else chunk.follow.offset
+        static = None
+        if self.keeps_terms:
+            values = [as_numbers(cells, kept) for cells in terms.values(columns, kept)]
+            static = np.reshape(values, (len(values), kept)).T
+        multipliers = terms.varying.multiplier_values(terms.parsed(chunk.columns, kept))
+        others = static, multipliers, chunk.daily_key, chunk.index_day
+        return ScoredRows(
+            FollowUp(
+                np.full(n, np.inf),
+                np.zeros(n, bool),
+                stratum=spread(chunk, n, chunk.follow.stratum),
+            ),
+            spread(chunk, n, eta.T, np.nan),
+            None,
+            *(spread(chunk, n, values) for values in others),
+        )
 
-    def at_entry(self, stays: Stays) -> Floats:
-        """The linear predictor on each row's first day, or in its first period."""
-        eta, days, varying = stays.rows[ETA[0]].to_numpy(), stays.days, self.terms.varying
+    def days(self, rows: ScoredRows, stop: Floats, lookup: Lookup | None) -> Days | None:
+        """Up to `stop`. Each row has at least its first, if the exposure table has that."""
+        varying, follow = self.terms.varying, replace(rows.follow, stop=stop)
+        if not len(varying):
+            return None
+        if lookup is None:
+            if follow.start is not None:
+                follow = replace(follow, stop=np.maximum(stop, np.nextafter(follow.start, np.inf)))
+            days = varying.by_period(follow, rows.multipliers)
+        else:
+            assert rows.daily_key is not None
+            assert rows.index_day is not None
+            first, last = self.window.days(follow)
+            days = lookup.days(rows.daily_key, rows.index_day, first, np.maximum(first, last))
+            days = varying.by_spell(days, rows.multipliers)
+        eta = days.values @ self.betas[:, self.terms.varies].T
+        return replace(days, values=np.c_[eta, days.values] if self.keeps_terms else eta)
+
+    def at_entry(self, rows: ScoredRows) -> Floats:
+        """The first fit's linear predictor on each row's first day, or in its first period."""
+        eta, days = rows.eta[:, 0], rows.days
         if days is None:
             return eta
-        has, beta = np.flatnonzero(days.count), self.betas[0, self.terms.varies]
+        has = np.flatnonzero(days.count)
         at = offsets(days.count)[has]
         if days.cuts is None:
-            is_first = days.day[at] == self._first_days(stays)[has]
+            is_first = days.day[at] == self.window.days(rows.follow)[0][has]
             has, at = has[is_first], at[is_first]
         when = days.day[at] if days.cuts is None else np.r_[days.cuts, np.inf][days.day[at]]
+        centring = self.terms.varying.centring(self.betas[0, self.terms.varies], when)
         linear = np.full(len(eta), np.nan)
-        linear[has] = eta[has] + days.values[at] @ beta + varying.centring(beta, when)
+        linear[has] = eta[has] + days.values[at, 0] + centring
         return linear
 
-    def is_complete(self, stays: Stays, time: float) -> Bools:
-        """The rows that lack no value, and no day up to `time`."""
-        is_usable, days = stays.rows[ETA[0]].notna().to_numpy(), stays.days
+    def is_complete(self, rows: ScoredRows, stop: Floats) -> Bools:
+        """The rows that lack no value, and no day up to `stop`."""
+        is_usable, days = ~np.isnan(rows.eta[:, 0]), rows.days
         if days is None or days.cuts is not None:
             return is_usable
-        last, row = np.minimum(day_of(np.minimum(stays.stop, time)), self.window.last), stays.row
-        count = np.bincount(row, days.day <= last[row], len(last))
-        return is_usable & (count >= last - self._first_days(stays) + 1)
-
-    def _first_days(self, stays: Stays) -> Ints:
-        never = np.zeros(len(stays.stop), bool)
-        return self.window.days(FollowUp(stays.stop, never, stays.start))[0]
-
-    def spells(self, forecast: Forecast, stays: Stays, after: float | None = None) -> Spells:
-        """Their owners are the rows. With `after`, only later times count."""
-        rows, days, row, slack = stays.rows, stays.days, stays.row, forecast.curves.tolerance
-        low = np.full(len(rows), -np.inf) if stays.start is None else stays.start
-        low, high = np.maximum(low, -np.inf if after is None else after) + slack, stays.stop + slack
-        own = slice(forecast.first, forecast.first + len(forecast.causes))
-        eta = rows[list(ETA[own])].to_numpy().T
-        if days is not None:
-            dawn, dusk = days.edges(slack)
-            low, high = np.maximum(low[row], dawn), np.minimum(high[row], dusk)
-            eta = eta[:, row] + self.betas[own, self.terms.varies] @ days.values.T
-        spells = forecast.spells(row, rows["stratum"].to_numpy()[row], low, high, eta)
-        if not self.keeps_terms:
-            return spells
-        return replace(spells, terms=partial(self._times_terms, self.static(rows), row, days))
-
-    def static(self, rows: pd.DataFrame) -> Floats:
-        """The values of the terms that do not change with time, if they were kept."""
-        return rows[list(map(_TERM.format, range(len(self.terms.static))))].to_numpy(float)
-
-    def _times_terms(self, static: Floats, row: Ints, days: Days | None, adder: Matrix) -> Floats:
-        shape, varies = (adder.shape[0], len(static)), self.terms.varies
-        sums = np.zeros((adder.shape[0], len(varies)))
-        sums[:, ~varies] = (
-            sparse.csr_matrix((adder.data, row[adder.indices], adder.indptr), shape) @ static
-        )
-        if days is not None:
-            sums[:, varies] = adder @ days.values
-        return sums
+        (first, last), row = self.window.days(replace(rows.follow, stop=stop)), rows.spell_rows()
+        return is_usable & (np.bincount(row, days.day <= last[row], len(rows)) > last - first)
 
 
-def spread(
-    chunk: Chunk, n_rows: int, values: np.ndarray | None, fill: float = np.nan
-) -> np.ndarray:
-    """From a value for each of the chunk's rows, one for each row that was read."""
-    assert values is not None
-    if chunk.kept is None:
+def spread(chunk: Chunk, n_rows: int, values: np.ndarray | None, fill: float = 0) -> Any:
+    """From an entry for each of the chunk's rows, one for each row that was read."""
+    if chunk.kept is None or values is None:
         return values
-    whole = np.full(n_rows, fill, values.dtype)
+    whole = np.full((n_rows, *values.shape[1:]), fill, values.dtype)
     whole[chunk.kept] = values
     return whole
-
-
-def refuse_repeats(lookup: Lookup) -> None:
-    count, example = lookup.repeats()
-    if example is not None:
-        raise DataError(
-            f"The exposure table repeats a key and date in at least {plural(count, 'row')} "
-            f"(for example, on {np.datetime64(example[1], 'D')}). Keep one row for each."
-        )

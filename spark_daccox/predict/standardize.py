@@ -3,34 +3,41 @@
 from __future__ import annotations
 
 import itertools
+import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from operator import itemgetter
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from spark_daccox.arrays import Bools, Floats, quietly
-from spark_daccox.data import reading
+from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Sums, find, quietly
+from spark_daccox.data import groups, reading
+from spark_daccox.data.exposures import Lookup
 from spark_daccox.data.prepared import ties_of
 from spark_daccox.data.subjects import check_subjects
-from spark_daccox.engines.base import Engine
-from spark_daccox.errors import DataError, warn
+from spark_daccox.engines.base import Batch, Engine
+from spark_daccox.errors import DataError, InputChanged, warn
 from spark_daccox.fit.result import Result
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.io.names import find_column, fold
 from spark_daccox.method import intervals
+from spark_daccox.method.factor import is_inestimable
 from spark_daccox.options import ScoringOptions
 from spark_daccox.phrases import Count, listed, plural
-from spark_daccox.predict import notes
 from spark_daccox.predict.aalen_johansen import risk_limits
-from spark_daccox.predict.by_cluster import cluster_products
 from spark_daccox.predict.contrast import Differences, column_named
-from spark_daccox.predict.forecast import forecast_with_errors
-from spark_daccox.predict.inputs import Scored, read_for, require_baseline, unseen_strata
-from spark_daccox.predict.risk_errors import df_of
-from spark_daccox.predict.scenarios import Scenarios, Totals
-from spark_daccox.predict.scorer import Scorer
+from spark_daccox.predict.forecast import Forecast, Spells, se_and_df
+from spark_daccox.predict.grouping import cluster_sums
+from spark_daccox.predict.inputs import (
+    Scored,
+    check_baseline,
+    check_times,
+    read_for,
+    require_baseline,
+)
+from spark_daccox.predict.scorer import ByRow, ScoredRows, Scorer
 from spark_daccox.support.settings import COMMA_HINT, suggestion
 from spark_daccox.terms.expression import inputs_of
 
@@ -47,40 +54,43 @@ def standardize(
     baseline, options = require_baseline(result), result.options
     if not run.times:
         raise DataError("Give --times: the times by which to give the risk.")
-    if not all(map(baseline.reaches, run.times)):
-        raise DataError(f"--times must not pass {baseline.last_time:g}, the end of the follow-up.")
+    check_times(baseline, run.times)
     settings = _settings(result, values)
     aliases = _aliases(result, settings)
     needed = result.predicts_from | aliases.any(axis=0)
-    forecast = forecast_with_errors(result, needed)
+    forecast = Forecast.with_errors(result, needed)
     scored = _read(engine, result, table, run, needed)
-    source, roles = scored.source, scored.source.parsing.roles
+    source, roles, n_rows = scored.source, scored.source.parsing.roles, scored.source.profile.n_rows
     spelt = [find_column(name, source.table.columns, "--values") for name in settings]
-    scorer = Scorer(source.parsing, scored.terms, scored.betas, result.window, keeps_terms=True)
-    counts_people = not result.facts["robust"] and source.profile.whole_weights
-    rows = [dict(zip(spelt, row, strict=True)) for row in settings.to_numpy(object).tolist()]
-    work = Scenarios(
-        scorer, forecast, rows, run.times, counts_people, aliases[:, needed & ~result.terms.varies]
+    work = _Scenarios(
+        replace(scored.scorer.without("id"), keeps_terms=True),
+        forecast,
+        [dict(zip(spelt, row, strict=True)) for row in settings.to_numpy(object).tolist()],
+        run.times,
+        not result.facts["robust"] and source.profile.whole_weights,
+        aliases[:, needed & ~result.terms.varies],
     )
 
-    batches = engine.scan(source.table, list(dict.fromkeys([*roles.columns(), *spelt])))
-    frames, width = batches.flat_map(work.frames), 1 + len(settings) * len(run.times)
-    if scored.daily is None:
-        parts = frames.map(work.sums)
-    else:
-        n_bytes = 8 * source.profile.n_rows * len(settings) * (len(scored.terms) + 6)
-        parts = scored.daily.join(frames, work.daily_sums, n_bytes)
+    columns = list(dict.fromkeys([*roles.columns(), *spelt]))
+    usable = engine.scan(source.table, columns).map(work.usable)
+    parts = scored.with_exposures(usable, work.sums, 8 * n_rows * (len(columns) + 4))
     parts = parts.keep() if roles.cluster else parts
-    totals: Totals = parts.total(itemgetter(0), "standardizing")
+    totals: _Totals = parts.total(itemgetter(0), "standardizing")
     _account_for(totals, settings)
-    products = totals.products
     if roles.cluster:
-        products = cluster_products(parts.map(itemgetter(1)), True, source.profile.n_rows, width)
+        sums = cluster_sums(parts.map(itemgetter(1)), n_rows, 1 + totals.risk.size)
+        totals = replace(totals, moments=sums.total(work.cluster_moments, "adding by cluster"))
 
-    is_known = _check_differences(result, settings, totals.risk / totals.weight)
-    numbers = _numbers(work, totals, products, options.level, bool(options.competing), is_known)
+    risk = totals.risk / totals.weight
+    is_known = _check_differences(result, settings, risk)
+    (se, df), of_difference = work.errors(totals)
+    lower, upper = risk_limits(risk, se, options.level, bool(options.competing), df)
+    difference = risk - risk[0]
+    margin = np.where(is_known, intervals.margin(*of_difference, options.level), np.nan)
+    times = np.broadcast_to(run.times, risk.shape)
+    found = times, risk, lower, upper, difference, difference - margin, difference + margin
     repeated = settings.loc[settings.index.repeat(len(run.times))].reset_index(drop=True)
-    return repeated.assign(time=np.tile(run.times, len(settings)), **numbers)
+    return repeated.assign(**dict(zip(COLUMNS, map(np.ravel, found), strict=True)))
 
 
 def values_of(words: Iterable[str]) -> dict[str, list[str]]:
@@ -152,15 +162,10 @@ def _read(
 ) -> Scored:
     options = result.options
     optional = ["weights", "cluster", *["id"] * bool(options.start)]
-    scored = read_for(
-        engine, result, table, run, ["strata", *optional], False, optional, needed=needed
-    )
+    scored = read_for(engine, result, table, run, ["strata", *optional], optional, needed=needed)
     source, roles = scored.source, scored.source.parsing.roles
     reading.account_for_drops(source, options.missing, "the input")
-    assert result.baseline is not None
-    notes.warn_if_coarse(result.baseline)
-    if options.strata and (unseen := unseen_strata(result, source)):
-        raise DataError(f"Column {unseen} Remove those rows.")
+    check_baseline(require_baseline(result), source)
     if options.weights and not roles.weights:
         warn(f"The table has no {options.weights!r}, so each of its rows counts once.")
     if roles.id:
@@ -171,11 +176,10 @@ def _read(
                 f"Column {roles.id!r} repeats an id. A standardized risk holds each subject's "
                 "values from time 0, so give one row a subject, such as its first."
             ) from None
-    parsing = replace(source.parsing, roles=replace(roles, id=None))
-    return replace(scored, source=replace(source, parsing=parsing))
+    return scored
 
 
-def _account_for(totals: Totals, settings: pd.DataFrame) -> None:
+def _account_for(totals: _Totals, settings: pd.DataFrame) -> None:
     if totals.n_unscored.any():
         setting = settings.iloc[[int(totals.n_unscored.argmax())]].to_dict("records")[0]
         raise DataError(
@@ -234,29 +238,151 @@ def _check_differences(result: Result, settings: pd.DataFrame, risk: Floats) -> 
     return is_known
 
 
-@quietly
-def _numbers(
-    work: Scenarios,
-    totals: Totals,
-    products: Floats,
-    level: float,
-    competing: bool,
-    is_known: Bools,
-) -> dict[str, Floats]:
-    n_scenarios, n_times = len(work.settings), len(work.times)
-    risk = totals.risk / totals.weight
-    own = np.eye(n_scenarios)
-    variances = []
-    for mix in (own, own - own[0]):
-        # The table is a sample too: the mean varies with who is in it.
-        weights = np.kron(mix, np.eye(n_times))
-        weights = np.c_[-weights @ risk.ravel(), weights]
-        sampling = np.maximum(np.einsum("ij,jk,ik->i", weights, products, weights), 0)
-        model = work.variance(totals, mix).reshape(2, -1)
-        variances.append((model + np.outer([1, 0], sampling)) / totals.weight**2)
-    (se, df), of_difference = ((np.sqrt(each[0]), df_of(each)) for each in variances)
-    lower, upper = risk_limits(risk.ravel(), se, level, competing, df)
-    difference, margin = (risk - risk[0]).ravel(), intervals.margin(*of_difference, level)
-    margin[~is_known.ravel()] = np.nan
-    numbers = risk.ravel(), lower, upper, difference, difference - margin, difference + margin
-    return dict(zip(COLUMNS[1:], numbers, strict=True))
+@dataclass(frozen=True, eq=False)
+class _Usable(ByRow):
+    """Rows as they were read, so that one join to the exposures serves every setting."""
+
+    table: pa.Table
+    daily_key: Hashes | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Totals(Sums):
+    """Weighted sums over rows."""
+
+    n_rows: int
+    n_unexposed: int  # left out, as the exposure table lacks a day
+    n_short: int  # whose stratum's follow-up ends too soon
+    n_unscored: Ints  # by setting: rows that have no risk under it
+    n_inestimable: Ints  # by setting: rows that it takes where the fit had no data
+    weight: float
+    risk: Floats  # (settings, times)
+    # (settings, times, causes, terms + knots): the risk's slope in β, then in the relative hazard
+    # from each knot to the next. A time with fewer knots than another has zeros at the end.
+    slopes: Floats
+    moments: Floats  # (settings, 3, 2, times): see `_moments`
+
+
+@dataclass(frozen=True, eq=False)
+class _Scenarios:
+    """All but `errors` runs on the workers, and holds one setting's rows at a time."""
+
+    scorer: Scorer
+    forecast: Forecast
+    settings: list[dict[str, object]]
+    times: tuple[float, ...]
+    counts_people: bool  # the weights are frequencies
+    aliases: Floats  # sums of the static terms, which were the same for everyone in the fit
+
+    def usable(self, batch: Batch) -> _Usable:
+        chunk = self.scorer.read(batch.table, self.scorer.parsing.roles)
+        table = batch.table if chunk.kept is None else batch.table.take(chunk.kept)
+        return _Usable(chunk.follow, table, chunk.daily_key)
+
+    @quietly
+    def sums(self, part: _Usable, lookup: Lookup | None) -> tuple[_Totals, pd.DataFrame | None]:
+        """And with clusters, each one's weight and weighted risks."""
+        forecast, scorer, n, cluster = self.forecast, self.scorer, len(part), part.follow.cluster
+        shape, stop = (len(self.settings), len(self.times)), np.full(n, max(self.times))
+        width = len(scorer.terms) + max(len(forecast.knots(time)) for time in self.times)
+        total, slopes = np.zeros(shape), np.zeros((*shape, len(forecast.errors), width))
+        (unscored, inestimable), is_short = np.zeros((2, shape[0]), np.int64), np.zeros(n, bool)
+        given, spreads = scorer.rows(part.table) if len(self.aliases) else None, []
+        for k, setting in enumerate(self.settings):
+            rows = self._rows(part.table, setting)
+            rows, strata = replace(rows, days=scorer.days(rows, stop, lookup)), rows.follow.strata()
+            unscored[k] = (
+                np.isnan(rows.eta[:, 0]) | (find(forecast.grid.strata, strata) < 0)
+            ).sum()
+            if given is not None:
+                # Another stratum has its own baseline, and so its own value of such a sum.
+                is_apart = is_inestimable(np.subtract(rows.terms, given.terms), self.aliases)
+                inestimable[k] = (is_apart & (strata == given.follow.strata())).sum()
+            is_used = scorer.is_complete(rows, stop)  # the days are the same in each setting
+            is_short |= is_used & (forecast.baseline.ends(strata) < stop)
+            weight, spells = part.follow.weights() * is_used, forecast.spells(rows)
+            by_time = zip(self.times, slopes[k], strict=True)
+            risk = np.array([self._risk(rows, spells, weight, *each) for each in by_time])
+            total[k], scale = risk @ weight, np.sqrt(weight) if self.counts_people else weight
+            if k == 0:
+                first = risk * scale
+            if cluster is None:
+                spreads.append(_moments(scale, risk * scale, first))
+            else:
+                spreads.append(groups.add_alike(cluster, (risk * scale).T)[1])
+        counts = int(is_used.sum()), int((~is_used).sum()), int(is_short.sum())
+        totals = _Totals(*counts, unscored, inestimable, weight.sum(), total, slopes, np.zeros(0))
+        if cluster is None:
+            return replace(totals, moments=np.array(spreads)), None
+        clusters, weights = groups.add_alike(cluster, scale)
+        return totals, pd.DataFrame(np.column_stack([weights, *spreads]), clusters)
+
+    def cluster_moments(self, sums: Floats) -> Floats:
+        risks = sums[:, 1:].T.reshape(len(self.settings), len(self.times), -1)
+        return np.array([_moments(sums[:, 0], risk, risks[0]) for risk in risks])
+
+    def _rows(self, table: pa.Table, setting: Mapping[str, object]) -> ScoredRows:
+        changed = table
+        for name, value in setting.items():
+            is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+            cell = pa.scalar(value if is_number else object_text(value))
+            place = table.column_names.index(name)
+            changed = changed.set_column(place, name, pa.repeat(cell, len(table)))
+        try:
+            return self.scorer.rows(changed)
+        except InputChanged:  # a level that the model never saw
+            rows = self.scorer.rows(table)
+            return replace(rows, eta=rows.eta * np.nan)
+
+    def _risk(
+        self, rows: ScoredRows, spells: Spells, weight: Floats, time: float, slopes: Floats
+    ) -> Floats:
+        """Of each row. Their weighted slopes are added to `slopes`."""
+        forecast, p, knots = self.forecast, len(self.scorer.terms), self.forecast.knots(time)
+        spells = forecast.until(spells, time)
+        risk = forecast.risk(spells, time, len(rows))
+        parts: Iterable[tuple[Spells, Floats]] = [(spells, spells.risk * (1 - risk)[spells.owner])]
+        for cut, slope in (
+            forecast.incidence_slopes(spells, time) if forecast.has_competing else parts
+        ):
+            each = zip(
+                slopes, slope * weight[cut.owner], forecast.base(cut), forecast.totals, strict=True
+            )
+            for sums, own, base, total in each:
+                sums[:p] += cut.sum_terms(rows, own * base, 1)[0]
+                by_step = cut.covering(own, len(total)) * np.diff(total, append=0)
+                sums[p : p + len(knots)] += np.add.reduceat(by_step, knots)
+        return risk
+
+    @quietly
+    def errors(self, totals: _Totals) -> list[tuple[Floats, Floats]]:
+        """The standard errors and degrees of freedom of the risks, and of their differences."""
+        p, n, stratum = len(self.scorer.terms), len(self.settings), self.forecast.grid.stratum
+        found = []
+        for (squares, products, weights), is_difference in zip(
+            totals.moments.transpose(2, 1, 0, 3), (False, True), strict=True
+        ):
+            # The table is a sample too: the mean varies with who is in it.
+            mean = (totals.risk - is_difference * totals.risk[0]) / totals.weight
+            variance = np.zeros((2, *mean.shape))
+            variance[0] = np.maximum(squares - 2 * mean * products + mean**2 * weights, 0)
+            for t, time in enumerate(self.times):
+                knots = self.forecast.knots(time)
+                at = np.flatnonzero(np.diff(stratum[knots]) == 0)
+                owner = np.repeat(np.arange(n), len(at))
+                first, last = np.tile(knots[at], n), np.tile(knots[at + 1], n)
+                for k, errors in enumerate(self.forecast.errors):
+                    slopes = totals.slopes[:, t, k] - is_difference * totals.slopes[0, t, k]
+                    base = errors.hazard[last] - errors.hazard[first]
+                    slope = np.where(base > 0, slopes[:, p + at].ravel() / base, 0)
+                    variance[:, :, t] += errors.variance(owner, first, last, slope, slopes[:, :p])
+            found.append(se_and_df(variance / totals.weight**2))
+        return found
+
+
+def _moments(weight: Floats, risk: Floats, first: Floats) -> Floats:
+    """(3, 2, times): Σ v², Σ v w and Σ w², where v is a weighted risk, or that less the first."""
+    both = np.array([risk, risk - first])
+    return np.array(
+        [(both**2).sum(axis=2), both @ weight, np.full(both.shape[:2], weight @ weight)]
+    )

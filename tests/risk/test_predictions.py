@@ -194,7 +194,7 @@ def test_taking_many_times_in_a_step_costs_little(monkeypatch):
     frame = cohort(4000)
     model, new = competing(frame, strata="site"), frame[:60].assign(age=np.linspace(20, 150, 60))
     got = model.predict(new, [3, 29], intervals=True)
-    monkeypatch.setattr("spark_daccox.predict.forecast.STEPS", 4096)
+    monkeypatch.setattr("spark_daccox.limits.INCIDENCE_STEPS", 4096)
     want = model.predict(new, [3, 29], intervals=True)
     for name in ("incidence_3", "incidence_29"):
         assert 0 < np.abs(got[name] - want[name]).max() < 1e-4
