@@ -12,7 +12,7 @@ from scipy import special
 
 from spark_daccox.arrays import Bools, Floats, Ints, offsets, quietly, split_by
 from spark_daccox.cox.rows import FollowUp, Rows
-from spark_daccox.data.life_table import LifeTable, life_table, running_sum
+from spark_daccox.data.life_table import LifeTable, life_table
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import warn
@@ -28,6 +28,7 @@ COLUMNS = ["time", "decile", "n", "events", "predicted", "observed", "lower", "u
 _GROUPS = np.arange(10, dtype=np.uint64)
 _FIRST_ENTRANTS = 10  # a decile's curves begin with so many, or one early death would end them
 _SAMPLE = 200_000
+_PLACES = 4096  # in time, within which the order of the two causes is not told
 _BAND = 16  # of log risks that can be added and taken away again with no harm to the least
 
 
@@ -144,21 +145,25 @@ class _Deciles:
         return replace(rows, follow=follow).at_risk(self.forecast.grid.tolerance)
 
     @quietly
-    def hazards(self, table: LifeTable, subjects: _Subjects) -> Floats:
-        """(causes, the table's rows): the hazards of those at risk since the row before, added."""
+    def mean_hazards(self, table: LifeTable, place: Ints, subjects: _Subjects) -> Floats:
+        """(causes, groups, places): these rows' part of the mean hazard of those at risk.
+
+        `place` is where each of the forecast's steps is added.
+        """
         (rows, group), grid = self._counted(subjects), self.forecast.grid
-        whole = self.forecast.until(self.forecast.spells(rows), self.time)
-        steps, sums = np.diff(self.forecast.totals), np.zeros((len(whole.risk), len(table.time)))
+        whole, n = self.forecast.until(self.forecast.spells(rows), self.time), len(grid.time)
+        sums = np.zeros((len(whole.risk), len(_GROUPS), _PLACES))
         for number, at in split_by(group[whole.row]):
-            own = np.flatnonzero(table.groups[table.group] == number)
-            cell = np.searchsorted(table.time[own], grid.time[1:] - grid.tolerance)
+            own = table.groups[table.group] == number
+            following = np.searchsorted(table.time[own], grid.time[1:] - grid.tolerance)
+            at_risk = np.r_[table.at_risk[own, 1], 0][following]
+            steps = np.where(at_risk > 0, np.diff(self.forecast.totals) / at_risk, 0)
             for k, risk in enumerate(whole.risk[:, at] * rows.follow.weights()[whole.row[at]]):
                 band = np.round(np.log(risk + 1e-300) / _BAND).astype(np.intp)
                 for _, some in split_by(band - band.min()):
                     spells = whole.take(at[some])
-                    is_held = spells.covering(np.ones(len(some)), len(grid.time)) > 0
-                    added = (spells.covering(risk[some], len(grid.time)) * is_held)[:-1] * steps[k]
-                    sums[k, own] += np.bincount(cell, added, len(own) + 1)[:-1]
+                    held = spells.covering(risk[some], n) * (spells.covering(None, n) > 0)
+                    sums[k, number] += np.bincount(place, held[:-1] * steps[k], _PLACES)
         return sums
 
 
@@ -173,8 +178,7 @@ def _table(
     n, events, weight, risk, reach, short = subjects.total(deciles.tally, "calibration")
     predicted = risk / np.maximum(weight, 1e-300)
     if not options.fine_gray and (options.start or data.timeline.is_daily or short.any()):
-        ask, size = partial(deciles.hazards, counts), 16 * len(counts.time)
-        predicted = _expected(counts, subjects.total(ask, "expected risks", size))
+        predicted = _expected(subjects, deciles, counts)
     if short.any():
         warn(
             "In the calibration at time {time}, {some} count only until the end of their "
@@ -188,15 +192,14 @@ def _table(
     return table.astype({"n": int, "events": int})
 
 
-@quietly
-def _expected(table: LifeTable, hazards: Floats) -> Floats:
+def _expected(subjects: Dataset[_Subjects], deciles: _Deciles, table: LifeTable) -> Floats:
     """Each group's risk, from the mean hazards of those at risk at each time (Ederer II)."""
-    weight = table.at_risk[:, 1]
-    means = np.where(weight > 0, hazards / weight, 0)
+    times, rank = np.unique(deciles.forecast.grid.time, return_inverse=True)
+    ask = partial(deciles.mean_hazards, table, rank[1:] * _PLACES // len(times))
+    means: Floats = subjects.total(ask, "expected risks")
     both = means.sum(axis=0)
-    spent = np.minimum(both, 200)
-    rises = np.exp(spent - running_sum(spent, table.group)) * means[0] * special.exprel(-both)
-    return np.bincount(table.groups[table.group].astype(np.intp), rises, len(_GROUPS)).astype(float)
+    before = np.cumsum(np.c_[np.zeros(len(both)), both[:, :-1]], axis=1)
+    return (np.exp(-before) * means[0] * special.exprel(-both)).sum(axis=1)
 
 
 def _observed(

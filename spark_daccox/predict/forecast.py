@@ -26,7 +26,7 @@ from spark_daccox.phrases import LEAST
 from spark_daccox.predict.scorer import ScoredRows
 
 _STEPS_A_HAZARD, _MOST_STEPS = 40, 4096  # of an incidence
-_IN_CACHE, _CELLS_AT_ONCE = 1 << 15, 1 << 20
+_IN_CACHE, _CELLS_AT_ONCE = 1 << 16, 1 << 20
 _SPENT = 200.0  # a hazard after which nobody is left
 # A risk has no interval if this share of its hazard rests on what has no variance.
 _UNKNOWN_SHARE = 0.05
@@ -46,7 +46,7 @@ class Spells:
     def take(self, at: Ints) -> Spells:
         return Spells(*(values.take(at, axis=-1) for values in vars(self).values()))
 
-    def covering(self, values: Floats, n_points: int) -> Floats:
+    def covering(self, values: Floats | None, n_points: int) -> Floats:
         """For the step after each point, the sum of the values of the spells that hold it."""
         enters, leaves = (np.bincount(at, values, n_points) for at in (self.first, self.last))
         return np.cumsum(enters - leaves)
@@ -161,22 +161,24 @@ class Forecast:
             return -np.expm1(-self.hazard(spells, n))
         rise = np.zeros(len(spells.owner))
         for some, which, points in self._tiles(spells, time, _IN_CACHE):
+            which = which if len(points) > 1 else which[:1]  # one row broadcasts
             totals, risk = self.totals[:, points], spells.risk[:, some]
-            totals, own = totals - totals[:, :, :1], np.diff(totals[0])
-            hazard = np.einsum("ki,kij->ij", risk, totals[:, which])
-            root = np.exp(-0.5 * hazard)
-            mean = np.diff(root * root) / np.minimum(-np.diff(hazard), -1e-300)  # of survival
-            rise[some] = np.einsum("ij,ij->i", mean, own[which])
+            half = np.einsum("ki,kij->ij", -0.5 * risk, (totals - totals[:, :, :1])[:, which])
+            width = np.diff(half) - 1e-300
+            root = np.exp(half, out=half)  # of the survival at each point
+            fall = np.diff(root * root)
+            fall /= width
+            rise[some] = np.einsum("ij,ij->i", fall, np.diff(totals[0])[which] / 2)
             if (np.diff(points) > 1).any():
                 # Which cause came earlier within a step matters at second order.
-                skew = self._skew(points)[which]
-                rise[some] -= risk[1] * np.einsum("ij,ij,ij->i", skew, root[:, 1:], root[:, :-1])
+                midway = np.multiply(root[:, 1:], root[:, :-1], out=fall)
+                rise[some] -= risk[1] * np.einsum("ij,ij->i", midway, self._skew(points)[which])
         before = _sum_before((self.base(spells) * spells.risk).sum(axis=0), spells.owner)
         return _sums(spells.owner, np.exp(-before) * spells.risk[0] * rise, n)
 
     def incidence_slopes(self, spells: Spells, time: float) -> Iterator[tuple[Spells, Floats]]:
         """The spells cut at the knots, and how the incidence changes with each baseline in each."""
-        for some, which, points in self._tiles(spells, time, 4 * _IN_CACHE):
+        for some, which, points in self._tiles(spells, time, 2 * _IN_CACHE):
             points = points[which]
             spell, step = np.nonzero(np.diff(points))
             ends = {"first": points[spell, step], "last": points[spell, step + 1]}
