@@ -24,8 +24,7 @@ from spark_daccox.options import (
 )
 from spark_daccox.predict import effects, model_folder
 from spark_daccox.predict.contrast import Profile, contrast
-from spark_daccox.predict.evaluate import evaluate
-from spark_daccox.predict.evaluation import Evaluation
+from spark_daccox.predict.evaluation import Evaluation, evaluate
 from spark_daccox.predict.predict import Prediction
 from spark_daccox.predict.standardize import Values, standardize
 from spark_daccox.report import display
@@ -260,8 +259,7 @@ class DacCoxModel:
         """
         run = settings.build(EvaluateOptions, settings.keywords(EvaluateOptions, locals()))
         with open_engine(run, table) as opened:
-            diagnostics = evaluate(opened, self._result, table, run)
-        return Evaluation(diagnostics, self._paper.result)
+            return evaluate(opened, self._paper, table, run)
 
     @in_python
     @settings.with_help(ScoringOptions)

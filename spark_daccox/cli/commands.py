@@ -31,13 +31,17 @@ from spark_daccox.options import (
 )
 from spark_daccox.phrases import plural
 from spark_daccox.predict import contrast as contrasts
-from spark_daccox.predict import delivery, effects
+from spark_daccox.predict import effects
 from spark_daccox.predict.evaluation import Evaluation
 from spark_daccox.predict.model_folder import draw_effect
-from spark_daccox.predict.observed import CurveOptions
-from spark_daccox.predict.predict import Prediction
+from spark_daccox.predict.predict import Prediction, is_folder
 from spark_daccox.predict.standardize import values_of
-from spark_daccox.predict.survival_curves import RISK_STYLE, SurvivalCurves, survival_curves
+from spark_daccox.predict.survival_curves import (
+    RISK_STYLE,
+    CurveOptions,
+    SurvivalCurves,
+    survival_curves,
+)
 from spark_daccox.report.rendering import figure_bytes
 from spark_daccox.report.shown import shown, shown_tests
 from spark_daccox.support import settings
@@ -153,11 +157,11 @@ def fit(command: FitCommand) -> str:
 def predict(command: PredictCommand) -> str:
     if command.output is None:
         raise DataError("Give --output: a .csv or .parquet file, or a folder for Parquet parts.")
-    by_spark = command.engine == "spark" and delivery.is_folder(command.output)
+    by_spark = command.engine == "spark" and is_folder(command.output)
     with started(command, by_spark), open_engine(command) as engine:
         result = saving.load(command.model)
         prediction = Prediction.of(engine, result, command.input, command)
-        delivery.write(prediction, command.output, command.overwrite)
+        prediction.write(command.output, command.overwrite)
     n_rows = prediction.scored.source.profile.findings.n_read
     return f"Wrote {plural(n_rows, 'row')} to {command.output}."
 

@@ -21,7 +21,7 @@ from spark_daccox.many.collection import TEST_COLUMNS, Collection, FitKey
 from spark_daccox.many.fits import Fits, Request, add_same_rows
 from spark_daccox.many.rows import SharedTable, SharingEngine, Subgroup, count_levels, subgroups
 from spark_daccox.options import ManyOptions, Options
-from spark_daccox.predict.observed import CurveOptions
+from spark_daccox.predict.survival_curves import CurveOptions
 from spark_daccox.report import small_counts
 from spark_daccox.support import settings
 from spark_daccox.support.settings import flag

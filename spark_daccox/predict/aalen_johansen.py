@@ -16,7 +16,7 @@ from spark_daccox.cox.rows import FollowUp
 from spark_daccox.data.life_table import COMPETING, EVENTS, WEIGHTED, LifeTable, running_sum
 from spark_daccox.engines.base import Dataset
 from spark_daccox.method.intervals import margin
-from spark_daccox.predict.grouping import together
+from spark_daccox.predict.scorer import together
 
 _PAIRS = np.triu_indices(3)
 

@@ -21,8 +21,7 @@ from spark_daccox.phrases import Count
 from spark_daccox.predict import concordance
 from spark_daccox.predict.aalen_johansen import AalenJohansen, risk_limits
 from spark_daccox.predict.forecast import Forecast
-from spark_daccox.predict.grouping import together
-from spark_daccox.predict.scorer import ScoredRows, by_subject
+from spark_daccox.predict.scorer import ScoredRows, by_subject, together
 
 COLUMNS = ["time", "decile", "n", "events", "predicted", "observed", "lower", "upper"]
 _GROUPS = np.arange(10, dtype=np.uint64)
@@ -73,7 +72,8 @@ def of_risks(
         at_time = subjects.map(partial(_with_risk, forecast, time))
         at_time = at_time.keep() if forecast.has_competing else at_time  # an incidence takes work
         deciles = _Deciles.of(forecast, time, sample)
-        if (table := deciles and _table(data, at_time, deciles, people)) is None:
+        table = _table(data, at_time, deciles, people) if deciles else None
+        if table is None:
             warn(f"There is no calibration at time {time:g}, as nobody is at risk before it.")
         else:
             tables.append(table.assign(time=time, decile=np.arange(1, len(table) + 1))[COLUMNS])

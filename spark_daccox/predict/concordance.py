@@ -22,7 +22,7 @@ from spark_daccox.data.packing import Packed, pack_scored
 from spark_daccox.data.placement import Split
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.engines.base import Dataset
-from spark_daccox.predict.grouping import cluster_sums
+from spark_daccox.predict.scorer import cluster_sums
 
 _SAMPLE_A_BLOCK = 200
 _SUBSETS = 4

@@ -67,12 +67,17 @@ class Differences:
         is_timed = np.array([time is not None or not term.period for term in terms], bool)
         known = differs.any(axis=0) & complete & is_timed
         with suppress(DataError):
-            first, second = (
-                _values(self.result, terms.only(known), side, n, time, None)[0]
-                for side in self.sides
-            )
-            differs[:, known] = first != second
+            differs[:, known] = self.values(known, time)[0] != 0
         return differs
+
+    def values(
+        self, among: Bools, time: float | None, offset: str | None = None
+    ) -> tuple[Floats, Floats | float]:
+        """The differences in these terms, as (pairs, terms), and in the offset."""
+        terms = self.result.terms.only(among)
+        _ask_for_the_rest(terms, self.sides[0], time)
+        a, b = (_values(self.result, terms, side, len(self), time, offset) for side in self.sides)
+        return a[0] - b[0], a[1] - b[1]
 
     def warn_of_no_coefficient(self, differs: Bools, what: str) -> None:
         """`differs` is from `in_terms`, and `what` is the estimate's name."""
@@ -112,8 +117,7 @@ def contrast(
 ) -> pd.DataFrame:
     """A curve may well be flat in places, as that of cut(age) is, so it is not warned of."""
     result = result.reported
-    covariance, terms = result.covariance_table().to_numpy(), result.terms
-    pairs = Differences.of(result, a, b)
+    covariance, pairs = result.covariance_table().to_numpy(), Differences.of(result, a, b)
     sides, n = pairs.sides, len(pairs)
     differing = {name for name in sides[0] if sides[0][name] != sides[1][name]}
     if strata := differing & set(_spelt(result, result.options.strata)):
@@ -125,22 +129,16 @@ def contrast(
     is_read = np.any([pairs.reads[name] & (name in differing) for name in sides[0]], axis=0)
     used = selected & is_read
     _refuse_inestimable(pairs, is_read, time)
-    _ask_for_the_rest(terms.only(used), sides[0], time)
     offset = result.options.offset
     in_offset = differing & set(_spelt(result, [offset] if offset else []))
-    offset = offset if in_offset else None
-
-    (first, shift), (second, back) = (
-        _values(result, terms.only(used), side, n, time, offset) for side in sides
-    )
-    difference = first - second
+    difference, shift = pairs.values(used, time, offset if in_offset else None)
     differs = pairs.in_terms(~selected, time)
     pairs.warn_of_no_coefficient(differs, "hazard ratio")
     is_unknown = differs.any(axis=1) & ~difference.any(axis=1)
     differs[:, used] = difference != 0
     _warn_of_infinite_terms(result, used & differs.any(axis=0))
     for name in () if is_curve else sides[0]:
-        is_shifted = (name in in_offset) & np.not_equal(shift, back)
+        is_shifted = (name in in_offset) & np.not_equal(shift, 0)
         pairs.warn_of_same_terms(name, ~(differs[:, pairs.reads[name]].any(axis=1) | is_shifted))
 
     block = covariance[np.ix_(used[selected], used[selected])]
@@ -148,7 +146,7 @@ def contrast(
     variance[is_unknown | difference[:, np.isnan(block.diagonal())].any(axis=1)] = np.nan
     df = result.estimates["df"].to_numpy(float)[used]
     df = intervals.combined_df(difference**2 * block.diagonal(), df)
-    coef = difference @ result.coef[used] + shift - back
+    coef = difference @ result.coef[used] + shift
     table = _table(coef, variance, df, result.options.level)
     frame = next(
         (side for side in (a, b) if isinstance(side, pd.DataFrame) and len(side) == n), None
@@ -158,15 +156,10 @@ def contrast(
 
 def _refuse_inestimable(pairs: Differences, is_read: Bools, time: float | None) -> None:
     """Such an answer would depend on which of the collinear terms happened to be set aside."""
-    result, aliases = pairs.result, pairs.result.aliases
+    aliases = pairs.result.aliases
     if aliases is None or not (used := is_read & aliases.any(axis=0)).any():
         return
-    terms = result.terms.only(used)
-    _ask_for_the_rest(terms, pairs.sides[0], time)
-    first, second = (
-        _values(result, terms, side, len(pairs), time, None)[0] for side in pairs.sides
-    )
-    if (rows := is_inestimable(first - second, aliases[:, used])).any():
+    if (rows := is_inestimable(pairs.values(used, time)[0], aliases[:, used])).any():
         a, b = (
             {name: cells[rows.argmax()] for name, cells in side.items()} for side in pairs.sides
         )

@@ -1,24 +1,40 @@
-"""How well a model did on a table."""
+"""Judge a fitted model on a table: discrimination, calibration and proportional hazards."""
 
 from __future__ import annotations
 
 import html
 import os
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from scipy import special
 
-from spark_daccox.errors import DataError
+from spark_daccox.arrays import Floats, quietly
+from spark_daccox.cox.block import Block
+from spark_daccox.cox.rows import Rows
+from spark_daccox.data import reading
+from spark_daccox.data.packing import pack
+from spark_daccox.data.prepared import Prepared, ties_of
+from spark_daccox.data.subjects import check_subjects
+from spark_daccox.engines.base import Engine
+from spark_daccox.errors import DataError, recording, warn
 from spark_daccox.fit import saving
 from spark_daccox.fit.result import Result
 from spark_daccox.io import storage
-from spark_daccox.options import PathLike, in_python
-from spark_daccox.predict.evaluate import Diagnostics
-from spark_daccox.predict.shown import shown_calibration
+from spark_daccox.options import EvaluateOptions, PathLike, in_python
+from spark_daccox.predict import calibration, concordance
+from spark_daccox.predict.forecast import Forecast
+from spark_daccox.predict.inputs import check_baseline, check_times, read_for
+from spark_daccox.predict.proportionality import proportionality
+from spark_daccox.predict.scorer import ScoredRows
 from spark_daccox.report import lines, page, small_counts
+from spark_daccox.report.paper import Paper
 from spark_daccox.report.rendering import optional_files
+from spark_daccox.report.small_counts import is_small, rounded, shown, to_step
 from spark_daccox.support.settings import suggestion
 
 if TYPE_CHECKING:
@@ -46,33 +62,40 @@ class Evaluation:
     metrics: dict[str, Any]
     """The concordance, the counts and the warnings, as in metrics.json."""
 
-    def __init__(self, diagnostics: Diagnostics, model: Result) -> None:
-        """`model` is as it may be shown."""
-        self.metrics = diagnostics.metrics
-        self.concordance = diagnostics.metrics["concordance"]
-        self.calibration = diagnostics.calibration
-        self.ph_test, self.over_time = diagnostics.ph_test, diagnostics.over_time
-        self.concordance_interval = (
-            self.metrics["concordance_lower"],
-            self.metrics["concordance_upper"],
-        )
-        risks = [
-            [own[key] for key in ("time", *_ESTIMATE)] for own in self.metrics["risk_concordance"]
-        ]
+    def __init__(
+        self,
+        model: Result,
+        labels: dict[str, str],
+        metrics: dict[str, Any],
+        *tables: pd.DataFrame,
+    ) -> None:
+        """`model` is as it may be shown, and `labels` are those of its terms."""
+        options = model.options
+        self.metrics, (self.calibration, self.ph_test, self.over_time) = metrics, tables
+        self.concordance, lower, upper = (metrics[key] for key in _ESTIMATE)
+        self.concordance_interval = lower, upper
+        risks = {own["time"]: [own[k] for k in _ESTIMATE] for own in metrics["risk_concordance"]}
+        rows = [[time, *found] for time, found in risks.items()]
         columns = ["time", "concordance", "lower", "upper"]
-        self.risk_concordance = pd.DataFrame(risks, columns=columns, dtype=float)
-        self._concordances = _named(diagnostics)
-        self._labels, self._is_competing = diagnostics.labels, diagnostics.is_competing
-        self._is_textbook = model.options.inference == "textbook"
-        weights = model.options.weights
-        self._notes = [f"The scores are weighted by {weights}, and the counts are of rows."] * bool(
-            weights
+        self.risk_concordance = pd.DataFrame(rows, columns=columns, dtype=float)
+
+        # That of the predicted risk leads.
+        name = (
+            f"Concordance of the predicted {'incidence' if options.competing else 'risk'} by time"
         )
-        if model.options.hide_small_counts:
+        self._concordances = {f"{name} {time:g}": found for time, found in risks.items()}
+        name = "Cause-specific concordance" if options.competing else "Concordance"
+        name += " within strata" * bool(options.strata)
+        self._concordances[name] = [self.concordance, lower, upper]
+        self._labels, self._is_competing = labels, bool(options.competing)
+        self._is_textbook = options.inference == "textbook"
+        note = f"The scores are weighted by {options.weights}, and the counts are of rows."
+        self._notes = [note] * bool(options.weights)
+        if options.hide_small_counts:
             self._notes.append(small_counts.NOTE)
             hidden = model.summary().query("note == 'hidden'").index
             self.metrics = small_counts.hide_in_facts(self.metrics)
-            self.calibration = shown_calibration(self.calibration)
+            self.calibration = _rounded(self.calibration)
             self.over_time = self.over_time[~self.over_time["term"].isin(hidden)]
 
     def plot_calibration(self) -> Figure:
@@ -123,8 +146,8 @@ class Evaluation:
     def _report(self) -> str:
         sections = []
         if len(self.calibration):
-            shown = self.calibration, self.plot_calibration, self._is_competing
-            sections.append(page.calibration(*shown))
+            drawn = self.calibration, self.plot_calibration, self._is_competing
+            sections.append(page.calibration(*drawn))
         if len(self.ph_test):
             tested = self.ph_test, self.plot_over_time, self._labels
             sections.append(page.proportionality(*tested))
@@ -154,19 +177,6 @@ class Evaluation:
         return "".join([*(f"<p>{heading}</p>" for heading in self._headings()), *parts])
 
 
-def _named(diagnostics: Diagnostics) -> dict[str, list[float]]:
-    """Each concordance with its interval. That of the predicted risk leads."""
-    metrics, is_competing = diagnostics.metrics, diagnostics.is_competing
-    risk = "incidence" if is_competing else "risk"
-    found = {
-        f"Concordance of the predicted {risk} by time {own['time']:g}": own
-        for own in metrics["risk_concordance"]
-    }
-    name = "Cause-specific concordance" if is_competing else "Concordance"
-    found[name + " within strata" * diagnostics.is_stratified] = metrics
-    return {name: [own[key] for key in _ESTIMATE] for name, own in found.items()}
-
-
 def _widened(table: pd.DataFrame, level: float, k: int, p: int) -> tuple[pd.DataFrame, str]:
     wider, note = lines.widened(level, k, p)
     factor = special.ndtri(0.5 + wider / 2) / special.ndtri(0.5 + level / 2)
@@ -184,3 +194,94 @@ _STYLE: dict[str, Any] = {
     "float_format": "{:.4f}".format,
     "formatters": {"time": "{:g}".format, "p_value": _p_value},
 }
+
+
+@quietly
+def _rounded(table: pd.DataFrame) -> pd.DataFrame:
+    """The calibration under `hide_small_counts`: the observed risks of the rounded counts."""
+    columns = ["n", "events", "observed", "lower", "upper"]
+    n, events, observed, *limits = table[columns].to_numpy(float).T
+    more, fewer = np.where(events > 0, rounded(events) / events, 1.0), n / rounded(n)
+    risk = observed * more * fewer
+    risks = [risk, *(risk + (limit - observed) * np.sqrt(more) * fewer for limit in limits)]
+    risks = [to_step(np.clip(each, 0, 1), 1 / rounded(n)) for each in risks]
+    return table.assign(
+        **{name: pd.Series(map(shown, table[name]), table.index) for name in columns[:2]},
+        **dict(
+            zip(columns[2:], np.where(is_small(n) | is_small(events), np.nan, risks), strict=True)
+        ),
+    )
+
+
+def evaluate(engine: Engine, paper: Paper, table: object, run: EvaluateOptions) -> Evaluation:
+    if paper.fitted.baseline:
+        check_times(paper.fitted.baseline, run.times)
+    with recording() as warnings:
+        return engine.reliably(partial(_evaluate, engine, paper, table, run, warnings))
+
+
+def _evaluate(
+    engine: Engine, paper: Paper, table: object, run: EvaluateOptions, warnings: list[str]
+) -> Evaluation:
+    result = paper.fitted
+    options, baseline, is_robust = result.options, result.baseline, result.facts["robust"]
+    roles = ["time", "event", "start", "weights", "strata", "censoring_by"]
+    roles += ["id"] * bool(options.start) + ["cluster"] * is_robust
+    scored = read_for(engine, result, table, run, roles, keep=True, optional=["cluster"])
+    source, betas = scored.source, scored.scorer.betas
+    reading.account_for_drops(source, options.missing, "the input")
+    reading.require_events(source)
+    if baseline:
+        check_baseline(baseline, source)
+    options = replace(options, subsets=None, subset_column=None, risk_sets="full")
+    options = replace(options, robust=is_robust)
+    subjects = check_subjects(source, ties_of(options, source.profile))
+    data = Prepared(options, source, subjects, scored.scorer.terms, scored.daily)
+    groups = result.facts.get("censoring_by", [])
+    packed = pack(data.with_censoring(np.array([t.variable in groups for t in data.terms], bool)))
+    data, blocks = packed.data, packed.blocks
+    shifts = betas @ data.centre + data.design_spec.mean_offset
+    rows = blocks.dataset.map(partial(_scored, betas, shifts)).keep()
+    # Sampling weights say nothing of the amount of evidence, so they keep their mean of 1.
+    scale = 1.0 if is_robust or not source.profile.whole_weights else data.design_spec.mean_weight
+    if options.cluster and not source.parsing.roles.cluster:
+        warn(
+            f"The table has no {options.cluster!r}, so the test of proportional hazards "
+            "ignores clusters."
+        )
+
+    people = None if is_robust else scale
+    of_risks: list[dict[str, float]]
+    if baseline is None:
+        warn("There is no calibration, as this model keeps no baseline hazard.")
+        deciles, of_risks = pd.DataFrame(columns=calibration.COLUMNS), []
+    else:
+        deciles, of_risks = calibration.of_risks(data, rows, Forecast.of(result), run.times, people)
+    beta, sandwich = betas[0], is_robust or options.fine_gray
+    infinite = (result.estimates["note"] == "infinite").to_numpy()[result.predicts_from]
+    start = np.where(infinite, 0.0, beta)
+    tests = proportionality(packed, rows, start, beta != 0, run.transform, scale, sandwich)
+    metrics = {
+        **concordance.of_predictor(packed, rows.map(_of_own_cause), beta, people),
+        "risk_concordance": of_risks,
+        "level": options.level,
+        **data.counts(blocks.contents.row_counts),
+        "warnings": warnings,
+    }
+    labels = result.estimates["label"][result.predicts_from]
+    named = dict(zip(data.terms.names, labels, strict=True))
+    return Evaluation(paper.result, named, metrics, deciles, *tests)
+
+
+def _scored(betas: Floats, shifts: Floats, block: Block) -> ScoredRows:
+    """`shifts` undo the centring of the block's terms."""
+    each = [block.scored(beta) for beta in betas]
+    follow, days = each[0].follow, each[0].days
+    if days is not None:
+        days = replace(days, values=np.hstack([rows.days.values for rows in each if rows.days]))
+    return ScoredRows(follow, np.array([rows.follow.offset for rows in each]).T + shifts, days)
+
+
+def _of_own_cause(rows: ScoredRows) -> Rows:
+    days = rows.days and replace(rows.days, values=rows.days.values[:, :1])
+    return Rows(rows.follow, rows.eta[:, :0], None, days)

@@ -58,7 +58,6 @@ class Spells:
             blocks.append((self.day, rows.days.values[:, rows.eta.shape[1] :]))
         sums = []
         for at, values in blocks:
-            assert values is not None
             if n == 1:  # for which BLAS is several times as fast
                 sums.append(np.bincount(at, weights, len(values))[None] @ values)
             else:

@@ -1,8 +1,9 @@
-"""Add predictions to a table's rows, on either engine. No row is lost."""
+"""Add predictions to a table's rows, on either engine, and write them. No row is lost."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
@@ -10,22 +11,29 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
 from spark_daccox.cox.curves import RELIEF
 from spark_daccox.data.prepared import ties_of
-from spark_daccox.data.profile import Profile
+from spark_daccox.data.reading import Input
 from spark_daccox.data.roles import Roles
 from spark_daccox.data.subjects import check_subjects
 from spark_daccox.engines.base import Dataset, Engine, NewColumns, Output
+from spark_daccox.engines.base import write_parquet
 from spark_daccox.errors import DataError, warn
 from spark_daccox.fit.result import Baseline, Result
+from spark_daccox.io import cells, storage
+from spark_daccox.io.cells.text import is_list, object_text, plain_array
 from spark_daccox.io.names import find_column, fold
+from spark_daccox.io.storage.paths import split_options
 from spark_daccox.options import PredictOptions
 from spark_daccox.phrases import Count, Message, counted, plural
 from spark_daccox.predict.forecast import Forecast
-from spark_daccox.predict.grouping import together
 from spark_daccox.predict.inputs import Scored, check_baseline, read_for, require_baseline
 from spark_daccox.predict.predictor import INCIDENCE, NOTES, SURVIVAL, Predictor
+from spark_daccox.predict.scorer import together
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +84,7 @@ class Prediction:
             )
         prediction = Prediction(engine, scored, predictor)
         if forecast and not prediction._has_paths:
-            prediction._account_for_rows_alone(forecast.baseline, outcome and outcome.profile)
+            prediction._account_for_rows_alone(forecast.baseline, outcome)
         return prediction
 
     @property
@@ -88,6 +96,20 @@ class Prediction:
             rows: Any = predictor.rows  # the engine only assigns its keys to them
             new = replace(new, compute=rows, combine=self._along_paths, check=self._account_for)
         return self.engine.add_columns(self.scored.source.table, new)
+
+    def write(self, path: str, overwrite: bool) -> None:
+        """A .csv, .tsv or .parquet file passes through this process. Any other name is a folder."""
+        stem, suffix = os.path.splitext(_file_name(path).removesuffix(".gz"))
+        if suffix in _DELIMITERS:
+            with storage.staged_file(path, overwrite) as staged:
+                compression = None if _file_name(path) == stem + suffix else "gzip"
+                with pa.output_stream(staged, compression) as sink:
+                    _write_text(self.output.to_arrow(), sink, _DELIMITERS[suffix])
+        elif suffix == ".parquet":
+            with storage.staged_file(path, overwrite) as staged:
+                write_parquet(self.output.to_arrow(), staged)
+        else:
+            self.output.to_folder(path, overwrite)
 
     @property
     def _roles(self) -> Roles:
@@ -118,12 +140,12 @@ class Prediction:
             n_bytes += int(found.follow_up) * 8 * (1 + width)
         return together(rows, attrgetter("follow.subject"), predictor.along_paths, n_rows, n_bytes)
 
-    def _account_for_rows_alone(self, baseline: Baseline, outcome: Profile | None) -> None:
+    def _account_for_rows_alone(self, baseline: Baseline, outcome: Input | None) -> None:
         """The predictions may be lazy, so the rows are read once more if some may be empty."""
         roles, times = self._roles, self.predictor.times
-        last = max([*times, *([outcome.last_time] if outcome else [])])
+        last = max([*times, *([outcome.profile.last_time] if outcome else [])])
         covers_all = last <= baseline.ends(baseline.curves.strata).min()
-        covers_all &= not (outcome and outcome.n_dropped)
+        covers_all &= not (outcome and outcome.profile.n_dropped)
         if roles.start or not covers_all or (roles.strata and np.isnan(baseline.spans).any()):
             # A note that holds at any time holds at the first or at the last.
             outer = replace(
@@ -207,3 +229,39 @@ def _read(read: Callable[..., Scored], result: Result, run: PredictOptions) -> S
     if {given.time, given.id} & set(found.findings.dropped):  # those rows are usable after all
         return read(roles)
     return replace(scored, scorer=scored.scorer.without("time", "id"))
+
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+
+
+def _file_name(path: str) -> str:
+    return split_options(path)[0].lower()
+
+
+def is_folder(path: str) -> bool:
+    return not _file_name(path).removesuffix(".gz").endswith((*_DELIMITERS, ".parquet"))
+
+
+def _write_text(tables: Iterator[pa.Table], sink: pa.NativeFile, delimiter: str) -> None:
+    for number, table in enumerate(tables):
+        names = storage.spreadsheet_safe(pa.array(table.column_names)).to_pylist()
+        flat = pa.table([_flat(column) for column in table.columns], names=names)
+        how = pyarrow.csv.WriteOptions(include_header=number == 0, delimiter=delimiter)
+        pyarrow.csv.write_csv(flat, sink, how)
+
+
+def _flat(column: pa.ChunkedArray) -> pa.Array:
+    array = plain_array(column)
+    kind = array.type
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        return array
+    if is_list(kind):
+        array = array.cast(pa.list_(pa.string()))
+        if array.values.null_count:  # one null would blank the whole list
+            array = pa.array([c and list(filter(None, c)) for c in array.to_pylist()], array.type)
+        array = pc.binary_join(array, " ")
+    elif pa.types.is_date(kind) or pa.types.is_decimal(kind):
+        array = cells.clean_text(array)
+    elif not pa.types.is_string(kind):
+        array = pa.array(map(object_text, array.to_pylist()), pa.string())
+    return storage.spreadsheet_safe(array)

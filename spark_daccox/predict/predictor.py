@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -49,7 +49,8 @@ NOTES = {
 class NewRows(ScoredRows):
     """Without a time column, a row's values hold from its start for as long as is asked."""
 
-    is_placed: Bools | None = None  # the rows that have their times and their id, if any are read
+    _: KW_ONLY
+    is_placed: Bools  # the rows that have their times and their id, if any are read
     outcome: FollowUp | None = None  # for residuals; its stop is NaN where a row lacks it
     keys: np.ndarray | None = None
 
@@ -102,7 +103,7 @@ class Predictor:
             own = chunk.follow
             ends = spread(chunk, n, own.stop, np.nan), spread(chunk, n, own.event)
             outcome = FollowUp(*ends, spread(chunk, n, own.start), stratum=follow.stratum)
-        return NewRows(**vars(rows) | {"follow": follow}, is_placed=is_placed, outcome=outcome)
+        return NewRows(**vars(replace(rows, follow=follow)), is_placed=is_placed, outcome=outcome)
 
     def with_days(self, rows: NewRows, lookup: Lookup | None) -> NewRows:
         stop = np.minimum(rows.follow.stop, max(self.times, default=0.0))
@@ -228,7 +229,6 @@ def _chance(kind: str, forecast: Forecast, spells: Spells, time: float, n: int) 
 
 
 def _starts(rows: NewRows, unknown: float) -> Floats:
-    assert rows.is_placed is not None
     start = -np.inf if rows.follow.start is None else rows.follow.start
     return np.where(rows.is_placed, start, unknown)
 

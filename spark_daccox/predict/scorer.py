@@ -1,19 +1,22 @@
-"""From a table's rows to their linear predictors, by day or by period. This runs on the workers."""
+"""Rows with their linear predictors, by day or by period, and how to bring a subject's together."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
-from spark_daccox.arrays import Bools, Floats, Hashes, Ints, offsets, run_starts
+from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Matrix, offsets, run_starts
 from spark_daccox.cox.rows import Days, FollowUp
+from spark_daccox.data import groups
 from spark_daccox.data.chunk import Chunk, Parsing, parse
 from spark_daccox.data.exposures import Lookup, Window
 from spark_daccox.data.roles import Roles
+from spark_daccox.engines.base import Dataset
 from spark_daccox.terms.columns import as_numbers
 from spark_daccox.terms.model_terms import Terms
 
@@ -60,7 +63,7 @@ class ScoredRows(ByRow):
 
     eta: Floats  # (rows, fits), of the static terms and the offset; NaN if a value is missing
     days: Days | None = None  # what each adds to `eta` and then, with `terms`, its own terms
-    terms: Floats | None = None  # the static ones, if intervals need them
+    terms: Matrix = None  # the static ones, if intervals need them
     multipliers: Floats | None = None  # these three give the days
     daily_key: Hashes | None = None
     index_day: Floats | None = None
@@ -178,3 +181,34 @@ def spread(chunk: Chunk, n_rows: int, values: np.ndarray | None, fill: float = 0
     whole = np.full((n_rows, *values.shape[1:]), fill, values.dtype)
     whole[chunk.kept] = values
     return whole
+
+
+U = TypeVar("U")
+
+
+def together(
+    items: Dataset[Any],
+    labels: Callable[[Any], Hashes],
+    join: Callable[[list[Any]], U],
+    n_rows: int,
+    n_bytes: float,
+    likely_share: float = 1.0,
+) -> Dataset[U]:
+    """`join(parts)`, where rows with the same label are in the same call. An item has `take`."""
+    count = max(groups.count_for_rows(n_rows), groups.count_for_bytes(n_bytes))
+    parts = items.flat_map(
+        lambda item: ((key, item.take(at)) for key, at in groups.split(labels(item), count))
+    )
+    return parts.regroup(lambda _, some: [join(some)], count, n_bytes, likely_share=likely_share)
+
+
+def cluster_sums(values: Dataset[pd.DataFrame], n_rows: int, width: int) -> Dataset[Floats]:
+    """From frames whose index is the cluster, matrices with a row for each whole cluster."""
+    return together(
+        values,
+        lambda frame: frame.index.to_numpy(),
+        lambda frames: pd.concat(frames).groupby(level=0).sum().to_numpy(),
+        n_rows,
+        8 * (width + 1) * n_rows,
+        likely_share=0.1,
+    )

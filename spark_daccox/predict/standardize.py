@@ -29,7 +29,6 @@ from spark_daccox.phrases import Count, listed, plural
 from spark_daccox.predict.aalen_johansen import risk_limits
 from spark_daccox.predict.contrast import Differences, column_named
 from spark_daccox.predict.forecast import Forecast, Spells, se_and_df
-from spark_daccox.predict.grouping import cluster_sums
 from spark_daccox.predict.inputs import (
     Scored,
     check_baseline,
@@ -37,7 +36,7 @@ from spark_daccox.predict.inputs import (
     read_for,
     require_baseline,
 )
-from spark_daccox.predict.scorer import ByRow, ScoredRows, Scorer
+from spark_daccox.predict.scorer import ByRow, ScoredRows, Scorer, cluster_sums
 from spark_daccox.support.settings import COMMA_HINT, suggestion
 from spark_daccox.terms.expression import inputs_of
 
@@ -296,7 +295,7 @@ class _Scenarios:
             ).sum()
             if given is not None:
                 # Another stratum has its own baseline, and so its own value of such a sum.
-                is_apart = is_inestimable(np.subtract(rows.terms, given.terms), self.aliases)
+                is_apart = is_inestimable(rows.terms - given.terms, self.aliases)
                 inestimable[k] = (is_apart & (strata == given.follow.strata())).sum()
             is_used = scorer.is_complete(rows, stop)  # the days are the same in each setting
             is_short |= is_used & (forecast.baseline.ends(strata) < stop)

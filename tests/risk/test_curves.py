@@ -13,7 +13,7 @@ from truth import intervals, patients
 
 from spark_daccox import DacCoxWarning, DataError, survival_curves
 from spark_daccox.cli import main
-from spark_daccox.predict.observed import CurveOptions
+from spark_daccox.predict.survival_curves import CurveOptions
 from spark_daccox.support import settings
 
 TIMES = [2, 5, 9]
