@@ -25,8 +25,7 @@ from spark_daccox.many.heterogeneity import Estimates, heterogeneity
 from spark_daccox.many.rows import SharedTable, SharingEngine, Subgroup
 from spark_daccox.method.problem import DacFit
 from spark_daccox.options import Options
-from spark_daccox.predict.survival_curves import CurveOptions, observe
-from spark_daccox.predict.survival_curves import SurvivalCurves
+from spark_daccox.predict.survival_curves import CurveOptions, SurvivalCurves, observe
 from spark_daccox.support.session import follows_interrupt
 from spark_daccox.terms.expression import inputs_of
 from spark_daccox.terms.formula import Formula

@@ -20,8 +20,7 @@ from spark_daccox.data.prepared import ties_of
 from spark_daccox.data.reading import Input
 from spark_daccox.data.roles import Roles
 from spark_daccox.data.subjects import check_subjects
-from spark_daccox.engines.base import Dataset, Engine, NewColumns, Output
-from spark_daccox.engines.base import write_parquet
+from spark_daccox.engines.base import Dataset, Engine, NewColumns, Output, write_parquet
 from spark_daccox.errors import DataError, warn
 from spark_daccox.fit.result import Baseline, Result
 from spark_daccox.io import cells, storage

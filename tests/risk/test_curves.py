@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import re
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,6 @@ from truth import intervals, patients
 
 from spark_daccox import DacCoxWarning, DataError, survival_curves
 from spark_daccox.cli import main
-from spark_daccox.predict.survival_curves import CurveOptions
-from spark_daccox.support import settings
 
 TIMES = [2, 5, 9]
 RISKS = ["risk", "lower", "upper"]
@@ -190,6 +189,7 @@ def test_a_third_outcome_left_as_censoring_is_pointed_out():
 
 
 def test_the_signature_and_the_example():
-    assert set(survival_curves.__wrapped__.__kwdefaults__) == set(settings.names(CurveOptions))
+    described = set(re.findall(r"^\s*- `(\w+)`", survival_curves.__doc__, re.MULTILINE))
+    assert set(inspect.unwrap(survival_curves).__kwdefaults__) == described
     example = doctest.DocTestParser().get_doctest(survival_curves.__doc__, {}, "example", None, 0)
     assert doctest.DocTestRunner().run(example) == (0, 4)

@@ -131,6 +131,20 @@ def test_daily_exposures_give_what_a_row_a_day_gives(joining):
     assert_allclose(*(t.observed @ t.n / 600 for t in judged), atol=2e-3)
 
 
+def test_intervals_follow_a_subject_along_both_its_rows_and_its_days(joining):
+    frame, daily = with_exposures(300)
+    frame = with_deaths(frame)
+    early = frame.assign(start=0, time=frame.time.clip(upper=5))
+    early["outcome"] = frame.outcome.where(frame.time <= 5, "censored")
+    split = pd.concat([early, frame[frame.time > 5].assign(start=5)])
+    new = frame[frame.time > 12][:5]
+    want = competing(frame, ["age"], daily=daily, **DAILY).predict(new, 12, intervals=True)
+    model = competing(split, ["age"], daily=daily, start="start", id="id", **DAILY)
+    got = model.predict(split[split.id.isin(new.id)], 12, intervals=True).groupby("id").first()
+    for name in ("survival_12", "incidence_12"):
+        assert_allclose(limits(got, name), limits(want, name), atol=1e-6)
+
+
 @pytest.mark.parametrize("days", [None, 12])
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_residuals_equal_rs(days, ties):

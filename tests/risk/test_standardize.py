@@ -1,5 +1,6 @@
 """Standardized risks, against the mean of predictions and against leaving out each cluster."""
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -57,6 +58,18 @@ def test_a_stratum_and_a_daily_model(joining):
         model.standardize(frame, {"pm": [5, 10]}, 10)
     with pytest.warns(DacCoxWarning, match="exposure table lacks a day"):
         model.standardize(frame, SEXES, 10, daily=daily[daily.zip != "02115"])
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "area"}])
+def test_memory_does_not_grow_as_the_square_of_the_risks_asked_for(options):
+    frame = patients(200, days=30).assign(area=lambda d: d.id % 40)
+    model, times = fit(frame, **options), np.arange(1, 41) / 2
+    tracemalloc.start()
+    got = model.standardize(frame, {"age": range(50, 90)}, times)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * len(got) ** 2 / 2
+    assert_allclose(got[-1:], model.standardize(frame, {"age": [50, 89]}, 20)[-1:])
 
 
 def test_whole_weights_act_as_repeated_rows():

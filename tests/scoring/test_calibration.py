@@ -130,6 +130,23 @@ def test_thinning_leaves_the_observed_risk_exact(sharing, monkeypatch):
     want = model.evaluate(frame, 12).calibration
     monkeypatch.setattr("spark_daccox.fit.curves.MOST_POINTS", 10)
     assert_allclose(model.evaluate(frame, 12).calibration, want, rtol=1e-10)
+    monkeypatch.setattr("spark_daccox.data.life_table.MOST_CELLS", 500)
+    got = model.evaluate(frame, 12).calibration
+    assert_allclose(got.observed, want.observed, rtol=1e-10)
+    assert_allclose(got, want, rtol=0.01)
+
+
+def test_the_expected_risk_survives_a_predictor_that_drifts_far():
+    """A trend that everyone shares moves the baseline, and no risk."""
+    frame = patients(600, days=20)
+    rows = frame.loc[frame.index.repeat(frame.time.astype(int))]
+    day = rows.groupby("id").cumcount()
+    rows = rows.assign(start=day, time=day + 1, event=rows.event * (rows.time == day + 1))
+    got, want = (
+        fit(table, ["age"], start="start", id="id", offset="o").evaluate(table, 15).calibration
+        for table in (rows.assign(o=-3.0 * day), rows.assign(o=0.0))
+    )
+    assert_allclose(*(t.predicted @ t.n for t in (got, want)), rtol=0.05)
 
 
 @pytest.mark.parametrize("cluster", ["id", "family"])
