@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from spark_daccox.arrays import Bools, Floats, Ints
-from spark_daccox.cox import schoenfeld
+from spark_daccox.cox import residuals
 from spark_daccox.cox.rows import FollowUp
 from spark_daccox.data.life_table import EVENTS, EXITS, LifeTable, life_table
 from spark_daccox.data.packing import Packed
@@ -194,8 +194,10 @@ def _over_time(
     cuts, exchange, shared = ends[:-1] + pooled.tolerance, None, np.zeros(p)
     if sharing := blocks.sharing(name, p):
         exchange, points = sharing.gather(beta, moments=True)
-        shared = schoenfeld.means_by_bin(points, sharing.shared_times.time, cuts)
-    sums = blocks.total(partial(schoenfeld.by_bin, beta=beta, exchange=exchange, cuts=cuts), name)
+        shared = residuals.means_by_bin(points, sharing.shared_times.time, cuts)
+    sums = blocks.total(
+        partial(residuals.schoenfeld_by_bin, beta=beta, exchange=exchange, cuts=cuts), name
+    )
     weight, inverse = sums[:, :1], refit.factor.solve(np.eye(p))
     share = weight / weight.sum()
     coef = beta + (sums[:, 2:] - shared) @ inverse / share
