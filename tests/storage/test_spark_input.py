@@ -224,5 +224,5 @@ def test_executors_import_the_shipped_package(spark):
     opening.ship_package(spark)
     opening.ship_package(spark.newSession())
     names = spark.range(1, numPartitions=1).mapInArrow(find, "name string").collect()
-    assert ("spark_daccox/engines/spark/shipping.py",) in names
+    assert ("spark_daccox/engines/spark/jobs.py",) in names
     assert not any("__pycache__" in name for (name,) in names)
