@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats, Ints, narrow, offsets, search_within
+from spark_daccox.cached import cached_property
 from spark_daccox.cox.cells import Bounds, Grid, SharedTimes
 from spark_daccox.cox.design import Design
 from spark_daccox.cox.risk_sets import (
@@ -18,6 +19,8 @@ from spark_daccox.cox.risk_sets import (
     with_censoring,
 )
 from spark_daccox.cox.rows import Days, FollowUp, Rows, Ties
+
+BAND = 600.0  # of log risks: a band's risks and their squares stay within the range of floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +101,14 @@ class Outcome:
             return np.ones(len(self.deaths))
         return self.per_spell(self.follow.weight)[self.deaths]
 
-    def death_counts(self) -> Ints:
-        """At each time."""
+    @cached_property
+    def events(self) -> tuple[Ints, Floats]:
+        """At each time: their number, and their weight."""
         people = None if self.people is None else self.people[self.deaths]
-        return np.bincount(self.death_time, people, len(self.grid)).astype(np.int64)
+        count, weight = (
+            np.bincount(self.death_time, w, len(self.grid)) for w in (people, self.death_weights())
+        )
+        return count.astype(np.int64), weight.astype(float)
 
     def at_risk(self, weight: Floats | None = None) -> Floats:
         """The number of spells at risk at each time, or their total weight."""
@@ -128,6 +135,32 @@ def _by_day(
     return np.minimum(a, b), b, np.repeat(event, days.count) & (b == exit_) & (a < b)
 
 
+class LogRisks:
+    """Each spell's linear predictor, with its offset."""
+
+    def __init__(self, eta: Floats, outcome: Outcome) -> None:
+        self._eta, self._outcome, self.of_events = eta, outcome, eta[outcome.deaths]
+        self.shifts = [0.0]  # of the bands that hold them, from the top down
+        if not max(eta.max(initial=0), -eta.min(initial=0)) < 0.45 * BAND:
+            middles = np.unique(np.round(eta[np.isfinite(eta)] / BAND)) * BAND
+            self.shifts = np.union1d(middles, np.r_[middles - BAND, 0])[::-1].tolist()
+        self._risks: dict[float, Floats] = {}
+
+    def risks(self, shift: float) -> Floats:
+        """Times the weights, and divided by exp(shift)."""
+        if shift in self._risks:
+            return self._risks[shift]
+        outcome = self._outcome
+        # A larger risk is at no time of this band, and need only stay finite.
+        risk = np.minimum(self._eta - shift if shift else self._eta, 0.6 * BAND)
+        np.exp(risk, out=risk)
+        risk[outcome.idle] = 0
+        if outcome.follow.weight is not None:
+            risk *= outcome.per_spell(outcome.follow.weight)
+        self._risks = {shift: risk}
+        return risk
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """The covariates know nothing of the outcome, so `replace(block, outcome=...)` reuses them."""
@@ -135,18 +168,19 @@ class Block:
     design: Design
     days: Days | None
     outcome: Outcome
-    _last: dict[bytes, Floats] = field(default_factory=dict, init=False)
+    _last: dict[bytes, LogRisks] = field(default_factory=dict, init=False)
 
-    def log_risks(self, beta: Floats) -> Floats:
-        """Of each spell. With shared times one pass asks again, so the last answer is kept."""
-        if (eta := self._last.get(beta.tobytes())) is None:
+    def log_risks(self, beta: Floats) -> LogRisks:
+        """With shared times one pass asks again, so the last answer is kept."""
+        if (found := self._last.get(beta.tobytes())) is None:
             eta, offset = self.design.opened().dot(beta), self.outcome.follow.offset
             if offset is not None:
                 eta += self.outcome.per_spell(offset)
+            found = LogRisks(eta, self.outcome)
             if self.outcome.grid.n_shared and self.days is None:
                 self._last.clear()
-                self._last[beta.tobytes()] = eta
-        return eta
+                self._last[beta.tobytes()] = found
+        return found
 
     def event_totals(self, weight: Floats | float = 1.0) -> Floats:
         """The sum of each centred column over the events."""

@@ -7,6 +7,8 @@ between a unit's spells are stored once per unit. Indicators stay sparse.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 from scipy import sparse
@@ -66,13 +68,12 @@ class Design:
 
     def dot(self, beta: Floats, per_unit: bool | None = None) -> Floats:
         """X beta by spell, from all parts or from one kind."""
-        total = np.zeros(self.n_spells)
+        totals = []
         for kind in (True, False) if per_unit is None else (per_unit,):
-            products = [p.dot(beta) for p in self.parts if p.per_unit == kind]
-            if products:
-                summed = sum(products[1:], products[0])
-                total += self.to_spells(summed) if kind else summed
-        return total
+            if products := [p.dot(beta) for p in self.parts if p.per_unit == kind]:
+                summed = reduce(iadd, products)
+                totals.append(self.to_spells(summed) if kind else summed)
+        return reduce(iadd, totals) if totals else np.zeros(self.n_spells)
 
     def transposed_dot(self, by_spell: Floats) -> Floats:
         total = np.zeros(self.n_terms)

@@ -17,14 +17,13 @@ import numpy as np
 from scipy import sparse
 
 from spark_daccox.arrays import Bools, Floats, Ints, Sums, offsets, quietly, ranges, symmetric
-from spark_daccox.cox.block import Block, Outcome
+from spark_daccox.cox.block import BAND, Block, LogRisks, Outcome
 from spark_daccox.cox.design import Design
 from spark_daccox.cox.gram import nested_information, weighted_gram
 from spark_daccox.cox.hazards import Exchange, Hazards, RiskSums
 from spark_daccox.cox.risk_sets import NestedRiskSets
 
-_BAND = 600.0  # of log risks: a band's risks and their squares stay within the range of floats
-TINY = np.exp(-_BAND / 2)  # a risk set below this is left to a later band
+TINY = np.exp(-BAND / 2)  # a risk set below this is left to a later band
 MOST_BANDS = 64
 
 TimeWeight = Callable[[Floats], Floats]
@@ -63,38 +62,26 @@ class Risks:
     """
 
     def __init__(
-        self, block: Block, eta: Floats, shift: float, pending: Bools, exchange: Exchange | None
+        self, block: Block, eta: LogRisks, shift: float, pending: Bools, exchange: Exchange | None
     ) -> None:
         self.outcome = outcome = block.outcome
         self.design, self.shift, self.exchange = block.design.opened(), shift, exchange
         self.pending = self.left_over = (
             pending  # `left_over` are those left over, once the sums are known
         )
-        self.death_eta, self.death_weight = eta[outcome.deaths] - shift, outcome.death_weights()
-        # A larger risk is at no time of this band, and need only stay finite.
-        self.risk = np.minimum(eta - shift if shift else eta, 0.6 * _BAND)
-        np.exp(self.risk, out=self.risk)
-        self.risk[outcome.idle] = 0
-        if outcome.follow.weight is not None:
-            self.risk *= outcome.per_spell(outcome.follow.weight)
+        self.death_eta, self.death_weight = eta.of_events - shift, outcome.death_weights()
+        self.risk = eta.risks(shift)
 
     def sums(self, moments: bool, shared: bool = False) -> RiskSums:
         """Over this block's spells, at all its times or at the `shared` ones."""
         outcome, grid = self.outcome, self.outcome.grid
         sets, at = (outcome.shared_sets, ~grid.own) if shared else (outcome.risk_sets, slice(None))
-        count = outcome.death_counts()
+        count, weight = outcome.events
         # Other blocks may have events at a shared time.
         is_tied = (count > grid.own) & (grid.own != shared) & outcome.efron
-        by_event = self.death_weight, self.risk[outcome.deaths]
-        weight, dying = (np.bincount(outcome.death_time, w, len(grid))[at] for w in by_event)
-        at_risk = sets.risk_sums(np.bincount(sets.group, self.risk, sets.n_groups) * 1.0)
-        sums = RiskSums(
-            count[at],
-            weight.astype(float),
-            at_risk,
-            dying.astype(float),
-            np.flatnonzero(is_tied[at]),
-        )
+        dying = np.bincount(outcome.death_time, self.risk[outcome.deaths], len(grid)).astype(float)
+        at_risk = sets.risk_sums(np.bincount(sets.group, self.risk, sets.n_groups).astype(float))
+        sums = RiskSums(count[at], weight[at], at_risk, dying[at], np.flatnonzero(is_tied[at]))
         if not moments:
             return sums
         by_group = self.design.group_sums(sets.group, sets.n_groups, self.risk)
@@ -139,14 +126,6 @@ class Risks:
         return np.multiply(cumulative, self.risk, out=cumulative)
 
 
-def shifts_for(eta: Floats) -> list[float]:
-    """Of the bands that hold these log risks, from the top down."""
-    if max(eta.max(initial=0), -eta.min(initial=0)) < 0.45 * _BAND:
-        return [0.0]
-    middles = np.unique(np.round(eta[np.isfinite(eta)] / _BAND)) * _BAND
-    return np.union1d(middles, np.r_[middles - _BAND, 0])[::-1].tolist()
-
-
 def bands(block: Block, beta: Floats, exchange: Exchange | None) -> Iterator[Risks]:
     """Nearly always just one. Ask for each one's hazards before the next."""
     eta, grid = block.log_risks(beta), block.outcome.grid
@@ -154,7 +133,7 @@ def bands(block: Block, beta: Floats, exchange: Exchange | None) -> Iterator[Ris
         set() if exchange is None else set(exchange.shift[exchange.at_risk[:, 0] != 0].tolist())
     )
     pending, count = grid.own, 0
-    for shift in sorted({*shifts_for(eta), *shared}, reverse=True):
+    for shift in sorted({*eta.shifts, *shared}, reverse=True):
         if pending.any() or shift in shared or not (count or shared):
             if (count := count + 1) > MOST_BANDS:
                 break

@@ -22,7 +22,6 @@ from spark_daccox.cox.likelihood import (
     TimeWeight,
     bands,
     row_sums,
-    shifts_for,
 )
 from spark_daccox.cox.rows import Ties
 from spark_daccox.cox.spans import Spans
@@ -75,7 +74,7 @@ def time_sums(block: Block, beta: Floats, moments: bool) -> TimeSums:
     shifts, events = np.full(grid.n_shared, _NOBODY), np.zeros((grid.n_shared, 2))
     at_risk, dying = np.zeros((2, grid.n_shared, 1 + moments * len(beta)))
     at, pending = grid.shared_at, np.ones(len(grid.shared_at), bool)
-    for shift in shifts_for(eta)[:MOST_BANDS] if len(at) else ():
+    for shift in eta.shifts[:MOST_BANDS] if len(at) else ():
         sums = Risks(block, eta, shift, grid.own, None).sums(moments, shared=True)
         events[at] = np.c_[sums.count, sums.weight]
         has = pending & (sums.at_risk != 0)  # a tiny time keeps these unless a later band has more

@@ -34,10 +34,8 @@ class TimeBins:
         outcome = block.outcome
         grid, counts = outcome.grid, np.zeros((2, len(self.strata), len(self.cuts) + 1))
         cells = self.of(grid.strata[grid.stratum], grid.time)
-        np.add.at(counts[0], cells, outcome.death_counts())
-        np.add.at(
-            counts[1], cells, np.bincount(outcome.death_time, outcome.death_weights(), len(grid))
-        )
+        for table, by_time in zip(counts, outcome.events, strict=True):
+            np.add.at(table, cells, by_time)
         return counts
 
     def joined(self, events: Floats, least: int, room: int, are_clustered: bool) -> Spans:
