@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats, Ints, narrow, offsets, search_within
-from spark_daccox.cached import cached_property
 from spark_daccox.cox.cells import Bounds, Grid, SharedTimes
 from spark_daccox.cox.design import Design
 from spark_daccox.cox.risk_sets import (

@@ -18,7 +18,7 @@ _DIGITS = 10  # BLAS can round the same row differently in different places
 
 
 @dataclass(frozen=True, eq=False)
-class Contestants:
+class RankedSpells:
     """Spells that outlive the events at times [a, b), and that have one at `dies`, or -1."""
 
     score: Floats
@@ -27,22 +27,22 @@ class Contestants:
     b: Ints
     dies: Ints
 
-    def take(self, rows: Ints) -> Contestants:
-        return Contestants(*(array[rows] for array in vars(self).values()))
+    def take(self, rows: Ints) -> RankedSpells:
+        return RankedSpells(*(array[rows] for array in vars(self).values()))
 
     @staticmethod
-    def concat(parts: Sequence[Contestants]) -> Contestants:
+    def concat(parts: Sequence[RankedSpells]) -> RankedSpells:
         columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return Contestants(*map(np.concatenate, columns))
+        return RankedSpells(*map(np.concatenate, columns))
 
-    def merged(self) -> Contestants:
+    def merged(self) -> RankedSpells:
         """Equal spells as one, if there are many: a tied score cannot be split among ranges."""
         if len(np.unique(self.score[:2000])) > 1000 or not len(self.score):
             return self
         ordered = self.take(np.lexsort((self.dies, self.b, self.a, self.score)))
         first = np.flatnonzero(run_starts(ordered.score, ordered.a, ordered.b, ordered.dies))
         one = ordered.take(first)
-        return Contestants(
+        return RankedSpells(
             one.score, np.add.reduceat(ordered.weight, first), one.a, one.b, one.dies
         )
 
@@ -115,7 +115,7 @@ def scores(block: Block, beta: Floats) -> Floats:
     return np.round(eta, _DIGITS)
 
 
-def contestants(block: Block, beta: Floats) -> tuple[Contestants, Contestants]:
+def ranked_spells(block: Block, beta: Floats) -> tuple[RankedSpells, RankedSpells]:
     """The block's spells on its own times, and on the shared times."""
     grid, (a, b) = block.outcome.grid, block.outcome.risk_sets.spans()
     b[block.outcome.deaths] -= 1
@@ -128,9 +128,9 @@ def contestants(block: Block, beta: Floats) -> tuple[Contestants, Contestants]:
     rank = np.r_[0, np.cumsum(is_shared)]
     count = np.maximum(rank[b] - rank[a], 0)
     first = np.where(count > 0, np.r_[grid.shared_at, 0][rank[a]], 0).astype(np.int32)
-    shared = Contestants(score, weight, first, (first + count).astype(np.int32), dies[1])
+    shared = RankedSpells(score, weight, first, (first + count).astype(np.int32), dies[1])
     counts = np.flatnonzero((count > 0) | (dies[1] >= 0))
-    return Contestants(score, weight, a, b, dies[0]), shared.take(counts)
+    return RankedSpells(score, weight, a, b, dies[0]), shared.take(counts)
 
 
 def across_ranges(ranges: Sequence[tuple[Floats, Floats]]) -> Floats:

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from spark_daccox.arrays import Floats, Hashes, Ints, find, quietly, run_starts
-from spark_daccox.cached import cached_property
 from spark_daccox.cox.block import Block
 from spark_daccox.cox.hazards import Exchange, Hazards
 from spark_daccox.cox.likelihood import bands
 
-EVENTS, HAZARD, VARIANCE, RELIEF = range(4)
+EVENTS, HAZARD, VARIANCE, TIED_PART = range(4)
 _RANGE_ERROR = 9e-4  # with `Resolution.relative`, 0.1% in all
 _ABSOLUTE_ERROR = 0.0025  # for a time range and again for its stratum, so 0.5% in all
 
@@ -38,9 +38,9 @@ class Resolution:
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """What each event time adds: its events, its hazard, that hazard's variance, and the relief.
+    """What each event time adds: its events, its hazard, that hazard's variance, and the tied part.
 
-    Under Efron's ties, the relief is the part of the hazard that the time's own events escape.
+    Under Efron's ties, the tied part is the part of the hazard that the time's own events escape.
     """
 
     stratum: Hashes
@@ -54,12 +54,12 @@ class Steps:
     ) -> Steps:
         """With `product`, -log of Kaplan-Meier's factor, with Greenwood's variance."""
         sums, variance = hazards.sums, np.exp(np.log(hazards.variance()) - 2 * shift)
-        hazard, relief = np.exp(np.log([hazards.hazard, hazards.relief]) - shift)
+        hazard, tied_part = np.exp(np.log([hazards.hazard, hazards.tied_part]) - shift)
         if product:
             share = np.minimum(hazards.weight / sums.at_risk, 1 - 1e-15)
             hazard, variance = -np.log1p(-share), share / (1 - share) / sums.at_risk
         has = hazards.weight > 0
-        return Steps(stratum[has], time[has], np.c_[sums.count, hazard, variance, relief][has])
+        return Steps(stratum[has], time[has], np.c_[sums.count, hazard, variance, tied_part][has])
 
     @staticmethod
     def joined(parts: Sequence[Steps]) -> Steps:

@@ -45,8 +45,8 @@ class Hazards:
         self._second, self._second_f, self._second_ff = weight.copy(), means[4], means[5]
         self._first[tied], self._second[tied] = means[1], means[3]
         self.hazard = self._first / self._total
-        self.relief = np.zeros(len(weight))  # the part of the hazard that the dying escape
-        self.relief[tied] = self._first_f / self._total[tied]
+        self.tied_part = np.zeros(len(weight))  # the part of the hazard that the dying escape
+        self.tied_part[tied] = self._first_f / self._total[tied]
 
     @staticmethod
     def none(n_times: int, n_terms: int) -> Hazards:
@@ -78,7 +78,7 @@ class Hazards:
         return weighted_gram(mean, self._second)
 
     def residual_terms(self) -> Floats:
-        """(3, times, terms): m times the hazard, m times the relief, and the events' average m."""
+        """(3, times, terms): m times the hazard and its tied part, and the events' average m."""
         tied = self.sums.tied
         mean, dying = self._means()
         terms = np.zeros((3, *mean.shape))
@@ -115,7 +115,7 @@ class Exchange:
         Floats  # of w and wx over all blocks; for a time range, of the rows that pass through it
     )
     hazard: Floats  # for a time range, the total over its times
-    relief: Floats
+    tied_part: Floats
     residual_terms: Floats | None = None
     by_span: Floats | None = None  # a time range's hazard in each of the baseline's spans of time
 

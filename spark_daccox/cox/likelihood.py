@@ -117,12 +117,15 @@ class Risks:
 
     def expected(self, hazards: Hazards) -> Floats:
         """wΛ: the events expected of each spell. It fills in the hazards at the shared times."""
-        outcome, hazard, relief = self.outcome, hazards.hazard, hazards.relief
+        outcome, hazard, tied_part = self.outcome, hazards.hazard, hazards.tied_part
         if self.exchange is not None:
             here, there = self.exchange.in_band(outcome.grid, self.shift)
-            hazard[here], relief[here] = self.exchange.hazard[there], self.exchange.relief[there]
+            hazard[here], tied_part[here] = (
+                self.exchange.hazard[there],
+                self.exchange.tied_part[there],
+            )
         cumulative = outcome.risk_sets.accumulate(hazard).take(outcome.risk_sets.group)
-        cumulative[outcome.deaths] -= relief[outcome.death_time]
+        cumulative[outcome.deaths] -= tied_part[outcome.death_time]
         return np.multiply(cumulative, self.risk, out=cumulative)
 
 
@@ -206,8 +209,8 @@ def _suits_one_update(design: Design, outcome: Outcome) -> bool:
 
 def _one_update(risks: Risks, hazards: Hazards, expected: Floats) -> tuple[Floats, Floats]:
     outcome, sums, x = risks.outcome, hazards.sums, risks.design.parts[0].matrix
-    tied, relieved = sums.tied, risks.risk[outcome.deaths] * hazards.relief[outcome.death_time]
-    expected[outcome.deaths] += relieved
+    tied, by_ties = sums.tied, risks.risk[outcome.deaths] * hazards.tied_part[outcome.death_time]
+    expected[outcome.deaths] += by_ties
     grid, passing = outcome.grid, np.zeros(1 + x.shape[1])
     if risks.exchange is not None and grid.time_range >= 0:
         (passing,) = risks.exchange.passing(grid, risks.shift)
@@ -228,6 +231,6 @@ def _one_update(risks: Risks, hazards: Hazards, expected: Floats) -> tuple[Float
         only = RiskSums(count, weight, at_risk, dying, np.arange(len(tied)), *moments)
         at_risk = np.maximum(at_risk, TINY)
         matrix += weighted_gram(moments[0] / at_risk[:, None], hazards.hazard[tied] * at_risk)
-        matrix -= weighted_gram(x[outcome.deaths[relieved > 0]], relieved[relieved > 0])
+        matrix -= weighted_gram(x[outcome.deaths[by_ties > 0]], by_ties[by_ties > 0])
         matrix -= Hazards(only, hazards.weight[tied]).outer()
     return matrix, gross

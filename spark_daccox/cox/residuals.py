@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 from typing import cast
 
@@ -12,7 +12,6 @@ import numpy as np
 from scipy import sparse
 
 from spark_daccox.arrays import Floats, Hashes, Ints, Matrix, quietly
-from spark_daccox.cached import cached_property
 from spark_daccox.cox.block import Block, Outcome
 from spark_daccox.cox.cluster_sums import ClusterTable, Factors
 from spark_daccox.cox.design import Design
@@ -166,7 +165,7 @@ def _means(outcome: Outcome, terms: Floats) -> Floats:
     return np.concatenate([outcome.risk_sets.accumulate(terms[0]), terms[1], terms[2]])
 
 
-def _span_means(risks: Risks, hazard: Floats, relief: Floats, spans: Spans) -> Matrix:
+def _span_means(risks: Risks, hazard: Floats, tied_part: Floats, spans: Spans) -> Matrix:
     """A span is as a term that is 0 for everyone, and whose mean is -1 within it.
 
     Strata share their columns until the end, so the work does not grow with their number.
@@ -174,7 +173,7 @@ def _span_means(risks: Risks, hazard: Floats, relief: Floats, spans: Spans) -> M
     outcome, exchange = risks.outcome, risks.exchange
     grid, sets = outcome.grid, outcome.risk_sets
     strata = grid.strata[grid.stratum]
-    terms = -np.array([hazard, relief, np.ones(len(grid))])[:, :, None] * spans.marks(grid)
+    terms = -np.array([hazard, tied_part, np.ones(len(grid))])[:, :, None] * spans.marks(grid)
     if exchange is not None and exchange.by_span is not None:
         here, there = exchange.in_band(grid, risks.shift)
         is_range = exchange.by_span[there].any(axis=1)
@@ -209,12 +208,12 @@ class _Residuals:
         self.means = _means(outcome, terms)
         self.span_means = sparse.csr_matrix((len(self.means), 0))
         if spans is not None:
-            self.span_means = _span_means(risks, hazards.hazard, hazards.relief, spans)
+            self.span_means = _span_means(risks, hazards.hazard, hazards.tied_part, spans)
         spells, deaths, shape = np.arange(n), outcome.deaths, (n, len(self.means))
-        relief = outcome.risk_sets.n_groups + outcome.death_time
-        cells = np.r_[spells, deaths], np.r_[outcome.risk_sets.group, relief]
+        tied_part = outcome.risk_sets.n_groups + outcome.death_time
+        cells = np.r_[spells, deaths], np.r_[outcome.risk_sets.group, tied_part]
         self.expecting = sparse.csr_matrix((np.r_[risks.risk, -risks.risk[deaths]], cells), shape)
-        observing = sparse.csr_matrix((observed, (deaths, relief + len(outcome.grid))), shape)
+        observing = sparse.csr_matrix((observed, (deaths, tied_part + len(outcome.grid))), shape)
         self.scoring = self.expecting - observing
         if outcome.people is not None:  # so that a row's square is the sum of its people's
             root = np.sqrt(outcome.people)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Matrix, offsets, ranges, run_starts
-from spark_daccox.cached import cached_property
 
 RELATIVE_TOLERANCE = 1.5e-8  # the square root of the machine's precision, as in R
 

@@ -129,7 +129,7 @@ class Sharing:
         got: TimeSums = self.total(partial(time_sums, beta=beta, moments=moments))
         points = got.hazards(self.shared_times, self.efron, time_weight)
         at_risk = got.at_risk if self.shared_times.is_range.any() else got.at_risk[:, :1]
-        return Exchange(got.shift, at_risk, points.hazard, points.relief), points
+        return Exchange(got.shift, at_risk, points.hazard, points.tied_part), points
 
     @quietly
     def exchange(
@@ -172,7 +172,7 @@ class Sharing:
         sums = points.sums
         assert sums.at_risk_x is not None
         assert sums.dying_x is not None
-        expected = points.hazard @ sums.at_risk_x - points.relief[sums.tied] @ sums.dying_x
+        expected = points.hazard @ sums.at_risk_x - points.tied_part[sums.tied] @ sums.dying_x
         observed = event_sums @ np.r_[1, beta] - points.weight @ exchange.shift
         return float(observed + points.loglik), event_sums[1:] - expected
 

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from spark_daccox.arrays import Floats, Hashes, Ints, find, run_starts, search_within
-from spark_daccox.cached import cached_property
 from spark_daccox.cox.rows import FollowUp
 from spark_daccox.data.profile import Profile
 from spark_daccox.engines.base import Dataset

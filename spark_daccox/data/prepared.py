@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypedDict
 
 import numpy as np
 
 from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats
-from spark_daccox.cached import cached_property
 from spark_daccox.cox.rows import Ties, day_of
 from spark_daccox.data.blocks import RowCounts
 from spark_daccox.data.censoring import CensoringGroups, censoring_curves, censoring_groups

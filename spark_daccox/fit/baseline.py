@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats
-from spark_daccox.cox.curves import HAZARD, RELIEF, VARIANCE, Curves
+from spark_daccox.cox.curves import HAZARD, TIED_PART, VARIANCE, Curves
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.preparation import strata_may_be_patients
 from spark_daccox.data.prepared import Prepared
@@ -64,7 +64,7 @@ def baselines_of(
     baselines = []
     for hazard, coef, to_mean in zip(hazards, coefs, to_means, strict=True):
         kept, is_lone = _without_lone_strata(data, hazard, uncertain.robust)
-        kept.totals[:, [HAZARD, RELIEF]] *= to_mean
+        kept.totals[:, [HAZARD, TIED_PART]] *= to_mean
         kept.totals[:, VARIANCE] *= to_mean * to_mean * uncertain.weight_effect
         reference = float(data.mean @ coef + data.design_spec.mean_offset)
         names = [found.strata[stratum] for stratum in kept.strata.tolist()]

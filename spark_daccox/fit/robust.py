@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats, Hashes
-from spark_daccox.cached import cached_property
 from spark_daccox.cox import residuals
 from spark_daccox.cox.block import Block
 from spark_daccox.cox.hazards import Exchange

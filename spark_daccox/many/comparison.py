@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from spark_daccox.cached import cached_property
 from spark_daccox.errors import DataError
 from spark_daccox.many.collection import Collection, FitKey, file_name
 from spark_daccox.phrases import listed

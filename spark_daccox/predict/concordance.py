@@ -14,7 +14,7 @@ from scipy import special
 from spark_daccox import limits
 from spark_daccox.arrays import Floats, split_by
 from spark_daccox.cox.block import Block, pack
-from spark_daccox.cox.concordance import Contestants, across_ranges, contestants, scores
+from spark_daccox.cox.concordance import RankedSpells, across_ranges, ranked_spells, scores
 from spark_daccox.cox.rows import Rows, Ties
 from spark_daccox.data import groups
 from spark_daccox.data.blocks import Blocks
@@ -126,7 +126,7 @@ def _influence(
 ) -> list[pd.DataFrame]:
     block = pack(pieces, ties)
     outcome, follow = block.outcome, block.outcome.follow
-    each = contestants(block, np.ones(block.design.n_terms))[0].pairs_of_each() @ [1, -value]
+    each = ranked_spells(block, np.ones(block.design.n_terms))[0].pairs_of_each() @ [1, -value]
     by_row = np.bincount(outcome.per_spell(np.arange(len(follow))), each, len(follow))
     influence: Floats = np.multiply(by_row, split.spread(follow.strata()), dtype=float)
     if people is not None:
@@ -139,18 +139,18 @@ def _influence(
 
 def _within(beta: Floats, block: Block) -> list[tuple[Floats, int, Floats]]:
     has_own_times = block.outcome.grid.own.any()
-    pairs = contestants(block, beta)[0].pairs() if has_own_times else np.zeros(3)
+    pairs = ranked_spells(block, beta)[0].pairs() if has_own_times else np.zeros(3)
     score = scores(block, beta)
     return [(pairs, len(score), np.random.default_rng(0).choice(score, _SAMPLE_A_BLOCK))]
 
 
-def _by_range(beta: Floats, cuts: Floats, block: Block) -> Iterator[tuple[int, Contestants]]:
-    shared = contestants(block, beta)[1].merged()
+def _by_range(beta: Floats, cuts: Floats, block: Block) -> Iterator[tuple[int, RankedSpells]]:
+    shared = ranked_spells(block, beta)[1].merged()
     return ((key, shared.take(at)) for key, at in split_by(np.searchsorted(cuts, shared.score)))
 
 
 def _range(
-    n_shared: int, key: int, pieces: list[Contestants]
+    n_shared: int, key: int, pieces: list[RankedSpells]
 ) -> list[list[tuple[int, Floats, tuple[Floats, Floats]]]]:
-    joined = Contestants.concat(pieces)
+    joined = RankedSpells.concat(pieces)
     return [[(key, joined.pairs(), joined.by_time(n_shared))]]

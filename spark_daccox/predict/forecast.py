@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -15,7 +16,6 @@ from scipy import sparse, special
 
 from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats, Ints, find, quietly, run_starts
-from spark_daccox.cached import cached_property
 from spark_daccox.cox.curves import VARIANCE, Curves
 from spark_daccox.data.life_table import running_sum
 from spark_daccox.errors import DataError, warn

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from spark_daccox.cox.curves import RELIEF
+from spark_daccox.cox.curves import TIED_PART
 from spark_daccox.data.prepared import ties_of
 from spark_daccox.data.reading import Input
 from spark_daccox.data.roles import Roles
@@ -194,7 +194,7 @@ def _refuse_what_is_unknown(result: Result, run: PredictOptions) -> None:
             "Under Fine and Gray's model, a residual depends on the censoring of other rows, so "
             "--residuals is for cause-specific models. Fit without --fine-gray."
         )
-    if run.residuals and result.baseline and result.baseline.curves.totals.shape[1] <= RELIEF:
+    if run.residuals and result.baseline and result.baseline.curves.totals.shape[1] <= TIED_PART:
         raise DataError(
             "This model was saved by a release that kept too little for residuals. Fit it again."
         )

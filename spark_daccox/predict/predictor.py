@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from spark_daccox.arrays import Bools, Floats, Ints, find, quietly, run_starts
-from spark_daccox.cox.curves import RELIEF
+from spark_daccox.cox.curves import TIED_PART
 from spark_daccox.cox.rows import FollowUp
 from spark_daccox.data.chunk import Parsing, parse
 from spark_daccox.data.exposures import Lookup
@@ -206,10 +206,12 @@ class Predictor:
         expected = np.bincount(spells.owner, hazards, len(rows))
 
         # Under Efron's ties, an event escapes part of its own time's hazard.
-        relief = curves.at(strata, stop, RELIEF) - curves.at(strata, stop, RELIEF, before=True)
+        tied_part = curves.at(strata, stop, TIED_PART) - curves.at(
+            strata, stop, TIED_PART, before=True
+        )
         last_risk = np.zeros(len(rows))
         last_risk[spells.owner] = spells.risk[0]
-        expected = np.maximum(expected - follow.event * relief * last_risk, 0)
+        expected = np.maximum(expected - follow.event * tied_part * last_risk, 0)
 
         is_followed = follow.stop <= forecast.baseline.ends(strata)
         is_known = is_followed & self.scorer.is_complete(rows, stop)

@@ -7,13 +7,13 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spark_daccox.arrays import Floats
-from spark_daccox.cached import cached_property
 from spark_daccox.data.describing import EVERYONE, is_stratum
 from spark_daccox.errors import DataError
 from spark_daccox.fit import labels

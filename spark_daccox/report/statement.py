@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from spark_daccox.cached import cached_property
 from spark_daccox.fit import saving
 from spark_daccox.fit.result import Result
 from spark_daccox.phrases import plural

@@ -5,11 +5,11 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats, Ints, narrow, ranges
-from spark_daccox.cached import cached_property
 from spark_daccox.cox.rows import Days, FollowUp
 from spark_daccox.terms.columns import (
     Column,

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats
-from spark_daccox.cached import cached_property
 
 _TILE = 4096  # rows at once, so that their powers stay in the processor's cache
 

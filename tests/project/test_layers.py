@@ -10,7 +10,7 @@ from pathlib import Path
 import spark_daccox
 
 LAYERS = [
-    "version phrases arrays limits cached",
+    "version phrases arrays limits",
     "cox",
     "errors method",
     "support",

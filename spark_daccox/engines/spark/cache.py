@@ -18,13 +18,12 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spark_daccox import limits
-from spark_daccox.cached import cached_property
 from spark_daccox.engines.spark import transport
 from spark_daccox.engines.spark.jobs import Jobs
 from spark_daccox.errors import DataError, warn
