@@ -23,10 +23,10 @@ from spark_daccox.options import (
     in_python,
 )
 from spark_daccox.predict import effects, model_folder
-from spark_daccox.predict.contrast import Profile, contrast
+from spark_daccox.predict.contrast import ProfileLike, contrast
 from spark_daccox.predict.evaluation import Evaluation, evaluate
 from spark_daccox.predict.predict import Prediction
-from spark_daccox.predict.standardize import Values, standardize
+from spark_daccox.predict.standardize import ValuesByColumn, standardize
 from spark_daccox.report import display
 from spark_daccox.report.formats import ratio_name
 from spark_daccox.report.page import plots
@@ -159,7 +159,7 @@ class DacCoxModel:
         return wald_tests(self._result)
 
     @in_python
-    def contrast(self, a: Profile, b: Profile, time: float | None = None) -> pd.DataFrame:
+    def contrast(self, a: ProfileLike, b: ProfileLike, time: float | None = None) -> pd.DataFrame:
         """Profile `a` against `b`: `coef, se, hazard_ratio, lower, upper, p_value`.
 
         Each is a dict or a frame of input columns, and single values repeat. Columns left out
@@ -266,7 +266,7 @@ class DacCoxModel:
     def standardize(
         self,
         table: TableLike,
-        values: Values,
+        values: ValuesByColumn,
         times: Iterable[float] | float | str = (),
         *,
         daily: TableLike | None = None,

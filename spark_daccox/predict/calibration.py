@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from spark_daccox.arrays import Bools, Floats, Ints, offsets, quietly, split_by
+from spark_daccox.cox.curves import VARIANCE
 from spark_daccox.cox.rows import FollowUp, Rows
 from spark_daccox.data.life_table import LifeTable, life_table
 from spark_daccox.data.prepared import Prepared
@@ -171,14 +172,15 @@ def _table(
     data: Prepared, subjects: Dataset[_Subjects], deciles: _Deciles, people: float | None
 ) -> pd.DataFrame | None:
     time, options, follow = deciles.time, data.options, subjects.map(deciles.at_risk)
-    tolerance = data.timeline.ties.tolerance
-    counts = life_table(follow, data.source.profile, len(_GROUPS), tolerance, [time])
-    if counts is None:
-        return None
     n, events, weight, risk, reach, short = subjects.total(deciles.tally, "calibration")
-    predicted = risk / np.maximum(weight, 1e-300)
-    if not options.fine_gray and (options.start or data.timeline.is_daily or short.any()):
-        predicted = _expected(subjects, deciles, counts)
+    predicted, counts = risk / np.maximum(weight, 1e-300), None
+    by_time = not options.fine_gray and (options.start or data.timeline.is_daily or short.any())
+    if by_time or options.competing or people is None:
+        tolerance = data.timeline.ties.tolerance
+        counts = life_table(follow, data.source.profile, len(_GROUPS), tolerance, [time])
+        if counts is None:
+            return None
+        predicted = _expected(subjects, deciles, counts) if by_time else predicted
     if short.any():
         warn(
             "In the calibration at time {time}, {some} count only until the end of their "
@@ -203,24 +205,35 @@ def _expected(subjects: Dataset[_Subjects], deciles: _Deciles, table: LifeTable)
 
 
 def _observed(
-    data: Prepared, follow: Dataset[FollowUp], table: LifeTable, people: float | None
+    data: Prepared, follow: Dataset[FollowUp], table: LifeTable | None, people: float | None
 ) -> tuple[Floats, Bools]:
     """Each group's risk and its log-log interval, and whether everyone has had an event."""
-    estimate, options, end = AalenJohansen.of(table), data.options, np.full(len(_GROUPS), np.inf)
-    if people is None:
-        is_clustered = bool(data.source.parsing.roles.cluster)
-        variance = estimate.robust_variance(follow, data.source.profile.n_rows, is_clustered)
-    else:
-        variance = estimate.variance() / people
-    last = table.place(_GROUPS, end)
-    risk = estimate.risk[last]
-    if table.knots is not None and not options.competing:  # Kaplan-Meier's can still be exact
+    options, end = data.options, np.full(len(_GROUPS), np.inf)
+    if table is not None:
+        estimate, last = AalenJohansen.of(table), table.place(_GROUPS, end)
+        risk = estimate.risk[last]
+        has_ended = (estimate.free * (1 - estimate.either))[last] == 0
+        if people is None:
+            is_clustered, n_rows = (
+                bool(data.source.parsing.roles.cluster),
+                data.source.profile.n_rows,
+            )
+            variance = estimate.robust_variance(follow, n_rows, is_clustered)[last]
+        else:
+            variance = estimate.variance()[last] / people
+    # A curve's last step is exact however many the times, where a life table may be rounded.
+    if table is None or (table.knots is not None and not options.competing):
         timeline = replace(data.timeline.in_groups(len(_GROUPS)), is_daily=False, cuts=None)
         rows = follow.map(lambda own: _bare(replace(own, subject=None, cluster=None)))
-        risk = -np.expm1(-curves(rows, timeline, "Kaplan-Meier by decile", True).at(_GROUPS, end))
-    risk = np.where(last >= 0, risk, np.nan)
-    limits = risk_limits(risk, np.sqrt(variance[last]), options.level, bool(options.competing))
-    return np.array([risk, *limits]), (estimate.free * (1 - estimate.either))[last] == 0
+        km = curves(rows, timeline, "Kaplan-Meier by decile", True)
+        risk = -np.expm1(-km.at(_GROUPS, end))
+        has_ended = risk >= 1 - 1e-9
+        if people is not None:
+            variance = (1 - risk) ** 2 * km.at(_GROUPS, end, VARIANCE) / people
+    if table is not None:
+        risk = np.where(last >= 0, risk, np.nan)
+    limits = risk_limits(risk, np.sqrt(variance), options.level, bool(options.competing))
+    return np.array([risk, *limits]), has_ended
 
 
 def _each_a_subject(rows: ScoredRows) -> _Subjects:

@@ -30,8 +30,8 @@ from spark_daccox.terms.expression import ConstantDays, inputs_of
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import Period, Term
 
-Profile: TypeAlias = Mapping[str, object] | pd.DataFrame
-Cells = dict[str, list[str | None]]  # by column, as text
+ProfileLike: TypeAlias = Mapping[str, object] | pd.DataFrame
+ProfileText = dict[str, list[str | None]]  # by column, as text
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +39,12 @@ class Differences:
     """Where pairs of profiles differ. Each array has a row for each pair."""
 
     result: Result
-    sides: tuple[Cells, Cells]
+    sides: tuple[ProfileText, ProfileText]
     columns: dict[str, Bools]
     reads: dict[str, Bools]  # by column, the terms that read it
 
     @staticmethod
-    def of(result: Result, a: Profile, b: Profile) -> Differences:
+    def of(result: Result, a: ProfileLike, b: ProfileLike) -> Differences:
         first, second = _aligned(_cells(result, a), _cells(result, b))
         needs = [_needs(result.terms, term, first) for term in result.terms]
         columns = {name: _unlike(first[name], second[name]) for name in first}
@@ -113,7 +113,11 @@ class Differences:
 
 
 def contrast(
-    result: Result, a: Profile, b: Profile, time: float | None = None, is_curve: bool = False
+    result: Result,
+    a: ProfileLike,
+    b: ProfileLike,
+    time: float | None = None,
+    is_curve: bool = False,
 ) -> pd.DataFrame:
     """A curve may well be flat in places, as that of cut(age) is, so it is not warned of."""
     result = result.reported
@@ -199,7 +203,7 @@ def _spelt(result: Result, names: tuple[str, ...] | list[str]) -> list[str]:
     return [column_named(result, name) for name in inputs_of(names, result.terms.derived)]
 
 
-def _cells(result: Result, given: Profile) -> Cells:
+def _cells(result: Result, given: ProfileLike) -> ProfileText:
     """A frame may have other columns too. In a dict, an unknown name is a mistake."""
     if isinstance(given, pd.DataFrame):
         known = set(map(_loosely, columns_of(result)))
@@ -233,7 +237,7 @@ def _code_list(codes: object) -> str | None:
     return object_text(codes) or ""
 
 
-def _aligned(a: Cells, b: Cells) -> tuple[Cells, Cells]:
+def _aligned(a: ProfileText, b: ProfileText) -> tuple[ProfileText, ProfileText]:
     if alone := sorted(a.keys() ^ b.keys()):
         raise DataError(
             f"Only one of the profiles has {listed(alone)}. Give each column in both or neither."
@@ -256,13 +260,13 @@ def _unlike(a: list[str | None], b: list[str | None]) -> Bools:
     return np.array([x != y for x, y in zip(first, second, strict=True)])
 
 
-def _needs(terms: Terms, term: Term, given: Cells) -> list[str]:
+def _needs(terms: Terms, term: Term, given: ProfileText) -> list[str]:
     """A lag that the profile names stands for itself, and not for its column."""
     derived = {name: d for name, d in terms.derived.items() if name not in given}
     return inputs_of(term.columns, derived)
 
 
-def _ask_for_the_rest(terms: Terms, given: Cells, time: float | None) -> None:
+def _ask_for_the_rest(terms: Terms, given: ProfileText, time: float | None) -> None:
     for term in terms:
         if lacking := [name for name in _needs(terms, term, given) if name not in given]:
             raise DataError(
@@ -277,7 +281,7 @@ def _ask_for_the_rest(terms: Terms, given: Cells, time: float | None) -> None:
 
 
 def _values(
-    result: Result, terms: Terms, given: Cells, n: int, time: float | None, offset: str | None
+    result: Result, terms: Terms, given: ProfileText, n: int, time: float | None, offset: str | None
 ) -> tuple[Floats, Floats | float]:
     """(rows, terms), and the offset. A daily column has its value on every day."""
     derived = {name: d for name, d in terms.derived.items() if name not in given}

@@ -25,7 +25,7 @@ MOST_GROUPS = 12
 MOST_LEVELS = 30  # of a factor that the report draws
 MOST_DRAWN = 24  # effects in a report
 
-Groups = str | Mapping[str, Sequence[object]] | None
+GroupsLike = str | Mapping[str, Sequence[object]] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ def effect(
     result: Result,
     variable: str,
     reference: object = None,
-    by: Groups = None,
+    by: GroupsLike = None,
     at: Mapping[str, object] | None = None,
     time: float | None = None,
     limits: Sequence[float] | None = None,
@@ -116,7 +116,7 @@ def for_report(result: Result) -> Iterator[Effect]:
             yield drawn
 
 
-def _worth_drawing(result: Result) -> list[tuple[str, Groups]]:
+def _worth_drawing(result: Result) -> list[tuple[str, GroupsLike]]:
     terms, wanted = result.terms, {}
     for term in itertools.compress(terms, result.estimates["selected"]):
         if len(term.parts) == 1 and not isinstance(term, Spline):
@@ -197,7 +197,7 @@ def _values_to_compare(terms: Terms, column: str) -> list[object]:
     return list(dict.fromkeys(float(f"{spread.typical + k * step:.4g}") for k in (-1, 0, 1)))
 
 
-def _groups(result: Result, column: str, by: Groups) -> list[dict[str, object]]:
+def _groups(result: Result, column: str, by: GroupsLike) -> list[dict[str, object]]:
     if not by:
         return [{}]
     given = {by: None} if isinstance(by, str) else by

@@ -40,14 +40,14 @@ from spark_daccox.predict.scorer import ByRow, ScoredRows, Scorer, cluster_sums
 from spark_daccox.support.settings import COMMA_HINT, suggestion
 from spark_daccox.terms.expression import inputs_of
 
-Values = Mapping[str, Iterable[object] | object]
+ValuesByColumn = Mapping[str, Iterable[object] | object]
 COLUMNS = ["time", "risk", "lower", "upper", "difference", "difference_lower", "difference_upper"]
 _MOST_SCENARIOS = 200
 _ROUNDING = 1e-12  # risks that are closer than this, relatively, come from the same terms
 
 
 def standardize(
-    engine: Engine, result: Result, table: object, values: Values, run: ScoringOptions
+    engine: Engine, result: Result, table: object, values: ValuesByColumn, run: ScoringOptions
 ) -> pd.DataFrame:
     result = result.reported
     baseline, options = require_baseline(result), result.options
@@ -105,7 +105,7 @@ def values_of(words: Iterable[str]) -> dict[str, list[str]]:
     return values
 
 
-def _settings(result: Result, values: Values) -> pd.DataFrame:
+def _settings(result: Result, values: ValuesByColumn) -> pd.DataFrame:
     """A row for each combination of the values."""
     if not isinstance(values, Mapping) or not values:
         raise DataError("Give a column and the values to set it to, as {'arm': ['no', 'yes']}.")

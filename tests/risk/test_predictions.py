@@ -265,7 +265,7 @@ def test_robust_intervals_agree_with_leaving_out_each_cluster(make):
 
 
 def test_robust_intervals_depend_little_on_how_risk_sets_are_shared(sharing):
-    """Stretches move the edges of the spans in which the 60 clusters' residuals are added."""
+    """Ranges of time move the edges of the spans in which the 60 clusters' residuals are added."""
     frame = patients(1500).assign(area=lambda d: d.id % 60)
     got, want = (
         limits(

@@ -25,7 +25,7 @@ def drawn(seed, n=4000):
     pm, is_known = rng.normal(size=(40, DAYS + 1)), rng.random((40, DAYS + 1)) < 0.75
     is_known[:20] = True
     dose = rng.normal(day // 5 * 0.4) * ("varying" in has)
-    # A whole time k + 1 ends the stretch (k, k + 1], and has the exposure of day k + 1.
+    # A whole time k + 1 ends the span (k, k + 1], and has the exposure of day k + 1.
     exposure = pm[area[who], day + ("whole_times" in has)] * ("daily" in has)
     eta = 0.6 * x[who] + 0.5 * dose + 0.3 * exposure + 0.5 * site[who] * ("strata" in has)
     wait = rng.exponential(50 * np.exp(-eta))
@@ -124,16 +124,17 @@ def test_predicted_risk_is_over_the_time_at_risk(sharing):
     assert_allclose(got.observed, 1 - np.prod(1 - 1 / np.array(at_risk)), rtol=1e-9)
 
 
-def test_thinning_leaves_the_observed_risk_exact(sharing, monkeypatch):
-    frame = patients(1000)
-    model = fit(frame)
+@pytest.mark.parametrize("options", [{}, {"robust": True}, {"start": "start"}])
+def test_thinning_leaves_the_observed_risk_exact(options, sharing, monkeypatch):
+    frame = patients(1000).assign(start=lambda d: d.time * (d.id % 4 == 0) / 2)
+    model = fit(frame, **options)
     want = model.evaluate(frame, 12).calibration
     monkeypatch.setattr("spark_daccox.fit.curves.MOST_POINTS", 10)
     assert_allclose(model.evaluate(frame, 12).calibration, want, rtol=1e-10)
     monkeypatch.setattr("spark_daccox.data.life_table.MOST_CELLS", 500)
     got = model.evaluate(frame, 12).calibration
     assert_allclose(got.observed, want.observed, rtol=1e-10)
-    assert_allclose(got, want, rtol=0.01)
+    assert_allclose(got, want, atol=0.01)
 
 
 def test_the_expected_risk_survives_a_predictor_that_drifts_far():
