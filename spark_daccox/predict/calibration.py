@@ -152,6 +152,7 @@ class _Deciles:
         `place` is where each of the forecast's steps is added.
         """
         (rows, group), grid = self._counted(subjects), self.forecast.grid
+        rows = replace(rows, follow=table.as_counted(rows.follow))  # or the means would be biased
         whole, n = self.forecast.until(self.forecast.spells(rows), self.time), len(grid.time)
         sums = np.zeros((len(whole.risk), len(_GROUPS), _PLACES))
         for number, at in split_by(group[whole.row]):
