@@ -139,7 +139,7 @@ class LogRisks:
     """Each spell's linear predictor, with its offset."""
 
     def __init__(self, eta: Floats, outcome: Outcome) -> None:
-        self._eta, self._outcome, self.of_events = eta, outcome, eta[outcome.deaths]
+        self._eta, self.outcome, self.of_events = eta, outcome, eta[outcome.deaths]
         self.shifts = [0.0]  # of the bands that hold them, from the top down
         if not max(eta.max(initial=0), -eta.min(initial=0)) < 0.45 * BAND:
             middles = np.unique(np.round(eta[np.isfinite(eta)] / BAND)) * BAND
@@ -150,10 +150,10 @@ class LogRisks:
         """Times the weights, and divided by exp(shift)."""
         if shift in self._risks:
             return self._risks[shift]
-        outcome = self._outcome
-        # A larger risk is at no time of this band, and need only stay finite.
-        risk = np.minimum(self._eta - shift if shift else self._eta, 0.6 * BAND)
-        np.exp(risk, out=risk)
+        outcome, eta = self.outcome, self._eta
+        if shift or len(self.shifts) > 1:
+            eta = np.minimum(eta - shift, 0.6 * BAND)  # a larger risk is at no time of this band
+        risk = np.exp(eta)
         risk[outcome.idle] = 0
         if outcome.follow.weight is not None:
             risk *= outcome.per_spell(outcome.follow.weight)
@@ -170,10 +170,10 @@ class Block:
     outcome: Outcome
     _last: dict[bytes, LogRisks] = field(default_factory=dict, init=False)
 
-    def log_risks(self, beta: Floats) -> LogRisks:
+    def log_risks(self, opened: Design, beta: Floats) -> LogRisks:
         """With shared times one pass asks again, so the last answer is kept."""
         if (found := self._last.get(beta.tobytes())) is None:
-            eta, offset = self.design.opened().dot(beta), self.outcome.follow.offset
+            eta, offset = opened.dot(beta), self.outcome.follow.offset
             if offset is not None:
                 eta += self.outcome.per_spell(offset)
             found = LogRisks(eta, self.outcome)

@@ -62,10 +62,10 @@ class Risks:
     """
 
     def __init__(
-        self, block: Block, eta: LogRisks, shift: float, pending: Bools, exchange: Exchange | None
+        self, design: Design, eta: LogRisks, shift: float, pending: Bools, exchange: Exchange | None
     ) -> None:
-        self.outcome = outcome = block.outcome
-        self.design, self.shift, self.exchange = block.design.opened(), shift, exchange
+        self.outcome = outcome = eta.outcome
+        self.design, self.shift, self.exchange = design, shift, exchange
         self.pending = self.left_over = (
             pending  # `left_over` are those left over, once the sums are known
         )
@@ -131,7 +131,8 @@ class Risks:
 
 def bands(block: Block, beta: Floats, exchange: Exchange | None) -> Iterator[Risks]:
     """Nearly always just one. Ask for each one's hazards before the next."""
-    eta, grid = block.log_risks(beta), block.outcome.grid
+    design = block.design.opened()
+    eta, grid = block.log_risks(design, beta), block.outcome.grid
     shared = (
         set() if exchange is None else set(exchange.shift[exchange.at_risk[:, 0] != 0].tolist())
     )
@@ -140,7 +141,7 @@ def bands(block: Block, beta: Floats, exchange: Exchange | None) -> Iterator[Ris
         if pending.any() or shift in shared or not (count or shared):
             if (count := count + 1) > MOST_BANDS:
                 break
-            yield (risks := Risks(block, eta, shift, pending, exchange))
+            yield (risks := Risks(design, eta, shift, pending, exchange))
             pending = risks.left_over
     if pending.any() or count > MOST_BANDS:
         raise FloatingPointError("The risks differ too widely to be added.")

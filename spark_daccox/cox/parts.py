@@ -41,7 +41,11 @@ class Part:
 
     def sums(self, adder: Matrix) -> Matrix:
         """`adder @ X`, for a CSR or CSC matrix."""
-        return (adder.tocsr() if sparse.issparse(self.matrix) else adder) @ self.matrix
+        if sparse.issparse(self.matrix):
+            return adder.tocsr() @ self.matrix
+        if self.matrix.flags.c_contiguous:
+            return adder @ self.matrix
+        return np.array([adder @ column for column in self.matrix.T]).T  # SciPy would copy it
 
     def run_sums(self, edges: Ints, weight: Floats) -> Matrix:
         """The weighted sum of the rows between each edge and the next."""

@@ -70,12 +70,13 @@ class TimeSums:
 
 @quietly
 def time_sums(block: Block, beta: Floats, moments: bool) -> TimeSums:
-    eta, grid = block.log_risks(beta), block.outcome.grid
+    design = block.design.opened()
+    eta, grid = block.log_risks(design, beta), block.outcome.grid
     shifts, events = np.full(grid.n_shared, _NOBODY), np.zeros((grid.n_shared, 2))
     at_risk, dying = np.zeros((2, grid.n_shared, 1 + moments * len(beta)))
     at, pending = grid.shared_at, np.ones(len(grid.shared_at), bool)
     for shift in eta.shifts[:MOST_BANDS] if len(at) else ():
-        sums = Risks(block, eta, shift, grid.own, None).sums(moments, shared=True)
+        sums = Risks(design, eta, shift, grid.own, None).sums(moments, shared=True)
         events[at] = np.c_[sums.count, sums.weight]
         has = pending & (sums.at_risk != 0)  # a tiny time keeps these unless a later band has more
         shifts[at[has]], at_risk[at[has], 0] = shift, sums.at_risk[has]

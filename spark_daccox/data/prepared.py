@@ -87,7 +87,7 @@ class Prepared:
         found = self.source.profile
         spec = DesignSpec.of(self.terms, self.summaries, found)
         if n_varying := len(self.terms.varying):
-            cells = self._n_days * n_varying
+            cells = 3 * self._n_days * n_varying  # NumPy copies them in every pass
         else:  # only the single update of dense rows is compiled
             cells = found.n_rows * len(self.terms) * (found.event_times is None)
         return replace(spec, compiled=wants_compiled(found.n_rows * spec.ones_a_row, cells))
