@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal, NoReturn
 
+from spark_daccox.data.where import condition
 from spark_daccox.engines.base import is_path
 from spark_daccox.fit.fit import fit
 from spark_daccox.model import DacCoxModel
@@ -44,6 +45,7 @@ class DacCox:
         start: str | None = None,
         origin: str | None = None,
         id: str | None = None,
+        where: str | None = None,
         covariates: Names = (),
         exclude: Names = (),
         categorical: Names = (),
@@ -75,7 +77,7 @@ class DacCox:
         level: float = 0.95,
         robust: bool | None = None,
         cluster: str | None = None,
-        per: Mapping[str, float] | str | None = None,
+        per: Mapping[str, float | str] | str | None = None,
         labels: PathLike | None = None,
         hide_small_counts: bool = False,
         engine: Literal["local", "spark"] = "local",
@@ -125,6 +127,8 @@ class DacCox:
         given = {k: tuple(v) if isinstance(v, Iterator) else v for k, v in given.items()}
         options = settings.build(Options, {**before, **given})
         with_formula(options)  # so that a fault in it is refused now
+        if options.where is not None:
+            condition(options.where)
         self._options = options
         vars(self).update(given)
 

@@ -11,7 +11,8 @@ import pandas as pd
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import DataError
 from spark_daccox.fit import saving
-from spark_daccox.fit.result import Result, wald_tests
+from spark_daccox.fit.hypotheses import wald_tests
+from spark_daccox.fit.result import Result
 from spark_daccox.io import storage
 from spark_daccox.options import (
     EvaluateOptions,
@@ -78,7 +79,7 @@ class DacCoxModel:
 
     @property
     def n_dropped(self) -> int:
-        """The number of rows left out, as for a missing value."""
+        """The number of rows left out, as for a missing value or by `where`."""
         return cast(int, self._result.facts["n_dropped"])
 
     @property
@@ -153,6 +154,8 @@ class DacCoxModel:
     def tests(self) -> pd.DataFrame:
         """A Wald test of each variable, as in tests.csv: `chisq, df, p_value`.
 
+        A spline also has a row such as `age: nonlinear`, and a variable in a product one such as
+        `arm: with interactions`.
         Then come `GLOBAL`, and `LIKELIHOOD RATIO` if there is no penalty and errors are not robust.
         The tests are of the full fit or, with `inference="textbook"`, of the selected terms.
         """

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import MISSING, dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
@@ -24,6 +26,7 @@ TableLike: TypeAlias = PathLike | pd.DataFrame | pa.Table | SparkDataFrame
 
 _DAILY = ("daily", "daily_key", "daily_date", "index_date", "daily_covariates")
 MOST_SUBSETS = 100_000
+IQR = "iqr"
 NEEDS_EVENT_VALUE = "--competing needs --event-value, the value that marks the event under study."
 
 
@@ -103,6 +106,7 @@ class Options(RunOptions):
         None, "if times are dates, the column with the date of time 0", "COL"
     )
     id: str | None = option(None, "the column that names the subject", "COL")
+    where: str | None = option(None, "use only the rows that pass, such as age < 65", "TEXT")
     covariates: tuple[str, ...] = option((), "columns, or patterns such as dx_*", "A,B")
     exclude: tuple[str, ...] = option((), "columns or patterns to leave out of those", "A,B")
     categorical: tuple[str, ...] = option((), "covariates to treat as categories", "A,B")
@@ -145,12 +149,13 @@ class Options(RunOptions):
         None, "sandwich errors (default: with clusters or fractional weights)"
     )
     cluster: str | None = option(None, "the column that groups dependent rows", "COL")
-    per: dict[str, float] = option({}, "report a hazard ratio per this many units", "TERM=N")
+    per: dict[str, Any] = option({}, "report a hazard ratio per this many units, or iqr", "TERM=N")
     labels: str | None = option(None, "a table with the columns term and label", "FILE")
     hide_small_counts: bool = option(False, "round what is shown or saved, to hide counts to 10")
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "per", {name: _units(n) for name, n in self.per.items()})
         given = [name for name in _DAILY if not _is_unset(getattr(self, name))]
         needed = _DAILY[1:] if self.formula is None else _DAILY[1:-1]
         # The table itself may be absent: a saved model does not hold one that was in memory.
@@ -178,10 +183,6 @@ class Options(RunOptions):
             (
                 not 0 <= self.min_prevalence <= 1,
                 f"--min-prevalence is a share such as 0.001, not {self.min_prevalence}.",
-            ),
-            (
-                any(units <= 0 for units in self.per.values()),
-                "--per takes positive numbers, such as --per pm25=10.",
             ),
             (
                 self.cluster and self.robust is False,
@@ -247,6 +248,15 @@ class ValuesOption:
 EVERY_OPTION = (Options, PredictOptions, EvaluateOptions, ManyOptions, TableOptions, ValuesOption)
 # Marks a public method, so that its messages name keywords and not flags.
 in_python = wording(Keywords(*EVERY_OPTION))
+
+
+def _units(given: Any) -> float | str:
+    if str(given).lower() == IQR:
+        return IQR
+    with suppress(TypeError, ValueError):
+        if 0 < float(given) < math.inf and not isinstance(given, bool):
+            return float(given)
+    raise DataError(f"--per takes positive numbers or iqr, such as --per pm25=10, not {given!r}.")
 
 
 def _is_unset(value: object) -> bool:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, narrow, quietly
 from spark_daccox.cox.rows import FollowUp
-from spark_daccox.data.findings import FEW_VALUES, Findings, TextRules
+from spark_daccox.data.findings import FEW_VALUES, FILTERED, Findings, TextRules
 from spark_daccox.data.hashing import hash_cells, mix
 from spark_daccox.data.roles import Roles
 from spark_daccox.io import cells
@@ -49,6 +49,7 @@ class Parsing:
     text_rules: TextRules = TextRules()
     competing: tuple[str, ...] = ()  # the event column's values that mark a competing event
     within: Parsing | None = None  # another model's, whose dropped rows are dropped here too
+    binned: tuple[str, ...] = ()  # the covariates that get a histogram
 
     def to_scan(self) -> tuple[list[str], list[str]]:
         """The columns to read, and those of them that are only numbers."""
@@ -126,6 +127,8 @@ class Chunk:
 
 @quietly
 def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
+    if parsing.roles.where:
+        return _parse_some(origin, table, parsing, parsing.roles.where)
     roles, read = parsing.roles, _Reader(table, parsing)
     start, stop = read.interval()
     stratum, strata = read.strata() if roles.strata else (None, None)
@@ -172,6 +175,23 @@ def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
     return chunk
 
 
+def _parse_some(
+    origin: tuple[int, int], table: pa.Table, parsing: Parsing, where: Expression
+) -> Chunk:
+    """The rows that pass the filter. The others are not read, so their faults do no harm."""
+    roles = parsing.roles
+    read = _Reader(table, replace(parsing, roles=Roles(may_be_dates=roles.may_be_dates)))
+    passes, own = read.passes(where), read.findings
+    rest = replace(parsing, roles=replace(roles, where=None))
+    chunk, rows = parse(origin, table.filter(passes), rest), np.flatnonzero(passes)
+    found = chunk.findings
+    for name, evidence in list(own.evidence.items()):  # a column that both read counts once
+        if name in found.evidence:
+            del (found if found.evidence[name].kind == evidence.kind else own).evidence[name]
+    found = replace(own + found, n_read=len(table))
+    return replace(chunk, kept=rows if chunk.kept is None else rows[chunk.kept], findings=found)
+
+
 class _Reader:
     """Reads columns, noting what is missing and what is wrong. It is a formula's `Inputs`."""
 
@@ -201,6 +221,20 @@ class _Reader:
         for operand in expression.subtracted:
             self.fault(operand, "digits", _are_digits_of_dates(self.numbers(operand)))
         return column
+
+    def passes(self, where: Expression) -> Bools:
+        """As in R, a row of which that is unknown does not. It counts as one with a gap."""
+        values = self._derive(FILTERED, Derived(where)).to_numpy()
+        if where.column:
+            self.fault(where.column, "condition", (values != 0) & (values != 1) & ~self.dropped)
+        if count := np.count_nonzero(values == 0):
+            self.findings.dropped[FILTERED] = int(count)
+        for leaf in (leaf for leaf in where.leaves if leaf.labels):
+            places = np.unique(self.places(leaf.column, leaf.labels))
+            self.findings.matched |= {
+                (leaf.column, leaf.labels[int(i)]) for i in places[places >= 0]
+            }
+        return (values != 0) & ~self.dropped
 
     def _evaluate(self, expression: Expression, levels: tuple[str, ...]) -> pa.Array:
         values = expression.values(self)

@@ -14,6 +14,7 @@ from spark_daccox.arrays import Floats, split_by
 from spark_daccox.data import groups
 from spark_daccox.data.chunk import Chunk, Parsing
 from spark_daccox.data.exposures import KEY_BUCKETS, Exposures, Lookup, Repeats, Series
+from spark_daccox.data.histogram import MOST_BINNED
 from spark_daccox.data.reading import Input, account_for_drops, read
 from spark_daccox.data.roles import Roles, expand, is_pattern
 from spark_daccox.engines.base import Dataset, Engine, Table
@@ -71,7 +72,7 @@ class Daily:
     @staticmethod
     def read(engine: Engine, table: Table, roles: Roles, run: RunOptions, missing: str) -> Daily:
         # Reading it again costs less than caching it: it can be ten times the size of the cohort.
-        parsing = Parsing(roles, numbers_only=True)
+        parsing = Parsing(roles, numbers_only=True, binned=roles.covariates[:MOST_BINNED])
         source = read(engine, table, parsing, run, NAME, keep=False, checksums=_checksums)
         account_for_drops(source, missing, NAME)
         largest = np.maximum(source.profile.high, -source.profile.low)

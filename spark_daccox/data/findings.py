@@ -15,7 +15,9 @@ from spark_daccox.io.names import fold
 from spark_daccox.phrases import listed
 
 FEW_VALUES = 8  # of the event column, to show in a message
+FILTERED = "not passing the filter"  # a reason for which rows are left out
 _FAULTS = {
+    "condition": ("is not 0 or 1, as --where needs,", "Compare it with a value, as in age < 65."),
     "event": (
         "is not 0 or 1",
         "Give --event-value with the value that marks an event, or recode it to 1 and 0.",
@@ -93,6 +95,7 @@ class Findings:
     competing_seen: set[str] = field(default_factory=set)  # of the values in --competing
     censoring_values: set[str] = field(default_factory=set)  # a few of those that mark no event
     dates: set[str] = field(default_factory=set)  # a formula's columns that turned out to be dates
+    matched: set[tuple[str, str]] = field(default_factory=set)  # of the filter's columns and values
 
     def __add__(self, other: Findings) -> Findings:
         unions = {k: v | getattr(other, k) for k, v in vars(self).items() if k != "n_read"}

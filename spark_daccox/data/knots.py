@@ -8,7 +8,7 @@ for, and another pass collects the values within the brackets.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -43,6 +43,35 @@ def of_rows(splines: Sequence[Variable], source: Input) -> dict[str, Basis]:
     return bases(splines, source.chunks.map(partial(_of_chunk, _rules(splines))))
 
 
+def quartiles_of_rows(names: Sequence[str], source: Input, are_counted: bool) -> list[Floats]:
+    """With `are_counted`, a row's weight is its number of people."""
+
+    def values(chunk: Chunk) -> list[Sample]:
+        parsed = ParsedColumns(chunk.columns, {}, len(chunk))
+        counts = chunk.follow.weights().astype(np.int64) if are_counted else None
+        return [(parsed.floats(name), counts) for name in names]
+
+    return _quartiles(len(names), source.chunks.map(values))
+
+
+def quartiles_of_days(
+    names: Sequence[str], source: Input, daily: Daily, terms: Terms, window: Window
+) -> list[Floats]:
+    rules = [(name, BasisRule("scale", 1)) for name in names]
+    columns = [*names, *(p.column for term in terms for p in term.parts if p.is_daily)]
+    samples = _at_risk(rules, source, daily, [*dict.fromkeys(columns)], terms.derived, window)
+    found = _quartiles(len(names), samples)
+    samples.release()
+    return found
+
+
+def _quartiles(n_columns: int, samples: Dataset[list[Sample]]) -> list[Floats]:
+    def answer(column: _Sorted) -> Floats:
+        return column.quantiles(np.array([0.25, 0.75])) if column.n else np.zeros(2)
+
+    return _exactly([answer] * n_columns, _sorted(n_columns, samples), samples)
+
+
 def of_days(
     splines: Sequence[Variable],
     source: Input,
@@ -52,15 +81,25 @@ def of_days(
     window: Window,
 ) -> dict[str, Basis]:
     """Over the days at risk on which all the model's daily `columns` have a value."""
-    rules = _rules(splines)
+    samples = _at_risk(_rules(splines), source, daily, columns, derived, window)
+    found = bases(splines, samples)
+    samples.release()
+    return found
+
+
+def _at_risk(
+    rules: Rules,
+    source: Input,
+    daily: Daily,
+    columns: Sequence[str],
+    derived: Mapping[str, Derived],
+    window: Window,
+) -> Dataset[list[Sample]]:
     daily = daily.for_terms(Terms(tuple(map(DailyNumber, columns)), {}, derived))
     whole = replace(window, first=min(window.first, int(window.whole_times)), last=MOST_DAYS)
     spans = source.chunks.map(partial(_Spans.of, whole))
     n_bytes = _ROW_BYTES * source.profile.n_rows
-    samples = daily.join(spans, partial(_of_days, rules, list(columns)), n_bytes, again=True).keep()
-    found = bases(splines, samples)
-    samples.release()
-    return found
+    return daily.join(spans, partial(_of_days, rules, list(columns)), n_bytes, again=True).keep()
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +154,7 @@ def _of_days(
 
 def bases(splines: Sequence[Variable], samples: Dataset[list[Sample]]) -> dict[str, Basis]:
     """Each item of `samples` has some values of each spline's column."""
-    rules, pieces = [rule for _, rule in _rules(splines)], samples.total(_sketches, _NAME) or []
-    columns = [_Sorted([piece[i] for piece in pieces]) for i in range(len(rules))]
+    rules, columns = [rule for _, rule in _rules(splines)], _sorted(len(splines), samples)
     for one, rule, column in zip(splines, rules, columns, strict=True):
         if not column.n:
             where = " within the Boundary.knots" if rule.ends else ""
@@ -124,15 +162,7 @@ def bases(splines: Sequence[Variable], samples: Dataset[list[Sample]]) -> dict[s
                 f"{one.column!r} has no value{where}.",
                 "Check the units, and for a daily column that the tables' keys and dates agree.",
             )
-    while True:
-        knots = [_PLACEMENTS[r.family](r, c) for r, c in zip(rules, columns, strict=True)]
-        if all(column.is_exact for column in columns):
-            break
-        pieces = samples.total(
-            partial(_within, [c.bracket() for c in columns]), f"{_NAME}, exactly"
-        )
-        for i, column in enumerate(columns):
-            column.refine([piece[i] for piece in pieces])
+    knots = _exactly([partial(_PLACEMENTS[rule.family], rule) for rule in rules], columns, samples)
     # A polynomial's one knot is a centre, about which its powers lose few digits.
     sizes = [
         (k[0], r.df + 1) if _is_polynomial(r) else None for r, k in zip(rules, knots, strict=True)
@@ -144,6 +174,27 @@ def bases(splines: Sequence[Variable], samples: Dataset[list[Sample]]) -> dict[s
         else _spline(one, rule, knots[i])
         for i, (one, rule) in enumerate(zip(splines, rules, strict=True))
     }
+
+
+def _sorted(n_columns: int, samples: Dataset[list[Sample]]) -> list[_Sorted]:
+    pieces = samples.total(_sketches, _NAME) or []
+    return [_Sorted([piece[i] for piece in pieces]) for i in range(n_columns)]
+
+
+def _exactly(
+    answers: Sequence[Callable[[_Sorted], Floats]],
+    columns: list[_Sorted],
+    samples: Dataset[list[Sample]],
+) -> list[Floats]:
+    while True:
+        found = [answer(column) for answer, column in zip(answers, columns, strict=True)]
+        if all(column.is_exact for column in columns):
+            return found
+        pieces = samples.total(
+            partial(_within, [c.bracket() for c in columns]), f"{_NAME}, exactly"
+        )
+        for i, column in enumerate(columns):
+            column.refine([piece[i] for piece in pieces])
 
 
 class _Sorted:

@@ -15,11 +15,13 @@ import pandas as pd
 from spark_daccox.data import choosing, reading
 from spark_daccox.data.chunk import Parsing
 from spark_daccox.data.daily import Daily, open_daily, open_table, with_exposures
+from spark_daccox.data.histogram import MOST_BINNED
 from spark_daccox.data.prepared import Prepared, ties_of
 from spark_daccox.data.profile import MANY_KEYS
 from spark_daccox.data.reading import check_outcomes
 from spark_daccox.data.roles import Bound, Roles, bind, declared_levels, expected_names, find_roles
 from spark_daccox.data.subjects import check_subjects
+from spark_daccox.data.where import with_filter
 from spark_daccox.engines.base import Engine, Table
 from spark_daccox.errors import DataError, warn
 from spark_daccox.io.names import fold, match_columns
@@ -59,10 +61,12 @@ def prepare(
     opened = engine.open(table, read_options(options), expected_names(options))
     # Open both tables before reading either, so that a wrong name is refused at once.
     roles, exposures, bound = _columns(engine, opened, options)
-    roles = _with_pandas_categories(roles, table)
+    roles = with_filter(_with_pandas_categories(roles, table), options.where, opened.columns)
     _check_id_is_no_term(roles)
     parsing = Parsing(roles, options.event_value, competing=options.competing, within=within)
+    parsing = replace(parsing, binned=_binned(roles, options))
     source = reading.read(engine, opened, parsing, options, "the input")
+    reading.check_filter(source)
     reading.check_numeric_text(source)
     reading.account_for_drops(source, options.missing, "the input")
     reading.require_events(source)
@@ -110,7 +114,17 @@ def prepare(
 
 def roles_of(engine: Engine, table: object, opened: Table, options: Options) -> Roles:
     """The columns that `prepare` will read of this table."""
-    return _with_pandas_categories(_columns(engine, opened, with_formula(options))[0], table)
+    roles = _with_pandas_categories(_columns(engine, opened, with_formula(options))[0], table)
+    return with_filter(roles, options.where, opened.columns)
+
+
+def _binned(roles: Roles, options: Options) -> tuple[str, ...]:
+    """The columns under study, and a few more. All of hundreds would slow the fit."""
+    studied = set(map(fold, [*names_in(options.formula), *options.exposure, *options.per]))
+    own = [c for c in roles.covariates if c not in roles.derived and c not in roles.categorical]
+    named = set(map(fold, options.covariates))
+    others = sorted(own, key=lambda name: fold(name) not in named)[:MOST_BINNED]
+    return tuple(name for name in own if fold(name) in studied or name in others)
 
 
 def _columns(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypedDict
 
@@ -18,6 +19,7 @@ from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.daily import Daily
 from spark_daccox.data.design_spec import DesignSpec, wants_compiled
 from spark_daccox.data.exposures import MOST_DAYS, Window
+from spark_daccox.data.histogram import Histogram
 from spark_daccox.data.placement import Split, Timeline, default_count, pieces_of
 from spark_daccox.data.profile import Profile
 from spark_daccox.data.reading import Input
@@ -26,7 +28,7 @@ from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import DataError
 from spark_daccox.method.newton import TermRanges
 from spark_daccox.options import MOST_SUBSETS, Options
-from spark_daccox.phrases import plural
+from spark_daccox.phrases import LEAST, plural
 from spark_daccox.terms.columns import sorted_levels
 from spark_daccox.terms.model_terms import Terms
 
@@ -57,6 +59,7 @@ class Prepared:
     terms: Terms  # named as the input spells them
     daily: Daily | None
     censoring: CensoringGroups | None = None  # for Fine and Gray's model
+    iqrs: Mapping[str, float] = field(default_factory=dict)  # of the columns that `per` names
 
     def with_censoring(self, is_exposure: Bools) -> Prepared:
         if not self.options.fine_gray:
@@ -200,6 +203,15 @@ class Prepared:
         if options.risk_sets == "full" or self.n_subsets == 1:
             return False
         return bool(options.subset_column or not options.strata or (self.split.n_pieces > 1).any())
+
+    def histograms(self) -> dict[str, Histogram]:
+        n, least, found = self.subjects.n_subjects, LEAST * self.options.hide_small_counts, {}
+        for source in [self.daily.source, self.source] if self.daily else [self.source]:
+            for name, grid in source.profile.grids.items():
+                spread = self.terms.spreads.get(name)
+                if spread and not spread.is_binary and (one := grid.histogram(n, least)):
+                    found[name] = one
+        return found
 
     def counts(self, row_counts: RowCounts) -> Counts:
         found, roles = self.source.profile, self.source.parsing.roles

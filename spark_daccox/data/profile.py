@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from operator import add, and_, or_
 from typing import Any
@@ -14,6 +14,7 @@ import pandas as pd
 from spark_daccox.arrays import Floats, Hashes, quietly, run_starts
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.findings import Findings
+from spark_daccox.data.histogram import Grid, sample
 from spark_daccox.options import MOST_SUBSETS
 from spark_daccox.terms.columns import Column, Ones, TextColumn
 from spark_daccox.terms.formula import MOST_TERMS
@@ -48,7 +49,7 @@ class Tally:
         return Tally(counts, self.limit, len(counts) > self.limit)
 
 
-def _tallies(mine: dict[str, Tally], theirs: dict[str, Tally]) -> dict[str, Tally]:
+def _tallies(mine: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
     return theirs | {k: tally + theirs[k] if k in theirs else tally for k, tally in mine.items()}
 
 
@@ -100,6 +101,7 @@ class Profile:
     is_binary: np.ndarray = _merged_by(and_)
     as_numbers: frozenset[str] = _merged_by(or_)  # the text columns that some chunk read so
     levels: dict[str, Tally] = _merged_by(_tallies)
+    grids: dict[str, Grid] = _merged_by(_tallies)  # of those in `Parsing.binned`
     tallies: dict[str, Tally] = _merged_by(_tallies)  # of "codes" and "subset"
     strata: dict[int, str] | None = _merged_by(_strata)  # labels by hash; None if there are many
     daily_keys: Hashes = _merged_by(_keys)  # no more than MANY_KEYS of them
@@ -130,7 +132,9 @@ class Profile:
 
 
 @quietly  # infinite cells are refused later, with their count
-def profile(chunk: Chunk, checksums: Callable[[Chunk], Floats] | None = None) -> Profile:
+def profile(
+    chunk: Chunk, checksums: Callable[[Chunk], Floats] | None = None, binned: Sequence[str] = ()
+) -> Profile:
     follow, n = chunk.follow, len(chunk)
     start, stop = follow.start, follow.stop
     numbers = np.array([_describe(c, n) for c in chunk.columns.values()]).reshape(-1, 4)
@@ -141,6 +145,8 @@ def profile(chunk: Chunk, checksums: Callable[[Chunk], Floats] | None = None) ->
     labelled = {name: c for name, c in chunk.columns.items() if isinstance(c, TextColumn)}
     days = chunk.index_day
     keys = np.zeros(0, np.uint64) if chunk.daily_key is None else chunk.daily_key
+    rows = sample(n, len(binned))
+    grids = {name: Grid.of(chunk.columns[name], n, rows, weights) for name in binned}
     return Profile(
         findings=chunk.findings,
         chunks={chunk.origin: (n, chunk.digest)},
@@ -168,6 +174,7 @@ def profile(chunk: Chunk, checksums: Callable[[Chunk], Floats] | None = None) ->
             if evidence.n and name not in labelled
         ),
         levels={name: Tally.of(labels, MOST_TERMS + 1) for name, labels in labelled.items()},
+        grids={name: grid for name, grid in grids.items() if grid},
         tallies={k: Tally.of(labels, most) for k, (labels, most) in lists.items() if labels},
         strata=_stratum_labels(chunk),
         daily_keys=pd.unique(keys[run_starts(keys)])[:MANY_KEYS],

@@ -19,6 +19,7 @@ from spark_daccox.data.chunk import (
     same_value,
 )
 from spark_daccox.data.findings import (
+    FILTERED,
     Findings,
     TextRules,
     compared_as_codes,
@@ -86,8 +87,10 @@ def read(
     rules = parsing.text_rules
     if not rules.are_saved:
         labelled = inputs_of([*roles.strata, *roles.covariates], roles.derived)
+        labelled += roles.where.columns if roles.where else ()
         words = frozenset(declared_levels(table)) & {*labelled, roles.id, roles.cluster}
-        leaves = (leaf for one in roles.derived.values() for leaf in one.expression.leaves)
+        every = [*(one.expression for one in roles.derived.values()), *filter(None, [roles.where])]
+        leaves = (leaf for expression in every for leaf in expression.leaves)
         rules = TextRules(words, dates=frozenset(e.column for e in leaves if e.operator == "date"))
     parsing = replace(parsing, text_rules=rules)
     # A model's strata are read as in its fit, or they would not find their baselines.
@@ -98,7 +101,7 @@ def read(
         chunks = batches.map(partial(_parse, parsing))
         chunks = chunks.keep() if keep else chunks
         found: Profile | None = chunks.total(
-            partial(profile, checksums=checksums), f"reading {name}"
+            partial(profile, checksums=checksums, binned=parsing.binned), f"reading {name}"
         )
         if found is None:
             raise DataError(f"There are no rows in {name}. Check the path, and any filter.")
@@ -171,9 +174,33 @@ def check_weights(source: Input, robust: bool | None) -> None:
         )
 
 
+class NoRowPasses(DataError):
+    """A fault in a whole table, but not in a subgroup of it."""
+
+
+def check_filter(source: Input) -> None:
+    """A misspelt value would keep or leave out the wrong rows without a word."""
+    where, findings = source.parsing.roles.where, source.profile.findings
+    named = ((e.column, label) for e in (where.leaves if where else ()) for label in e.labels)
+    unseen = [f"{name!r} is never {x!r}" for name, x in named if (name, x) not in findings.matched]
+    problem = f"Column {', and '.join(unseen[:3])}, which --where names." * bool(unseen)
+    if (
+        where
+        and not source.profile.n_rows
+        and findings.dropped.keys() <= {FILTERED, *where.columns}
+    ):
+        raise NoRowPasses(
+            f"None of the {plural(findings.n_read, 'row')} passes --where. "
+            + (problem or "Check its values and units.")
+        )
+    if unseen:
+        warn(f"{problem} Check its spelling.")
+
+
 def account_for_drops(source: Input, missing: str, name: str) -> None:
     found = source.profile
-    dropped, n_read = found.findings.dropped, found.findings.n_read
+    dropped = found.findings.dropped.copy()
+    n_read = found.findings.n_read - dropped.pop(FILTERED, 0)  # those were asked to go
     absent = dropped.copy()
     del absent[ZERO_WEIGHT]
     if absent and missing == "error":
@@ -190,7 +217,7 @@ def account_for_drops(source: Input, missing: str, name: str) -> None:
         why = "missing values" if dropped == absent else "missing values or zero weights"
         warn(
             "Dropped {some} of {every} of {name}, for {why}: {reasons}.",
-            some=Count(found.n_dropped),
+            some=Count(n_read - found.n_rows),
             every=Count(n_read, "row"),
             name=name,
             why=why,

@@ -17,7 +17,7 @@ from spark_daccox.options import Options
 from spark_daccox.phrases import listed
 from spark_daccox.support.settings import flag, suggestion
 from spark_daccox.terms.calls import Variable
-from spark_daccox.terms.expression import Derived, inputs_of
+from spark_daccox.terms.expression import Derived, Expression, inputs_of
 from spark_daccox.terms.formula import MOST_TERMS, Formula, names_in
 from spark_daccox.terms.syntax import Node, Scope
 
@@ -61,6 +61,7 @@ class Roles:
     categorical: frozenset[str] = frozenset()
     derived: Mapping[str, Derived] = field(default_factory=dict, hash=False)  # a formula's columns
     may_be_dates: frozenset[str] = frozenset()  # in a formula, where they count as days
+    where: Expression | None = None  # true of the rows to read
 
     def names(self) -> list[str]:
         """Of the columns that have a part, derived ones too."""
@@ -69,12 +70,12 @@ class Roles:
 
     def columns(self) -> list[str]:
         """The table's own, which must be read."""
-        return inputs_of(self.names(), self.derived)
+        return inputs_of([*self.names(), *(self.where.columns if self.where else ())], self.derived)
 
     def numeric(self) -> list[str]:
         """The covariates that are read as numbers and as nothing else."""
         others = {*(getattr(self, role) for role in SINGLE), *self.strata, *self.categorical}
-        others.update(self.censoring_by)
+        others.update(self.censoring_by, self.where.columns if self.where else ())
         others.update(name for one in self.derived.values() for name in one.text_inputs)
         return [name for name in self.covariates if name not in others and name not in self.derived]
 

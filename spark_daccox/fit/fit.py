@@ -20,7 +20,7 @@ from spark_daccox.data.prepared import Prepared
 from spark_daccox.engines.base import Engine, is_path
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import recording
-from spark_daccox.fit import advice, labels
+from spark_daccox.fit import advice, labels, units
 from spark_daccox.fit.baseline import baselines_of, keeps_baseline
 from spark_daccox.fit.baseline_errors import Uncertain, bins_for
 from spark_daccox.fit.result import (
@@ -57,7 +57,7 @@ def fit_on(
     """`watch` sees the estimates while their blocks are still held."""
     options = options.settled()
     given_labels = labels.read_labels(engine, options)
-    data = prepare(engine, table, options)
+    data = units.with_iqrs(prepare(engine, table, options))
     plan = Plan(
         unpenalized=labels.chosen(options.unpenalized, data.terms, "--unpenalized"),
         exposure=labels.exposures(options.exposure, data.terms),
@@ -70,7 +70,7 @@ def fit_on(
     )
     data = data.with_censoring(plan.exposure)
     per, splitter = (
-        labels.units(options, data.terms),
+        units.by_term(options, data.terms, data.iqrs),
         _Splitter(partial(pack, data), is_robust(data)),
     )
     try:
@@ -101,6 +101,7 @@ def fit_on(
         window=data.window,
         description=Description.of(counts, data.terms, _named_strata(data, counts, has_baseline)),
         labels=texts,
+        histograms=data.histograms(),
         competing=competing,
     )
 

@@ -1,18 +1,16 @@
-"""Match what the user said of terms (units, labels, no penalty) with the terms themselves."""
+"""Match what the user said of terms (labels, exposures, no penalty) with the terms themselves."""
 
 from __future__ import annotations
 
 import itertools
 import os
 import re
-from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from spark_daccox.arrays import Bools, Floats
-from spark_daccox.data.describing import is_stratum
+from spark_daccox.arrays import Bools
 from spark_daccox.data.roles import is_pattern
 from spark_daccox.engines.base import Batch, Engine
 from spark_daccox.errors import DataError, warn
@@ -22,7 +20,7 @@ from spark_daccox.io.readers import ReadOptions
 from spark_daccox.options import Options
 from spark_daccox.support.settings import suggestion
 from spark_daccox.terms.model_terms import Terms
-from spark_daccox.terms.term import BasisColumn, Code, Indicator, Number, Spline, Term
+from spark_daccox.terms.term import Code, Indicator, Term
 
 # Beside `phecode`, in PheWAS's pheinfo, in the PheWAS Catalog's files, and in PhecodeX.
 _NAME_COLUMNS = ("description", "phenotype", "phecode_string", "phecodestring")
@@ -79,60 +77,6 @@ def variables(options: Options, terms: Terms) -> list[frozenset[str]] | None:
         frozenset(part.name if isinstance(part, Code) else part.variable for part in term.parts)
         for term in terms
     ]
-
-
-def units(options: Options, terms: Terms) -> Floats:
-    """A column's units serve for its lags and its interactions too."""
-
-    def in_units_of(term: Term) -> list[str]:
-        numbers, found = [part for part in term.parts if isinstance(part, Number)], []
-        for part in numbers:
-            derived = terms.derived.get(part.column)
-            if derived is None or derived.expression.is_in_own_units:
-                found += terms.inputs(part)
-        return [*found, *(part.name for part in numbers)]
-
-    per, is_product = np.ones(len(terms)), np.array([len(term.parts) > 1 for term in terms])
-    for name, amount in options.per.items():
-        if _is_curved(name, terms):
-            raise DataError(
-                f"--per {name!r} names a column whose effect is a curve, with no one hazard ratio "
-                "for each unit. Leave it out: compare two values with contrast, or draw the curve "
-                "with plot_effect."
-            )
-        found = matching(name, terms, "--per", in_units_of)
-        parts = (term.parts for term in itertools.compress(terms, found))
-        if any(all(isinstance(part, Indicator) for part in each) for each in parts):
-            raise DataError(f"--per {name!r} names categories, which have no units. Leave it out.")
-        per[found] = np.where(is_product, per, 1.0)[found] * amount
-    return per
-
-
-def _is_curved(name: str, terms: Terms) -> bool:
-    """Whether it means a spline, a column that enters only transformed, or one of several forms."""
-
-    def form(part: Term) -> str:
-        """A column and its lags have the same form, which is no transform."""
-        derived = terms.derived.get(part.column)
-        is_plain = derived is None or derived.expression.is_in_own_units
-        return "" if is_plain and not isinstance(part, BasisColumn) else part.variable
-
-    def is_among(names: Iterable[str]) -> bool:
-        return fold(name) in map(fold, names) or bool(
-            is_pattern(name) and match_columns(name, [*names])
-        )
-
-    parts = {part for term in terms for part in term.parts if not is_stratum(part)}
-    readers = [part for part in parts if is_among(terms.inputs(part))]
-    named = [part for part in parts if is_among([part.name, part.variable])]
-    if any(isinstance(part, Spline) for part in named) or (
-        not named and readers and all(map(form, readers))
-    ):
-        return True
-    forms = defaultdict(set)
-    for part in parts:
-        forms[tuple(terms.inputs(part))].add(form(part))
-    return any(len(forms[tuple(terms.inputs(part))]) > 1 for part in named or readers)
 
 
 @dataclass(frozen=True)

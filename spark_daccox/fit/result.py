@@ -14,6 +14,7 @@ from spark_daccox.arrays import Bools, Floats, Hashes, Ints, find
 from spark_daccox.cox.curves import EVENTS, HAZARD, Curves
 from spark_daccox.data.describing import EVERYONE, references
 from spark_daccox.data.exposures import Window
+from spark_daccox.data.histogram import Histogram
 from spark_daccox.data.life_table import running_sum
 from spark_daccox.data.prepared import Counts
 from spark_daccox.errors import DataError
@@ -190,6 +191,7 @@ class Result:
     full: CauseFit | None = None  # with every term and corrected errors, if that is another fit
     aliases: Floats | None = None  # of the reported fit: see `FullFit.aliases`
     n_clusters: float = np.inf  # behind its corrected errors
+    histograms: dict[str, Histogram] = field(default_factory=dict)  # by column; since format 3
 
     @property
     def reported(self) -> Result:
@@ -311,23 +313,3 @@ def _with_competing(own: Curves, other: Curves) -> tuple[Floats, Floats]:
     before = own.totals[:, HAZARD] - step + other.at(strata, own.time, before=True)
     added = np.exp(-before) * step * special.exprel(before - both)
     return np.exp(-both), running_sum(added, own.stratum)
-
-
-def wald_tests(result: Result) -> pd.DataFrame:
-    """Of each variable, and of all: of the reported coefficients that have a standard error."""
-    result = result.reported
-    covariance, table = result.covariance_table().to_numpy(), result.estimates
-    own = table[table["selected"]]
-    every = [term.variable for term in result.terms]
-    variables, known = np.array(every, object)[table["selected"]], np.isfinite(own["se"])
-
-    def test(terms: Bools) -> tuple[float, int, float]:
-        coef, df = (own[name].to_numpy(float)[terms] for name in ("coef", "df"))
-        return intervals.joint_test(coef, covariance[np.ix_(terms, terms)], df, result.n_clusters)
-
-    rows = [(name, *test(known & (variables == name))) for name in dict.fromkeys(every)]
-    rows.append(("GLOBAL", *test(known)))
-    if (ratio := result.facts.get("likelihood_ratio")) is not None:
-        df = int((table["note"] != "aliased").sum())
-        rows.append(("LIKELIHOOD RATIO", ratio, df, special.chdtrc(df, ratio)))
-    return pd.DataFrame(rows, columns=["variable", "chisq", "df", "p_value"]).set_index("variable")

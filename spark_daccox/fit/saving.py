@@ -18,6 +18,7 @@ import pandas as pd
 from spark_daccox.arrays import symmetric
 from spark_daccox.cox.curves import EVENTS, Curves
 from spark_daccox.data.exposures import Window
+from spark_daccox.data.histogram import Histogram
 from spark_daccox.errors import DataError
 from spark_daccox.fit.baseline_errors import BaselineErrors
 from spark_daccox.fit.result import Baseline, CauseFit, Description, Facts, Result, SparsePath
@@ -47,6 +48,7 @@ _STRUCTURE = (
     "full",
     "description",
     "labels",
+    "histograms",
 )
 _EXACT = ("terms", "estimates", "baseline", "full", "competing")  # what predictions need unrounded
 _COUNTED = ("path_bic", "baseline_totals")  # the arrays that would give a count of events
@@ -106,6 +108,7 @@ def _saved(result: Result) -> tuple[dict[str, Any], Arrays]:
             "competing": competing,
             "description": result.description and result.description.saved(),
             "labels": result.labels,
+            "histograms": {name: asdict(one) for name, one in result.histograms.items()},
         }
     )
     return content, arrays
@@ -261,6 +264,7 @@ def _result(content: dict[str, Any], arrays: Arrays) -> Result:
         window=Window(**content["window"]),
         description=content.get("description") and Description.load(content["description"]),
         labels=content.get("labels", {}),
+        histograms={k: Histogram(**one) for k, one in content.get("histograms", {}).items()},
     )
 
 

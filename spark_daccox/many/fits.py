@@ -14,17 +14,18 @@ from spark_daccox.data.chunk import Parsing
 from spark_daccox.data.packing import Packed
 from spark_daccox.data.preparation import prepare
 from spark_daccox.data.prepared import Prepared
-from spark_daccox.data.reading import Input, NoCompetingEvent, check_outcomes
+from spark_daccox.data.reading import Input, NoCompetingEvent, NoRowPasses, check_outcomes
 from spark_daccox.engines.base import Engine
 from spark_daccox.errors import DataError, InputChanged, recording
 from spark_daccox.fit.fit import fit_on
 from spark_daccox.fit.result import Result
+from spark_daccox.fit.units import with_iqrs
 from spark_daccox.io.names import fold
 from spark_daccox.many.collection import FitKey
 from spark_daccox.many.heterogeneity import Estimates, heterogeneity
 from spark_daccox.many.rows import SharedTable, SharingEngine, Subgroup
 from spark_daccox.method.problem import DacFit
-from spark_daccox.options import Options
+from spark_daccox.options import IQR, Options
 from spark_daccox.predict.survival_curves import CurveOptions, SurvivalCurves, observe
 from spark_daccox.support.session import follows_interrupt
 from spark_daccox.terms.expression import inputs_of
@@ -69,6 +70,7 @@ class Fits:
     added: list[str] = field(default_factory=list)  # the models that were not asked for
     readings: dict[FitKey, _Reading] = field(default_factory=dict)
     bases: dict[FitKey, Mapping[str, Basis]] = field(default_factory=dict)
+    iqrs: dict[FitKey, Mapping[str, float]] = field(default_factory=dict)
 
     def add_model(self, request: Request) -> None:
         """Each `reliably` releases its blocks, so only one table's worth is held at a time."""
@@ -76,7 +78,9 @@ class Fits:
         if whole in request.parts:
             with self._failing(whole):
                 self.results[whole] = self.engine.reliably(partial(self._fit, request, whole))
-        elif _HAS_KNOTS.search(request.options.formula or ""):
+        elif (
+            _HAS_KNOTS.search(request.options.formula or "") or IQR in request.options.per.values()
+        ):
             with self._failing(), recording(hold=True):
                 engine = SharingEngine(self.engine, self.table, str(whole))
                 given = request, whole, engine, self.table.given, request.options.settled()
@@ -115,6 +119,8 @@ class Fits:
     ) -> Prepared:
         bases = partial(self._shared_bases, request) if part.level else dict
         data = prepare(engine, table, options, bases, check, request.within.get(part))
+        data = with_iqrs(replace(data, iqrs=self.iqrs.get(FitKey(request.name), {})))
+        self.iqrs[part] = data.iqrs
         found, self.bases[part] = data.source.profile, data.terms.bases
         self.readings[part] = _Reading(data.source.parsing, found.n_rows, found.findings.dropped)
         return data
@@ -164,6 +170,9 @@ class Fits:
                 facts = result.facts.copy()
                 facts["input"], facts["subgroup"] = None, [part.column, part.level]
                 results[part] = replace(result, facts=facts)
+        for part in parts if results else ():  # the filter may leave out a whole level
+            if isinstance(self.failures.get(part), NoRowPasses):
+                del self.failures[part]
         # A subgroup may have no competing event. If none has any, the value is misspelt.
         if all(lacks.values()):
             self.failures |= {part: lack for part, lack in lacks.items() if lack}
@@ -268,11 +277,13 @@ def _with_fewer(small: Request, large: Request, fits: Fits) -> list[FitKey]:
 
 
 def _extends(large: FitKey, small: FitKey, fits: Fits) -> bool:
-    """Whether it has the same outcome, and reads every column that the other adjusts for."""
+    """Whether it has the same outcome and filter, and reads all that the other adjusts for."""
     more, fewer = (fits.readings[part].parsing for part in (large, small))
     own = fewer.roles
     adjusted = inputs_of([*own.covariates, *own.strata, *filter(None, [own.codes])], own.derived)
-    outcomes = {(p.roles.time, p.roles.event, str(p.event_value)) for p in (more, fewer)}
+    outcomes = {
+        (p.roles.time, p.roles.event, str(p.event_value), p.roles.where) for p in (more, fewer)
+    }
     return len(outcomes) == 1 and set(adjusted) <= _columns(large, fits)
 
 

@@ -10,7 +10,7 @@ from pyspark.ml.param import Param, Params, TypeConverters
 from pyspark.ml.param.shared import HasFeaturesCol, HasLabelCol, HasPredictionCol, HasWeightCol
 
 from spark_daccox.errors import DataError
-from spark_daccox.options import Options
+from spark_daccox.options import IQR, Options
 from spark_daccox.support.settings import suggestion
 
 T = TypeVar("T")
@@ -25,8 +25,9 @@ def _option(name: str, convert: Callable[[Any], T], keyword: str | None = None) 
     return Param(Params._dummy(), name, _FIELDS[KEYWORDS[name]].metadata["help"], convert)
 
 
-def _units(value: Any) -> dict[str, float]:
-    return {str(term): TypeConverters.toFloat(units) for term, units in dict(value).items()}
+def _units(value: Any) -> dict[str, float | str]:
+    pairs = dict(value).items()
+    return {str(term): n if n == IQR else TypeConverters.toFloat(n) for term, n in pairs}
 
 
 def accessors(param: Param[T]) -> tuple[Callable[[Any], T], Callable[[Any, T], Any]]:

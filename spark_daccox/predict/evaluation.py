@@ -225,7 +225,7 @@ def _evaluate(
 ) -> Evaluation:
     result = paper.fitted
     options, baseline, is_robust = result.options, result.baseline, result.facts["robust"]
-    roles = ["time", "event", "start", "weights", "strata", "censoring_by"]
+    roles = ["time", "event", "start", "weights", "strata", "censoring_by", "where"]
     roles += ["id"] * bool(options.start) + ["cluster"] * is_robust
     scored = read_for(engine, result, table, run, roles, keep=True, optional=["cluster"])
     source, betas = scored.source, scored.scorer.betas

@@ -14,10 +14,11 @@ from spark_daccox.data import reading
 from spark_daccox.data.chunk import Parsing
 from spark_daccox.data.daily import Daily, open_daily
 from spark_daccox.data.exposures import Lookup
-from spark_daccox.data.findings import TextRules
+from spark_daccox.data.findings import FILTERED, TextRules
 from spark_daccox.data.profile import Profile, Tally
 from spark_daccox.data.reading import Input
 from spark_daccox.data.roles import Roles
+from spark_daccox.data.where import condition
 from spark_daccox.engines.base import Dataset, Engine, T
 from spark_daccox.errors import DataError, warn
 from spark_daccox.fit.result import Baseline, Result
@@ -81,7 +82,7 @@ def read_for(
     named = {
         role: getattr(options, role)
         for role in roles
-        if role not in ("strata", "censoring_by") and getattr(options, role)
+        if role not in ("strata", "censoring_by", "where") and getattr(options, role)
     }
     required = [name for role, name in named.items() if role not in optional]
     expect = inputs_of([*required, *terms.columns], terms.derived)
@@ -102,8 +103,9 @@ def read_for(
     terms = terms.renamed(partial(found, role="covariate"))
     codes = next((name for name in terms.vocabularies if name not in terms.factors), None)
     groups = (options.censoring_by or ()) if "censoring_by" in roles else ()
+    single: dict[str, Any] = {role: found(name, flag(role)) for role, name in named.items()}
     columns = Roles(
-        **{role: found(name, flag(role)) for role, name in named.items()},
+        **single,
         strata=tuple(found(name, "--strata") for name in options.strata if "strata" in roles),
         censoring_by=tuple(found(name, "--censoring-by") for name in groups if is_present(name)),
         codes=codes,
@@ -122,12 +124,35 @@ def read_for(
         text_rules=text_rules,
         competing=options.competing,
     )
-    source = reading.read(engine, opened, parsing, run, "the input", keep)
+    read = partial(reading.read, engine, opened, run=run, name="the input", keep=keep)
+    source = _passing(read, parsing, options.where if "where" in roles else None, opened.columns)
     check_labels(terms, source.profile)
     daily = Daily.read(engine, *table_and_roles, run, "drop") if table_and_roles else None
     betas = np.array([cause.coef[selected] for cause in result.causes])
     scorer = Scorer(source.parsing, terms, betas, result.window)
     return Scored(source, scorer, daily and daily.for_terms(terms, exposures))
+
+
+def _passing(
+    read: Callable[[Parsing], Input], parsing: Parsing, where: str | None, columns: list[str]
+) -> Input:
+    """A table of which no row can pass the model's filter is another population, and is whole."""
+    if where and set(map(fold, condition(where).columns)) <= set(map(fold, columns)):
+        source = read(
+            replace(parsing, roles=replace(parsing.roles, where=condition(where, columns)))
+        )
+        if source.profile.n_rows:
+            if count := source.profile.findings.dropped[FILTERED]:
+                warn(
+                    "Left out {rows}, as the model is of those where {where}.",
+                    rows=Count(count, "row"),
+                    where=where,
+                )
+            return source
+        source.held.release()
+    if where:
+        warn("No row is known to pass the model's filter, {where}, so all are used.", where=where)
+    return read(parsing)
 
 
 def check_labels(terms: Terms, found: Profile) -> None:

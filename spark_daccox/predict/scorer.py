@@ -110,7 +110,8 @@ class Scorer:
     def rows(self, table: pa.Table) -> ScoredRows:
         """One for each of the table's, even with a missing value. Its follow-up has no end."""
         roles, terms, n = self.parsing.roles, self.terms, len(table)
-        chunk = self.read(table, replace(roles, id=None, start=None, time=None, origin=None))
+        only = replace(roles, id=None, start=None, time=None, origin=None, where=None)
+        chunk = self.read(table, only)
         columns, kept = chunk.term_columns(terms), len(chunk)
         eta = np.array([terms.linear_predictor(columns, beta, kept) for beta in self.betas])
         eta += 0 if chunk.follow.offset is None else chunk.follow.offset

@@ -161,7 +161,8 @@ def _read(
 ) -> Scored:
     options = result.options
     optional = ["weights", "cluster", *["id"] * bool(options.start)]
-    scored = read_for(engine, result, table, run, ["strata", *optional], optional, needed=needed)
+    wanted = ["strata", "where", *optional]
+    scored = read_for(engine, result, table, run, wanted, optional, needed=needed)
     source, roles = scored.source, scored.source.parsing.roles
     reading.account_for_drops(source, options.missing, "the input")
     check_baseline(require_baseline(result), source)

@@ -22,6 +22,7 @@ from spark_daccox.data.life_table import COMPETING, EVENTS, EXITS, WEIGHTED, lif
 from spark_daccox.data.reading import Input, check_origin, check_outcomes
 from spark_daccox.data.roles import Roles, declared_levels
 from spark_daccox.data.subjects import check_subjects
+from spark_daccox.data.where import with_filter
 from spark_daccox.engines.base import Engine
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import DataError, recording, warn, wording
@@ -66,6 +67,7 @@ class CurveOptions(ScoringOptions):
     start: str | None = _as_in_a_fit("start")
     origin: str | None = _as_in_a_fit("origin")
     id: str | None = _as_in_a_fit("id")
+    where: str | None = _as_in_a_fit("where")
     weights: str | None = _as_in_a_fit("weights")
     cluster: str | None = _as_in_a_fit("cluster")
     robust: bool | None = _as_in_a_fit("robust")
@@ -157,8 +159,10 @@ def _read(engine: Engine, table: object, options: CurveOptions) -> Input:
     # A stratum's label joins those of its columns, so several are also read one by one.
     apart = by if len(by) > 1 else ()
     roles = Roles(**named, strata=by, covariates=apart, categorical=frozenset(apart))
+    roles = with_filter(roles, options.where, opened.columns)
     parsing = Parsing(roles, options.event_value, competing=options.competing)
     source = reading.read(engine, opened, parsing, options, "the input")
+    reading.check_filter(source)
     reading.account_for_drops(source, options.missing, "the input")
     reading.require_events(source)
     check_origin(source)
@@ -411,6 +415,7 @@ def survival_curves(
     start: str | None = None,
     origin: str | None = None,
     id: str | None = None,
+    where: str | None = None,
     weights: str | None = None,
     cluster: str | None = None,
     robust: bool | None = None,

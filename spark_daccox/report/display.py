@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.errors import worded
+from spark_daccox.fit import units
 from spark_daccox.fit.result import Result
 from spark_daccox.phrases import listed, plural
 from spark_daccox.report import formats, lines, small_counts
@@ -35,6 +36,7 @@ def _heading(result: Result) -> list[str]:
         counts.insert(1, f"{count['n_rows']} rows")
     if facts["n_dropped"]:
         counts.append(f"{count['n_dropped']} rows dropped")
+    counts += [f"where {formats.one_line(options.where or '', 120)}"] * bool(options.where)
     method = [
         "full risk sets" if options.risk_sets == "full" else plural(facts["n_subsets"], "subset"),
         f"{options.ties.capitalize()} ties",
@@ -57,8 +59,10 @@ def _heading(result: Result) -> list[str]:
 def _labelled(result: Result) -> pd.DataFrame:
     """With `coef` and `se` per the units that each label gives."""
     table, per = lines.estimates(result), result.estimates["per"].to_numpy()
-    pairs = zip(result.estimates["label"], per, strict=True)
-    labels = [label if units == 1 else f"{label}, per {units:,g}" for label, units in pairs]
+    pairs = zip(
+        result.estimates["label"], units.texts(result.options, result.terms, per), strict=True
+    )
+    labels = [label + unit for label, unit in pairs]
     return table.assign(label=labels, coef=table["coef"] * per, se=table["se"] * per)
 
 

@@ -16,7 +16,8 @@ import pandas as pd
 from spark_daccox.arrays import Floats
 from spark_daccox.data.describing import EVERYONE, is_stratum
 from spark_daccox.errors import DataError
-from spark_daccox.fit import labels
+from spark_daccox.fit import labels, units
+from spark_daccox.fit.hypotheses import combined
 from spark_daccox.fit.result import Result, group_of
 from spark_daccox.method import intervals
 from spark_daccox.phrases import SMALL
@@ -55,6 +56,10 @@ class Paper:
         return list(itertools.compress(terms, labels.exposures(names, terms)))
 
     @cached_property
+    def units(self) -> list[str]:
+        return units.texts(self.result.options, self.result.terms, self.result.estimates["per"])
+
+    @cached_property
     def lines(self) -> pd.DataFrame:
         """Every term and reference level, the exposures first."""
         result, terms = self.result, self.result.terms
@@ -68,7 +73,7 @@ class Paper:
         estimates = lines.estimates(moved).to_dict("index")
         fitted = {(term.variable, part.name) for term in terms for part in term.parts}
         rows: dict[str, dict[str, object]] = {}
-        for term, per in zip(terms, result.estimates["per"], strict=True):
+        for term, per, unit in zip(terms, result.estimates["per"], self.units, strict=True):
             own = {"is_exposure": term.name in exposures, "per": per, "joint_p": np.nan}
             n_grouping = len(groupings.get(term.variable, ()))
             own |= {"is_product": len(term.parts) > 1 + n_grouping, "is_by_group": n_grouping > 0}
@@ -80,10 +85,10 @@ class Paper:
                 own["joint_p"] = joint.get(term.variable, np.nan)
             if firsts and len(term.parts) == 1:
                 (first,) = firsts
-                rows.setdefault(first.name, _NO_ESTIMATE | own | self._names(first, 1, True))
+                rows.setdefault(first.name, _NO_ESTIMATE | own | self._names(first, "", True))
             grouped = sizes[term.variable] > 1 or isinstance(term, Indicator)
             rows[term.name] = (
-                estimates[term.name] | own | self._names(term, per, grouped, str(own["at"]))
+                estimates[term.name] | own | self._names(term, f"{unit}{own['at']}", grouped)
             )
             if n_grouping and own["against"]:  # it has no row for its reference
                 rows[term.name]["heading"] = f"{rows[term.name]['name']}, against {own['against']}"
@@ -201,13 +206,12 @@ class Paper:
             return self._given(part) or part.label
         return f"[{part.index + 1}]" if isinstance(part, Spline) else ""
 
-    def _names(self, term: Term, per: float, grouped: bool, at: str = "") -> dict[str, Any]:
+    def _names(self, term: Term, unit: str, grouped: bool) -> dict[str, Any]:
         name = " × ".join(map(self._variable, term.parts))
         level = self._given(term) or ", ".join(filter(None, map(self._level, term.parts)))
         label = f"{name}: {level}" if level and level != name else name
         if self._given(term) and not (grouped and term.variable in self.result.labels):
             label = level  # the user's own label is enough
-        unit = f", per {per:,g}" * (per != 1) + at
         return {
             "variable": term.variable,
             "name": name,
@@ -389,9 +393,4 @@ def _combined(fit: Result, weights: Floats) -> tuple[Floats, Floats, Floats]:
     """These sums of the selected terms' coefficients, with their covariance and `df`."""
     table, covariance = fit.estimates[fit.estimates["selected"]], fit.covariance_table().to_numpy()
     coef, df = table[["coef", "df"]].to_numpy(float).T
-    is_unknown = weights[:, np.isnan(covariance.diagonal())].any(axis=1)
-    return (
-        np.where(is_unknown, np.nan, weights @ np.nan_to_num(coef)),
-        weights @ np.nan_to_num(covariance) @ weights.T,
-        intervals.combined_df(weights**2 * covariance.diagonal(), df),
-    )
+    return combined(weights, coef, covariance, df)

@@ -11,7 +11,8 @@ import pandas as pd
 from spark_daccox.arrays import Bools, quietly
 from spark_daccox.cox.curves import EVENTS
 from spark_daccox.fit import saving
-from spark_daccox.fit.result import COLUMNS, CauseFit, Description, Facts, Result, wald_tests
+from spark_daccox.fit.hypotheses import wald_tests
+from spark_daccox.fit.result import COLUMNS, CauseFit, Description, Facts, Result
 from spark_daccox.phrases import HIDDEN, LEAST, SMALL
 from spark_daccox.report.small_counts import WIDTH, hide_in_facts, is_small, rounded, to_step
 from spark_daccox.terms.model_terms import Terms
@@ -46,12 +47,7 @@ def shown(result: Result) -> Result:
 
 def shown_tests(result: Result) -> pd.DataFrame:
     """Those of the whole fit, but for a variable that has no estimate to show."""
-    table, is_hidden = wald_tests(result), shown(result).estimates["note"] == HIDDEN
-    is_gone = is_hidden.groupby([term.variable for term in result.terms]).all()
-    table.loc[is_gone.reindex(table.index, fill_value=is_hidden.all()), ["chisq", "p_value"]] = (
-        np.nan
-    )
-    return table
+    return wald_tests(result, (shown(result).estimates["note"] == HIDDEN).to_numpy())
 
 
 def saved_files(result: Result) -> dict[str, bytes]:
@@ -67,7 +63,12 @@ def _with_rounded_counts(result: Result) -> Result:
         facts["bic"] = float(knots.bic.min())
     table = result.described().table
     table = _rounded(table).assign(is_few=_is_few(table, result.terms))
-    return replace(result, facts=cast(Facts, facts), knots=knots, description=Description(table))
+    bars = {  # one of under 11 cannot be told from an empty one
+        name: replace(one, counts=(rounded(one.counts) * ~is_small(one.counts)).tolist())
+        for name, one in result.histograms.items()
+    }
+    result = replace(result, facts=cast(Facts, facts), knots=knots, histograms=bars)
+    return replace(result, description=Description(table))
 
 
 @quietly

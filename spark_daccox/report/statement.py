@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from spark_daccox.data.findings import FILTERED
 from spark_daccox.fit import saving
 from spark_daccox.fit.result import Result
 from spark_daccox.phrases import plural
@@ -215,6 +216,8 @@ class Statement:
     def notes(self) -> list[str]:
         """For the foot of a table of its hazard ratios."""
         model = f"From a {self.kind} model of {self.counts}"
+        if self.option("where"):
+            model += f", where {self.option('where')}"
         if self.option("strata"):
             model += f", stratified by {self._all_named('strata')}"
         if self.weighting:
@@ -248,6 +251,19 @@ class Statement:
             text += " The exposure was not penalized, and is adjusted for every covariate."
         return text
 
+    @property
+    def left_out(self) -> str:
+        dropped, where = self.facts["dropped"], self.option("where")
+        count = formats.count(self.facts["n_dropped"])
+        if not where:
+            return f"We left out {count} rows with missing values or no weight." * (count != "0")
+        text = f"We kept the rows where {where}, which left out "
+        text += formats.count(dropped.get(FILTERED, 0))
+        is_more = bool(dropped.keys() - {FILTERED})
+        return (
+            text + f", or {count} with those that had missing values or no weight" * is_more + "."
+        )
+
     def methods(self, subgroups: str = "") -> str:
         """A paragraph to paste."""
         option, facts, outcome = self.option, self.facts, self.outcome or "the event"
@@ -261,13 +277,13 @@ class Statement:
         if values := option("competing"):
             fate = "stayed in the risk set, weighted" if option("fine_gray") else "were censored"
             competing = f"Those with a competing event ({series(values)}) {fate}."
-        dropped, is_counted = formats.count(facts["n_dropped"]), facts.get("is_counted", False)
+        is_counted = facts.get("is_counted", False)
         errors = "Wald intervals" + f" from robust errors{self._clusters}" * self._is_sandwich
         if (self.terms["df"] < math.inf).any():
             errors += ", with a small-sample correction after Bell and McCaffrey and t quantiles"
         sentences = [
             f"We fitted a {self.kind} model to {self.counts}, to estimate {aim}.",
-            facts["n_dropped"] and f"We left out {dropped} rows with missing values or no weight.",
+            self.left_out,
             f"The time scale was {self._time_scale}.",
             competing,
             others,

@@ -67,7 +67,7 @@ def build(cls: type[D], values: Mapping[str, object]) -> D:
         if name not in fields:
             # R's subset has nothing to do with --subsets.
             is_r_s = name == "subset" and not str(values[name]).isdigit()
-            hint = " Filter the table before the fit." if is_r_s else suggestion(name, fields)
+            hint = " Filter the table with --where." if is_r_s else suggestion(name, fields)
             raise DataError(f"There is no option {name!r}.{hint}")
     given = {
         name: _convert(name, value, kind[name])

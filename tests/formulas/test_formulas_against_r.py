@@ -110,7 +110,9 @@ def test_tests_and_contrasts_are_those_worked_out_from_r_s_fit():
     )
     model = fit(study(), formula=formula, weights="w", robust=False, ties="breslow", **EXACT)
 
-    tests = model.tests()
+    tests = model.tests().drop(
+        ["age: nonlinear", "age: with interactions", "female: with interactions"]
+    )
     assert list(tests.index[3:]) == ["ns(age, 3):female", "GLOBAL", "LIKELIHOOD RATIO"]
     assert list(tests.df) == [3, 1, 2, 3, 9, 9]
     assert_allclose(tests.chisq, want["chisq"], rtol=1e-5)

@@ -124,7 +124,12 @@ def test_selection_does_not_depend_on_the_reference_or_the_basis():
             frame, (), formula=formula, reference={"race": reference}, inference="textbook", **LASSO
         )
         kept = model.tests().query("df > 0").df
+        column = "age" if spline.startswith("ns") else "I(5 - age/10)"
         assert kept.to_dict() == {
+            f"{column}: nonlinear": 3,
+            f"{column}: with interactions": 6,
+            "race: with interactions": 6,
+            "female: with interactions": 1,
             spline: 2,
             "race": 2,
             "female": 1,
