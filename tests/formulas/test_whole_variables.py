@@ -124,7 +124,7 @@ def test_selection_does_not_depend_on_the_reference_or_the_basis():
             frame, (), formula=formula, reference={"race": reference}, inference="textbook", **LASSO
         )
         kept = model.tests().query("df > 0").df
-        column = "age" if spline.startswith("ns") else "I(5 - age/10)"
+        column = "I(5 - age/10)" if "I(" in spline else "age"
         assert kept.to_dict() == {
             f"{column}: nonlinear": 3,
             f"{column}: with interactions": 6,
