@@ -199,10 +199,7 @@ def formula_terms(
     check_size(codings, lambda *how: len(coded[how]))
     bases = _bases(bound, source, daily, window, shared)
     for one in (one for one in used if one.spline):
-        basis = bases[one.name]
-        kind = "daily " * bound.is_daily(one) + ("scaled" if basis.family == "scale" else "spline")
-        columns = [kinds.KINDS[kind](one.column, one.name, basis, i) for i in range(len(basis))]
-        coded[one, True] = coded[one, False] = columns
+        coded[one, True] = coded[one, False] = _of_basis(one, bases[one.name], bound.is_daily(one))
 
     vocabularies = {
         one.column: Vocabulary(levels[one.column]) for one in formula.read if one.column in levels
@@ -263,6 +260,18 @@ def _without_basis(one: Variable, bound: Bound, levels: Levels) -> list[Term]:
     return [(kinds.DailyNumber if bound.is_daily(one) else kinds.Number)(one.column)]
 
 
+def _of_basis(one: Variable, basis: Basis, is_daily: bool) -> list[Term]:
+    columns = [(one.column, one.name, basis, index) for index in range(len(basis))]
+    if lags := one.lags:
+        return [
+            kinds.CrossColumn(*column, index, lags.first, weights, lags.reference)
+            for column in columns
+            for index, weights in enumerate(lags.weights)
+        ]
+    kind = "daily " * is_daily + ("scaled" if basis.family == "scale" else "spline")
+    return [kinds.KINDS[kind](*column) for column in columns]
+
+
 def _both_values(one: Variable, bound: Bound) -> list[Term]:
     """To R a boolean is a factor. Against its reference, it is the same as a number."""
     if bound.is_daily(one):
@@ -285,7 +294,9 @@ def _bases(
     wanted = [one for one in formula.used if one.spline and one.name not in bases]
     if of_rows := [one for one in wanted if not bound.is_daily(one)]:
         bases |= knots.of_rows(of_rows, source)
-    if daily and (of_days := [one for one in wanted if bound.is_daily(one)]):
+    if daily and (of_table := [one for one in wanted if one.lags]):
+        bases |= knots.of_table(of_table, daily)
+    if daily and (of_days := [one for one in wanted if bound.is_daily(one) and not one.lags]):
         in_order = (one for coding in formula.codings() for one, _ in coding)
         columns = list(dict.fromkeys(one.column for one in in_order if bound.is_daily(one)))
         bases |= knots.of_days(of_days, source, daily, columns, formula.derived, window)

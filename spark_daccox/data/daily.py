@@ -90,7 +90,8 @@ class Daily:
 
     def for_terms(self, terms: Terms, names: Sequence[str] = ()) -> Daily:
         """With the series of these terms. `names` are the columns in the terms' own spelling."""
-        series = Series(tuple(names or self.names), tuple(terms.varying.columns), terms.derived)
+        wanted, crossed = tuple(terms.varying.columns), terms.varying.crossed
+        series = Series(tuple(names or self.names), wanted, terms.derived, crossed)
         return replace(self, series=series)
 
     @property
@@ -100,7 +101,8 @@ class Daily:
 
     @property
     def day_bytes(self) -> int:
-        return 8 * len(self.names) + 4
+        """In a lookup, where a cross-basis makes many columns of one."""
+        return 8 * max(len(self.names), len(self.series.crossed) if self.series else 0) + 4
 
     def join(
         self, items: Dataset[Any], use: Use, n_bytes: float, again: bool = False

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from spark_daccox.data.chunk import LARGEST, Chunk
 from spark_daccox.data.hashing import mix
 from spark_daccox.terms.columns import Ones
 from spark_daccox.terms.expression import Derived, Expression, places_of_numbers
+from spark_daccox.terms.term import CrossColumn
 
 MOST_DAYS = 65_535
 KEY_BUCKETS = 1024
@@ -187,29 +188,35 @@ class Series:
     columns: tuple[str, ...]  # of the table, in order, as the model spells them
     wanted: tuple[str, ...]
     derived: Mapping[str, Derived]
+    crossed: Mapping[str, CrossColumn] = field(default_factory=dict)
 
     def __call__(self, lookup: Lookup) -> Lookup:
         """A day on which any is unknown is left out, like one that the table lacks."""
         if self.wanted == self.columns or lookup.repeats()[0]:
             return lookup
-        names = self.wanted
+        inputs = [self.crossed[n].column if n in self.crossed else n for n in self.wanted]
         expressions = [
             self.derived[name].expression if name in self.derived else Expression.of(name)
-            for name in names
+            for name in inputs
         ]
-        table = _Days(self.columns, lookup, lookup.cells + _some_lag(expressions[0]))
-        columns = {name: e.values(table) for name, e in zip(names, expressions, strict=True)}
+        crossed = [self.crossed.get(name) for name in self.wanted]
+        lag = _some_lag(expressions[0]) + (crossed[0].first if crossed[0] else 0)
+        table = _Days(self.columns, lookup, lookup.cells + lag)
+        columns = [
+            table.over_lags(e, term) if term else e.values(table)
+            for e, term in zip(expressions, crossed, strict=True)
+        ]
         is_complete, has_inputs = ~table.lacks_input, ~table.lacks_input
         made = copy.copy(lookup)
         made.undefined = {}
-        for name, values in columns.items():
+        for name, values in zip(inputs, columns, strict=True):
             is_known = np.abs(values) <= LARGEST
             is_complete &= is_known
             if len(outside := table.cells[has_inputs & ~is_known]):
                 made.undefined[name] = outside
         kept = np.flatnonzero(is_complete)
         made.cells = table.cells[kept]
-        made.values = np.stack([values[kept] for values in columns.values()], axis=1)
+        made.values = np.stack([values[kept] for values in columns], axis=1)
         made.centre = np.zeros(made.values.shape[1])
         return made
 
@@ -220,6 +227,7 @@ class _Days:
     def __init__(self, columns: tuple[str, ...], lookup: Lookup, cells: Ints) -> None:
         self.columns, self.lookup, self.cells = columns, lookup, cells
         self.lacks_input = np.zeros(len(cells), bool)
+        self._bases: dict[str, tuple[Floats, Ints]] = {}
 
     def numbers(self, column: str) -> Floats:
         values = self.lookup.values[:, self.columns.index(column)].astype(float)
@@ -240,6 +248,20 @@ class _Days:
             sums = _trailing_sums(inner.cells, np.where(inner.lacks_input, np.nan, 0.0), width)
         self.lacks_input |= np.isnan(_at(inner.cells, sums, wanted))
         return means
+
+    def over_lags(self, operand: Expression, term: CrossColumn) -> Floats:
+        """A cross-basis's column. The exposure's own basis is made once for them all."""
+        if term.spline not in self._bases:
+            inner = _Days(self.columns, self.lookup, self.lookup.cells + _some_lag(operand))
+            values, width = operand.values(inner), len(term.weights)
+            gaps = _trailing_sums(inner.cells, np.where(inner.lacks_input, np.nan, 0.0), width)
+            at = find(inner.cells, self.cells - term.first)
+            at[np.isnan(np.append(gaps, np.nan)[at])] = -1
+            self.lacks_input |= at < 0
+            values = np.append(np.where(np.abs(values) <= LARGEST, values, np.nan), np.nan)
+            self._bases[term.spline] = term.basis.values(values), at
+        basis, at = self._bases[term.spline]
+        return np.convolve(basis[term.index], term.weights)[at]
 
 
 def _some_lag(expression: Expression) -> int:

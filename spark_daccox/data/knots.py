@@ -22,11 +22,11 @@ from spark_daccox.data.exposures import MOST_DAYS, Lookup, Window
 from spark_daccox.data.reading import Input
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import InputChanged, warn
-from spark_daccox.terms.calls import Variable
+from spark_daccox.terms.calls import MOST_KNOTS, Variable
 from spark_daccox.terms.columns import ParsedColumns
-from spark_daccox.terms.expression import Derived
+from spark_daccox.terms.expression import ConstantDays, Derived, Expression
 from spark_daccox.terms.model_terms import Terms
-from spark_daccox.terms.splines import Basis, BasisRule
+from spark_daccox.terms.splines import STEPS, Basis, BasisRule
 from spark_daccox.terms.term import DailyNumber
 
 Rules = list[tuple[str, BasisRule]]  # each with its column
@@ -70,6 +70,12 @@ def _quartiles(n_columns: int, samples: Dataset[list[Sample]]) -> list[Floats]:
         return column.quantiles(np.array([0.25, 0.75])) if column.n else np.zeros(2)
 
     return _exactly([answer] * n_columns, _sorted(n_columns, samples), samples)
+
+
+def of_table(splines: Sequence[Variable], daily: Daily) -> dict[str, Basis]:
+    """Over all the exposure table's rows, as dlnm places those of a series."""
+    expressions = [v.derived.expression if v.derived else Expression.of(v.column) for v in splines]
+    return bases(splines, daily.source.chunks.map(partial(_of_table, _rules(splines), expressions)))
 
 
 def of_days(
@@ -129,6 +135,13 @@ def _of_chunk(rules: Rules, chunk: Chunk) -> list[Sample]:
     parsed = ParsedColumns(chunk.columns, {}, len(chunk))
     columns = ((parsed.floats(name), rule) for name, rule in rules)
     return [(values[rule.counts(values)], None) for values, rule in columns]
+
+
+def _of_table(rules: Rules, expressions: list[Expression], chunk: Chunk) -> list[Sample]:
+    parsed = ParsedColumns(chunk.columns, {}, len(chunk))
+    days = ConstantDays({name: parsed.floats(name) for name in chunk.columns})
+    known = (x[np.abs(x) <= LARGEST] for x in (e.values(days) for e in expressions))
+    return [(x[rule.counts(x)], None) for x, (_, rule) in zip(known, rules, strict=True)]
 
 
 def _of_days(
@@ -279,8 +292,12 @@ def _even_knots(rule: BasisRule, column: _Sorted) -> Floats:
     low, high = rule.ends or ends
     if rule.inner is not None:
         return np.r_[low, rule.inner, high]
-    shares = np.linspace(0, 1, rule.df + 2 - (rule.degree if rule.family == "bs" else 1))[1:-1]
-    inner = column.quantiles(shares)
+    if rule.family == "integer":
+        return np.r_[column.values, high]
+    shares = np.array(rule.shares or rule.even_shares)
+    inner = ends[0] + shares * np.ptp(ends) if rule.is_by_range else column.quantiles(shares)
+    if rule.shares or rule.family == "strata":
+        return np.r_[low, inner, high]
     if column.n_distinct > 2 and (inner > low).any() and (inner < high).any():
         # Since R 4.3, they move an eighth inwards.
         inner[inner == low] += (inner[inner > low][0] - low) / 8
@@ -319,8 +336,8 @@ def _centre(rule: BasisRule, column: _Sorted) -> Floats:
     return np.array([np.average(column.values, weights=np.diff(column.running, prepend=0))])
 
 
-_PLACEMENTS = {"ns": _even_knots, "bs": _even_knots, "rcs": _harrell_s_knots}
-_PLACEMENTS |= {"poly": _centre, "scale": _centre}
+_PLACEMENTS = dict.fromkeys(("ns", "bs", "power", *STEPS), _even_knots)
+_PLACEMENTS |= {"rcs": _harrell_s_knots, "poly": _centre, "scale": _centre}
 
 
 def _is_polynomial(rule: BasisRule) -> bool:
@@ -331,12 +348,18 @@ def _are_knots(knots: Floats, rule: BasisRule) -> bool:
     """Whether they give a curve with no jump."""
     if len(knots) < (3 if rule.family == "rcs" else 2):
         return False
+    if rule.family in STEPS:  # the last interval may hold only the greatest value
+        return bool(len(knots) > 2 and (np.diff(knots[:-1]) > 0).all() and knots[-2] <= knots[-1])
     repeats = np.unique(knots, return_counts=True)[1].max()
     return bool(knots[0] < knots[1] and knots[-2] < knots[-1] and repeats <= rule.degree)
 
 
 def _spline(one: Variable, rule: BasisRule, knots: Floats) -> Basis:
     shown = ", ".join(f"{knot:g}" for knot in knots)
+    if rule.family == "integer" and len(knots) > MOST_KNOTS + 1:
+        raise one.node.error(
+            f"{one.column!r} has over {MOST_KNOTS} different values.", 'Use fun = "strata".'
+        )
     if rule.inner and not _are_knots(knots, rule):
         raise one.node.error(
             f"the knots must lie inside the range of {one.column!r}.",
@@ -347,7 +370,7 @@ def _spline(one: Variable, rule: BasisRule, knots: Floats) -> Basis:
             f"{one.column!r} has too few different values, so some knots coincide.",
             "Ask for fewer knots, give your own, or use factor().",
         )
-    if len(basis := Basis(rule.family, tuple(knots.tolist()), rule.degree)) != rule.df:
+    if len(basis := rule.with_knots(knots)) != rule.df and rule.family != "integer":
         warn(f"{one.column!r} has many ties, so {one.name} has {len(knots)} knots: {shown}.")
     return basis
 

@@ -266,10 +266,10 @@ def _check_daily(formula: Formula, daily: set[str]) -> None:
         inputs = set(one.inputs)
         operators = {e.operator for e in one.derived.expression.walk()} if one.derived else set()
         if not inputs & daily:
-            if "window" in operators:
+            if "window" in operators or one.lags:
                 raise one.node.error(
                     f"{one.inputs[0]!r} is a column of the input, which has no earlier days.",
-                    "lag() and moving() take a column that only the --daily table has.",
+                    "Lags are of a column that only the --daily table has.",
                 )
         elif one in others:
             raise one.node.error("a daily column can only be part of a term.")

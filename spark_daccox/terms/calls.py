@@ -38,7 +38,9 @@ _INSTEAD = {
         "ordered as.ordered C catg as.character": "Use factor(x).",
         "if_else case_when": "Use ifelse(test, yes, no).",
         "quantile median mean sd IQR min max range": "Write the numbers themselves.",
-        "crossbasis onebasis": "Use lag(x, 1), moving(x, 0, 6) and ns().",
+        "crossbasis": "It is a term of its own, and cannot be inside another function.",
+        "onebasis": "Use ns(x, df = 4), or crossbasis(x, lag = 0, argvar = list(...)).",
+        "logknots equalknots": "It belongs in the knots or breaks of crossbasis().",
         "rollmean rollmeanr frollmean runMean": "Use moving(x, 0, 6).",
         "Lag shift lead": "Use lag(x, 1).",
         "weights": "Give the column in --weights.",
@@ -146,7 +148,7 @@ def truth(node: Node | None, default: bool = False) -> bool:
 
 
 def constants(node: Node) -> list[float]:
-    """Of c(1, 2), seq(0, 10, 5), 1:4 or a single number."""
+    """Of c(1, 2), seq(0, 10, 5), 1:4, c(10, 90) / 100 or a single number."""
     node = node.bare
     if node.function == "c":
         values = [value for child in node.children for value in constants(child)]
@@ -156,6 +158,8 @@ def constants(node: Node) -> list[float]:
         step = given.get("by", 1.0 if span >= 0 else -1.0)
         count = int(span / step + 1e-10) + 1 if step and 0 <= span / step <= MOST_VALUES else 0
         values = [first + step * k for k in range(count * bool(np.isfinite(step)))]
+    elif node.operator == "/" and (divisor := constant(node.children[1])):
+        values = [value / divisor for value in constants(node.children[0])]
     else:
         values = [constant(node)]
     if not 0 < len(values) <= MOST_VALUES:
@@ -291,6 +295,15 @@ _VALUES: dict[str, Callable[[Node], Expression]] = {
 }
 
 
+@dataclass(frozen=True)
+class Lags:
+    """What a cross-basis has beside the exposure's own basis."""
+
+    first: int
+    weights: tuple[tuple[float, ...], ...]  # for each column of the lags' basis, at each lag
+    reference: float | None  # dlnm's `cen`
+
+
 @dataclass(frozen=True, eq=False)
 class Variable:
     """What a formula's operators combine: a column, a transform, a factor, a basis or periods."""
@@ -302,6 +315,7 @@ class Variable:
     reference: str | None = None  # of a factor, if the formula gives it
     crosses: tuple[Variable, ...] = ()  # the factors in interaction()
     spline: BasisRule | None = None
+    lags: Lags | None = None
     cuts: tuple[float, ...] = ()  # between the periods
     is_listed: bool = False  # it comes from `covariates`, and not from the formula's text
 
@@ -309,6 +323,11 @@ class Variable:
     def is_factor(self) -> bool:
         """As far as the text tells."""
         return bool(self.derived and self.derived.is_factor)
+
+    @property
+    def df(self) -> int:
+        """The columns of its basis, if it has one."""
+        return self.spline.df * (len(self.lags.weights) if self.lags else 1) if self.spline else 0
 
     @property
     def levels(self) -> tuple[str, ...]:
@@ -459,45 +478,50 @@ def _cuts(call: Node) -> tuple[float, ...]:
     return tuple(cuts)
 
 
-def _knots(node: Node) -> tuple[float, ...]:
-    knots = sorted(constants(node))
-    if not len(set(knots)) == len(knots) <= MOST_KNOTS or max(map(abs, knots)) > 1e100:
+def knots(node: Node) -> tuple[float, ...]:
+    found = sorted(constants(node))
+    if not len(set(found)) == len(found) <= MOST_KNOTS or max(map(abs, found)) > 1e100:
         raise node.error(f"knots must be finite and different, and at most {MOST_KNOTS}.")
-    return tuple(knots)
+    return tuple(found)
 
 
-def _degree(given: Arguments, default: int) -> int:
+def degree(given: Arguments, default: int) -> int:
     return whole(given["degree"], 1, HIGHEST_DEGREE, "degree") if "degree" in given else default
+
+
+def boundary(given: Arguments) -> tuple[float, ...] | None:
+    ends = knots(given["Boundary.knots"]) if "Boundary.knots" in given else None
+    if ends and len(ends) != 2:
+        raise given["Boundary.knots"].error("Boundary.knots must be two numbers.")
+    return ends
 
 
 def _spline(family: Family, given: Arguments) -> BasisRule:
     if truth(given.get("intercept")):
         raise given["intercept"].error("a Cox model has no intercept.", "Leave this out.")
-    degree = _degree(given, 3)
-    least = degree if family == "bs" else 1  # columns, with no inner knot
-    ends = _knots(given["Boundary.knots"]) if "Boundary.knots" in given else None
-    if ends and len(ends) != 2:
-        raise given["Boundary.knots"].error("Boundary.knots must be two numbers.")
+    power, ends = degree(given, 3), boundary(given)
+    least = power if family == "bs" else 1  # columns, with no inner knot
     if node := given.get("knots"):
-        knots = _knots(node)
-        if ends and not (ends[0] < knots[0] and knots[-1] < ends[1]):
+        inner = knots(node)
+        if ends and not (ends[0] < inner[0] and inner[-1] < ends[1]):
             raise node.error("the knots must lie between the Boundary.knots.")
-        return BasisRule(family, len(knots) + least, knots, ends, degree)
+        return BasisRule(family, len(inner) + least, inner, ends, power)
     df = max(whole(given["df"], 1, MOST_KNOTS, "df") if "df" in given else 1, least)
-    return BasisRule(family, df, None if df > least else (), ends, degree)
+    return BasisRule(family, df, None if df > least else (), ends, power)
 
 
 def _restricted(family: Family, given: Arguments) -> BasisRule:
     node = given.get("parms")
     if node is None or len(constants(node)) == 1:
         return BasisRule(family, whole(node, 3, MOST_KNOTS, "the knots' number") - 1 if node else 4)
-    if len(knots := _knots(node)) < 3:
+    if len(given_knots := knots(node)) < 3:
         raise node.error("rcs() needs three or more knots.")
-    return BasisRule(family, len(knots) - 1, knots[1:-1], (knots[0], knots[-1]))
+    low, *inner, high = given_knots
+    return BasisRule(family, len(inner) + 1, tuple(inner), (low, high))
 
 
 def _polynomial(family: Family, given: Arguments) -> BasisRule:
-    rule = BasisRule(family, _degree(given, 1))
+    rule = BasisRule(family, degree(given, 1))
     return replace(rule, centre=0.0, scale=1.0) if truth(given.get("raw")) else rule
 
 

@@ -215,18 +215,25 @@ class Derived:
 
 @dataclass(frozen=True)
 class ConstantDays:
-    """The inputs of daily columns that have the same value on every day."""
+    """The inputs of daily columns that have the same value on every day, or on all but one."""
 
     columns: Mapping[str, Floats]
+    changed: Mapping[str, Floats] | None = None  # on that day
+    lag: int = -1  # how long before it was
+
+    def before(self, days: int) -> ConstantDays:
+        return replace(self, lag=self.lag - days)
 
     def numbers(self, column: str) -> Floats:
-        return self.columns[column]
+        return (self.changed if self.changed and not self.lag else self.columns)[column]
 
     def places(self, column: str, labels: tuple[str, ...]) -> Floats:
-        return places_of_numbers(self.columns[column], labels)
+        return places_of_numbers(self.numbers(column), labels)
 
     def earlier(self, window: Expression) -> Floats:
-        return window.operands[0].values(self)
+        (operand,), (first, last) = window.operands, map(int, window.numbers)
+        days = range(first, last + 1) if self.changed else [0]
+        return np.mean([operand.values(self.before(day)) for day in days], axis=0)
 
 
 def places_of_numbers(values: Floats, labels: tuple[str, ...]) -> Floats:

@@ -18,6 +18,7 @@ from spark_daccox.options import NEEDS_EVENT_VALUE, Options
 from spark_daccox.support.settings import flag
 from spark_daccox.terms import calls
 from spark_daccox.terms.calls import ROLES, Variable, arguments
+from spark_daccox.terms.crossbasis import crossbasis
 from spark_daccox.terms.expression import LOGIC, Derived
 from spark_daccox.terms.syntax import Node, Scope, parse
 
@@ -228,7 +229,7 @@ def check_size(
     """`size` counts the terms of a variable that is no basis."""
     total = 0
     for coding in map(list, codings):
-        total += math.prod(one.spline.df if one.spline else size(one, how) for one, how in coding)
+        total += math.prod(one.df or size(one, how) for one, how in coding)
         if total > MOST_TERMS:
             raise _too_many(coding[-1][0].node)
 
@@ -284,6 +285,8 @@ def _variable(node: Node) -> Variable:
         raise node.error(
             "this compares a whole sum.", "Write x + (age > 65), or I(x + y > 65) if that is meant."
         )
+    if node.function == "crossbasis":
+        return crossbasis(node)
     if node.function not in ROLES:
         return calls.variable(node)
     first = _role_columns(node)[0]

@@ -24,6 +24,7 @@ from spark_daccox.terms.expression import Derived, inputs_of
 from spark_daccox.terms.splines import Basis
 from spark_daccox.terms.term import (
     BasisColumn,
+    CrossColumn,
     DailyLevel,
     DailyNumber,
     Level,
@@ -155,6 +156,11 @@ class Varying:
         return list(dict.fromkeys(part.column for term in self.terms for part in _daily(term)))
 
     @cached_property
+    def crossed(self) -> dict[str, CrossColumn]:
+        """Those of the `columns` that are of a cross-basis."""
+        return {p.name: p for t in self.terms for p in t.parts if isinstance(p, CrossColumn)}
+
+    @cached_property
     def cuts(self) -> Floats:
         """The times at which a period ends."""
         edges = [edge for term in self.terms if term.period for edge in term.period.edges]
@@ -182,7 +188,7 @@ class Varying:
 
     def by_spell(self, days: Days, multipliers: Floats | None) -> Days:
         """From days that hold the daily columns, those that hold the terms."""
-        if all(isinstance(term, DailyNumber) for term in self.terms):
+        if all(isinstance(term.in_lookup, DailyNumber) for term in self.terms):
             return days
         time = days.day if days.cuts is None else np.r_[days.cuts, np.inf][days.day]
         daily = ParsedColumns(dict(zip(self.columns, days.values.T, strict=True)), {}, len(time))
@@ -217,7 +223,7 @@ def _fixed(term: Term) -> Parts:
 
 
 def _daily(term: Term) -> Parts:
-    return tuple(part for part in term.parts if part.is_daily)
+    return tuple(part.in_lookup for part in term.parts if part.is_daily)
 
 
 def _product(parts: Parts, columns: ParsedColumns) -> Floats:

@@ -104,6 +104,11 @@ class Term(ABC):
         """Whether its value changes during a row's follow-up."""
         return self.is_daily
 
+    @property
+    def in_lookup(self) -> Term:
+        """The term that gives its values from a lookup's columns."""
+        return self
+
     def renamed(self, spelling: Callable[[str], str]) -> Term:
         """For a table that spells the columns' names in another way."""
         return self if self.varies else replace(self, column=spelling(self.column))
@@ -123,6 +128,8 @@ class Term(ABC):
         if basis := saved.get("basis"):
             knots, powers = tuple(basis["knots"]), tuple(map(tuple, basis.get("powers", ())))
             fields["basis"] = Basis(**basis | {"knots": knots, "powers": powers})
+        if "weights" in fields:
+            fields["weights"] = tuple(saved["weights"])
         if "of" in fields:
             fields["of"] = tuple(map(Term.load, saved["of"]))
         return KINDS[saved["kind"]](**fields)
@@ -246,6 +253,39 @@ class Spline(BasisColumn):
 class DailySpline(Spline):
     kind = "daily spline"
     is_daily = True
+
+
+@dataclass(frozen=True)
+class CrossColumn(DailySpline):
+    """Of a cross-basis: one column of the exposure's basis, weighted and added over the lags."""
+
+    lag_index: int  # the column of the lags' basis
+    first: int  # lag
+    weights: tuple[float, ...]  # at each lag
+    reference: float | None = None  # at which the effect is drawn as 1
+
+    kind = "cross-basis"
+
+    @property
+    def name(self) -> str:
+        return f"{self.spline}[v{self.index + 1}.l{self.lag_index + 1}]"
+
+    @property
+    def lags(self) -> range:
+        return range(self.first, self.first + len(self.weights))
+
+    @property
+    def in_lookup(self) -> Term:
+        return DailyNumber(self.name)
+
+    def values(self, columns: ParsedColumns) -> Values:
+        """If the exposure is the same on every day."""
+        return columns.spline(self.column, self.basis)[self.index] * sum(self.weights)
+
+    def summary(self, columns: ColumnSummaries) -> Summary:
+        own = super().summary(columns)
+        mean, span = own.mean * sum(self.weights), own.span * sum(map(abs, self.weights))
+        return Summary(mean, span, False, mean - span / 2)
 
 
 class Scaled(BasisColumn):
