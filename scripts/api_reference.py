@@ -15,6 +15,7 @@ from spark_daccox import (
     DacCoxModels,
     DacCoxWarning,
     DataError,
+    case_crossover,
     fit_many,
 )
 from spark_daccox.claims import build_cohort, plot_attrition
@@ -56,6 +57,8 @@ def page() -> str:
         parts += class_section(cls)
     parts += ["## fit_many", signature("fit_many", fit_many), prose(fit_many)]
     parts += class_section(DacCoxModels)
+    parts += ["## case_crossover", signature("case_crossover", case_crossover)]
+    parts += [prose(case_crossover)]
     parts += ["## survival_curves", signature("survival_curves", survival_curves)]
     parts += [prose(survival_curves), *class_section(SurvivalCurves)]
     parts += ["## build_cohort", signature("build_cohort", build_cohort), prose(build_cohort)]

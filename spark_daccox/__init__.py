@@ -8,6 +8,7 @@ from spark_daccox.version import __version__
 
 if TYPE_CHECKING:
     from spark_daccox.estimator import DacCox
+    from spark_daccox.many.crossover import case_crossover
     from spark_daccox.many.models import DacCoxModels, fit_many
     from spark_daccox.model import DacCoxModel
     from spark_daccox.predict.survival_curves import survival_curves
@@ -20,6 +21,7 @@ __all__ = [
     "DacCoxWarning",
     "DataError",
     "__version__",
+    "case_crossover",
     "fit_many",
     "survival_curves",
 ]
@@ -29,6 +31,7 @@ _MODULES = {
     "DacCox": "estimator",
     "DacCoxModel": "model",
     "DacCoxModels": "many.models",
+    "case_crossover": "many.crossover",
     "fit_many": "many.models",
     "survival_curves": "predict.survival_curves",
 }

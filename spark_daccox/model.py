@@ -23,7 +23,7 @@ from spark_daccox.options import (
     TableLike,
     in_python,
 )
-from spark_daccox.predict import effects, model_folder
+from spark_daccox.predict import effects, lags, model_folder
 from spark_daccox.predict.contrast import ProfileLike, contrast
 from spark_daccox.predict.evaluation import Evaluation, evaluate
 from spark_daccox.predict.predict import Prediction
@@ -123,7 +123,7 @@ class DacCoxModel:
         count people. A level, a code or a 0/1 column counts those who have it, and its mean is
         their share. An effect within a group or a period has that one's counts.
         """
-        return self._paper.result.described().for_users()
+        return self._paper.result.counts_for_users()
 
     @in_python
     def table(
@@ -162,11 +162,14 @@ class DacCoxModel:
         return wald_tests(self._result)
 
     @in_python
-    def contrast(self, a: ProfileLike, b: ProfileLike, time: float | None = None) -> pd.DataFrame:
+    def contrast(
+        self, a: ProfileLike, b: ProfileLike, time: float | None = None, *, lag: int | None = None
+    ) -> pd.DataFrame:
         """Profile `a` against `b`: `coef, se, hazard_ratio, lower, upper, p_value`.
 
         Each is a dict or a frame of input columns, and single values repeat. Columns left out
         cancel, and one that would not is asked for. `time` is needed if the effect changes with it.
+        A daily column differs on every day or, with `lag`, only so many days before.
 
         >>> import pandas as pd
         >>> from spark_daccox import DacCox
@@ -177,7 +180,7 @@ class DacCoxModel:
         0           2.0    1.6
         1           7.8    4.2
         """
-        return contrast(self._result, a, b, time)
+        return contrast(self._result, a, b, time, lag=lag)
 
     def path(self) -> pd.DataFrame:
         """The LASSO path, as in path.csv: `knot, lambda, df, bic, term, coef`."""
@@ -339,7 +342,7 @@ class DacCoxModel:
             self._paper.lines,
             level=self._result.options.level,
             unit=self._paper.statement.unit,
-            ratio=ratio_name(self._result.options.fine_gray),
+            ratio=ratio_name(self._result.options.fine_gray, unit=self._result.options.unit),
             terms=terms,
             top=top,
             sort=sort,
@@ -359,17 +362,55 @@ class DacCoxModel:
         at: Mapping[str, object] | None = None,
         time: float | None = None,
         limits: tuple[float, float] | None = None,
+        lag: int | None = None,
     ) -> Figure:
         """A column's hazard ratio over its range or its levels, with a pointwise band.
 
-        - `reference`: the value at which it is 1; by default the mean, or the reference level
+        - `reference`: the value at which it is 1; by default the mean, or the reference level.
+          `"minimum"` is the value of least risk within the range.
         - `by`: a column to draw a curve for each value of, or a dict of the values to draw
         - `at`: other columns that it depends on; by default at their means or reference levels
         - `time`: if the effect changes with time; by default each period gets a curve
         - `limits`: the ends of the range
+        - `lag`: for a daily column's effect at one lag, and not added over them all
         """
-        found = effects.effect(self._paper.result, variable, reference, by, at, time, limits)
+        found = effects.effect(self._paper.result, variable, reference, by, at, time, limits, lag)
         return model_folder.draw_effect(found)
+
+    @in_python
+    def plot_lags(
+        self,
+        variable: str,
+        at: float | Sequence[float] | None = None,
+        reference: object = None,
+        *,
+        by: str | Mapping[str, Sequence[object]] | None = None,
+        given: Mapping[str, object] | None = None,
+        time: float | None = None,
+    ) -> Figure:
+        """A daily column's hazard ratio at each lag, with a pointwise band.
+
+        - `at`: its value, or several; by default the top of the range of `plot_effect`
+        - `given`: other columns that it depends on
+        - `reference`, `by`, `time`: as in `plot_effect`
+        """
+        found = lags.lag_curve(self._paper.result, variable, at, reference, by, given, time)
+        return model_folder.draw_effect(found)
+
+    @in_python
+    def least_risk(
+        self,
+        variable: str,
+        *,
+        given: Mapping[str, object] | None = None,
+        time: float | None = None,
+        limits: tuple[float, float] | None = None,
+    ) -> object:
+        """The value that `reference="minimum"` stands for, to use in `contrast`."""
+        found = effects.effect(self._result, variable, effects.MINIMUM, None, given, time, limits)
+        if found.table["group"].nunique() > 1:
+            raise DataError(f"The effect of {variable!r} changes with time. Give --time.")
+        return found.table["value"].tolist()[found.table["coef"].abs().argmin()]
 
     def plot_path(self, *, labels: Mapping[str, str] | None = None) -> Figure:
         """The coefficients and the BIC along the LASSO path. `labels` renames terms in the key."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 from collections.abc import Iterable
@@ -13,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from spark_daccox.errors import DataError, wording
-from spark_daccox.support.settings import Keywords, flag, option
+from spark_daccox.support.settings import Keywords, flag, names, option
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame as SparkDataFrame
@@ -153,6 +154,8 @@ class Options(RunOptions):
     labels: str | None = option(None, "a table with the columns term and label", "FILE")
     hide_small_counts: bool = option(False, "round what is shown or saved, to hide counts to 10")
 
+    is_crossover = False  # which is no option, but the kind of fit
+
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "per", {name: _units(n) for name, n in self.per.items()})
@@ -212,6 +215,8 @@ class Options(RunOptions):
     @property
     def unit(self) -> str:
         """What a fit counts. With no id, rows in clusters or intervals are not subjects."""
+        if self.is_crossover:
+            return "case"
         return "row" if (self.cluster or self.start) and not self.id else "subject"
 
     def settled(self) -> Options:
@@ -231,6 +236,46 @@ class ManyOptions:
     overall: bool = option(False, "with subgroups, fit everyone too")
 
 
+class CaseOptions(Options):
+    """As a case-crossover's fit takes them: with no time or event, and `date` as `index_date`."""
+
+    is_crossover = True
+
+
+def _as_in_a_fit(name: str) -> Any:
+    return copy.copy(Options.__dataclass_fields__[name])
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrossoverOptions(ManyOptions, RunOptions):
+    date: str = option(MISSING, "the column with each case's date", "COL")
+    formula: str = option(MISSING, "the terms, such as moving(pm25, 0, 1) + ns(temp, 3)", "TEXT")
+    daily_key: str = option(MISSING, "the column that joins the two tables", "COL")
+    daily_date: str = option(MISSING, "the exposure table's date column", "COL")
+    id: str | None = option(None, "a column that names the case, to check for repeats", "COL")
+    where: str | None = _as_in_a_fit("where")
+    exposure: tuple[str, ...] = _as_in_a_fit("exposure")
+    categorical: tuple[str, ...] = _as_in_a_fit("categorical")
+    reference: dict[str, Any] = _as_in_a_fit("reference")
+    weights: str | None = _as_in_a_fit("weights")
+    cluster: str | None = _as_in_a_fit("cluster")
+    robust: bool | None = _as_in_a_fit("robust")
+    inference: Literal["corrected", "textbook"] = option(
+        "corrected", "textbook gives R's plain sandwich"
+    )
+    missing: Literal["drop", "error"] = _as_in_a_fit("missing")
+    level: float = _as_in_a_fit("level")
+    per: dict[str, Any] = option({}, "report an odds ratio per this many units, or iqr", "TERM=N")
+    labels: str | None = _as_in_a_fit("labels")
+    hide_small_counts: bool = _as_in_a_fit("hide_small_counts")
+
+    def for_fit(self) -> Options:
+        if self.daily is None:
+            raise DataError("Give --daily: a table of exposures by key and date.")
+        own = {name: value for name, value in vars(self).items() if name in names(Options)}
+        return CaseOptions(**own, time="", event="", index_date=self.date)
+
+
 @dataclass(frozen=True, kw_only=True)
 class TableOptions:
     kind: Literal["hazard-ratios", "comparison", "characteristics"] = option(
@@ -245,7 +290,15 @@ class ValuesOption:
     values: tuple[str, ...] = option(MISSING, "a column, and the values to set it to", "COL=A,B")
 
 
-EVERY_OPTION = (Options, PredictOptions, EvaluateOptions, ManyOptions, TableOptions, ValuesOption)
+EVERY_OPTION = (
+    CrossoverOptions,
+    Options,
+    PredictOptions,
+    EvaluateOptions,
+    ManyOptions,
+    TableOptions,
+    ValuesOption,
+)
 # Marks a public method, so that its messages name keywords and not flags.
 in_python = wording(Keywords(*EVERY_OPTION))
 

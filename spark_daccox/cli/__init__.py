@@ -22,6 +22,7 @@ __all__ = ["main"]
 
 _COMMANDS: dict[str, tuple[type, Callable[[Any], str], str]] = {
     "fit": (commands.FitCommand, commands.fit, "fit a sparse Cox model, or several"),
+    "case-crossover": (commands.CrossoverCommand, commands.fit, "fit a case-crossover, or several"),
     "table": (several.TableCommand, several.table, "write a model's table for a paper"),
     "predict": (commands.PredictCommand, commands.predict, "add predictions to a table's rows"),
     "evaluate": (commands.EvaluateCommand, commands.evaluate, "judge a model on a table"),
@@ -30,6 +31,7 @@ _COMMANDS: dict[str, tuple[type, Callable[[Any], str], str]] = {
     "tests": (commands.ModelCommand, commands.tests, "test each of a model's variables"),
     "contrast": (commands.ContrastCommand, commands.contrast, "compare two profiles' hazards"),
     "effect": (commands.EffectCommand, commands.effect, "draw a column's hazard ratio"),
+    "lags": (commands.LagsCommand, commands.lags, "draw a daily column's effect by lag"),
     "cohort": (cohort.CohortOptions, cohort.run, "build a readmission cohort from claims"),
     "simulate": (simulate.SimulateOptions, simulate.simulate, "write data with known effects"),
     "study": (study.StudyOptions, study.run, "run the paper's simulation study"),
@@ -54,8 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             config = settings.read_config(flags.pop("config")) if "config" in flags else {}
             config = configs.for_command(name, cls, config)
-            if name == "fit" and several.is_asked(config, flags):
-                return several.fit(config, flags)
+            if run is commands.fit and several.is_asked(config, flags):
+                return several.fit(cls, config, flags)
             commands.show(run(settings.build(cls, configs.overridden(config, flags))))
     except (DataError, ConvergenceError, MemoryError, OSError) as error:
         print(f"error: {error or type(error).__name__}", file=sys.stderr)

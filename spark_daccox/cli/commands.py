@@ -14,13 +14,14 @@ import pandas as pd
 
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import DataError
-from spark_daccox.estimator import DacCox
 from spark_daccox.fit import saving
+from spark_daccox.fit.fit import fit as fit_table
 from spark_daccox.fit.result import Result
 from spark_daccox.io import storage
 from spark_daccox.many.models import DacCoxModels
 from spark_daccox.model import DacCoxModel
 from spark_daccox.options import (
+    CrossoverOptions,
     EvaluateOptions,
     ManyOptions,
     Options,
@@ -33,6 +34,7 @@ from spark_daccox.phrases import plural
 from spark_daccox.predict import contrast as contrasts
 from spark_daccox.predict import effects
 from spark_daccox.predict.evaluation import Evaluation
+from spark_daccox.predict.lags import lag_curve
 from spark_daccox.predict.model_folder import draw_effect
 from spark_daccox.predict.predict import Prediction, is_folder
 from spark_daccox.predict.standardize import values_of
@@ -69,6 +71,12 @@ class ModelCommand(_Output):
 
 @dataclass(frozen=True, kw_only=True)
 class FitCommand(ManyOptions, Options, _Output, _Input):
+    def for_fit(self) -> Options:
+        return Options(**keywords(self, Options))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrossoverCommand(CrossoverOptions, _Output, _Input):
     pass
 
 
@@ -101,22 +109,41 @@ class CurvesCommand(CurveOptions, _Output, _Input):
 class ContrastCommand(ModelCommand):
     a: dict[str, str] = option({}, "a profile; part several values with |", "COL=VALUE")
     b: dict[str, str] = option({}, "the profile that it is compared with", "COL=VALUE")
+    lag: int | None = option(None, "compare a daily column only so many days before", "N")
     time: float | None = option(None, "the time, if the effect changes with it", "T")
 
 
 @dataclass(frozen=True, kw_only=True)
-class EffectCommand(ModelCommand):
+class _CurveCommand(ModelCommand):
     variable: str = option(MISSING, "the column whose effect is drawn", "COL")
-    reference: str | None = option(None, "the value at which the hazard ratio is 1", "VALUE")
+    reference: str | None = option(None, "the value at which the ratio is 1, or minimum", "VALUE")
     by: str | None = option(None, "a column to draw groups by, or COL=A|B for some", "COL")
-    at: dict[str, str] = option({}, "the values of other columns that it depends on", "COL=VALUE")
     time: float | None = option(None, "the time, if the effect changes with it", "T")
+
+    @property
+    def groups(self) -> effects.GroupsLike:
+        name, equals, values = (self.by or "").partition("=")
+        return {name: values.split("|")} if equals else name
+
+
+@dataclass(frozen=True, kw_only=True)
+class EffectCommand(_CurveCommand):
+    at: dict[str, str] = option({}, "the values of other columns that it depends on", "COL=VALUE")
     limits: tuple[float, ...] = option((), "the ends of the range to draw", "LOW,HIGH")
+    lag: int | None = option(None, "draw a daily column's effect at this lag alone", "N")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LagsCommand(_CurveCommand):
+    at: tuple[float, ...] = option((), "the column's values to draw", "X,Y")
+    given: dict[str, str] = option(
+        {}, "the values of other columns that it depends on", "COL=VALUE"
+    )
 
 
 @contextmanager
 def started(
-    command: FitCommand | ScoreCommand | CurvesCommand, by_spark: bool = False
+    command: FitCommand | CrossoverCommand | ScoreCommand | CurvesCommand, by_spark: bool = False
 ) -> Iterator[None]:
     """One Spark session serves the work and its output, which is checked before the work."""
     with spark_session() if command.engine == "spark" else nullcontext():
@@ -147,9 +174,9 @@ def save(
             raise
 
 
-def fit(command: FitCommand) -> str:
+def fit(command: FitCommand | CrossoverCommand) -> str:
     with started(command):
-        model = DacCox(**keywords(command, Options)).fit(command.input)
+        model = DacCoxModel(fit_table(command.input, command.for_fit()))
         save(model, command)
     return repr(model)
 
@@ -201,7 +228,7 @@ def contrast(command: ContrastCommand) -> str:
     if not (a and b):
         raise DataError("Give --a and --b, the profiles to compare, such as age=80 and age=70.")
     model = shown(saving.load(command.model))
-    table = contrasts.contrast(model, a, b, command.time)
+    table = contrasts.contrast(model, a, b, command.time, lag=command.lag)
     given = {
         f"{side}_{name}": values * (len(table) // len(values))
         for side, profile in (("a", a), ("b", b))
@@ -213,28 +240,33 @@ def contrast(command: ContrastCommand) -> str:
 
 
 def effect(command: EffectCommand) -> str:
-    name, equals, values = (command.by or "").partition("=")
+    model, limits = shown(saving.load(command.model)), command.limits or None
+    how = command.reference, command.groups, command.at, command.time, limits, command.lag
+    return _curve(effects.effect(model, command.variable, *how), "effect", model, command)
+
+
+def lags(command: LagsCommand) -> str:
     model = shown(saving.load(command.model))
-    found = effects.effect(
-        model,
-        command.variable,
-        command.reference,
-        {name: values.split("|")} if equals else name,
-        command.at,
-        command.time,
-        command.limits or None,
-    )
-    table, n_groups = found.table, found.table["group"].nunique()
-    table = table if n_groups > 1 else table.drop(columns="group")
+    how = command.at or None, command.reference, command.groups, command.given, command.time
+    return _curve(lag_curve(model, command.variable, *how), "lags", model, command)
+
+
+def _curve(found: effects.Effect, name: str, model: Result, command: ModelCommand) -> str:
+    table, groups = found.table, found.table.groupby("group", sort=False)
+    if found.by_lag:
+        table = table.rename(columns={"value": "lag"})
+    elif groups.ngroups == 1:
+        table = table.drop(columns="group")
     if command.output is not None:
-        files, draw = {"effect.csv": storage.csv_bytes(table)}, partial(draw_effect, found)
-        files |= {f"effect.{form}": figure_bytes(draw, form) for form in ("png", "pdf")}
+        files, draw = {f"{name}.csv": storage.csv_bytes(table)}, partial(draw_effect, found)
+        files |= {f"{name}.{form}": figure_bytes(draw, form) for form in ("png", "pdf")}
         _write(files, command)
-    size = len(table) // n_groups
-    rows = np.linspace(0, size - 1, _ROWS_SHOWN).round() if found.is_curve else np.arange(size)
+    if found.is_curve and not found.by_lag:
+        rows = np.linspace(0, groups.size().min() - 1, _ROWS_SHOWN).round()
+        table = table[groups.cumcount().isin(rows)]
     heading = ", at ".join(filter(None, [found.reference, ", ".join(found.held)]))
-    text = _text(table[np.isin(table.index % size, rows)])
-    return f"Against {found.label} = {heading}:\n{text}{_on_weights(model)}"
+    heading += f", at {found.over}" * bool(found.over)
+    return f"Against {found.label} = {heading}:\n{_text(table)}{_on_weights(model)}"
 
 
 def _text(table: pd.DataFrame) -> str:
@@ -250,4 +282,5 @@ def _write(files: dict[str, bytes], command: ModelCommand) -> None:
 def _on_weights(result: Result) -> str:
     """A line for the foot of a printout."""
     weights = result.options.weights
-    return f"\nThe model is weighted by {weights}." if weights else ""
+    odds = "\nIn a case-crossover, each ratio is an odds ratio." * result.options.is_crossover
+    return odds + f"\nThe model is weighted by {weights}." * bool(weights)

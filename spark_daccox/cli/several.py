@@ -12,7 +12,7 @@ from spark_daccox.many import study
 from spark_daccox.many.collection import INDEX
 from spark_daccox.many.models import DacCoxModels
 from spark_daccox.model import DacCoxModel
-from spark_daccox.options import Options, TableOptions
+from spark_daccox.options import TableOptions
 from spark_daccox.support import settings
 from spark_daccox.support.settings import option
 
@@ -24,13 +24,13 @@ def is_asked(config: Config, flags: Config) -> bool:
     return MODELS in config or CURVES in config or bool((config | flags).get("by"))
 
 
-def fit(config: Config, flags: Config) -> int:
+def fit(cls: type, config: Config, flags: Config) -> int:
     """A model's section overrides the keys above it, and flags override both."""
     shared = {key: value for key, value in config.items() if key not in (MODELS, CURVES)}
     sections = config.get(MODELS, {"model": {}})
     if not (isinstance(sections, dict) and sections and all(map(str.strip, sections))):
         raise DataError("In --config, each model is a section with a name, such as [models.crude].")
-    asked = {}
+    asked: dict[str, commands.FitCommand | commands.CrossoverCommand] = {}
     for name, keys in sections.items():
         if not isinstance(keys, dict):
             raise DataError(
@@ -41,17 +41,16 @@ def fit(config: Config, flags: Config) -> int:
             for key in own.keys() & _FILES:
                 raise DataError(f"All models share one {key}. Give it above the sections.")
             given = configs.overridden(configs.overridden(shared, own), flags)
-            asked[name] = settings.build(commands.FitCommand, given)
+            asked[name] = settings.build(cls, given)
         except DataError as error:
             raise DataError(f"In [models.{name}]: {error}" if MODELS in config else error) from None
 
     first = next(iter(asked.values()))
     if any(command.engine == "spark" for command in asked.values()):
         first = replace(first, engine="spark")
-    models = {
-        name: (Options(**commands.keywords(command, Options)), command)
-        for name, command in asked.items()
-    }
+    if CURVES in config and isinstance(first, commands.CrossoverCommand):
+        raise DataError("A case-crossover has no survival curves. Take [curves] out of --config.")
+    models = {name: (command.for_fit(), command) for name, command in asked.items()}
     with commands.started(first):
         if first.output is not None:
             storage.check_output(first.output, first.overwrite, [c.daily for c in asked.values()])

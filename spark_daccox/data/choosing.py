@@ -208,7 +208,20 @@ def formula_terms(
     # As in R, the first variable changes fastest.
     products = (itertools.product(*(coded[how] for how in coding[::-1])) for coding in codings)
     terms = (_product(parts[::-1], summaries) for some in products for parts in some)
-    return Terms(tuple(terms), vocabularies, derived)
+    found = Terms(tuple(terms), vocabularies, derived)
+    return _within_cases(found) if bound.roles.are_cases else found
+
+
+def _within_cases(terms: Terms) -> Terms:
+    """A case's own columns cancel between its days, unless they modify a daily one."""
+    modifiers = {part.variable for term in terms.varying.terms for part in term.parts}
+    if idle := [t.variable for t in terms.static if {p.variable for p in t.parts} - modifiers]:
+        warn(
+            f"Left out {listed(dict.fromkeys(idle))}: a case is its own control, so its own "
+            f"columns need no adjustment. To let one modify an effect, write "
+            f"{terms.varying.terms[0].variable} * {idle[0]}."
+        )
+    return terms.only(terms.varies)
 
 
 def _levels(

@@ -133,7 +133,7 @@ def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
     start, stop = read.interval()
     stratum, strata = read.strata() if roles.strata else (None, None)
     event, competing = (
-        read.events(roles.event) if roles.event else (np.zeros(len(table), bool), None)
+        read.events(roles.event) if roles.event else (np.full(len(table), roles.are_cases), None)
     )
     follow = FollowUp(
         stop=stop,

@@ -137,6 +137,22 @@ class Lookup:
         """Where each row's days from `first` to `last` begin, and how many the table has."""
         return _spans(self.cells, find(self.keys, key), index_day + first, index_day + last)
 
+    def matched(self, key: Hashes, day: Floats, offsets: Ints) -> Ints:
+        """The places of the days at these offsets from each case's own, which is the first.
+
+        One that the table lacks is the case's own again. All are -1 without that, or another.
+        """
+        own, count = self.spans(key, day, np.zeros(1), np.zeros(1))
+        if not count.any():
+            return np.full(offsets.shape, -1)
+        places = (own + offsets).clip(0, len(self.cells) - 1)  # unless the series has a gap
+        wanted = self.cells.take(own, mode="clip") + offsets
+        missed = np.nonzero(self.cells[places] != wanted)
+        found = find(self.cells, wanted[missed])
+        places[missed] = np.where(found < 0, own[missed[1]], found)
+        places[:, (count == 0) | (places == own).all(axis=0)] = -1
+        return places
+
     def count_undefined(
         self, key: Hashes, index_day: Floats, first: Floats, last: Floats
     ) -> Counter[str]:
@@ -171,6 +187,16 @@ def _spans(cells: Ints, place: Ints, first: Floats, last: Floats) -> tuple[Ints,
 
 def _cell(place: Ints, day: Ints) -> Ints:
     return (place.astype(np.int64) << _DAY_BITS) + day.astype(np.int64) + _EPOCH
+
+
+def referent_offsets(day: Floats) -> Ints:
+    """(5, cases): 0, and then the days to the same weekdays of that month, or 0 for want of one."""
+    place, days = pd.factorize(day)
+    month = (dates := days.astype(np.int64).astype("M8[D]")).astype("M8[M]")
+    before, after = (dates - month).astype(int), (month + 1 - dates).astype(int)
+    weeks = np.arange(4)[:, None] - before // 7
+    offsets = 7 * (weeks + (weeks >= 0))
+    return np.vstack([0 * before, offsets * (offsets < after)]).astype(np.int8).take(place, axis=1)
 
 
 def with_days(follow: FollowUp, days: Days, last: Floats) -> FollowUp:

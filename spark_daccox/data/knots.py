@@ -18,7 +18,7 @@ from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, quietly
 from spark_daccox.data.chunk import LARGEST, Chunk
 from spark_daccox.data.daily import Daily
-from spark_daccox.data.exposures import MOST_DAYS, Lookup, Window
+from spark_daccox.data.exposures import MOST_DAYS, Lookup, Window, referent_offsets
 from spark_daccox.data.reading import Input
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import InputChanged, warn
@@ -105,7 +105,8 @@ def _at_risk(
     whole = replace(window, first=min(window.first, int(window.whole_times)), last=MOST_DAYS)
     spans = source.chunks.map(partial(_Spans.of, whole))
     n_bytes = _ROW_BYTES * source.profile.n_rows
-    return daily.join(spans, partial(_of_days, rules, list(columns)), n_bytes, again=True).keep()
+    sample = partial(_of_days, rules, list(columns), source.parsing.roles.are_cases)
+    return daily.join(spans, sample, n_bytes, again=True).keep()
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +146,7 @@ def _of_table(rules: Rules, expressions: list[Expression], chunk: Chunk) -> list
 
 
 def _of_days(
-    rules: Rules, columns: list[str], items: list[_Spans], lookup: Lookup
+    rules: Rules, columns: list[str], are_cases: bool, items: list[_Spans], lookup: Lookup
 ) -> Iterator[list[Sample]]:
     """Each key's day, with the number at risk on it. A table with repeats is refused later."""
     if not items or lookup.repeats()[0]:
@@ -153,7 +154,12 @@ def _of_days(
     key, day, first, last = map(
         np.concatenate, zip(*(vars(i).values() for i in items), strict=True)
     )
-    begin, count = lookup.spans(key, day, first, last)
+    if are_cases:  # each on its own day and on its referent days
+        places = lookup.matched(key, day, referent_offsets(day))
+        begin = np.r_[places[0][places[0] >= 0], places[1:][places[1:] != places[0]]]
+        count = np.ones_like(begin)
+    else:
+        begin, count = lookup.spans(key, day, first, last)
     size = len(lookup.cells) + 1
     at_risk = np.cumsum(np.bincount(begin, None, size) - np.bincount(begin + count, None, size))
     used = np.flatnonzero(at_risk)

@@ -86,7 +86,7 @@ def prepare(
         if by_subject:
             counts = dict(zip(vocabulary, subjects.codes.tolist(), strict=True))
         codes = choosing.common_codes(roles.codes, counts, n_subjects, options.min_prevalence)
-    are_matched_sets = subjects.are_matched_sets(found.n_events)
+    are_matched_sets = roles.are_cases or subjects.are_matched_sets(found.n_events)
     has_areas = len(found.daily_keys) >= MANY_KEYS and not are_matched_sets
     if has_areas and options.cluster is None and options.robust is None:
         # An area's subjects share its exposure, and whatever else is there.

@@ -215,7 +215,8 @@ class Prepared:
 
     def counts(self, row_counts: RowCounts) -> Counts:
         found, roles = self.source.profile, self.source.parsing.roles
-        lost = {"no exposure on any day": row_counts.lost_rows} if row_counts.lost_rows else {}
+        when = "its day, or on any referent day" if roles.are_cases else "any day"
+        lost = {f"no exposure on {when}": row_counts.lost_rows} if row_counts.lost_rows else {}
         return {
             "n_rows": row_counts.rows,
             "n_subjects": self.subjects.n_subjects if roles.id and roles.start else row_counts.rows,

@@ -243,7 +243,7 @@ def check_numeric_text(source: Input) -> None:
     # Where a number of days is text too, the table has no types, and text says nothing.
     clocks = set(inputs_of([roles.time or ""], roles.derived))
     dates = source.parsing.text_rules.dates
-    is_typed = not clocks <= source.table.text
+    is_typed = has_types(source.table) if roles.are_cases else not clocks <= source.table.text
     is_typed |= bool(source.parsing.dated or clocks & dates) and has_types(source.table)
     for name in roles.covariates:
         if name in roles.categorical or name in dates:

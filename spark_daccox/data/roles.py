@@ -62,6 +62,7 @@ class Roles:
     derived: Mapping[str, Derived] = field(default_factory=dict, hash=False)  # a formula's columns
     may_be_dates: frozenset[str] = frozenset()  # in a formula, where they count as days
     where: Expression | None = None  # true of the rows to read
+    are_cases: bool = False  # of a case-crossover: each row is an event on its index date
 
     def names(self) -> list[str]:
         """Of the columns that have a part, derived ones too."""
@@ -81,19 +82,21 @@ class Roles:
 
 
 def find_roles(options: Options, columns: Sequence[str]) -> Roles:
+    flags = {role: flag(role) for role in SINGLE if getattr(options, role) is not None}
+    if options.is_crossover:
+        flags = {k: v for k, v in flags.items() if getattr(options, k)} | {"index_date": "--date"}
     single: dict[str, Any] = {
-        role: find_column(getattr(options, role), columns, flag(role))
-        for role in SINGLE
-        if getattr(options, role) is not None
+        role: find_column(getattr(options, role), columns, name) for role, name in flags.items()
     }
     for role in ("event", "start", "origin"):
-        if single.get(role) == single["time"]:
+        if role in single and single[role] == single["time"]:
             raise DataError(f"--time and {flag(role)} are both {single['time']!r}. Correct one.")
     strata = tuple(dict.fromkeys(find_column(name, columns, "--strata") for name in options.strata))
     groups = tuple(find_column(n, columns, "--censoring-by") for n in options.censoring_by or ())
     several: dict[str, Any] = {"strata": strata, "censoring_by": groups}
+    outcome = {single[role] for role in ("time", "event") if role in single}
     for role in ("subset_column", "weights", "offset", *several):
-        for name in {single["time"], single["event"]} & {*several.get(role, [single.get(role)])}:
+        for name in outcome & {*several.get(role, [single.get(role)])}:
             raise DataError(f"Column {name!r} is the outcome, so it cannot be {flag(role)} too.")
     taken = {*single.values(), *strata}
     excluded = set(expand(options.exclude, columns, "--exclude"))
@@ -117,7 +120,8 @@ def find_roles(options: Options, columns: Sequence[str]) -> Roles:
         if not is_pattern(name) and find_column(name, columns, "--categorical") not in chosen:
             raise DataError(f"{name!r} is not a covariate. Add it to --covariates.")
     categorical = frozenset(expand(factors, columns, "--categorical")) & set(covariates)
-    return Roles(**single, **several, covariates=covariates, categorical=categorical)
+    several |= {"covariates": covariates, "categorical": categorical}
+    return Roles(**single, **several, are_cases=options.is_crossover)
 
 
 def is_pattern(name: str) -> bool:
@@ -163,7 +167,8 @@ def expand(
 
 def expected_names(options: Options) -> list[str]:
     listed = [name for name in options.covariates if not is_pattern(name)]
-    return [options.time, options.event, *listed, *names_in(options.formula)]
+    outcome = [options.index_date or ""] if options.is_crossover else [options.time, options.event]
+    return [*outcome, *listed, *names_in(options.formula)]
 
 
 def check_term_count(count: int) -> None:
@@ -247,7 +252,8 @@ def bind(
     read = tuple(name for name in exposures if name in daily_inputs)
     if options.daily_key and not read:
         raise DataError(
-            "No term reads the exposure table. Name one of its columns, or drop --daily."
+            "No term reads the exposure table. Name one of its columns"
+            + (" that the cases lack." if options.is_crossover else ", or drop --daily.")
         )
     if not (formula.fitted or options.codes):
         raise DataError("The formula has no terms. Add some, or give --covariates or --codes.")

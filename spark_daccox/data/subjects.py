@@ -84,12 +84,14 @@ def check_subjects(source: Input, ties: Ties, vocabulary: Sequence[str] = ()) ->
                 "If the clock restarts after each event (gap time), name the column in --cluster "
                 "instead of --id."
             )
+        intervals = "" if roles.are_cases else "Give --start if the rows are intervals, or "
         raise DataError(
             f"Intervals overlap within a subject of {roles.id!r} in {rows} (for example, id "
             f"{example}), so someone is at risk twice. {remedy}"
             if roles.start
-            else f"Column {roles.id!r} repeats an id in {rows} (for example, {example}). Give "
-            "--start if the rows are intervals, or name the column in --cluster instead of --id."
+            else f"Column {roles.id!r} repeats an id in {rows} (for example, {example}). "
+            f"{intervals or 'If a person has several events, '}name the column in --cluster "
+            "instead of --id."
         )
     return subjects
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.arrays import Floats
+from spark_daccox.data.cases import described_cases, pack_cases
 from spark_daccox.data.describing import described, frequency
 from spark_daccox.data.packing import Packed, pack
 from spark_daccox.data.preparation import prepare
@@ -23,6 +24,7 @@ from spark_daccox.errors import recording
 from spark_daccox.fit import advice, labels, units
 from spark_daccox.fit.baseline import baselines_of, keeps_baseline
 from spark_daccox.fit.baseline_errors import Uncertain, bins_for
+from spark_daccox.fit.case_clusters import CaseClusters
 from spark_daccox.fit.result import (
     ESTIMATES,
     Baseline,
@@ -71,7 +73,7 @@ def fit_on(
     data = data.with_censoring(plan.exposure)
     per, splitter = (
         units.by_term(options, data.terms, data.iqrs),
-        _Splitter(partial(pack, data), is_robust(data)),
+        _Splitter(partial(pack_cases if options.is_crossover else pack, data), is_robust(data)),
     )
     try:
         estimates = dac.fit(splitter.split, plan)
@@ -84,8 +86,12 @@ def fit_on(
     packed = splitter.packed
     advice.advise_on_fit(packed, estimates)
     watch(packed, estimates.reported or estimates)
-    counts = described(packed.data, packed.blocks)
-    has_baseline = keeps_baseline(packed.data, packed.blocks, splitter.robust)
+    if options.is_crossover:
+        has_baseline, description = False, Description(described_cases(packed))
+    else:
+        counts = described(packed.data, packed.blocks)
+        has_baseline = keeps_baseline(packed.data, packed.blocks, splitter.robust)
+        description = Description.of(counts, data.terms, _named_strata(data, counts, has_baseline))
     texts = given_labels.of(data.terms)
     shown = per, labels.labels(texts, data.terms)
     own, competing = _cause(splitter, estimates, has_baseline, *shown), None
@@ -99,7 +105,7 @@ def fit_on(
         facts=_facts(table, splitter, estimates, loglik, warnings),
         knots=SparsePath.of(estimates.selection.path, estimates.full.estimate.infinite),
         window=data.window,
-        description=Description.of(counts, data.terms, _named_strata(data, counts, has_baseline)),
+        description=description,
         labels=texts,
         histograms=data.histograms(),
         competing=competing,
@@ -127,7 +133,9 @@ class _Splitter:
         data, blocks, contents = packed.data, packed.blocks, packed.blocks.contents
         if self.advises:
             advice.advise_on_data(packed, self.robust)
-        if self.robust or data.frequency:
+        if self.robust and data.options.is_crossover:
+            self.clusters = CaseClusters(data, blocks)
+        elif self.robust or data.frequency:
             bins = bins_for(data.timeline, contents.clusters.hashes)
             self.clusters = BlockClusters(data, blocks, bins)
         return Subsets(

@@ -65,7 +65,7 @@ def _hypotheses(terms: Terms) -> Iterator[Hypothesis]:
         for column in dict.fromkeys(part.column for part in own):
             columns[column].append(i)
         for part in own:
-            if isinstance(part, Spline) and len(part.basis) > 1:
+            if isinstance(part, Spline) and len(part.basis) > 1 and part.basis.family != "strata":
                 splines[part.column].append((i, part))
     yield from ((name, at, None) for name, at in variables.items())
     for column, pairs in splines.items():
@@ -94,7 +94,7 @@ def _nonlinear(terms: Terms, pairs: list[tuple[int, Spline]]) -> tuple[list[int]
 
 def _bends(basis: Basis) -> Floats:
     """The sums of a basis's coefficients that are all zero only if its curve is a line."""
-    if basis.powers or basis.family in ("rcs", "power"):  # the first column is the line
+    if basis.powers or basis.family == "rcs":  # the first column is the line
         return np.eye(len(basis))[1:]
     knots = np.unique(basis.knots)
     x = np.linspace(knots[:-1], knots[1:], basis.degree + 2).ravel()

@@ -220,6 +220,12 @@ class Result:
             raise DataError("This model was saved by a release that kept no counts. Fit it again.")
         return self.description
 
+    def counts_for_users(self) -> pd.DataFrame:
+        table, names = self.described().for_users(), {"subjects": "cases"}
+        if not self.options.is_crossover:
+            return table
+        return table.drop(columns="events").rename(columns=names | {"person_time": "referent_days"})
+
     def summary(self, level: float | None = None) -> pd.DataFrame:
         """`level` is that of the intervals, if not the model's own."""
         reported = self.reported.estimates

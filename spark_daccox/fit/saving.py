@@ -24,7 +24,7 @@ from spark_daccox.fit.baseline_errors import BaselineErrors
 from spark_daccox.fit.result import Baseline, CauseFit, Description, Facts, Result, SparsePath
 from spark_daccox.io import storage
 from spark_daccox.io.cells.text import object_text
-from spark_daccox.options import Options
+from spark_daccox.options import CaseOptions, Options
 from spark_daccox.support import settings
 from spark_daccox.terms.columns import Vocabulary
 from spark_daccox.terms.expression import Derived
@@ -37,6 +37,7 @@ Arrays = dict[str, np.ndarray]
 _STRUCTURE = (
     "format_version",
     "options",
+    "is_crossover",
     "terms",
     "vocabularies",
     "derived",
@@ -97,6 +98,7 @@ def _saved(result: Result) -> tuple[dict[str, Any], Arrays]:
         | settings.plain(result.facts)
         | {
             "options": plain_options(result.options),
+            "is_crossover": result.options.is_crossover,
             "terms": [term.saved() for term in result.terms],
             "derived": {name: column.saved() for name, column in result.terms.derived.items()},
             "spreads": {name: asdict(spread) for name, spread in result.terms.spreads.items()},
@@ -254,8 +256,9 @@ def _result(content: dict[str, Any], arrays: Arrays) -> Result:
     competing = None
     if content.get("competing"):
         competing = _cause(content["competing"], _named("competing_", arrays))
+    kind = CaseOptions if content.get("is_crossover") else Options
     return Result(
-        options=settings.build(Options, content["options"]),
+        options=settings.build(kind, content["options"]),
         terms=Terms(tuple(map(Term.load, content["terms"])), vocabularies, derived, spreads),
         **vars(_cause(content, arrays)),
         competing=competing,

@@ -16,7 +16,7 @@ from spark_daccox.phrases import listed
 from spark_daccox.predict import effects, model_folder
 from spark_daccox.report import formats, lines, paper_tables
 from spark_daccox.report.page import plots
-from spark_daccox.report.paper import TABLE_1, Paper, notes_on
+from spark_daccox.report.paper import Paper, notes_on
 from spark_daccox.report.rendering import Picture
 from spark_daccox.report.statement import INTERACTIONS, series
 from spark_daccox.report.table import PaperTable
@@ -124,7 +124,7 @@ class Comparison:
             limits=limits,
             unit=self.first.statement.unit,
             heterogeneity=bool(self.families),
-            ratio=formats.ratio_name(*fine_gray),
+            ratio=formats.ratio_name(*fine_gray, unit=self.first.statement.unit),
         )
 
     def _terms(self, names: Sequence[str] | None) -> pd.DataFrame:
@@ -244,7 +244,7 @@ class Comparison:
         if len({part.model for part in self.papers}) > 1:
             notes.append(f"These are the {unit}s of the model “{self.model_name(fullest)}”.")
         notes += self._not_fitted()
-        return paper_tables.characteristics(TABLE_1, groups, notes, unit)
+        return paper_tables.characteristics(self.first.table_1, groups, notes, unit)
 
     def curves(self) -> Iterator[Picture]:
         """Each model's splines of an exposure, and then its subgroups' on shared axes."""
@@ -264,7 +264,8 @@ class Comparison:
             ):
                 yield Picture(
                     file_name(f"{family.model}-{family.column}-effect{number}"),
-                    f"hazard ratio of {first.named(column)} by {first.named(family.column)}",
+                    f"{first.statement.ratio} of {first.named(column)} "
+                    f"by {first.named(family.column)}",
                     partial(self._curves_by_subgroup, papers, column),
                     self._on_heterogeneity(
                         family, {term.variable for term in splines if column in terms.inputs(term)}

@@ -16,6 +16,7 @@ from spark_daccox.data.packing import Packed
 from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import warn
 from spark_daccox.fit import labels
+from spark_daccox.fit.case_clusters import CaseClusters
 from spark_daccox.fit.robust import BlockClusters
 from spark_daccox.method import intervals
 from spark_daccox.method.factor import inverse
@@ -53,7 +54,8 @@ class Estimates:
             bread = np.zeros((len(free), tested.sum()))
             information = full.estimate.stats.information[np.ix_(free, free)]
             bread[free] = inverse(information)[:, tested[free]]
-            residuals = BlockClusters(data, packed.blocks).residuals(full.estimate.beta)
+            clusters = CaseClusters if options.is_crossover else BlockClusters
+            residuals = clusters(data, packed.blocks).residuals(full.estimate.beta)
             influence = residuals.map(partial(_times, bread))
         covariance = fit.uncertainty.covariance[np.ix_(tested[free], tested[free])]
         widening = (fit.se / fit.se_unpenalized if fit.corrected else np.ones(len(free)))[tested]

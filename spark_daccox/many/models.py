@@ -282,7 +282,7 @@ def _report(shown: Comparison, table: Callable[[str], PaperTable], pictures: lis
     cards = [
         replace(card, label=f"{shown.name(part)}: {card.label}")
         for part, paper in shown.wholes.items()
-        for card in page.cards(paper.lines, shown.level, paper.result.options.fine_gray)
+        for card in page.cards(paper.lines, paper.statement)
     ]
     methods: dict[str, str] = {}
     for part, paper in shown.papers.items():

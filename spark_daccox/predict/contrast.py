@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -26,9 +27,9 @@ from spark_daccox.phrases import listed
 from spark_daccox.predict.inputs import check_labels
 from spark_daccox.support.settings import suggestion
 from spark_daccox.terms.columns import Column, ParsedColumns, as_numbers, loosely, product_of
-from spark_daccox.terms.expression import ConstantDays, inputs_of
+from spark_daccox.terms.expression import ConstantDays, Expression, inputs_of
 from spark_daccox.terms.model_terms import Terms
-from spark_daccox.terms.term import Period, Term
+from spark_daccox.terms.term import CrossColumn, Period, Term
 
 ProfileLike: TypeAlias = Mapping[str, object] | pd.DataFrame
 ProfileText = dict[str, list[str | None]]  # by column, as text
@@ -42,14 +43,15 @@ class Differences:
     sides: tuple[ProfileText, ProfileText]
     columns: dict[str, Bools]
     reads: dict[str, Bools]  # by column, the terms that read it
+    lag: int | None = None  # with one, they differ only so many days before
 
     @staticmethod
-    def of(result: Result, a: ProfileLike, b: ProfileLike) -> Differences:
+    def of(result: Result, a: ProfileLike, b: ProfileLike, lag: int | None = None) -> Differences:
         first, second = _aligned(_cells(result, a), _cells(result, b))
         needs = [_needs(result.terms, term, first) for term in result.terms]
         columns = {name: _unlike(first[name], second[name]) for name in first}
         reads = {name: np.array([name in some for some in needs], bool) for name in first}
-        return Differences(result, (first, second), columns, reads)
+        return Differences(result, (first, second), columns, reads, lag)
 
     def __len__(self) -> int:
         return max(map(len, self.columns.values()))
@@ -76,6 +78,10 @@ class Differences:
         """The differences in these terms, as (pairs, terms), and in the offset."""
         terms = self.result.terms.only(among)
         _ask_for_the_rest(terms, self.sides[0], time)
+        if self.lag is not None:
+            both = {name: cells + self.sides[1][name] for name, cells in self.sides[0].items()}
+            values = _values(self.result, terms, both, 2 * len(self), time, None, self.lag)[0]
+            return values[: len(self)] - values[len(self) :], 0.0
         a, b = (_values(self.result, terms, side, len(self), time, offset) for side in self.sides)
         return a[0] - b[0], a[1] - b[1]
 
@@ -118,12 +124,19 @@ def contrast(
     b: ProfileLike,
     time: float | None = None,
     is_curve: bool = False,
+    lag: int | None = None,
 ) -> pd.DataFrame:
     """A curve may well be flat in places, as that of cut(age) is, so it is not warned of."""
     result = result.reported
-    covariance, pairs = result.covariance_table().to_numpy(), Differences.of(result, a, b)
+    covariance, pairs = result.covariance_table().to_numpy(), Differences.of(result, a, b, lag)
     sides, n = pairs.sides, len(pairs)
     differing = {name for name in sides[0] if sides[0][name] != sides[1][name]}
+    for name in () if lag is None else (n for n, rows in pairs.columns.items() if rows.any()):
+        if not isinstance(lag, numbers.Real) or lag not in lags_of(result, name):
+            raise DataError(
+                f"A lag is a whole number of days, and the model has {name!r} at "
+                f"{lags_in_words(lags_of(result, name))}, not {lag!r}."
+            )
     if strata := differing & set(_spelt(result, result.options.strata)):
         raise DataError(
             f"The profiles differ in {listed(sorted(strata))}. Each stratum has its own baseline, "
@@ -172,6 +185,25 @@ def _refuse_inestimable(pairs: Differences, is_read: Bools, time: float | None) 
             "or those columns never vary apart from others, so a term was set aside as aliased. "
             "Merge levels or drop that term, or compare combinations that the data have."
         )
+
+
+def lags_of(result: Result, column: str) -> range:
+    """From the shortest at which a term reads a daily column to the longest."""
+    terms, found = result.terms, list[int]()
+    for part in (part for term in terms for part in term.parts if part.is_daily):
+        derived = terms.derived.get(part.column)
+        own = (derived.expression if derived else Expression.of(part.column)).lags(column)
+        found += part.lags if own and isinstance(part, CrossColumn) else own
+    if not found:
+        raise DataError(
+            f"{column!r} is no column of the exposure table, so it has no effect at a lag. The "
+            f"model's daily columns are {listed(terms.daily_columns) or 'none'}."
+        )
+    return range(min(found), max(found) + 1)
+
+
+def lags_in_words(lags: range) -> str:
+    return f"lags {lags[0]} to {lags[-1]}" if len(lags) > 1 else f"lag {lags[0]}"
 
 
 def columns_of(result: Result) -> list[str]:
@@ -281,9 +313,18 @@ def _ask_for_the_rest(terms: Terms, given: ProfileText, time: float | None) -> N
 
 
 def _values(
-    result: Result, terms: Terms, given: ProfileText, n: int, time: float | None, offset: str | None
+    result: Result,
+    terms: Terms,
+    given: ProfileText,
+    n: int,
+    time: float | None,
+    offset: str | None,
+    lag: int | None = None,
 ) -> tuple[Floats, Floats | float]:
-    """(rows, terms), and the offset. A daily column has its value on every day."""
+    """(rows, terms), and the offset. A daily column has its value on every day.
+
+    With `lag` it has it only on that day. On the others, both halves have the second half's.
+    """
     derived = {name: d for name, d in terms.derived.items() if name not in given}
     daily_parts = dict.fromkeys(p.column for term in terms for p in term.parts if p.is_daily)
     daily = inputs_of(daily_parts, derived)
@@ -316,14 +357,27 @@ def _values(
 
     values: dict[str, Column] = chunk.term_columns(terms)
     held = ConstantDays({name: ParsedColumns(values, {}, n).floats(name) for name in daily})
-    for name in daily_parts.keys() & derived.keys():
-        values[name] = made = derived[name].expression.values(held)
-        if not np.isfinite(made).all():
+    if lag is not None:
+        usual = {name: np.tile(cells[n // 2 :], 2) for name, cells in held.columns.items()}
+        held = ConstantDays(usual, held.columns, int(lag))
+
+    def on_day(name: str, days_before: int) -> Floats:
+        expression = derived[name].expression if name in derived else Expression.of(name)
+        if not np.isfinite(made := expression.values(held.before(days_before))).all():
             raise DataError(f"A profile has no usable value: {name!r} is undefined.")
+        return made
+
+    values |= {name: on_day(name, 0) for name in daily_parts}
+    bases: dict[str, Floats] = {}  # each (columns, lags, rows)
+    for name, part in terms.varying.crossed.items():
+        if part.spline not in bases:
+            history = np.concatenate([on_day(part.column, days) for days in part.lags])
+            bases[part.spline] = part.basis.values(history).reshape(len(part.basis), -1, n)
+        values[name] = (np.c_[list(part.weights)] * bases[part.spline][part.index]).sum(axis=0)
     parsed, matrix = ParsedColumns(values, known, n), np.zeros((len(terms), n))
     for row, term in zip(matrix, terms, strict=True):
         if not term.period or term.period.holds(np.array(time)):
-            parts = (part.values(parsed) for part in term.parts if not isinstance(part, Period))
+            parts = (p.in_lookup.values(parsed) for p in term.parts if not isinstance(p, Period))
             row[:] = as_numbers(product_of(list(parts), n), n)
     return matrix.T, 0.0 if chunk.follow.offset is None else chunk.follow.offset
 

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import itertools
+import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +17,15 @@ from spark_daccox.errors import DacCoxWarning, DataError, warn
 from spark_daccox.fit.result import Result
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.phrases import listed
-from spark_daccox.predict.contrast import column_named, contrast
+from spark_daccox.predict.contrast import column_named, contrast, lags_in_words, lags_of
+from spark_daccox.report.formats import ratio_name
 from spark_daccox.report.rendering import SETTINGS
 from spark_daccox.terms.expression import ConstantDays
 from spark_daccox.terms.model_terms import Terms
-from spark_daccox.terms.term import Period, Spline, Term
+from spark_daccox.terms.term import CrossColumn, Period, Spline, Term
 
 POINTS = 200
+MINIMUM = "minimum"  # as a reference: the value of least risk
 MOST_GROUPS = 12
 MOST_LEVELS = 30  # of a factor that the report draws
 MOST_DRAWN = 24  # effects in a report
@@ -37,7 +42,9 @@ class Effect:
     held: list[str]  # what else the hazard ratio depends on, and at which value
     is_dropped: bool  # by selection
     level: float
-    fine_gray: bool
+    ratio: str  # its name
+    over: str = ""  # the lags at which the column has its value
+    by_lag: bool = False  # then `value` is the lag
 
 
 def effect(
@@ -48,19 +55,22 @@ def effect(
     at: Mapping[str, object] | None = None,
     time: float | None = None,
     limits: Sequence[float] | None = None,
+    lag: int | None = None,
+    only: list[object] | None = None,
 ) -> Effect:
-    """Each group is compared with itself at the reference."""
+    """Each group is compared with itself at the reference. `only` are the values, if not all."""
     result = result.reported
     result.covariance_table()
     terms, column = result.terms, column_named(result, variable)
     own = _terms_of(terms, column)
     if not own:
         raise DataError(f"Column {column!r} is in no term, so it has no effect to draw.")
-    names = set(itertools.compress(terms.names, result.estimates["selected"]))
-    kept = [term for term in own if term.name in names]
+    selected = set(itertools.compress(terms.names, result.estimates["selected"]))
+    kept = [term for term in own if term.name in selected]
     is_curve = not _levels(terms, column)
     values = _grid(terms, column, own, limits) if is_curve else _levels(terms, column)
-    reference = _typical(terms, column, values) if reference is None else reference
+    reference = _reference(terms, column, values) if reference is None else reference
+    is_least = isinstance(reference, str) and reference == MINIMUM and reference not in values
     if is_curve and limits is None and _as_number(reference) is not None:
         values = sorted({*values, _as_number(reference)})  # type: ignore[type-var]
 
@@ -84,21 +94,63 @@ def effect(
     tables = []
     for group, (when, period) in itertools.product(groups, periods):
         both = held | group
-        a, b = {column: values} | both, {column: reference} | both
-        table = contrast(result, a, b, when, is_curve)
-        text = ", ".join(filter(None, [*_described(result, group), period]))
-        tables.append(pd.concat([pd.DataFrame({"group": text, "value": values}), table], axis=1))
+        compare, names = partial(_compared, result, column, both, when), _described(result, group)
+        against, drawn = reference, values
+        if is_least:  # over all the lags
+            against = _least(compare, values, is_curve)
+            drawn = sorted({*values, against}) if is_curve else values  # type: ignore[type-var]
+            names += [f"least at {as_text(against)}"] * (len(groups) * len(periods) > 1)
+        table = compare(only or drawn, against, lag, is_curve or lag is not None)
+        tables.append(table.assign(group=", ".join(filter(None, [*names, period]))))
+    text, over = as_text(against), ""
+    if is_least:
+        text = "the value of least risk" if len(tables) > 1 else f"{text}, the value of least risk"
+    if column in terms.daily_columns and (lags := lags_of(result, column)) != range(1):
+        over = lags_in_words(lags if lag is None else range(int(lag), int(lag) + 1))
     dates = result.facts["verbatim"].get("dates", ())
     return Effect(
         pd.concat(tables, ignore_index=True),
         _label(result, column) + ", in days since 1970" * (column in dates),
-        _text(reference),
+        text,
         is_curve,
         [*_described(result, held), *([] if time is None else [f"time {time:g}"])],
         not kept,
         result.options.level,
-        result.options.fine_gray,
+        ratio_name(result.options.fine_gray, unit=result.options.unit),
+        over,
     )
+
+
+def _compared(
+    result: Result,
+    column: str,
+    held: Mapping[str, object],
+    time: float | None,
+    values: list[object],
+    reference: object,
+    lag: int | None = None,
+    is_curve: bool = True,
+) -> pd.DataFrame:
+    a, b = {column: values, **held}, {column: reference, **held}
+    table = contrast(result, a, b, time, is_curve, lag)
+    return pd.concat([pd.DataFrame({"group": "", "value": values}), table], axis=1)
+
+
+def _least(compare: Callable[..., pd.DataFrame], values: list[Any], is_curve: bool) -> object:
+    """The value of least risk. On a curve, it is rounded as finely as that is drawn."""
+    at = int(compare(values, values[0])["coef"].fillna(np.inf).argmin())
+    if not is_curve or len(values) == 1:
+        return values[at]
+    near = np.linspace(values[max(at - 1, 0)], values[min(at + 1, len(values) - 1)], POINTS)
+    near = near.round(-math.floor(math.log10(np.ptp(values) / POINTS))).clip(near[0], near[-1])
+    return _least(compare, np.unique(near).tolist(), False)
+
+
+def _reference(terms: Terms, column: str, values: list[object]) -> object:
+    """A cross-basis may name its own."""
+    crossed = (p for term in terms for p in term.parts if isinstance(p, CrossColumn))
+    named = [p.reference for p in crossed if p.column == column and p.reference is not None]
+    return named[0] if named else _typical(terms, column, values)
 
 
 def for_report(result: Result) -> Iterator[Effect]:
@@ -232,7 +284,7 @@ def _label(result: Result, column: str) -> str:
 
 
 def _described(result: Result, values: Mapping[str, object]) -> list[str]:
-    return [f"{_label(result, name)} = {_text(value)}" for name, value in values.items()]
+    return [f"{_label(result, name)} = {as_text(value)}" for name, value in values.items()]
 
 
 def _as_number(value: object) -> float | None:
@@ -242,5 +294,5 @@ def _as_number(value: object) -> float | None:
         return None
 
 
-def _text(value: object) -> str:
+def as_text(value: object) -> str:
     return f"{value:,.10g}" if isinstance(value, float) else object_text(value) or ""

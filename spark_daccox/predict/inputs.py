@@ -66,6 +66,7 @@ def read_for(
     keep: bool = False,
     with_terms: bool = True,
     needed: Bools | None = None,
+    takes_cases: bool = False,
 ) -> Scored:
     """`roles` are those needed beside the covariates and the offset, if the model has them.
 
@@ -73,6 +74,11 @@ def read_for(
     to read, if not those that a prediction needs.
     """
     options, selected = result.options, result.predicts_from if needed is None else needed
+    if options.is_crossover and not takes_cases:
+        raise DataError(
+            "A case-crossover compares a case's own days, so it gives no risk to predict, judge or "
+            "standardize. For its odds ratios, use contrast."
+        )
     selected = selected & with_terms
     terms = result.terms.only(selected)
     terms = terms if with_terms else replace(terms, vocabularies={})
@@ -112,6 +118,7 @@ def read_for(
         covariates=tuple(name for name in terms.columns if name != codes),
         categorical=frozenset(terms.factors),
         derived=derived,
+        are_cases=options.is_crossover,
         may_be_dates=frozenset(),  # the model knows which are
     )
     run = run if run.daily is not None else replace(run, daily=options.daily)

@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from spark_daccox.io import storage
-from spark_daccox.predict import effects
+from spark_daccox.predict import effects, lags
 from spark_daccox.report import page
 from spark_daccox.report.paper import Paper
 from spark_daccox.report.rendering import Picture, optional_files
@@ -25,7 +25,7 @@ def files(paper: Paper, report: Callable[[], str] | None) -> dict[str, bytes]:
     if result.competing:
         tables["competing_coefficients.csv"] = result.causes[1].summary().reset_index()
     if result.description:
-        tables["describe.csv"] = result.description.for_users().reset_index()
+        tables["describe.csv"] = result.counts_for_users().reset_index()
     found = saved_files(paper.fitted) | {name: storage.csv_bytes(t) for name, t in tables.items()}
     return found | optional_files({"report.html": lambda: report().encode()} if report else {})
 
@@ -48,9 +48,10 @@ def report(paper: Paper) -> str:
 
 def effect_pictures(paper: Paper) -> Iterator[Picture]:
     exposed = {name for term in paper.exposures for name in paper.result.terms.inputs(term)}
-    for number, effect in enumerate(effects.for_report(paper.result), 1):
+    drawn = (*effects.for_report(paper.result), *lags.for_report(paper.result))
+    for number, effect in enumerate(drawn, 1):
         leads = effect.label in {*exposed, *map(paper.named, exposed)}
-        name = f"hazard ratio of {effect.label}"
+        name = f"{paper.statement.ratio} of {effect.label}{' by lag' * effect.by_lag}"
         yield Picture(f"effect{number}", name, partial(draw_effect, effect), leads=leads)
 
 

@@ -18,6 +18,8 @@ from spark_daccox.terms.term import Level
 
 def _names(result: Result) -> tuple[str, str]:
     """Of the model and of its ratios, which mean different things beside competing events."""
+    if result.options.is_crossover:
+        return "Case-crossover", "odds ratio"
     if result.options.fine_gray:
         return "Fine-Gray model", "subdistribution hazard ratio"
     if result.options.competing:
@@ -30,7 +32,9 @@ def _heading(result: Result) -> list[str]:
     count = {key: formats.count(facts[key]) for key in facts if key.startswith("n_")}
     counts = [
         f"{count['n_subjects']} {options.unit}s",
-        f"{count['n_events']} events",
+        f"{count['n_referents']} referent days"
+        if options.is_crossover
+        else f"{count['n_events']} events",
     ]
     if facts["n_rows"] != facts["n_subjects"]:
         counts.insert(1, f"{count['n_rows']} rows")
@@ -44,6 +48,8 @@ def _heading(result: Result) -> list[str]:
         if facts["converged"]
         else f"stopped after {plural(options.iterations or 0, 'update')}",
     ]
+    if options.is_crossover:
+        method[:2] = ["matched by weekday and month"]
     method += filter(None, [formats.weighting(options.weights, facts.get("is_counted"))])
     method += ["robust errors"] * (facts["robust"] or options.fine_gray)
     selection = "No penalty."

@@ -106,10 +106,11 @@ def forest(
         p=rows["joint_p"].where(rows["style"] == "heading") if heterogeneity else rows["p_value"],
     )
     rows["p"] = [formats.p_value(p) for p in rows["p"]]
-    titles = {"text": "", "numbers": f"HR ({formats.percent(level)} CI)"}
+    beside, short = formats.headings(unit)
+    titles = {"text": "", "numbers": f"{short} ({formats.percent(level)} CI)"}
     if is_alone and "subjects" in rows:
         rows = rows.fillna({"subjects": "", "events": ""})
-        titles |= {"subjects": f"{unit.capitalize()}s", "events": "Events"}
+        titles |= {"subjects": f"{unit.capitalize()}s", "events": beside}
     if is_alone and rows["p"].any():
         titles["p"] = "P het." if heterogeneity else "P"
     layout = _measure(rows, titles, many, is_alone)

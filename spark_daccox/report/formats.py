@@ -74,10 +74,15 @@ def count(value: float | str) -> str:
     return f"{value:,.0f}" if float(value).is_integer() else f"{value:,.1f}"
 
 
-def ratio_name(*fine_gray: bool) -> str:
+def headings(unit: str) -> tuple[str, str]:
+    """Of the count beside that of the units, and of the ratio. Only a case-crossover has cases."""
+    return ("Referent days", "OR") if unit == "case" else ("Events", "HR")
+
+
+def ratio_name(*fine_gray: bool, unit: str = "") -> str:
     """For a figure, which may be shown with no word of its models. Say of each if it is such."""
     if not any(fine_gray):
-        return "Hazard ratio"
+        return "Odds ratio" if unit == "case" else "Hazard ratio"
     return ("Subdistribution" if all(fine_gray) else "Hazard or subdistribution") + " hazard ratio"
 
 

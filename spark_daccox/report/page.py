@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from spark_daccox.options import CrossoverOptions
 from spark_daccox.phrases import HIDDEN
 from spark_daccox.report import formats, lines, small_counts
+from spark_daccox.report.crossover import CrossoverStatement
 from spark_daccox.report.rendering import Image, Picture, drawn, filled
 from spark_daccox.report.statement import Statement
 from spark_daccox.report.table import PaperTable, Row
-from spark_daccox.support.settings import flag, plain
+from spark_daccox.support.settings import flag, names, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,9 +37,10 @@ class Card:
     detail: str
 
 
-def cards(found: pd.DataFrame, level: float, fine_gray: bool) -> Iterator[Card]:
+def cards(found: pd.DataFrame, words: Statement) -> Iterator[Card]:
     """Of the exposures among these lines. A spline has a picture instead."""
-    found, interval = lines.kept(found).query("is_exposure"), f"{formats.percent(level)} CI"
+    found, level = lines.kept(found).query("is_exposure"), formats.percent(words.facts["level"])
+    name = formats.ratio_name(words.option("fine_gray"), unit=words.unit)
     decimals = lines.decimals(found)
     against = found[found["note"] == "reference"].set_index("variable")["level"]
     for line in found[~found["note"].isin(["reference", "curve"])].itertuples():
@@ -45,7 +48,7 @@ def cards(found: pd.DataFrame, level: float, fine_gray: bool) -> Iterator[Card]:
         p = formats.p_value(line.p_value)
         p = p and (f"; P < {p[1:]}" if p[0] == "<" else f"; P = {p}")
         ratio = lines.ratio(line, decimals)
-        yield Card(line.label + versus, ratio, f"{formats.ratio_name(fine_gray)} ({interval}){p}")
+        yield Card(line.label + versus, ratio, f"{name} ({level} CI){p}")
 
 
 def render(
@@ -68,7 +71,9 @@ def render(
     curves_name = "Cumulative incidence" if "incidence" in curves else "Survival"
     if hide_small_counts and n_curves:
         curves = small_counts.hide_in_curves(curves)
-    words, terms = Statement(table, facts, labels), table[table["note"] != "reference"]
+    are_cases = facts["unit"] == "case"
+    kind = CrossoverStatement if are_cases else Statement
+    words, terms = kind(table, facts, labels), table[table["note"] != "reference"]
     n_fitted = int(lines.is_estimate(table).sum())
 
     pictures = [
@@ -79,6 +84,9 @@ def render(
     images, shown = {picture.id: drawn(picture) for picture in pictures}, list(map(drawn, effects))
     faults = [image.fault for image in (*images.values(), *shown) if image.fault]
     keywords, source = _given(facts["options"]), plain(facts["input"])
+    if are_cases:
+        keywords = {k: v for k, v in keywords.items() if k in names(CrossoverOptions)}
+        keywords = {"date": facts["options"]["index_date"], **keywords}
     return filled(
         "page.html",
         title=words.title,
@@ -86,7 +94,7 @@ def render(
         facts=facts,
         options=facts["options"],
         warnings=[*facts["warnings"], *faults],
-        cards=list(cards(table, facts["level"], words.option("fine_gray")))[:MOST_CARDS],
+        cards=list(cards(table, words))[:MOST_CARDS],
         tables=tables,
         rows=[_row(row, words.is_textbook) for row in terms.itertuples()],
         n_selected=int((terms["selected"] & (terms["note"] != "aliased")).sum()),
@@ -111,7 +119,8 @@ def plots() -> ModuleType:
 def _forest(
     words: Statement, n_fitted: int, summary: Callable[[float], pd.DataFrame] | None
 ) -> Picture:
-    level, ratio = words.facts["level"], formats.ratio_name(words.option("fine_gray"))
+    level, short = words.facts["level"], formats.headings(words.unit)[1]
+    ratio = formats.ratio_name(words.option("fine_gray"), unit=words.unit)
     some = f", for the {_FOREST_TERMS} of {n_fitted:,} terms with the smallest P values"
     return Picture(
         "forest",
@@ -124,8 +133,9 @@ def _forest(
             ratio=ratio,
             summary=summary,
         ),
-        f"Hazard ratios (HR) with confidence intervals (CI){some * (n_fitted > _FOREST_TERMS)}. "
-        "An arrow marks a value beyond the axis. " + " ".join(words.notes()[1:]),
+        f"{words.ratio.capitalize()}s ({short}) with confidence intervals (CI)"
+        f"{some * (n_fitted > _FOREST_TERMS)}. An arrow marks a value beyond the axis. "
+        + " ".join(words.notes()[1:]),
     )
 
 
@@ -179,7 +189,7 @@ def _row(row: Any, is_textbook: bool) -> dict[str, Any]:
 
 def _command(keywords: Mapping[str, Any], source: str | None) -> str | None:
     """For a POSIX shell. None if a name holds a comma or the like, which a flag cannot carry."""
-    parts = ["daccox fit"]
+    parts = ["daccox case-crossover" if "date" in keywords else "daccox fit"]
     for name, value in {"input": source or _PLACEHOLDER, **keywords}.items():
         if isinstance(value, bool):
             parts.append(flag(name if value else f"no_{name}"))
@@ -195,6 +205,9 @@ def _command(keywords: Mapping[str, Any], source: str | None) -> str | None:
 def _python(keywords: Mapping[str, Any], source: str | None) -> str:
     given = "".join(f"    {name}={value!r},\n" for name, value in keywords.items())
     table = repr(source) if source else _PLACEHOLDER
+    if "date" in keywords:
+        call = f"model = case_crossover(\n    {table},\n{given})"
+        return f"from spark_daccox import case_crossover\n\n{call}"
     return f"from spark_daccox import DacCox\n\nmodel = DacCox(\n{given}).fit({table})"
 
 

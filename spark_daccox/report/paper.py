@@ -22,13 +22,16 @@ from spark_daccox.fit.result import Result, group_of
 from spark_daccox.method import intervals
 from spark_daccox.phrases import SMALL
 from spark_daccox.report import formats, lines, paper_tables, small_counts
+from spark_daccox.report.crossover import CrossoverStatement
 from spark_daccox.report.shown import shown, shown_tests
 from spark_daccox.report.statement import INTERACTIONS, Statement, facts_of, series
 from spark_daccox.report.table import PaperTable
+from spark_daccox.terms.columns import ParsedColumns
 from spark_daccox.terms.expression import LOGICAL, ConstantDays, inputs_of
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import (
     Code,
+    CrossColumn,
     DailyLevel,
     Indicator,
     Level,
@@ -38,7 +41,6 @@ from spark_daccox.terms.term import (
     Term,
 )
 
-TABLE_1 = "Characteristics of the cohort"
 _NO_ESTIMATE = {"selected": False, "is_fitted": False, "note": "reference"}
 
 
@@ -125,6 +127,9 @@ class Paper:
         described = self.result.described()
         table = described.table
         texts = {name: counts.map(formats.count) for name, counts in described.counts().items()}
+        if self.result.options.is_crossover:
+            days = table["person_time"].round()
+            texts["events"] = days.map(formats.count).mask(days.isna(), "")
         table = table.assign(n_events=table["events"].mask(texts["events"] == SMALL), **texts)
         # Everyone's counts would be taken for a group's, and one level's for all of a curve's.
         is_all = (
@@ -145,6 +150,7 @@ class Paper:
         terms = self.result.terms
         odd = {t.variable for t in terms if len(t.parts) > 1 or isinstance(t, (Spline, DailyLevel))}
         found = self.lines[~self.lines["variable"].isin(odd)].assign(label=lambda f: f["unscaled"])
+        found = found[:0] if self.result.options.is_crossover else found
         everyone = self._counts.loc[[EVERYONE]].assign(is_share=True, note="")
         strata = self._counts.query("stratum != ''")
         names = [self._grouping(column) for column in strata["stratum"]]
@@ -170,6 +176,8 @@ class Paper:
             return self._categories.get(part.column, part.column)
         if isinstance(part, Spline) and part.variable not in self.result.labels:
             shape = "polynomial" if part.basis.family == "poly" else "spline"
+            if isinstance(part, CrossColumn):
+                shape = f"lags {part.lags[0]} to {part.lags[-1]}"
             return f"{self.named(part.column)} ({shape})"
         return "time" if isinstance(part, Period) else self._grouping(part.variable)
 
@@ -204,7 +212,7 @@ class Paper:
     def _level(self, part: Term) -> str:
         if isinstance(part, Indicator):
             return self._given(part) or part.label
-        return f"[{part.index + 1}]" if isinstance(part, Spline) else ""
+        return part.name.removeprefix(part.spline) if isinstance(part, Spline) else ""
 
     def _names(self, term: Term, unit: str, grouped: bool) -> dict[str, Any]:
         name = " × ".join(map(self._variable, term.parts))
@@ -235,13 +243,16 @@ class Paper:
 
     @cached_property
     def statement(self) -> Statement:
-        return Statement(self.lines, self.facts, self.result.labels)
+        kind = CrossoverStatement if self.result.options.is_crossover else Statement
+        return kind(self.lines, self.facts, self.result.labels)
 
     def table(self, kind: str, decimals: int | None = None) -> PaperTable:
         words = self.statement
         if kind == "characteristics":
             groups = {"All": self.counted}
-            return paper_tables.characteristics(TABLE_1, groups, self.table_1_notes(), words.unit)
+            return paper_tables.characteristics(
+                self.table_1, groups, self.table_1_notes(), words.unit
+            )
         if kind != "hazard-ratios":
             raise DataError(f"One model's table is hazard-ratios or characteristics, not {kind!r}.")
         return paper_tables.hazard_ratios(
@@ -257,16 +268,22 @@ class Paper:
     def on_rounding(self) -> list[str]:
         return [small_counts.NOTE] if self.facts.get("is_rounded") else []
 
+    @property
+    def table_1(self) -> str:
+        return f"Characteristics of the {'cases' if self.result.options.is_crossover else 'cohort'}"
+
     def table_1_notes(self) -> list[str]:
         options, terms = self.result.options, self.result.terms
         weights = options.weights and self.named(options.weights)
         is_counted = self.facts.get("is_counted")
         notes = {
-            f"Person-time is in the units of {self.named(options.time)}.": not options.origin,
+            f"Person-time is in the units of {self.named(options.time)}.": options.time
+            and not options.origin,
             "Person-time is in days.": options.origin,
             "A subject counts under each level that it ever had, and its numbers are those at "
             "entry.": options.start and options.id,
-            "Daily exposures are averaged over the days at risk.": terms.daily_columns,
+            "Daily exposures are averaged over the days at risk.": options.time
+            and terms.daily_columns,
             f"Each row counts for the number of people in {weights}.": is_counted,
             f"Nothing here is weighted by {weights}.": weights and not is_counted,
         }
@@ -386,7 +403,7 @@ def _value(spline: Spline, terms: Terms, at: dict[str, float]) -> float:
     columns = {name: np.array([value]) for name, value in at.items()}
     derived = terms.derived.get(spline.column)
     x = derived.expression.values(ConstantDays(columns)) if derived else columns[spline.column]
-    return float(spline.basis.values(x)[spline.index, 0])
+    return float(np.asarray(spline.values(ParsedColumns({spline.column: x}, {}, 1)))[0])
 
 
 def _combined(fit: Result, weights: Floats) -> tuple[Floats, Floats, Floats]:

@@ -39,14 +39,17 @@ def hazard_ratios(
     counted = [frame[["subjects", "events"]] for frame in headed if "subjects" in frame]
     shared = _shared(counted) if len(counted) == len(headed) else None
     columns: dict[tuple[str, str], Sequence[str]] = {}
+    (beside, short), are_cases = formats.headings(unit), unit == "case"
     if shared is not None:
         columns["", f"{unit.capitalize()}s"] = list(shared["subjects"])
-        columns["", "Events"] = list(shared["events"])
+        columns["", beside] = list(shared["events"])
     for name, frame in zip(models, headed, strict=True):
         rows, span = list(frame.itertuples()), name if len(models) > 1 else ""
-        if shared is None and "subjects" in frame:
+        if shared is None and "subjects" in frame and are_cases:
+            columns[span, "Cases"] = list(frame["subjects"])
+        elif shared is None and "subjects" in frame:
             columns[span, f"Events / {unit}s"] = [_fraction(row) for row in rows]
-        columns[span, f"HR ({formats.percent(level)} CI)"] = [
+        columns[span, f"{short} ({formats.percent(level)} CI)"] = [
             "" if row.note == "absent" else lines.ratio(row, digits, bool(decimals)) for row in rows
         ]
         apart = heterogeneity & (frame["style"] == "heading")
@@ -58,7 +61,8 @@ def hazard_ratios(
         if lines.is_passed_over(frame).any():
             marks = frame["selected"].map({True: "Yes", False: "No"})
             columns[span, "Selected"] = list(marks.where(lines.is_estimate(frame), ""))
-    notes = ["HR, hazard ratio; CI, confidence interval.", *notes, *_on_limits(headed)]
+    ratio = formats.ratio_name(unit=unit).lower()
+    notes = [f"{short}, {ratio}; CI, confidence interval.", *notes, *_on_limits(headed)]
     return _table(
         title, lines.headed(order), columns, notes, "Characteristic" * (not heterogeneity)
     )
@@ -91,17 +95,19 @@ def characteristics(
     rate = next((rate for rate in rates if rate > 0), 1e-3)
     per = 10 ** max(math.ceil(-math.log10(rate)), 2)
     columns: dict[tuple[str, str], Sequence[str]] = {}
+    counts = [formats.headings(unit)[0], "Person-time", f"Events per {per:,}"]
+    counts = counts[:1] if unit == "case" else counts
     for name, frame, everyone in zip(groups, frames, totals, strict=True):
         rows = list(lines.headed(_reindexed(frame, order)).itertuples())
         if len(groups) > 1:
-            top = [everyone["subjects"], everyone["events"], _amount(everyone)]
+            top = [everyone["subjects"], everyone["events"], _amount(everyone)][: 1 + len(counts)]
             columns["", name] = [*top, *map(_summary, rows)]
             continue
         columns["", "N (%) or mean (SD)"] = [everyone["subjects"], *map(_summary, rows)]
         cells = [_follow_up(row, per) for row in (everyone, *rows)]
-        for i, text in enumerate(["Events", "Person-time", f"Events per {per:,}"]):
+        for i, text in enumerate(counts):
             columns["", text] = [row[i] for row in cells]
-    tops = [f"{unit.capitalize()}s", "Events", "Person-time"] if len(groups) > 1 else ["All"]
+    tops = [f"{unit.capitalize()}s", *counts[:2]] if len(groups) > 1 else ["All"]
     stubs = pd.concat([pd.DataFrame({"text": tops, "style": "alone"}), lines.headed(order)])
     return _table(title, stubs, columns, ["Values are N (%) or mean (SD).", *notes])
 

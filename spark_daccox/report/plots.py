@@ -28,7 +28,7 @@ from spark_daccox.report.figure import (
     SIZE,
 )
 from spark_daccox.report.forest_plot import forest
-from spark_daccox.report.formats import one_line, percent, ratio_name
+from spark_daccox.report.formats import one_line, percent
 from spark_daccox.report.path_plot import path
 
 __all__ = [
@@ -43,6 +43,7 @@ __all__ = [
 ]
 
 _MOST_STEPS = 2000  # more cannot be told apart on a page
+_MOST_MARKS = 31  # on a curve with so few points, as one over lags has
 _ROW = 0.19  # inches, of the numbers at risk
 _WIDEST = 8.0  # a band may reach this many times past the curves before the axis cuts it off
 # Of the flow diagram, in inches.
@@ -229,14 +230,16 @@ def effect(
     held: Sequence[str],
     is_dropped: bool,
     level: float,
-    fine_gray: bool,
+    ratio: str,
+    over: str = "",
+    by_lag: bool = False,
 ) -> Figure:
     """`table` has `group, value, hazard_ratio, lower, upper`."""
     groups = table.groupby("group", sort=False)
     figure = base.new_figure(base.WIDTH if groups.ngroups > 1 else 5.4, 3.7)
     axes = figure.subplots()
-    ratio = f"{ratio_name(fine_gray)} ({percent(level)} interval)"
-    base.style(axes, one_line(label, 80), ratio, "y")
+    xlabel = "Lag (days)" if by_lag else one_line(label, 80) + f", at {over}" * bool(over)
+    base.style(axes, xlabel, f"{ratio} ({percent(level)} interval)", "y")
     axes.set_yscale("log")
     axes.axhline(1, color=GREY, linewidth=0.7, linestyle=DASHED)
     lines = [
@@ -244,11 +247,13 @@ def effect(
         for index, (_, rows) in enumerate(groups)
     ]
     _ratio_axis(axes, table)
+    if by_lag:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     if groups.ngroups > 1:
         base.legend(axes, lines, [name for name, _ in groups])
     else:
         held = [*filter(None, table["group"][:1]), *held]
-    note = f"Against {label} = {reference}" + " in the same group" * (groups.ngroups > 1)
+    note = f"Against {label} = {reference}" + " in the same group" * (groups.ngroups > 1 > by_lag)
     note += f", at {', '.join(held)}" * bool(held) + ". Selection dropped it." * is_dropped
     title = textwrap.fill(one_line(note, 240), 80)
     axes.set_title(title, size=SIZE, color=GREY, loc="left", **PLAIN)
@@ -261,7 +266,9 @@ def _curve(axes: Axes, rows: pd.DataFrame, index: int) -> Artist:
     axes.fill_between(x, lower, upper, color=style["color"], alpha=0.16, linewidth=0)
     axes.margins(x=0)
     axes.ticklabel_format(axis="x", useOffset=False)
-    return axes.plot(x, rows["hazard_ratio"].to_numpy(), linewidth=1.5, **style)[0]
+    marks: dict[str, Any] = {"marker": "o", "markersize": 2.8, "clip_on": False}
+    marks = marks if len(x) <= _MOST_MARKS else {}
+    return axes.plot(x, rows["hazard_ratio"].to_numpy(), linewidth=1.5, **style, **marks)[0]
 
 
 def _points(axes: Axes, rows: pd.DataFrame, index: int, n_groups: int) -> Artist:

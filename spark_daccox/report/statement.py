@@ -13,12 +13,12 @@ import pandas as pd
 from spark_daccox.data.findings import FILTERED
 from spark_daccox.fit import saving
 from spark_daccox.fit.result import Result
-from spark_daccox.phrases import plural
+from spark_daccox.phrases import HIDDEN, plural
 from spark_daccox.report import formats, lines
 
 _MEANINGLESS = ("event", "status", "outcome", "delta", "d", "e", "y")  # as an outcome's name
 INTERACTIONS = (
-    "With an interaction (×), a variable's own hazard ratio holds where the other is at its "
+    "With an interaction (×), a variable's own ratio holds where the other is at its "
     "reference, at 0 or at any value stated, and any ratio for the interaction multiplies it."
 )
 _KERNELS = {"numpy": "NumPy", "compiled": "Compiled", "mixed": "Compiled on some workers"}
@@ -41,6 +41,9 @@ def facts_of(shown: Result) -> dict[str, Any]:
     facts = {**shown.facts, "options": given, "level": options["level"], "unit": shown.options.unit}
     if facts.get("is_counted"):
         facts["n_subjects"], facts["n_events"] = shown.described().counts().iloc[-1].tolist()
+    if shown.options.is_crossover:
+        days = shown.described().table["person_time"].iloc[-1]
+        facts["n_referents"] = HIDDEN if math.isnan(days) else round(days)
     return facts
 
 
@@ -63,6 +66,10 @@ class Statement:
     @property
     def unit(self) -> str:
         return self.facts["unit"]
+
+    @property
+    def ratio(self) -> str:
+        return formats.ratio_name(unit=self.unit).lower()
 
     @property
     def is_penalized(self) -> bool:
@@ -278,9 +285,6 @@ class Statement:
             fate = "stayed in the risk set, weighted" if option("fine_gray") else "were censored"
             competing = f"Those with a competing event ({series(values)}) {fate}."
         is_counted = facts.get("is_counted", False)
-        errors = "Wald intervals" + f" from robust errors{self._clusters}" * self._is_sandwich
-        if (self.terms["df"] < math.inf).any():
-            errors += ", with a small-sample correction after Bell and McCaffrey and t quantiles"
         sentences = [
             f"We fitted a {self.kind} model to {self.counts}, to estimate {aim}.",
             self.left_out,
@@ -298,10 +302,19 @@ class Statement:
             not facts["converged"] and "The fit was stopped before it converged.",
             self.is_penalized and self.covariates and self._selection,
             subgroups,
-            f"We give {formats.percent(facts['level'])} {errors}.",
-            f"We used spark-daccox {facts['versions'].get('spark-daccox', '')}.",
+            self.closing,
         ]
         return " ".join(str(sentence) for sentence in sentences if sentence)
+
+    @property
+    def closing(self) -> str:
+        errors = "Wald intervals" + f" from robust errors{self._clusters}" * self._is_sandwich
+        if (self.terms["df"] < math.inf).any():
+            errors += ", with a small-sample correction after Bell and McCaffrey and t quantiles"
+        return (
+            f"We give {formats.percent(self.facts['level'])} {errors}. "
+            f"We used spark-daccox {self.facts['versions'].get('spark-daccox', '')}."
+        )
 
 
 def _large(value: float | None) -> str:

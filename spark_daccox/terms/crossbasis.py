@@ -90,9 +90,9 @@ def _with_knots(rule: BasisRule, node: Node, column: str | None) -> BasisRule:
     is_own = bool(node.children) and str(node.children[0]) == column
     if node.function == "quantile" and is_own:
         probs = arguments(node, "x probs na.rm", 2)["probs"]
-        if not 0 < (shares := calls.knots(probs))[0] <= shares[-1] < 1:
+        if not 0 < (asked := calls.knots(probs))[0] <= asked[-1] < 1:
             raise probs.error("these must lie between 0 and 1.", "Write c(10, 75, 90) / 100.")
-        return replace(rule, shares=shares)
+        return replace(rule, shares=asked)
     if node.function == "equalknots" and is_own:
         return replace(rule, shares=tuple(_spaced(node, False)[1]), is_by_range=True)
     if node.function == "logknots":

@@ -115,6 +115,13 @@ class Expression:
     def has_window(self) -> bool:
         return any(part.operator == "window" for part in self.walk())
 
+    def lags(self, column: str) -> list[int]:
+        """How many days before it reads the column, at the ends of each window."""
+        found = [0] * (self.column == column) + [k for e in self.operands for k in e.lags(column)]
+        if found and self.operator == "window":
+            return [min(found) + int(self.numbers[0]), max(found) + int(self.numbers[1])]
+        return found
+
     @property
     def is_in_own_units(self) -> bool:
         """Whether it is a column, or a lag or moving mean of one."""

@@ -238,7 +238,7 @@ def with_formula(options: Options) -> Options:
     """The options with what their formula says of the outcome, strata, cluster and offset."""
     if options.formula is None:
         return options
-    formula = Formula(options.formula)
+    formula = _of_cases(options.formula) if options.is_crossover else Formula(options.formula)
     said: dict[str, Any] = {}
     for role, (first, *others) in formula.roles.items():
         given, said[role] = getattr(options, role), first.column
@@ -253,12 +253,27 @@ def with_formula(options: Options) -> Options:
         if object_text(options.event_value) not in (None, formula.event_value):
             raise DataError("Surv() names the event's value, and so does --event-value. Keep one.")
         said["event_value"] = formula.event_value
-    for role in ("time", "event"):
+    for role in () if options.is_crossover else ("time", "event"):
         if not said.get(role, getattr(options, role)):
             raise DataError(f"Give {flag(role)}, or begin the formula with Surv(time, event) ~.")
     if options.competing and said.get("event_value", options.event_value) is None:
         raise DataError(NEEDS_EVENT_VALUE)
     return replace(options, **said)
+
+
+def _of_cases(text: str) -> Formula:
+    if left := parse(text)[0]:
+        raise left.error(
+            "each row is a case, so there is no outcome.", "Give the right side alone."
+        )
+    formula = Formula(text)
+    for one in formula.variables:
+        if one.is_baseline or one.node.function == "offset":
+            raise one.node.error(
+                f"a case-crossover takes no {one.node.function}().",
+                "Leave it out: each case is matched with its own referent days.",
+            )
+    return formula
 
 
 def names_in(formula: str | None) -> list[str]:

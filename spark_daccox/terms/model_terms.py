@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spark_daccox.arrays import Bools, Floats, Ints, narrow, ranges
+from spark_daccox.arrays import Bools, Floats, Ints, Matrix, narrow, ranges
 from spark_daccox.cox.rows import Days, FollowUp
 from spark_daccox.terms.columns import (
     Column,
@@ -98,6 +98,11 @@ class Terms:
             (p.column for term in self for p in term.parts if p.is_daily), self.derived
         )
 
+    @property
+    def has_lags(self) -> bool:
+        windows = (column.expression.has_window for column in self.derived.values())
+        return bool(self.varying.crossed) or any(windows)
+
     def only(self, keep: Bools) -> Terms:
         """A factor stays even with no term, so that a level that it never had is still noticed."""
         terms = tuple(itertools.compress(self, keep))
@@ -148,7 +153,7 @@ class Varying:
 
     @cached_property
     def multipliers(self) -> list[Parts]:
-        return [parts for parts in dict.fromkeys(map(_fixed, self.terms)) if parts]
+        return [parts for parts in dict.fromkeys(map(fixed_parts, self.terms)) if parts]
 
     @cached_property
     def columns(self) -> list[str]:
@@ -172,9 +177,18 @@ class Varying:
 
     def multiplier_values(self, columns: ParsedColumns) -> Floats | None:
         """(rows, multipliers)"""
-        if not self.multipliers:
-            return None
-        return np.stack([_product(parts, columns) for parts in self.multipliers], axis=1)
+        return product_values(self.multipliers, columns) if self.multipliers else None
+
+    def by_day(self, values: Matrix) -> tuple[Floats, Ints]:
+        """From a lookup's columns, the terms' distinct daily factors, as (days, factors).
+
+        With them comes each term's factor and multiplier. One past the last multiplier is none.
+        """
+        daily = ParsedColumns(dict(zip(self.columns, values.T, strict=True)), {}, len(values))
+        factors = {parts: at for at, parts in enumerate(dict.fromkeys(map(_daily, self.terms)))}
+        none = len(self.multipliers)
+        places = [(factors[_daily(t)], self._place.get(fixed_parts(t), none)) for t in self.terms]
+        return product_values(list(factors), daily), np.array(places).T
 
     def by_period(self, follow: FollowUp, multipliers: Floats | None) -> Days:
         """For a model with no daily term: a spell for each period that a row reaches."""
@@ -195,7 +209,7 @@ class Varying:
         values = np.empty((len(self), len(time)))
         spread: dict[Parts, Floats | float] = {(): 1.0}
         for column, term in zip(values, self.terms, strict=True):
-            if (fixed := _fixed(term)) not in spread:
+            if (fixed := fixed_parts(term)) not in spread:
                 assert multipliers is not None
                 spread = {(): 1.0, fixed: np.repeat(multipliers[:, self._place[fixed]], days.count)}
             by_day = _product(_daily(term), daily) if _daily(term) else 1.0
@@ -218,12 +232,18 @@ class Varying:
         return {parts: place for place, parts in enumerate(self.multipliers)}
 
 
-def _fixed(term: Term) -> Parts:
+def fixed_parts(term: Term) -> Parts:
     return tuple(part for part in term.parts if not part.varies)
 
 
 def _daily(term: Term) -> Parts:
     return tuple(part.in_lookup for part in term.parts if part.is_daily)
+
+
+def product_values(products: list[Parts], columns: ParsedColumns) -> Floats:
+    """(rows, products)"""
+    ones = np.ones(columns.n_rows)
+    return np.stack([_product(parts, columns) if parts else ones for parts in products], axis=1)
 
 
 def _product(parts: Parts, columns: ParsedColumns) -> Floats:

@@ -13,10 +13,16 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from spark_daccox import DacCox, DacCoxModel, DataError
+from spark_daccox import DacCox, DacCoxModel, DataError, case_crossover
 from spark_daccox.claims import build_cohort
 from spark_daccox.claims.options import Rules
-from spark_daccox.options import EvaluateOptions, Options, PredictOptions, ScoringOptions
+from spark_daccox.options import (
+    CrossoverOptions,
+    EvaluateOptions,
+    Options,
+    PredictOptions,
+    ScoringOptions,
+)
 
 NEEDED = {"time": "days", "event": "died", "covariates": ["x"]}
 NEEDED_TEXT = "time='days', event='died', covariates=['x']"
@@ -41,6 +47,7 @@ def defaults(function):
         (DacCoxModel.predict, PredictOptions, []),
         (DacCoxModel.evaluate, EvaluateOptions, []),
         (DacCoxModel.standardize, ScoringOptions, []),
+        (case_crossover, CrossoverOptions, []),
         (build_cohort, Rules, ["areas", "phecode_map"]),
     ],
 )

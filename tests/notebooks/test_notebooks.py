@@ -57,10 +57,22 @@ assert len(idle) == 2 and (idle["coef"].abs() < 0.05).all()
 assert found.loc[["phecodes=584", "phecodes=N17"], "selected"].all()
 """
 
+EXPOSURES = """
+def covers(row, truth):
+    return row["lower"] < truth < row["upper"]
+
+assert covers(crossover.summary().iloc[0], np.exp(0.1))
+assert subgroups.heterogeneity()["p_value"][0] > 0.05
+assert abs(least - 18) < 2
+truths = np.exp(0.002 * ((np.array([2, 28]) - 18) ** 2 - (least - 18) ** 2))
+assert all(map(covers, extremes.to_dict("records"), truths))
+"""
+
 CASES = [
     pytest.param("1_quick_start", GIVEN_SESSION, QUICK_START, 3, marks=pytest.mark.spark),
     pytest.param("2_time_dependent", "", TIME_DEPENDENT, 2),
     pytest.param("3_claims_study", "", CLAIMS_STUDY, 1, marks=pytest.mark.spark),
+    pytest.param("4_exposures", "", EXPOSURES, 3),
 ]
 NAMES = [case.values[0] for case in CASES]
 

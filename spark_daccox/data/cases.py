@@ -1,0 +1,207 @@
+"""Pack the cases of a case-crossover, each with the places of its days in its area's series."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spark_daccox.arrays import Floats, quietly
+from spark_daccox.cox.description import Headcount, Tallies
+from spark_daccox.cox.likelihood import CoxStats, TimeWeight
+from spark_daccox.cox.referents import Cases, case_sums
+from spark_daccox.cox.rows import FollowUp, Rows, Ties
+from spark_daccox.data.blocks import Blocks, Contents, RowCounts
+from spark_daccox.data.chunk import Chunk
+from spark_daccox.data.describing import EVERYONE, frequency
+from spark_daccox.data.exposures import Lookup, referent_offsets
+from spark_daccox.data.packing import Packed
+from spark_daccox.data.prepared import Prepared
+from spark_daccox.engines.base import T
+from spark_daccox.errors import DataError, InputChanged, warn
+from spark_daccox.method.problem import FirstEstimator
+from spark_daccox.phrases import Count, Message, counted
+from spark_daccox.terms.model_terms import Parts, Terms, fixed_parts, product_values
+from spark_daccox.terms.term import DailyNumber, Indicator, Level, Number
+
+
+class CaseBlocks(Blocks):
+    def total(self, function: Callable[[Any], T], name: str, n_bytes: float = 0) -> T:
+        return self.dataset.total(function, name, n_bytes)
+
+    def stats(
+        self, beta: Floats, information: bool, time_weight: TimeWeight | None = None
+    ) -> CoxStats:
+        self.n_passes += 1
+        ask = partial(case_sums, beta=beta, information=information)
+        found = self.total(ask, f"pass {self.n_passes}", 4 * information * len(beta) ** 2)
+        if not found or found.n_rows != self.contents.n_rows:
+            raise InputChanged()
+        return found
+
+
+def pack_cases(data: Prepared, estimator: FirstEstimator | None = None) -> Packed:
+    assert data.daily is not None
+    own, found = _own_columns(data), data.source.profile
+    n_bytes = found.n_rows * 8.0 * (8 + len(own))
+    data.source.engine.reserve(n_bytes)
+    rows = data.chunks.map(partial(_encoded, data.terms, own, data.design_spec.mean_weight))
+    blocks = data.daily.join(
+        rows, partial(_packed, data.terms, data.centre, frequency(data)), n_bytes
+    )
+    packed = CaseBlocks(blocks, None, Ties(), "packing")
+    data.source.held.release()
+    data.daily.release()
+    data.daily.refuse_repeats(packed.contents.row_counts.repeats)
+    _audit(data, packed.contents.row_counts)
+    return Packed(data, packed)
+
+
+def _own_columns(data: Prepared) -> list[Parts]:
+    """What a case brings: the terms' multipliers, and then what is only to be described."""
+    terms, multipliers = data.terms, data.terms.varying.multipliers
+    parts = [part for some in multipliers for part in some if isinstance(part, (Indicator, Number))]
+    firsts = [Level(p.column, first) for p in parts if (first := terms.reference(p))]
+    groups = [_group(data, some) for some in multipliers]
+    return list(dict.fromkeys([*multipliers, (), *((p,) for p in (*firsts, *parts)), *groups]))
+
+
+def _group(data: Prepared, parts: Parts) -> Parts:
+    """Those of them that are 0 or 1."""
+    return tuple(part for part in parts if part.summary(data.summaries).is_indicator)
+
+
+def _encoded(terms: Terms, own: list[Parts], mean_weight: float, chunk: Chunk) -> Rows:
+    follow, parsed = chunk.follow, terms.parsed(chunk.columns, len(chunk))
+    follow = replace(
+        follow,
+        weight=None if follow.weight is None else follow.weight / mean_weight,
+        daily_key=chunk.daily_key,
+        index_day=chunk.index_day,
+    )
+    return Rows(follow, product_values(own, parsed))
+
+
+def _packed(
+    terms: Terms, centre: Floats, people: float | None, pieces: list[Rows], lookup: Lookup
+) -> Iterator[tuple[Cases | None, Contents]]:
+    if (repeats := lookup.repeats())[0]:
+        yield None, Contents(RowCounts(repeats=[repeats]))
+    if repeats[0] or not sum(map(len, pieces)):
+        return
+    follow, own = FollowUp.concat([p.follow for p in pieces]), np.vstack([p.dense for p in pieces])
+    pieces.clear()
+    assert follow.daily_key is not None
+    assert follow.index_day is not None
+    key, day, offsets = follow.daily_key, follow.index_day, referent_offsets(follow.index_day)
+    days, wanted = lookup.matched(key, day, offsets), int(np.count_nonzero(offsets))
+    kept, n_referents = days[0] >= 0, (days[1:] != days[0]).sum(axis=0)
+    counts = RowCounts(
+        rows=(n := int(kept.sum())),
+        events=n,
+        lost_rows=len(kept) - n,
+        lost_days=wanted - int(n_referents.sum()),
+        days=wanted,
+        undefined=lookup.count_undefined(key, day, 0 * day, 0 * day),
+    )
+    if not n:
+        yield None, Contents(counts)
+        return
+    follow = replace(follow, daily_key=None, index_day=None)
+    if n < len(kept):
+        follow, own, days, n_referents = (
+            follow.take(kept),
+            own[kept],
+            days[:, kept],
+            n_referents[kept],
+        )
+    is_used = np.zeros(len(lookup.cells), bool)
+    is_used[days] = True
+    series, columns = terms.varying.by_day(lookup.values[is_used])
+    days, width = (np.cumsum(is_used, dtype=np.int32) - 1)[days], len(terms.varying.multipliers)
+    cases = Cases(follow, series, days, own[:, : width + 1].copy() if width else None, columns)
+
+    count = np.rint(follow.weights() * people) if people else np.ones(n)
+    totals, moments = np.zeros(len(centre)), np.zeros((2, 2, len(centre)))
+    for some, x in cases.tiles():
+        x -= centre
+        totals += x[0].sum(axis=0)
+        weights = count[some], (count[some] * (days[1:, some] != days[0, some])).ravel()
+        for side, (rows, weight) in enumerate(
+            zip((x[0], x[1:].reshape(-1, len(centre))), weights, strict=True)
+        ):
+            moments[:, side] += weight @ rows, weight @ rows**2
+    heads = Headcount(count @ own, count @ own**2)
+    tallies = Tallies(heads, heads.subjects, (count * n_referents) @ own, 0, moments)
+    weight = float(follow.weights().sum())
+    contents = Contents(counts, 1, n_rows=n, event_weight=weight, event_totals=totals)
+    squares = moments[1, 0] * weight / count.sum()
+    yield replace(cases, squares=squares), replace(contents, tallies=tallies)
+
+
+def _audit(data: Prepared, counts: RowCounts) -> None:
+    options, n_read = data.options, data.source.profile.n_rows
+    if counts.rows + counts.lost_rows != n_read:
+        raise InputChanged()
+    if not counts.lost_days:
+        return
+    missing = Message.of(
+        "The exposure table has no value on the day of {cases}, or on any of their referent days. "
+        * bool(counts.lost_rows)
+        + "Of {days}, {lost} cannot be used.",
+        cases=Count(counts.lost_rows, "case"),
+        days=Count(counts.days, "referent day"),
+        lost=Count(counts.lost_days),
+    )
+    if counts.undefined:
+        outside = counted(counts.undefined, noun="case")
+        missing = Message(missing, " A function is undefined on the case's day: ", outside, ".")
+    if data.terms.has_lags:
+        missing = Message(missing, " A lag needs all its earlier days too.")
+    is_most = 2 * counts.lost_rows > n_read
+    if options.missing == "error" or is_most:
+        raise DataError(
+            f"{missing} Check that {options.daily_key!r} and the dates agree between the tables, "
+            f"and fill the gaps{'' if is_most else ', or give --missing drop'}."
+        )
+    warn("{missing} They are left out.", missing=missing)
+
+
+@quietly
+def described_cases(packed: Packed) -> pd.DataFrame:
+    """As `described`, with cases as subjects and as events, and referent days as person-time.
+
+    Table 1 lists the rows that have a `stratum`: the modifiers, and the exposures by kind of day.
+    """
+    data, tallies = packed.data, packed.blocks.contents.tallies
+    own, rows, listed = _own_columns(data), {}, {}
+    sums = dict(zip(own, zip(tallies.events, tallies.person_time, strict=True), strict=True))
+    n, n_referents = sums[()]
+
+    def row(group: Parts, moments: Any, count: float, centre: float = 0) -> list[Any]:
+        (cases, referents), (total, squares) = sums[group], moments
+        sd = np.sqrt(max(squares - total**2 / count, 0) / (count - 1))
+        return [round(cases), round(cases), referents, centre + total / count, sd]
+
+    for at, (term, span) in enumerate(zip(data.terms, data.ranges.span, strict=True)):
+        group, centre = _group(data, fixed_parts(term)), data.centre[at]
+        on_own, on_others = tallies.daily_moments[:, :, at].T
+        rows[term.name] = [*row(group, on_own, n, centre), span, False, ""]
+        if isinstance(term, DailyNumber):
+            listed[term.name, "On the cases' days"] = rows[term.name][:-1]
+            others = row((), on_others, n_referents, centre)
+            listed[term.name, "On referent days"] = [*others, span, False]
+    for parts, total, squares in zip(own, tallies.events, tallies.heads.moments, strict=True):
+        if len(parts) == 1 and isinstance(part := parts[0], (Indicator, Number)):
+            group, span = _group(data, parts), part.summary(data.summaries).span
+            rows[part.name] = [*row(group, (total, squares), n), span, bool(group), ""]
+            level = part.label if isinstance(part, Indicator) else "Yes" if group else "Mean (SD)"
+            listed[part.column, level] = rows[part.name][:-1]
+    rows |= {f"strata({name})={level}": [*cells, name] for (name, level), cells in listed.items()}
+    rows[EVERYONE] = [*row((), (n, n), n), np.nan, False, ""]
+    names = ["subjects", "events", "person_time", "mean", "sd", "unit", "is_share", "stratum"]
+    return pd.DataFrame(rows.values(), pd.Index(list(rows), name="term", dtype=object), names)
