@@ -20,6 +20,7 @@ from spark_daccox import (
 )
 from spark_daccox.claims import build_cohort, plot_attrition
 from spark_daccox.predict.evaluation import Evaluation
+from spark_daccox.predict.risk_column import evaluate_risk
 from spark_daccox.predict.survival_curves import SurvivalCurves, survival_curves
 from spark_daccox.report.table import PaperTable
 
@@ -59,6 +60,7 @@ def page() -> str:
     parts += class_section(DacCoxModels)
     parts += ["## case_crossover", signature("case_crossover", case_crossover)]
     parts += [prose(case_crossover)]
+    parts += ["## evaluate_risk", signature("evaluate_risk", evaluate_risk), prose(evaluate_risk)]
     parts += ["## survival_curves", signature("survival_curves", survival_curves)]
     parts += [prose(survival_curves), *class_section(SurvivalCurves)]
     parts += ["## build_cohort", signature("build_cohort", build_cohort), prose(build_cohort)]

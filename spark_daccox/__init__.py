@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from spark_daccox.many.crossover import case_crossover
     from spark_daccox.many.models import DacCoxModels, fit_many
     from spark_daccox.model import DacCoxModel
+    from spark_daccox.predict.risk_column import evaluate_risk
     from spark_daccox.predict.survival_curves import survival_curves
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "DataError",
     "__version__",
     "case_crossover",
+    "evaluate_risk",
     "fit_many",
     "survival_curves",
 ]
@@ -32,6 +34,7 @@ _MODULES = {
     "DacCoxModel": "model",
     "DacCoxModels": "many.models",
     "case_crossover": "many.crossover",
+    "evaluate_risk": "predict.risk_column",
     "fit_many": "many.models",
     "survival_curves": "predict.survival_curves",
 }

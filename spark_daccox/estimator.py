@@ -9,7 +9,9 @@ from spark_daccox.data.where import condition
 from spark_daccox.engines.base import is_path
 from spark_daccox.fit.fit import fit
 from spark_daccox.model import DacCoxModel
-from spark_daccox.options import Names, Options, PathLike, TableLike, in_python
+from spark_daccox.options import Names, Options, PathLike, TableLike, ValidateOptions, in_python
+from spark_daccox.predict.evaluation import Evaluation
+from spark_daccox.predict.validation import validate
 from spark_daccox.support import settings
 from spark_daccox.terms.formula import with_formula
 
@@ -106,6 +108,25 @@ class DacCox:
         fit that does not converge raises `ConvergenceError`.
         """
         return DacCoxModel(fit(table, self._options))
+
+    @in_python
+    @settings.with_help(ValidateOptions)
+    def validate(
+        self,
+        table: TableLike,
+        times: Iterable[float] | float | str = (),
+        *,
+        folds: int = 10,
+        by: str | None = None,
+        **unknown: NoReturn,
+    ) -> Evaluation:
+        """Score each fold's risks by `times`, as predicted by a fit to the other folds.
+
+        Each fit selects and tunes afresh, so this estimates how the whole procedure does on new
+        subjects. With `by`, each level also has scores of its own.
+        """
+        asked = settings.build(ValidateOptions, settings.keywords(ValidateOptions, locals()))
+        return validate(table, self._options, asked)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Every keyword, as it was given. `deep` is for scikit-learn, and changes nothing."""

@@ -252,7 +252,7 @@ class DacCoxModel:
         threads: int | None = None,
         **unknown: NoReturn,
     ) -> Evaluation:
-        """Concordance, calibration at each of `times`, and the test of proportional hazards.
+        """Scores, calibration and net benefit at each of `times`, and the hazards' proportionality.
 
         The default time is the 90th percentile of follow-up.
 

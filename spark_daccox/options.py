@@ -277,6 +277,31 @@ class CrossoverOptions(ManyOptions, RunOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ValidateOptions:
+    times: tuple[float, ...] = option(MISSING, "the times by which the risk is predicted", "T,U")
+    folds: int = option(10, "the number of folds, drawn by cluster or subject", "K")
+    by: str | None = option(None, "a column whose levels are the folds instead", "COL")
+
+    def __post_init__(self) -> None:
+        getattr(super(), "__post_init__", tuple)()  # a command has other options too
+        if not self.times:
+            raise DataError("Give --times: the times by which the risk is predicted.")
+        object.__setattr__(self, "times", ScoringOptions(times=self.times).times)
+        if not 2 <= self.folds <= 100:
+            raise DataError(f"--folds must be from 2 to 100, not {self.folds}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class BenefitOptions:
+    thresholds: tuple[float, ...] = option((), "the risks at which to give net benefit", "P,Q")
+
+    def __post_init__(self) -> None:
+        getattr(super(), "__post_init__", tuple)()
+        if wrong := [risk for risk in self.thresholds if not 0 <= risk < 1]:
+            raise DataError(f"--thresholds are risks under 1, such as 0.2, not {wrong[0]:g}.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class TableOptions:
     kind: Literal["hazard-ratios", "comparison", "characteristics"] = option(
         "hazard-ratios", "comparison needs several models, and characteristics is Table 1"
@@ -291,6 +316,8 @@ class ValuesOption:
 
 
 EVERY_OPTION = (
+    ValidateOptions,
+    BenefitOptions,
     CrossoverOptions,
     Options,
     PredictOptions,

@@ -26,6 +26,8 @@ _COMMANDS: dict[str, tuple[type, Callable[[Any], str], str]] = {
     "table": (several.TableCommand, several.table, "write a model's table for a paper"),
     "predict": (commands.PredictCommand, commands.predict, "add predictions to a table's rows"),
     "evaluate": (commands.EvaluateCommand, commands.evaluate, "judge a model on a table"),
+    "validate": (commands.ValidateCommand, commands.validate, "score a fit out of fold"),
+    "evaluate-risk": (commands.RiskCommand, commands.risk, "score a column of risks"),
     "standardize": (commands.StandardizeCommand, commands.standardize, "compare mean risks"),
     "curves": (commands.CurvesCommand, commands.curves, "draw survival curves by group"),
     "tests": (commands.ModelCommand, commands.tests, "test each of a model's variables"),

@@ -14,6 +14,7 @@ import pandas as pd
 
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import DataError
+from spark_daccox.estimator import DacCox
 from spark_daccox.fit import saving
 from spark_daccox.fit.fit import fit as fit_table
 from spark_daccox.fit.result import Result
@@ -21,6 +22,7 @@ from spark_daccox.io import storage
 from spark_daccox.many.models import DacCoxModels
 from spark_daccox.model import DacCoxModel
 from spark_daccox.options import (
+    BenefitOptions,
     CrossoverOptions,
     EvaluateOptions,
     ManyOptions,
@@ -28,6 +30,7 @@ from spark_daccox.options import (
     PredictOptions,
     RunOptions,
     ScoringOptions,
+    ValidateOptions,
     ValuesOption,
 )
 from spark_daccox.phrases import plural
@@ -37,6 +40,7 @@ from spark_daccox.predict.evaluation import Evaluation
 from spark_daccox.predict.lags import lag_curve
 from spark_daccox.predict.model_folder import draw_effect
 from spark_daccox.predict.predict import Prediction, is_folder
+from spark_daccox.predict.risk_column import RiskOptions, evaluate_risk
 from spark_daccox.predict.standardize import values_of
 from spark_daccox.predict.survival_curves import (
     RISK_STYLE,
@@ -91,7 +95,17 @@ class PredictCommand(PredictOptions, ScoreCommand):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EvaluateCommand(EvaluateOptions, ScoreCommand):
+class EvaluateCommand(BenefitOptions, EvaluateOptions, ScoreCommand):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValidateCommand(BenefitOptions, ValidateOptions, Options, _Output, _Input):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiskCommand(BenefitOptions, RiskOptions, _Output, _Input):
     pass
 
 
@@ -142,9 +156,7 @@ class LagsCommand(_CurveCommand):
 
 
 @contextmanager
-def started(
-    command: FitCommand | CrossoverCommand | ScoreCommand | CurvesCommand, by_spark: bool = False
-) -> Iterator[None]:
+def started(command: Any, by_spark: bool = False) -> Iterator[None]:
     """One Spark session serves the work and its output, which is checked before the work."""
     with spark_session() if command.engine == "spark" else nullcontext():
         if command.output is not None:
@@ -164,11 +176,11 @@ def show(text: str) -> None:
 
 
 def save(
-    result: DacCoxModel | DacCoxModels | Evaluation | SurvivalCurves, command: _Output
+    result: DacCoxModel | DacCoxModels | Evaluation | SurvivalCurves, command: _Output, **how: Any
 ) -> None:
     if command.output is not None:
         try:
-            result.save(command.output, command.overwrite)
+            result.save(command.output, command.overwrite, **how)
         except Exception:
             show(repr(result))  # it may have taken an hour
             raise
@@ -196,9 +208,25 @@ def predict(command: PredictCommand) -> str:
 def evaluate(command: EvaluateCommand) -> str:
     with started(command):
         model = DacCoxModel.load(command.model)
-        evaluation = model.evaluate(command.input, **keywords(command, EvaluateOptions))
-        save(evaluation, command)
-    return repr(evaluation)
+        return _judged(model.evaluate(command.input, **keywords(command, EvaluateOptions)), command)
+
+
+def validate(command: ValidateCommand) -> str:
+    with started(command):
+        cox = DacCox(**keywords(command, Options))
+        return _judged(cox.validate(command.input, **keywords(command, ValidateOptions)), command)
+
+
+def risk(command: RiskCommand) -> str:
+    with started(command):
+        return _judged(evaluate_risk(command.input, **keywords(command, RiskOptions)), command)
+
+
+def _judged(found: Evaluation, command: EvaluateCommand | ValidateCommand | RiskCommand) -> str:
+    save(found, command, thresholds=command.thresholds)
+    if not command.thresholds:
+        return repr(found)
+    return f"{found!r}\n\nNet benefit\n{_text(found.net_benefit(command.thresholds))}"
 
 
 def standardize(command: StandardizeCommand) -> str:

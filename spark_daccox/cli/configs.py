@@ -8,7 +8,7 @@ from spark_daccox.errors import DataError
 from spark_daccox.support import settings
 
 Config = dict[str, object]
-MODELS, CURVES, COHORT = "models", "curves", "cohort"
+MODELS, CURVES, COHORT, VALIDATE = "models", "curves", "cohort", "validate"
 
 
 def section(config: Mapping[str, object], name: str) -> Config | None:
@@ -19,13 +19,13 @@ def section(config: Mapping[str, object], name: str) -> Config | None:
 
 
 def for_command(command: str, cls: type, config: Config) -> Config:
-    """The cohort takes its own section, and the curves add theirs to what they share with a fit."""
+    """The cohort takes its own section, and the others add theirs to what they share with a fit."""
     if command == "fit":
-        return {key: value for key, value in config.items() if key != COHORT}
-    own = section(config, command) if command in (CURVES, COHORT) else None
+        return {key: value for key, value in config.items() if key not in (COHORT, VALIDATE)}
+    own = section(config, command) if command in (CURVES, COHORT, VALIDATE) else None
     if own is None:
         return config
-    shared = set(settings.names(cls)) - {"output", "by"} if command == CURVES else set()
+    shared = set(settings.names(cls)) - {"output", "by"} if command != COHORT else set()
     return {key: value for key, value in config.items() if key in shared} | own
 
 

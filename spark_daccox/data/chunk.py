@@ -147,6 +147,7 @@ def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
         cluster=read.hashes(roles.cluster) if roles.cluster else None,
         censoring=read.joint_hashes(roles.censoring_by) if roles.censoring_by else None,
     )
+    read.findings.checksum = float(np.nansum(stop * (1 + np.pi * event)))
     if roles.weights and follow.weight is not None:
         read.fault(roles.weights, "negative", follow.weight < 0)
         read.drop(ZERO_WEIGHT, np.flatnonzero(follow.weight == 0))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Set
 from dataclasses import dataclass, field
@@ -83,6 +84,7 @@ class TextRules:
 @dataclass
 class Findings:
     n_read: int = 0
+    checksum: float = 0.0  # of the outcomes of all the rows, dropped or not
     dropped: Counter[str] = field(default_factory=Counter)  # rows, by column or reason
     faults: dict[tuple[str, str], tuple[int, str]] = field(default_factory=dict)  # count, example
     evidence: dict[str, Evidence] = field(default_factory=dict)
@@ -98,8 +100,9 @@ class Findings:
     matched: set[tuple[str, str]] = field(default_factory=set)  # of the filter's columns and values
 
     def __add__(self, other: Findings) -> Findings:
-        unions = {k: v | getattr(other, k) for k, v in vars(self).items() if k != "n_read"}
-        both = Findings(**unions)
+        sums = "n_read", "checksum"
+        unions = {k: v | getattr(other, k) for k, v in vars(self).items() if k not in sums}
+        both = Findings(**unions, checksum=self.checksum + other.checksum)
         both.n_read, both.dropped = self.n_read + other.n_read, self.dropped + other.dropped
         for key in self.faults.keys() & other.faults.keys():
             both.faults[key] = self.faults[key][0] + other.faults[key][0], self.faults[key][1]
@@ -108,6 +111,11 @@ class Findings:
         both.event_values = set(sorted(both.event_values)[:FEW_VALUES])
         both.censoring_values = set(sorted(both.censoring_values)[:FEW_VALUES])
         return both
+
+    @property
+    def fingerprint(self) -> int:
+        """It tells one table from another in any order of rows, and is too short to tell more."""
+        return zlib.crc32(f"{self.n_read} {self.checksum:.9g}".encode()) % 2**16
 
     def text_columns(self, covariates: Collection[str]) -> set[str]:
         """The covariates that are categories unasked. A stray word must not make one."""

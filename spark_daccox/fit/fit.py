@@ -255,6 +255,7 @@ def _facts(
         "chosen_knot": None if path is None else int(path.bic.argmin()),
         "versions": versions | {name: sys.modules[name].__version__ for name in libraries},
         "robust": splitter.robust,
+        "outcomes": data.source.profile.findings.fingerprint,
         "is_counted": frequency(data) is not None,
         "warnings": warnings,
         "verbatim": data.source.parsing.text_rules.saved(),

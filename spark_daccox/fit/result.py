@@ -136,6 +136,7 @@ class SparsePath:
 
 
 class _Optional(TypedDict, total=False):
+    outcomes: int  # a fingerprint, by which `evaluate` knows the table; absent before format 3
     subgroup: list[str]  # its column and its level
     is_counted: bool  # whether a weight is a number of people; absent before format 3
     is_rounded: bool  # absent until the counts are shown or saved under `hide_small_counts`

@@ -15,6 +15,7 @@ from spark_daccox.data.packing import Packed
 from spark_daccox.data.preparation import prepare
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.data.reading import Input, NoCompetingEvent, NoRowPasses, check_outcomes
+from spark_daccox.data.shared_table import SharedTable, SharingEngine, Subgroup
 from spark_daccox.engines.base import Engine
 from spark_daccox.errors import DataError, InputChanged, recording
 from spark_daccox.fit.fit import fit_on
@@ -23,7 +24,6 @@ from spark_daccox.fit.units import with_iqrs
 from spark_daccox.io.names import fold
 from spark_daccox.many.collection import FitKey
 from spark_daccox.many.heterogeneity import Estimates, heterogeneity
-from spark_daccox.many.rows import SharedTable, SharingEngine, Subgroup
 from spark_daccox.method.problem import DacFit
 from spark_daccox.options import IQR, Options
 from spark_daccox.predict.survival_curves import CurveOptions, SurvivalCurves, observe

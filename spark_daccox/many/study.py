@@ -12,6 +12,13 @@ import pandas as pd
 
 from spark_daccox.data.preparation import roles_of
 from spark_daccox.data.roles import Roles
+from spark_daccox.data.shared_table import (
+    SharedTable,
+    SharingEngine,
+    Subgroup,
+    count_levels,
+    subgroups,
+)
 from spark_daccox.engines.base import Engine
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import ConvergenceError, DataError, recording, warn, worded
@@ -19,7 +26,6 @@ from spark_daccox.io.names import find_column, fold
 from spark_daccox.io.readers import read_options
 from spark_daccox.many.collection import TEST_COLUMNS, Collection, FitKey
 from spark_daccox.many.fits import Fits, Request, add_same_rows
-from spark_daccox.many.rows import SharedTable, SharingEngine, Subgroup, count_levels, subgroups
 from spark_daccox.options import ManyOptions, Options
 from spark_daccox.predict.survival_curves import CurveOptions
 from spark_daccox.report import small_counts

@@ -22,12 +22,12 @@ from spark_daccox.phrases import Count
 from spark_daccox.predict import concordance
 from spark_daccox.predict.aalen_johansen import AalenJohansen, risk_limits
 from spark_daccox.predict.forecast import Forecast
+from spark_daccox.predict.risks import drawn
 from spark_daccox.predict.scorer import ScoredRows, by_subject, together
+from spark_daccox.predict.scores import DECILES
 
-COLUMNS = ["time", "decile", "n", "events", "predicted", "observed", "lower", "upper"]
 _GROUPS = np.arange(10, dtype=np.uint64)
 _FIRST_ENTRANTS = 10  # a decile's curves begin with so many, or one early death would end them
-_SAMPLE = 200_000
 _PLACES = 4096  # in time, within which the order of the two causes is not told
 _BAND = 16  # of log risks that can be added and taken away again with no harm to the least
 
@@ -58,13 +58,8 @@ def of_risks(
         subjects = subjects.keep()
     else:
         subjects = rows.map(_each_a_subject)
-    drawn = subjects.total(partial(_sample, _SAMPLE / data.subjects.n_subjects), "sampling risks")
-    sample = ScoredRows(
-        FollowUp.concat([s.follow for s in drawn]), np.vstack([s.eta for s in drawn])
-    )
-    if not times:
-        usual = float(np.quantile(sample.follow.stop, 0.9, method="lower"))
-        times = (min(usual, forecast.baseline.last_time),)
+    some = subjects.total(partial(_sample, data.subjects.n_subjects), "sampling risks")
+    sample = ScoredRows(FollowUp.concat([s.follow for s in some]), np.vstack([s.eta for s in some]))
     if people is None and options.cluster and not data.source.parsing.roles.cluster:
         warn(f"The table has no {options.cluster!r}, so no interval allows for clusters.")
 
@@ -77,14 +72,14 @@ def of_risks(
         if table is None:
             warn(f"There is no calibration at time {time:g}, as nobody is at risk before it.")
         else:
-            tables.append(table.assign(time=time, decile=np.arange(1, len(table) + 1))[COLUMNS])
+            tables.append(table.assign(time=time, decile=np.arange(1, len(table) + 1))[DECILES])
             if options.competing or options.strata:
                 until, end = time + forecast.grid.tolerance, data.source.profile.last_time
                 ranked = at_time.map(partial(_ranked, until, end))
                 concordances.append({"time": time, **concordance.of_risk(data, ranked, people)})
         if forecast.has_competing:
             at_time.release()
-    table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
+    table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=DECILES)
     return table, concordances
 
 
@@ -191,7 +186,7 @@ def _table(
         )
     observed, has_ended = _observed(data, follow, counts, people)
     observed[:, (reach == 0) & ~has_ended] = np.nan  # nobody was followed so long
-    table = pd.DataFrame(np.c_[n, events, predicted, observed.T][n > 0], columns=COLUMNS[2:])
+    table = pd.DataFrame(np.c_[n, events, predicted, observed.T][n > 0], columns=DECILES[2:])
     return table.astype({"n": int, "events": int})
 
 
@@ -255,9 +250,9 @@ def _until_first_event(parts: list[ScoredRows]) -> _Subjects:
     return _Subjects(rows, np.cumsum(is_first) - 1, replace(each, follow=follow), np.zeros(0))
 
 
-def _sample(share: float, subjects: _Subjects) -> list[ScoredRows]:
+def _sample(n_subjects: int, subjects: _Subjects) -> list[ScoredRows]:
     each = subjects.each
-    return [each.take(np.flatnonzero(np.random.default_rng(len(each)).random(len(each)) < share))]
+    return [each.take(drawn(len(each), n_subjects))]
 
 
 def _has_entered(follow: FollowUp, time: float) -> Bools:

@@ -66,12 +66,14 @@ def read_for(
     keep: bool = False,
     with_terms: bool = True,
     needed: Bools | None = None,
+    strict: bool = True,
     takes_cases: bool = False,
 ) -> Scored:
     """`roles` are those needed beside the covariates and the offset, if the model has them.
 
     Those of them in `optional` are read only if the table has them too. `needed` marks the terms
-    to read, if not those that a prediction needs.
+    to read, if not those that a prediction needs. Unless `strict`, an unseen level counts as the
+    reference.
     """
     options, selected = result.options, result.predicts_from if needed is None else needed
     if options.is_crossover and not takes_cases:
@@ -133,7 +135,7 @@ def read_for(
     )
     read = partial(reading.read, engine, opened, run=run, name="the input", keep=keep)
     source = _passing(read, parsing, options.where if "where" in roles else None, opened.columns)
-    check_labels(terms, source.profile)
+    check_labels(terms, source.profile, strict)
     daily = Daily.read(engine, *table_and_roles, run, "drop") if table_and_roles else None
     betas = np.array([cause.coef[selected] for cause in result.causes])
     scorer = Scorer(source.parsing, terms, betas, result.window)
@@ -162,9 +164,9 @@ def _passing(
     return read(parsing)
 
 
-def check_labels(terms: Terms, found: Profile) -> None:
+def check_labels(terms: Terms, found: Profile, strict: bool = True) -> None:
     for column, known in terms.vocabularies.items():
-        check = _check_levels if known.is_factor else _count_unseen_codes
+        check = _check_levels if known.is_factor and strict else _count_unseen
         check(column, known, found.tally_of(column, known.is_factor))
 
 
@@ -230,12 +232,12 @@ def _check_levels(column: str, known: Vocabulary, tally: Tally) -> None:
             )
 
 
-def _count_unseen_codes(column: str, known: Vocabulary, tally: Tally) -> None:
+def _count_unseen(column: str, known: Vocabulary, tally: Tally) -> None:
     if unseen := _unknown(known, tally):
         warn(
             "Ignored {codes} in column {column} that the fit never saw or found too rare "
             "({kinds} different; the commonest is {example}).",
-            codes=Count(sum(unseen.values()), "code"),
+            codes=Count(sum(unseen.values()), "value" if known.is_factor else "code"),
             column=repr(column),
             kinds=Count(len(unseen)),
             example=repr(max(unseen, key=unseen.__getitem__)),

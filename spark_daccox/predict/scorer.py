@@ -109,10 +109,19 @@ class Scorer:
 
     def rows(self, table: pa.Table) -> ScoredRows:
         """One for each of the table's, even with a missing value. Its follow-up has no end."""
-        roles, terms, n = self.parsing.roles, self.terms, len(table)
-        only = replace(roles, id=None, start=None, time=None, origin=None, where=None)
-        chunk = self.read(table, only)
-        columns, kept = chunk.term_columns(terms), len(chunk)
+        roles, n = self.parsing.roles, len(table)
+        chunk = self.read(table, replace(roles, id=None, start=None, time=None, origin=None))
+        own, stratum = self.of_chunk(chunk), spread(chunk, n, chunk.follow.stratum)
+        others = own.terms, own.multipliers, own.daily_key, own.index_day
+        return ScoredRows(
+            FollowUp(np.full(n, np.inf), np.zeros(n, bool), stratum=stratum),
+            spread(chunk, n, own.eta, np.nan),
+            None,
+            *(spread(chunk, n, values) for values in others),
+        )
+
+    def of_chunk(self, chunk: Chunk) -> ScoredRows:
+        terms, columns, kept = self.terms, chunk.term_columns(self.terms), len(chunk)
         eta = np.array([terms.linear_predictor(columns, beta, kept) for beta in self.betas])
         eta += 0 if chunk.follow.offset is None else chunk.follow.offset
         static = None
@@ -121,16 +130,7 @@ class Scorer:
             static = np.reshape(values, (len(values), kept)).T
         multipliers = terms.varying.multiplier_values(terms.parsed(chunk.columns, kept))
         others = static, multipliers, chunk.daily_key, chunk.index_day
-        return ScoredRows(
-            FollowUp(
-                np.full(n, np.inf),
-                np.zeros(n, bool),
-                stratum=spread(chunk, n, chunk.follow.stratum),
-            ),
-            spread(chunk, n, eta.T, np.nan),
-            None,
-            *(spread(chunk, n, values) for values in others),
-        )
+        return ScoredRows(chunk.follow, eta.T, None, *others)
 
     def days(self, rows: ScoredRows, stop: Floats, lookup: Lookup | None) -> Days | None:
         """Up to `stop`. Each row has at least its first, if the exposure table has that."""

@@ -94,7 +94,7 @@ class Observed:
 
 
 def observe(engine: Engine, table: object, options: CurveOptions) -> Observed:
-    source = _read(engine, table, options)
+    source = read_outcomes(engine, table, options)
     found, roles = source.profile, source.parsing.roles
     if found.strata is None or len(found.strata) > MOST_GROUPS:
         raise DataError(
@@ -139,7 +139,8 @@ def observe(engine: Engine, table: object, options: CurveOptions) -> Observed:
     return Observed(estimate, variance, groups, found.whole_weights and not robust)
 
 
-def _read(engine: Engine, table: object, options: CurveOptions) -> Input:
+def read_outcomes(engine: Engine, table: object, options: CurveOptions, risk: str = "") -> Input:
+    """Any column of risks is read as the offset."""
     expect = [options.time, options.event, *options.by]
     opened = engine.open(table, read_options(options), expect)
     named: dict[str, Any] = {
@@ -147,6 +148,7 @@ def _read(engine: Engine, table: object, options: CurveOptions) -> Input:
         for role in _ROLES
         if getattr(options, role)
     }
+    named |= {"offset": find_column(risk, opened.columns, "--risk")} if risk else {}
     by = tuple(dict.fromkeys(find_column(name, opened.columns, "--by") for name in options.by))
     for role in ("event", "start", "origin"):
         if named.get(role) == named["time"]:

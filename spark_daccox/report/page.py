@@ -278,6 +278,9 @@ def render_evaluation(
     concordances: Mapping[str, list[float]],
     sections: list[Section],
     notes: list[str],
+    lead: str,
+    of_risks: list[Card],
+    scores: PaperTable | None,
 ) -> str:
     detail = f"Harrell's C ({formats.percent(metrics['level'])} CI). Chance gives 0.5."
     cards = [
@@ -290,7 +293,9 @@ def render_evaluation(
         title="How well the model does",
         metrics=metrics,
         warnings=metrics["warnings"],
-        cards=cards,
+        lead=lead,
+        cards=[*of_risks, *cards],
+        scores=scores,
         sections=sections,
         footnote=" ".join(notes),
     )

@@ -32,7 +32,6 @@ from spark_daccox.report.formats import one_line, percent
 from spark_daccox.report.path_plot import path
 
 __all__ = [
-    "calibration",
     "curves",
     "effect",
     "flow_diagram",
@@ -88,43 +87,10 @@ def survival(curves: pd.DataFrame, *, xlabel: str = "Time", steps: bool = True) 
     return figure
 
 
-def calibration(table: pd.DataFrame, competing: bool = False) -> Figure:
-    """Observed against predicted risk in each risk group, with a panel for each time."""
-    if table.empty:
-        return base.message("There is no calibration to show.")
-    groups, estimate = table.groupby("time"), "Aalen-Johansen" if competing else "Kaplan-Meier"
-    rows, columns = _panels(groups.ngroups)
-    side = min(3.6, base.WIDTH / columns)
-    figure = base.new_figure(side * columns, (side + 0.15) * rows)
-    for index, (time, group) in enumerate(groups):
-        axes = figure.add_subplot(rows, columns, index + 1)
-        observed = "" if index % columns else f"Observed risk ({estimate})"
-        base.style(axes, "Predicted risk", observed, "both")
-        axes.set_title(f"By time {time:,.10g}", size=SIZE + 0.5, color=INK, loc="left", **PLAIN)
-        _draw_groups(axes, group)
-    return figure
-
-
 def _panels(n: int) -> tuple[int, int]:
     """Their rows and columns."""
     columns = 2 if n == 4 else min(n, 3)
     return math.ceil(n / columns), columns
-
-
-def _draw_groups(axes: Axes, groups: pd.DataFrame) -> None:
-    values = groups[["predicted", "observed", "lower", "upper"]].to_numpy(float)
-    known = np.isfinite(values[:, :2]).all(axis=1)
-    predicted, observed, lower, upper = values[known].T
-    top = min(1, 1.06 * np.nanmax(values[known], initial=0)) or 1
-    axes.plot([0, top], [0, top], color=GREY, linewidth=0.8, linestyle=DASHED)
-    axes.vlines(predicted, lower, upper, color=BLUE, linewidth=1)
-    axes.plot(predicted, observed, "o", color=BLUE, markersize=3.8, clip_on=False, zorder=3)
-    axes.set(xlim=(0, top), ylim=(0, top), aspect="equal")
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    if not known.all():
-        text = f"{(~known).sum()} of {len(known)} groups not shown"
-        axes.text(0.98, 0.03, text, transform=axes.transAxes, ha="right", size=SIZE - 1, color=GREY)
 
 
 def curves(

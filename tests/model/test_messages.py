@@ -16,10 +16,11 @@ from spark_daccox.cli import main
 from spark_daccox.errors import recording, warn, wording
 from spark_daccox.options import EVERY_OPTION
 from spark_daccox.phrases import Count
+from spark_daccox.predict.risk_column import RiskOptions
 from spark_daccox.report.small_counts import hide_in_text
 from spark_daccox.support.settings import Keywords
 
-reword = Keywords(*EVERY_OPTION, CohortOptions)
+reword = Keywords(*EVERY_OPTION, CohortOptions, RiskOptions)
 
 
 @pytest.fixture

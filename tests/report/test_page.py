@@ -232,6 +232,6 @@ def test_evaluate_writes_a_page(tmp_path, hide):
     judged.save(tmp_path / "judged")
     text = (tmp_path / "judged" / "report.html").read_text()
     assert f"{judged.concordance:.3f}" in text
-    assert text.count("<img") == 2
+    assert text.count("<img") == 3
     assert "&lt;i&gt;white" in text
     assert ("<td>&lt;11</td>" in text) == hide
