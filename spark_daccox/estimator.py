@@ -20,7 +20,7 @@ class DacCox:
     """Cox regression that selects its terms by the adaptive LASSO, for tables of any size.
 
     Name the columns here, and give the table to `fit`. With `penalty="none"`, the result is the
-    ordinary Cox fit.
+    ordinary Cox fit. For prediction there are `"ridge"`, `"lasso"` and `"elastic-net"`.
 
     >>> import pandas as pd
     >>> from spark_daccox import DacCox
@@ -69,7 +69,10 @@ class DacCox:
         iterations: int | None = None,
         ties: Literal["efron", "breslow"] = "efron",
         risk_sets: Literal["subset", "full"] | None = None,
-        penalty: Literal["adaptive-lasso", "none"] | None = None,
+        penalty: Literal["adaptive-lasso", "ridge", "lasso", "elastic-net", "none"] | None = None,
+        l1_ratio: float = 0.5,
+        strength: float | None = None,
+        folds: int = 10,
         inference: Literal["corrected", "textbook"] = "corrected",
         select: Literal["terms", "variables"] | None = None,
         gamma: float = 1.0,

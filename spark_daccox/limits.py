@@ -9,6 +9,9 @@ CLUSTER_TABLE_BYTES = 256 << 20  # of sums by cluster, that each task may hold
 BROADCAST_BYTES = 16 << 20  # of an exposure table: a larger one is shuffled to meet the rows
 GROUP_BYTES = 64 << 20  # of the rows that share a subject, cluster or key, for one task
 MANY_EVENTS = 50_000  # with which Newton's method takes care to save a pass
+QUADRATIC_EVENTS = 10  # a term, from which cross-validation runs on each fold's quadratic
+PLENTIFUL_EVENTS = 100  # a term, from which the folds share one information matrix
+FOLD_CELLS = 1 << 24  # of the folds' information matrices, that a task may hold
 SPARSE_BELOW = 0.15  # a commoner indicator costs less as a dense column
 FEWEST_FLAGS = 8  # common indicators that are worth a matrix of their own
 

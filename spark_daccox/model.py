@@ -94,8 +94,13 @@ class DacCoxModel:
 
     @property
     def bic(self) -> float | None:
-        """The least BIC on the LASSO path, or None without a penalty."""
+        """The least BIC on the adaptive LASSO's path, or None with any other penalty."""
         return self._result.facts["bic"]
+
+    @property
+    def strength(self) -> float | None:
+        """The λ of a ridge, a LASSO or an elastic net, whether given or tuned. Otherwise None."""
+        return self._result.strength
 
     @property
     def converged(self) -> bool:
@@ -183,7 +188,11 @@ class DacCoxModel:
         return contrast(self._result, a, b, time, lag=lag)
 
     def path(self) -> pd.DataFrame:
-        """The LASSO path, as in path.csv: `knot, lambda, df, bic, term, coef`."""
+        """The search for the penalty, as in path.csv: `knot, lambda, df, bic, term, coef`.
+
+        After cross-validation, `deviance` takes the place of `bic`: the held-out deviance, less
+        its least value.
+        """
         return self._result.path()
 
     def baseline(self) -> pd.DataFrame:
@@ -413,7 +422,7 @@ class DacCoxModel:
         return found.table["value"].tolist()[found.table["coef"].abs().argmin()]
 
     def plot_path(self, *, labels: Mapping[str, str] | None = None) -> Figure:
-        """The coefficients and the BIC along the LASSO path. `labels` renames terms in the key."""
+        """The coefficients, and the BIC or deviance, along the path. `labels` renames terms."""
         shown = self._paper.result
         return plots().path(shown.path(), shown.facts["chosen_knot"], labels=labels)
 

@@ -26,7 +26,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 TableLike: TypeAlias = PathLike | pd.DataFrame | pa.Table | SparkDataFrame
 
 _DAILY = ("daily", "daily_key", "daily_date", "index_date", "daily_covariates")
-MOST_SUBSETS = 100_000
+MOST_SUBSETS, MOST_FOLDS = 100_000, 100
 IQR = "iqr"
 NEEDS_EVENT_VALUE = "--competing needs --event-value, the value that marks the event under study."
 
@@ -126,15 +126,20 @@ class Options(RunOptions):
     daily_covariates: tuple[str, ...] = option((), "exposure columns or patterns", "A,B")
     subsets: int | None = option(None, "the number of subsets (default: subjects / 50,000)", "K")
     subset_column: str | None = option(None, "a column that gives each row's subset", "COL")
-    seed: int = option(0, "the seed of the random split", "N")
+    seed: int = option(0, "the seed of the random split, and of the folds", "N")
     iterations: int | None = option(None, "make this many updates, instead of converging", "N")
     ties: Literal["efron", "breslow"] = option("efron", "the method for tied event times")
     risk_sets: Literal["subset", "full"] | None = option(
         None, "subset is the paper's split (default: with subsets or iterations, else full)"
     )
-    penalty: Literal["adaptive-lasso", "none"] | None = option(
-        None, "how terms are selected (default: none for a formula alone, else adaptive-lasso)"
+    penalty: Literal["adaptive-lasso", "ridge", "lasso", "elastic-net", "none"] | None = option(
+        None, "how to select or shrink (default: none for a formula alone, else adaptive-lasso)"
     )
+    l1_ratio: float = option(0.5, "the LASSO's share of an elastic net", "P")
+    strength: float | None = option(
+        None, "λ of a ridge, lasso or elastic net (default: by cross-validation)", "L"
+    )
+    folds: int = option(10, "the number of folds in cross-validation", "K")
     inference: Literal["corrected", "textbook"] = option(
         "corrected", "textbook gives the paper's intervals after selection, and R's plain sandwich"
     )
@@ -211,6 +216,35 @@ class Options(RunOptions):
                 raise DataError(message)
         if self.competing and self.event_value is None and self.formula is None:
             raise DataError(NEEDS_EVENT_VALUE)
+        self._check_penalty()
+
+    def _check_penalty(self) -> None:
+        adaptive = {
+            "--refit": self.refit,
+            "--iterations": self.iterations,
+            "--gamma": self.gamma != 1,
+            "--select variables": self.select == "variables",
+            "--inference textbook": self.inference == "textbook",
+        }
+        if self.shrinks and (given := [name for name, is_so in adaptive.items() if is_so]):
+            raise DataError(f"--penalty {self.penalty} cannot take {given[0]}. Leave one out.")
+        if self.strength is not None and not self.shrinks:
+            raise DataError(
+                "--strength is for a ridge, lasso or elastic-net. Give one in --penalty."
+            )
+        if self.strength is not None and not 0 < self.strength < 1e30:
+            raise DataError(f"--strength must be above 0, such as 0.01, not {self.strength:g}.")
+        if self.l1_ratio != 0.5 and self.penalty != "elastic-net":
+            raise DataError("--l1-ratio is for --penalty elastic-net. Give that, or leave it out.")
+        if not 0 <= self.l1_ratio <= 1:
+            raise DataError(f"--l1-ratio is a share such as 0.5, not {self.l1_ratio:g}.")
+        if not 2 <= self.folds <= MOST_FOLDS:
+            raise DataError(f"--folds must be from 2 to {MOST_FOLDS}, not {self.folds}.")
+
+    @property
+    def shrinks(self) -> bool:
+        """Whether the penalty is one of those for prediction."""
+        return self.penalty in ("ridge", "lasso", "elastic-net")
 
     @property
     def unit(self) -> str:

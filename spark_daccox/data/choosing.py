@@ -27,6 +27,7 @@ from spark_daccox.data.roles import (
 from spark_daccox.errors import DataError, warn
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.io.names import find_column
+from spark_daccox.options import Options
 from spark_daccox.phrases import listed, plural
 from spark_daccox.support.settings import suggestion
 from spark_daccox.terms import term as kinds
@@ -72,13 +73,17 @@ def but_the_reference(levels: list[Term]) -> list[Term]:
     return levels[1:] or levels
 
 
-def with_codes(terms: Terms, column: str | None, codes: Sequence[str], place: int) -> Terms:
+def with_codes(
+    terms: Terms, column: str | None, codes: Sequence[str], place: int, options: Options
+) -> Terms:
     """The whole model, with a term for each code after the first `place` terms."""
+    check_term_count(len(terms) + len(codes), len(codes), options.shrinks)
     if column and codes:
         each = (*terms.terms[:place], *(Code(column, c) for c in codes), *terms.terms[place:])
         known = {**terms.vocabularies, column: Vocabulary(tuple(codes), is_factor=False)}
         terms = replace(terms, terms=each, vocabularies=known)
-    return _checked(terms)
+    is_baseline = options.offset and not (terms.terms or column)
+    return terms if is_baseline else _checked(terms)
 
 
 def levels_of(
@@ -152,7 +157,6 @@ def common_codes(
 
 def _checked(terms: Terms) -> Terms:
     names = terms.names
-    check_term_count(len(names))
     if not names:
         raise DataError("The model has no terms. Lower --min-prevalence, or give --covariates.")
     name, count = Counter(names).most_common(1)[0]

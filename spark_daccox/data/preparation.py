@@ -100,7 +100,8 @@ def prepare(
     else:
         daily_columns = daily.names if daily else ()
         terms = choosing.column_terms(roles, found, options.reference, n_subjects, daily_columns)
-    terms = choosing.with_codes(terms, roles.codes, codes, len(terms if bound else terms.static))
+    place = len(terms if bound else terms.static)
+    terms = choosing.with_codes(terms, roles.codes, codes, place, options)
     levels = {name: terms.vocabularies[name].labels for name in terms.factors}
     named = bound.named if bound else []
     _check_factors(terms, roles, options, found.n_rows, named)

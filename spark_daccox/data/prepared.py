@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypedDict
 
 import numpy as np
@@ -30,6 +31,7 @@ from spark_daccox.method.newton import TermRanges
 from spark_daccox.options import MOST_SUBSETS, Options
 from spark_daccox.phrases import LEAST, plural
 from spark_daccox.terms.columns import sorted_levels
+from spark_daccox.terms.formula import MOST_TERMS
 from spark_daccox.terms.model_terms import Terms
 
 WIDE = 2048  # terms
@@ -49,6 +51,12 @@ class Counts(TypedDict):
 def ties_of(options: Options, found: Profile) -> Ties:
     typical = found.event_time / max(found.n_events, 1)
     return Ties.of(options.ties == "efron", typical, found.last_time - found.first_time)
+
+
+def _numbered(firsts: dict[tuple[int, int], int], chunk: Chunk) -> Chunk:
+    """With no id, folds go by a row's place in the table."""
+    place = np.arange(len(chunk), dtype=np.uint64) + np.uint64(firsts.get(chunk.origin, 0))
+    return replace(chunk, follow=replace(chunk.follow, subject=place))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +85,12 @@ class Prepared:
 
     @property
     def chunks(self) -> Dataset[Chunk]:
-        return (self.censoring or self.source).chunks
+        chunks, options = (self.censoring or self.source).chunks, self.options
+        if not options.shrinks or options.strength or options.id or options.cluster:
+            return chunks
+        found = self.source.profile.chunks
+        firsts = itertools.accumulate((found[at][0] for at in sorted(found)), initial=0)
+        return chunks.map(partial(_numbered, dict(zip(sorted(found), firsts, strict=False))))
 
     @cached_property
     def summaries(self) -> ProfileSummaries:
@@ -188,7 +201,9 @@ class Prepared:
         if found.event_times is not None:
             n_blocks = n_subjects / limits.SUBSET_SUBJECTS + 1
             n_times = min(n_times, int(len(found.event_times) * self.subjects.n_strata * n_blocks))
-        n_bytes = max(self.n_bytes, 16 * n_times * len(self.terms))
+        n_bytes = max(
+            self.n_bytes, 16 * n_times * len(self.terms) * (len(self.terms) <= MOST_TERMS)
+        )
         return default_count(n_subjects, n_bytes * (2 if self.is_wide else 1))
 
     @cached_property

@@ -18,7 +18,7 @@ from spark_daccox.phrases import listed
 from spark_daccox.support.settings import flag, suggestion
 from spark_daccox.terms.calls import Variable
 from spark_daccox.terms.expression import Derived, Expression, inputs_of
-from spark_daccox.terms.formula import MOST_TERMS, Formula, names_in
+from spark_daccox.terms.formula import MOST_CODE_TERMS, MOST_TERMS, Formula, names_in
 from spark_daccox.terms.syntax import Node, Scope
 
 SINGLE = (
@@ -108,7 +108,7 @@ def find_roles(options: Options, columns: Sequence[str]) -> Roles:
                 f"Column {single[role]!r} is {flag(role)}, so it cannot be a covariate too. "
                 "Take it out of --covariates."
             )
-    if not (covariates or options.codes or options.daily_covariates):
+    if options.covariates and not (covariates or options.codes or options.daily_covariates):
         raise DataError(
             f"No column is left of --covariates {','.join(options.covariates)}. "
             "Check the patterns, and --exclude."
@@ -171,12 +171,19 @@ def expected_names(options: Options) -> list[str]:
     return [*outcome, *listed, *names_in(options.formula)]
 
 
-def check_term_count(count: int) -> None:
-    if count > MOST_TERMS:
+def check_term_count(count: int, n_codes: int = 0, shrinks: bool = False) -> None:
+    """`n_codes` are among the terms. A penalty that `shrinks` takes many more of those."""
+    if shrinks and n_codes > MOST_CODE_TERMS:
+        raise DataError(
+            f"The model has {n_codes:,} codes, and the limit is {MOST_CODE_TERMS:,}. Raise "
+            "--min-prevalence, or group the codes first."
+        )
+    if (count := count - n_codes * shrinks) > MOST_TERMS:
+        wide = f" With --penalty ridge or --penalty lasso, up to {MOST_CODE_TERMS:,} --codes fit."
         raise DataError(
             f"The model has at least {count:,} terms, and the limit is {MOST_TERMS:,}. Raise "
             "--min-prevalence, leave columns out with --exclude, or move a column with many "
-            "levels to --strata."
+            f"levels to --strata.{wide * (not shrinks)}"
         )
 
 
@@ -255,7 +262,7 @@ def bind(
             "No term reads the exposure table. Name one of its columns"
             + (" that the cases lack." if options.is_crossover else ", or drop --daily.")
         )
-    if not (formula.fitted or options.codes):
+    if not (formula.fitted or options.codes or options.offset):
         raise DataError("The formula has no terms. Add some, or give --covariates or --codes.")
     if options.fine_gray and (periods := [one for one in formula.used if one.cuts]):
         raise periods[0].node.error(

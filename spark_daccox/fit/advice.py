@@ -16,6 +16,7 @@ from spark_daccox.method.newton import Diverged
 from spark_daccox.method.problem import DacFit
 from spark_daccox.options import Options
 from spark_daccox.phrases import Count, listed, plural
+from spark_daccox.terms.formula import MOST_TERMS
 
 EVENTS_A_TERM = 10
 EVENTS_A_SUBSET = 50
@@ -24,14 +25,22 @@ SPLIT_COST = 0.02  # in standard error: the most that a split may cost unremarke
 Namer = Callable[[Bools], str]  # lists some terms
 
 
+def _sizes(packed: Packed, robust: bool) -> tuple[int, int]:
+    """The events and the subjects."""
+    data, contents, weight = (
+        packed.data,
+        packed.blocks.contents,
+        packed.data.design_spec.mean_weight,
+    )
+    if not robust and data.source.profile.whole_weights:
+        return round(contents.event_weight * weight), round(data.subjects.n_subjects * weight)
+    return contents.row_counts.events, data.subjects.n_subjects
+
+
 def advise_on_data(packed: Packed, robust: bool) -> None:
     data, contents, options = packed.data, packed.blocks.contents, packed.data.options
-    n_events, n_subjects = contents.row_counts.events, data.subjects.n_subjects
-    n_terms, count, mean_weight = len(data.terms), data.n_subsets, data.design_spec.mean_weight
-    if not robust and data.source.profile.whole_weights:
-        n_events = round(contents.event_weight * mean_weight)
-        n_subjects = round(n_subjects * mean_weight)
-    if n_events < EVENTS_A_TERM * n_terms:
+    (n_events, n_subjects), n_terms, count = _sizes(packed, robust), len(data.terms), data.n_subsets
+    if n_events < EVENTS_A_TERM * n_terms and not options.shrinks:
         warn(
             "The fit has {events} for {terms}. Cox regression wants at least {least} for each. "
             "{remedy}.",
@@ -58,6 +67,28 @@ def advise_on_data(packed: Packed, robust: bool) -> None:
         )
 
 
+def no_intervals(n_terms: int) -> str:
+    why = f"over {MOST_TERMS:,} terms" if n_terms > MOST_TERMS else "too few events for its terms"
+    return (
+        f"With {why}, the model has no unpenalized fit, and so no intervals or P values. Its "
+        "hazard ratios are shrunk, and are for prediction only."
+    )
+
+
+def advise_on_penalty(packed: Packed, robust: bool, has_full_fit: bool) -> None:
+    n_events, n_terms = _sizes(packed, robust)[0], len(packed.data.terms)
+    if not has_full_fit:
+        warn(no_intervals(n_terms))
+    elif n_events < EVENTS_A_TERM * n_terms:
+        warn(
+            "The fit has {events} for {terms}. The penalty allows for that in predictions, but "
+            "hazard ratios and intervals are of the unpenalized fit, which wants {least} for each.",
+            events=Count(n_events, "event"),
+            terms=plural(n_terms, "term"),
+            least=str(EVENTS_A_TERM),
+        )
+
+
 @quietly
 def advise_on_fit(packed: Packed, fit: DacFit) -> None:
     names = np.array(packed.data.terms.names, object)
@@ -65,12 +96,12 @@ def advise_on_fit(packed: Packed, fit: DacFit) -> None:
     def those(terms: Bools) -> str:
         return listed(names[terms].tolist(), 20)
 
-    _on_terms_without_estimates(fit.reported or fit, those)
+    _on_terms_without_estimates(fit.reported or fit, those, packed.data.options.shrinks)
     if not fit.full.estimate.converged:
         _on_the_last_step(fit, packed.ranges.is_indicator, those)
 
 
-def _on_terms_without_estimates(fit: DacFit, those: Namer) -> None:
+def _on_terms_without_estimates(fit: DacFit, those: Namer, shrinks: bool) -> None:
     aliased, merged, selected = fit.full.aliased, fit.full.merged, fit.selection.selected
     if aliased.any():
         warn(
@@ -78,9 +109,10 @@ def _on_terms_without_estimates(fit: DacFit, those: Namer) -> None:
             f"sets: {those(aliased)}."
         )
     if (held := fit.infinite & selected).any():
+        use = "use the penalized coefficient" if shrinks else "give such a group half an event"
         warn(
             f"The coefficient is infinite for {those(held)}: some group has no events, or only "
-            "events, so there is no hazard ratio. Predictions give such a group half an event. "
+            f"events, so there is no hazard ratio. Predictions {use}. "
             "Merge rare levels, or choose a --reference that has events."
         )
     if (alone := (fit.df < LEAST_DF) & ~fit.infinite).any():
@@ -120,7 +152,7 @@ def too_few_events(packed: Packed) -> DataError:
         f"There are too few events, {packed.blocks.contents.row_counts.events:,}, for "
         f"{len(packed.data.terms):,} terms: together the terms fit the events by chance, so that "
         f"they have no estimate. {fewer_terms(packed.data.options)}, to reach about ten events "
-        "for each term."
+        "for each term. To predict from them all, give --penalty ridge."
     )
 
 
@@ -144,14 +176,22 @@ def fewer_terms(options: Options) -> str:
     return "Raise --min-prevalence" if options.codes else "Use fewer covariates"
 
 
-def advise_on_competing(packed: Packed, fit: DacFit | None) -> None:
-    """`fit` is None if the model could not be fitted."""
+def advise_on_competing(packed: Packed, fit: DacFit | None, is_shrunk: bool = False) -> None:
+    """`fit` is None if the model could not be fitted, or only under a penalty."""
     data, n_events = packed.data, packed.blocks.contents.row_counts.events
     sizes: dict[str, str | Count] = {
         "events": Count(n_events, "event"),
         "terms": plural(len(data.terms), "term"),
         "remedy": fewer_terms(data.options),
     }
+    if is_shrunk:
+        if fit is None and len(data.terms) <= MOST_TERMS:
+            warn(
+                "The model of the competing events has only {events} for {terms}, so predicted "
+                "risks have no intervals. {remedy} to get them.",
+                **sizes,
+            )
+        return
     if fit is None:
         warn(
             "The model of the competing events does not converge, with {events} for {terms}, so "

@@ -6,6 +6,7 @@ import os
 import platform
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -20,11 +21,13 @@ from spark_daccox.data.preparation import prepare
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.engines.base import Engine, is_path
 from spark_daccox.engines.choice import open_engine
-from spark_daccox.errors import recording
+from spark_daccox.errors import DataError, recording
 from spark_daccox.fit import advice, labels, units
 from spark_daccox.fit.baseline import baselines_of, keeps_baseline
 from spark_daccox.fit.baseline_errors import Uncertain, bins_for
 from spark_daccox.fit.case_clusters import CaseClusters
+from spark_daccox.fit.folds import Folds
+from spark_daccox.fit.penalized import Penalized, TooFewToTune, penalized
 from spark_daccox.fit.result import (
     ESTIMATES,
     Baseline,
@@ -36,10 +39,11 @@ from spark_daccox.fit.result import (
 )
 from spark_daccox.fit.robust import BlockClusters, is_robust
 from spark_daccox.method import dac
-from spark_daccox.method.full_fit import TooFewEvents, UpdatesDiverged
+from spark_daccox.method.full_fit import TooFewEvents, UpdatesDiverged, first_subset_estimate
 from spark_daccox.method.newton import Diverged, Estimate
 from spark_daccox.method.problem import DacFit, FirstEstimator, Plan, Subsets
 from spark_daccox.options import Options
+from spark_daccox.terms.formula import MOST_TERMS
 from spark_daccox.version import __version__
 
 
@@ -60,11 +64,13 @@ def fit_on(
     options = options.settled()
     given_labels = labels.read_labels(engine, options)
     data = units.with_iqrs(prepare(engine, table, options))
+    if options.penalty != "none" and not len(data.terms):
+        raise DataError("The model is a baseline alone, with no term to penalize. Drop --penalty.")
     plan = Plan(
         unpenalized=labels.chosen(options.unpenalized, data.terms, "--unpenalized"),
         exposure=labels.exposures(options.exposure, data.terms),
         iterations=options.iterations,
-        penalized=options.penalty != "none",
+        penalized=options.penalty == "adaptive-lasso",
         gamma=options.gamma,
         refit=options.refit,
         corrects=options.inference == "corrected",
@@ -76,16 +82,19 @@ def fit_on(
         _Splitter(partial(pack_cases if options.is_crossover else pack, data), is_robust(data)),
     )
     try:
-        estimates = dac.fit(splitter.split, plan)
-        loglik = _loglik(splitter.packed, estimates.full.estimate)
+        estimates, shrunk = _fits(splitter, plan, options)
+        loglik = _loglik(splitter.packed, estimates.full.estimate) if estimates else None
     except TooFewEvents:
         raise advice.too_few_events(splitter.packed) from None
     except Diverged as failure:
         raise advice.no_convergence(splitter.packed, failure) from None
 
     packed = splitter.packed
-    advice.advise_on_fit(packed, estimates)
-    watch(packed, estimates.reported or estimates)
+    if shrunk:
+        advice.advise_on_penalty(packed, splitter.robust, estimates is not None)
+    if estimates:
+        advice.advise_on_fit(packed, estimates)
+        watch(packed, estimates.reported or estimates)
     if options.is_crossover:
         has_baseline, description = False, Description(described_cases(packed))
     else:
@@ -94,16 +103,19 @@ def fit_on(
         description = Description.of(counts, data.terms, _named_strata(data, counts, has_baseline))
     texts = given_labels.of(data.terms)
     shown = per, labels.labels(texts, data.terms)
-    own, competing = _cause(splitter, estimates, has_baseline, *shown), None
+    own, competing = _cause(splitter, estimates, shrunk, has_baseline, *shown), None
     if data.source.profile.n_competing and not options.fine_gray:
         competing = _competing(splitter, plan, has_baseline, *shown)
+    knots = SparsePath.of(shrunk.shrunk.path, shrunk.is_drawn) if shrunk else None
+    if estimates and not shrunk:
+        knots = SparsePath.of(estimates.selection.path, ~estimates.full.estimate.infinite)
     daily = os.fspath(options.daily) if is_path(options.daily) else options.daily
     return Result(
         options=replace(packed.data.options, daily=daily, engine=engine.name),
         terms=data.terms,
         **vars(own),
-        facts=_facts(table, splitter, estimates, loglik, warnings),
-        knots=SparsePath.of(estimates.selection.path, estimates.full.estimate.infinite),
+        facts=_facts(table, splitter, estimates, knots, loglik, warnings),
+        knots=knots,
         window=data.window,
         description=description,
         labels=texts,
@@ -150,6 +162,19 @@ class _Splitter:
         )
 
 
+def _fits(
+    splitter: _Splitter, plan: Plan, options: Options
+) -> tuple[DacFit | None, Penalized | None]:
+    """The paper's method or, for a penalty that shrinks, any full fit and the penalized one."""
+    if not options.shrinks:
+        return dac.fit(splitter.split, plan), None
+    subsets, full = splitter.split(partial(first_subset_estimate, plan)), None
+    if len(plan.exposure) <= min(MOST_TERMS, max(subsets.bic_events / 2, 10)):
+        with suppress(TooFewEvents, Diverged):
+            full = dac.fit(lambda _: subsets, plan)
+    return full, penalized(splitter.packed, subsets, plan, full)
+
+
 def _competing(
     own: _Splitter, plan: Plan, has_baseline: bool, per: Floats, label: list[str]
 ) -> CauseFit:
@@ -161,40 +186,51 @@ def _competing(
         _Splitter(lambda _: packed, own.robust, False),
     )
     try:
-        fitted = dac.fit(splitter.split, replace(plan, iterations=None))
-    except (TooFewEvents, Diverged):
+        fitted, shrunk = _fits(splitter, replace(plan, iterations=None), data.options)
+    except (TooFewEvents, TooFewToTune, Diverged):
         advice.advise_on_competing(packed, None)
         coef, uncertain = np.zeros(len(per)), Uncertain.of(data, splitter.clusters, None)
-        table = pd.DataFrame(np.nan, range(len(per)), [*ESTIMATES, "expected"])
-        table = table.assign(coef=coef, selected=False, note="", df=np.inf, per=per, label=label)
+        table = _blank_table(per, label).assign(coef=coef)
         baseline = baselines_of(data, blocks, coef[None], uncertain)[0] if has_baseline else None
         cause = CauseFit(table, np.zeros((0, 0)), baseline)
     else:
-        advice.advise_on_competing(packed, fitted)
-        cause = _cause(splitter, fitted, has_baseline, per, label)
+        advice.advise_on_competing(packed, fitted, shrunk is not None)
+        cause = _cause(splitter, fitted, shrunk, has_baseline, per, label)
     blocks.release()
     return cause
 
 
 def _cause(
-    splitter: _Splitter, fit: DacFit, has_baseline: bool, per: Floats, label: list[str]
+    splitter: _Splitter,
+    fit: DacFit | None,
+    shrunk: Penalized | None,
+    has_baseline: bool,
+    per: Floats,
+    label: list[str],
 ) -> CauseFit:
     """Intervals come from the reported fit, so only its baseline needs errors."""
-    packed, reported = splitter.packed, fit.reported or fit
+    packed, reported = splitter.packed, fit and (fit.reported or fit)
+    table = _table(fit, per, label) if fit else _blank_table(per, label)
+    table = table.assign(**shrunk.columns()) if shrunk else table
     baselines: Sequence[Baseline | None] = [None]
     if has_baseline:
-        coefs = np.array([reported.selection.coef, fit.selection.coef])
+        coef = table["coef"].to_numpy(float)
+        coefs = np.array([reported.selection.coef if reported else coef, coef])
         coefs = coefs[:1] if np.array_equal(*coefs) else coefs
         uncertain = Uncertain.of(packed.data, splitter.clusters, reported)
         baselines = baselines_of(packed.data, packed.blocks, coefs, uncertain)
+    own = CauseFit(table, None, baselines[-1] and replace(baselines[-1], errors=None))
+    if shrunk:
+        own = replace(own, covariance=shrunk.covariance, strength=shrunk.shrunk.strength)
+    if fit is None or reported is None:
+        return own
     aliases = reported.full.aliases(packed.ranges.span)
     full = CauseFit(_table(reported, per, label), reported.covariance, baselines[0], None, aliases)
     if reported.corrected and reported.uncertainty.meat:
         full = replace(full, n_clusters=reported.uncertainty.meat.n_clusters)
-    if reported is fit:
-        return full
-    baseline = baselines[-1] and replace(baselines[-1], errors=None)
-    return CauseFit(_table(fit, per, label), fit.covariance, baseline, full)
+    if shrunk:
+        return replace(own, full=full)
+    return full if reported is fit else replace(own, covariance=fit.covariance, full=full)
 
 
 def _loglik(packed: Packed, estimate: Estimate) -> float:
@@ -213,6 +249,11 @@ def _likelihood_ratio(splitter: _Splitter, estimates: DacFit) -> float | None:
         return None
     gain = estimate.stats.loglik - packed.blocks.stats(0 * estimate.beta, False).loglik
     return max(2 * packed.data.design_spec.mean_weight * gain, 0.0)
+
+
+def _blank_table(per: Floats, label: list[str]) -> pd.DataFrame:
+    table = pd.DataFrame(np.nan, range(len(per)), [*ESTIMATES, "expected"])
+    return table.assign(selected=False, note="", df=np.inf, per=per, label=label)
 
 
 def _table(estimates: DacFit, per: Floats, label: list[str]) -> pd.DataFrame:
@@ -234,24 +275,29 @@ def _table(estimates: DacFit, per: Floats, label: list[str]) -> pd.DataFrame:
 
 
 def _facts(
-    table: object, splitter: _Splitter, estimates: DacFit, loglik: float, warnings: list[str]
+    table: object,
+    splitter: _Splitter,
+    estimates: DacFit | None,
+    path: SparsePath | None,
+    loglik: float | None,
+    warnings: list[str],
 ) -> Facts:
-    data, blocks, path = splitter.packed.data, splitter.packed.blocks, estimates.selection.path
+    data, blocks = splitter.packed.data, splitter.packed.blocks
     libraries = ("numpy", "scipy", "pandas", "pyarrow", *data.source.engine.libraries)
     options = data.options
     is_split = options.risk_sets == "subset" or options.subsets or options.subset_column
     versions = {"spark-daccox": __version__, "python": platform.python_version()}
-    return {
+    facts: Facts = {
         **data.counts(blocks.contents.row_counts),
         "n_subsets": data.n_subsets if is_split else 1,
         "n_competing": data.source.profile.n_competing,
         "censoring_by": list(data.censoring.names if data.censoring else ()),
         "passes": blocks.n_passes,
         "kernel": blocks.contents.kernel,
-        "converged": estimates.full.estimate.converged,
+        "converged": estimates is None or estimates.full.estimate.converged,
         "loglik": loglik,
-        "likelihood_ratio": _likelihood_ratio(splitter, estimates),
-        "bic": None if path is None else float(path.bic.min()),
+        "likelihood_ratio": _likelihood_ratio(splitter, estimates) if estimates else None,
+        "bic": None if path is None or options.shrinks else float(path.bic.min()),
         "chosen_knot": None if path is None else int(path.bic.argmin()),
         "versions": versions | {name: sys.modules[name].__version__ for name in libraries},
         "robust": splitter.robust,
@@ -261,3 +307,6 @@ def _facts(
         "verbatim": data.source.parsing.text_rules.saved(),
         "input": os.fspath(table) if isinstance(table, (str, os.PathLike)) else None,
     }
+    if options.shrinks and path is not None:
+        facts["folds"] = Folds.of(splitter.packed).count
+    return facts

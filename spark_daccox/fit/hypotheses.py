@@ -32,7 +32,7 @@ def wald_tests(result: Result, hidden: Bools | None = None) -> pd.DataFrame:
     hidden = np.zeros(len(table), bool) if hidden is None else hidden
     rows = []
     for name, terms, weights in _hypotheses(result.terms):
-        at = np.array(terms)[known[terms]]
+        at = np.array(terms, int)[known[terms]]
         own = coef[at], covariance[np.ix_(place[at], place[at])], df[at]
         if weights is not None:  # a sum that needs a term with no estimate is left out
             weights = weights[~weights[:, ~known[terms]].any(axis=1)][:, known[terms]]

@@ -18,6 +18,7 @@ from spark_daccox.data.histogram import Histogram
 from spark_daccox.data.life_table import running_sum
 from spark_daccox.data.prepared import Counts
 from spark_daccox.errors import DataError
+from spark_daccox.fit.advice import fewer_terms, no_intervals
 from spark_daccox.fit.baseline_errors import BaselineErrors
 from spark_daccox.method import intervals
 from spark_daccox.method.problem import Path
@@ -122,21 +123,22 @@ class SparsePath:
 
     lambdas: Floats
     df: Ints
-    bic: Floats
+    bic: Floats  # or, under a penalty that shrinks, the held-out deviance less its least
     knot: Ints
     term: Ints
     coef: Floats
 
     @staticmethod
-    def of(path: Path | None, infinite: Bools) -> SparsePath | None:
+    def of(path: Path | None, terms: Bools) -> SparsePath | None:
         if path is None:
             return None
-        knot, term = (at.astype(np.int32) for at in np.nonzero(path.coefs * ~infinite))
+        knot, term = (at.astype(np.int32) for at in np.nonzero(path.coefs * terms))
         return SparsePath(path.lambdas, path.df, path.bic, knot, term, path.coefs[knot, term])
 
 
 class _Optional(TypedDict, total=False):
     outcomes: int  # a fingerprint, by which `evaluate` knows the table; absent before format 3
+    folds: int  # if they tuned the penalty
     subgroup: list[str]  # its column and its level
     is_counted: bool  # whether a weight is a number of people; absent before format 3
     is_rounded: bool  # absent until the counts are shown or saved under `hide_small_counts`
@@ -172,6 +174,7 @@ class CauseFit:
     full: CauseFit | None = None
     aliases: Floats | None = None
     n_clusters: float = np.inf
+    strength: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +196,7 @@ class Result:
     aliases: Floats | None = None  # of the reported fit: see `FullFit.aliases`
     n_clusters: float = np.inf  # behind its corrected errors
     histograms: dict[str, Histogram] = field(default_factory=dict)  # by column; since format 3
+    strength: float | None = None  # λ, if this fit is a ridge, a LASSO or an elastic net
 
     @property
     def reported(self) -> Result:
@@ -215,6 +219,11 @@ class Result:
     def predicts_from(self) -> Bools:
         """The terms whose values a prediction needs."""
         return np.logical_or.reduce([cause.coef != 0 for cause in self.causes])
+
+    @property
+    def lacks_full_fit(self) -> str:
+        """Why a penalized model has no intervals, as a sentence. It is empty for any other."""
+        return no_intervals(len(self.terms)) if self.strength and self.covariance is None else ""
 
     def described(self) -> Description:
         if self.description is None:
@@ -248,6 +257,8 @@ class Result:
         return summary.set_index(pd.Index(self.terms.names, name="term", dtype=object))
 
     def covariance_table(self) -> pd.DataFrame:
+        if self.lacks_full_fit:
+            raise DataError(f"{self.lacks_full_fit} {fewer_terms(self.options)} to get them.")
         if self.covariance is None:
             raise DataError(
                 "This model was saved by a release that kept no covariance. Fit it again."
@@ -257,9 +268,9 @@ class Result:
 
     def path(self) -> pd.DataFrame:
         """In long form. A knot at which no term is in has one row, with no term."""
-        knots = self.knots
+        knots, criterion = self.knots, "deviance" if self.options.shrinks else "bic"
         if knots is None:
-            return pd.DataFrame(columns=["knot", "lambda", "df", "bic", "term", "coef"])
+            return pd.DataFrame(columns=["knot", "lambda", "df", criterion, "term", "coef"])
         empty = np.setdiff1d(np.arange(len(knots.lambdas)), knots.knot)
         order = np.argsort(np.r_[empty, knots.knot], kind="stable")
         knot = np.r_[empty, knots.knot][order]
@@ -269,7 +280,7 @@ class Result:
                 "knot": knot,
                 "lambda": knots.lambdas[knot],
                 "df": knots.df[knot],
-                "bic": knots.bic[knot],
+                criterion: knots.bic[knot],
                 "term": np.array([*self.terms.names, ""], object)[term],
                 "coef": np.r_[np.zeros(len(empty)), knots.coef][order],
             }

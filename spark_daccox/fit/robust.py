@@ -163,13 +163,13 @@ class BlockClusters:
         )
         return min(meat.n_clusters, events) < CLUSTERS_A_TERM * n_terms
 
-    @property
+    @cached_property
     def weight_effect(self) -> float:
         """Σ w² / Σ w over the events: what the weights do to the variance of a count."""
         if not self.data.options.weights:
             return 1.0
-        once, twice = self._event_moments
-        return float(twice[0, 0] / once[0, 0])
+        once, twice = self.blocks.total(_event_weights, _NAME)
+        return float(twice / once)
 
     @cached_property
     def spans(self) -> Spans | None:
@@ -199,15 +199,11 @@ class BlockClusters:
         return Correction(bread, events, *by_span, not self.data.options.cluster)
 
     @cached_property
-    def _event_moments(self) -> Floats:
-        return self.blocks.total(residuals.event_moments, _NAME)
-
-    @cached_property
     def _weight_effects(self) -> Floats:
         """Σ w² (x − m)² / Σ w (x − m)² over the events, for each term."""
         if not self.data.options.weights:
             return np.ones(len(self.data.terms))
-        once, twice = self._event_moments
+        once, twice = self.blocks.total(residuals.event_moments, _NAME)
         mean = once[1] / once[0]
         first, second = (m[2] - 2 * mean * m[1] + mean**2 * m[0] for m in (once, twice))
         varies = (first > 1e-9 * once[2]) & (second > 0)
@@ -233,6 +229,12 @@ class BlockClusters:
         options, blocks = self.data.options, self.blocks
         parted = options.start and (options.strata or options.subset_column or blocks.shared_times)
         return blocks.contents.n_blocks > 1 and bool(options.cluster or parted)
+
+
+def _event_weights(block: Block) -> Floats:
+    outcome, weight = block.outcome, block.outcome.death_weights()
+    people = 1 if outcome.people is None else outcome.people[outcome.deaths]
+    return np.array([weight.sum(), (weight**2 / people).sum()])
 
 
 def _of_rows_alone(

@@ -47,6 +47,7 @@ _STRUCTURE = (
     "baseline",
     "competing",
     "full",
+    "strength",
     "description",
     "labels",
     "histograms",
@@ -107,6 +108,7 @@ def _saved(result: Result) -> tuple[dict[str, Any], Arrays]:
             "window": asdict(result.window),
             "baseline": own["baseline"],
             "full": own["full"],
+            "strength": own["strength"],
             "competing": competing,
             "description": result.description and result.description.saved(),
             "labels": result.labels,
@@ -138,7 +140,13 @@ def _saved_cause(fit: Result | CauseFit, hide: bool) -> tuple[dict[str, Any], Ar
         }
     full, more = _saved_cause(fit.full, hide) if fit.full else (None, {})
     arrays |= {f"full_{name}": array for name, array in more.items()}
-    return {"estimates": fit.estimates.to_dict("list"), "baseline": about, "full": full}, arrays
+    estimates = fit.estimates.to_dict("list")
+    return {
+        "estimates": estimates,
+        "baseline": about,
+        "full": full,
+        "strength": fit.strength,
+    }, arrays
 
 
 def load(folder: str) -> Result:
@@ -242,6 +250,7 @@ def _cause(content: dict[str, Any], arrays: Arrays) -> CauseFit:
         full,
         arrays.get("aliases"),
         float(arrays.get("n_clusters", np.inf)),
+        content.get("strength"),
     )
 
 

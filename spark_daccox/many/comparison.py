@@ -209,7 +209,13 @@ class Comparison:
                 + ", and allows for clusters that span them" * robust
                 + "."
             )
-        if any(paper.statement.is_penalized for paper in papers):
+        if shrunk := [
+            self.name(part) for part, p in self.papers.items() if p.result.lacks_full_fit
+        ]:
+            notes.append(
+                f"Shrunk and not tested, for want of an unpenalized fit: {series(shrunk, 12)}."
+            )
+        elif any(paper.statement.is_penalized for paper in papers):
             notes.append("These estimates are unpenalized, with every covariate in the model.")
         if any((p.lines["is_exposure"] & p.lines["is_product"]).any() for p in papers):
             notes.append(INTERACTIONS)

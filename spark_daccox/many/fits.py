@@ -178,9 +178,13 @@ class Fits:
             self.failures |= {part: lack for part, lack in lacks.items() if lack}
             return {}
         if results:
-            family, fitted = parts[0].family, {part.level: estimates[part] for part in results}
+            # A penalized subgroup may have no full fit to test.
+            family, fitted = (
+                parts[0].family,
+                {p.level: estimates[p] for p in results if p in estimates},
+            )
             with recording(hold=True) as self.warnings[family]:
-                self.tests[family] = heterogeneity(fitted)
+                self.tests[family] = heterogeneity(fitted) if fitted else []
         return results
 
 

@@ -360,6 +360,12 @@ def se_and_df(variance: Floats) -> tuple[Floats, Floats]:
 
 
 def _require_errors(result: Result) -> None:
+    if any(cause.lacks_full_fit for cause in result.causes):
+        raise DataError(
+            "Intervals and standardized risks need an unpenalized fit of each kind of event, and "
+            "this model has too many terms or too few events for one. Fit fewer terms, or predict "
+            "without --intervals."
+        )
     if result.covariance is None:
         raise DataError(
             "This model was saved by a release that kept nothing for intervals. Fit it again."

@@ -25,6 +25,7 @@ from spark_daccox.method.sandwich import CLUSTERS_A_TERM, Meat
 from spark_daccox.phrases import LEAST, listed
 from spark_daccox.predict.aalen_johansen import AalenJohansen
 from spark_daccox.predict.scorer import ScoredRows
+from spark_daccox.terms.formula import MOST_TERMS
 
 OVER_TIME = ["term", "after", "until", "time", "coef", "lower", "upper", "constant"]
 _MOST_SPANS, _EVENTS_A_SPAN = 12, 30
@@ -53,6 +54,12 @@ def proportionality(
     chisq, overall, df = np.full(len(names), np.nan), np.nan, 0
     p_values, overall_p = chisq.copy(), np.nan
     spans = pd.DataFrame(columns=OVER_TIME)
+    n_events = blocks.contents.row_counts.events
+    if len(names) > MOST_TERMS or own.sum() > max(n_events / 2, 50):
+        warn(
+            "Proportional hazards are not tested: there are too many terms to fit without penalty."
+        )
+        own = np.zeros(len(names), bool)
     try:
         reuse = not data.source.engine.prefers_few_passes(data.n_bytes)
         refit = (

@@ -12,7 +12,7 @@ from spark_daccox.fit import units
 from spark_daccox.fit.result import Result
 from spark_daccox.phrases import listed, plural
 from spark_daccox.report import formats, lines, small_counts
-from spark_daccox.report.statement import facts_of
+from spark_daccox.report.statement import facts_of, shrinking
 from spark_daccox.terms.term import Level
 
 
@@ -52,8 +52,13 @@ def _heading(result: Result) -> list[str]:
         method[:2] = ["matched by weekday and month"]
     method += filter(None, [formats.weighting(options.weights, facts.get("is_counted"))])
     method += ["robust errors"] * (facts["robust"] or options.fine_gray)
-    selection = "No penalty."
-    if options.penalty != "none":
+    selection = (
+        "No penalty." if len(table) else f"A baseline alone, at the offset {options.offset}."
+    )
+    if options.shrinks:
+        kept = f"{table['selected'].sum():,} of {plural(len(table), 'term')}"
+        selection = f"The {shrinking(facts)} kept {kept} for prediction."
+    elif options.penalty != "none":
         selection = (
             f"The adaptive LASSO kept {table['selected'].sum():,} of {plural(len(table), 'term')}"
         )
@@ -69,7 +74,9 @@ def _labelled(result: Result) -> pd.DataFrame:
         result.estimates["label"], units.texts(result.options, result.terms, per), strict=True
     )
     labels = [label + unit for label, unit in pairs]
-    return table.assign(label=labels, coef=table["coef"] * per, se=table["se"] * per)
+    return table.assign(
+        label=labels, **{k: table[k] * per for k in ("coef", "se", "coef_penalized")}
+    )
 
 
 def _footnotes(result: Result) -> list[str]:
@@ -80,6 +87,10 @@ def _on_selection(result: Result) -> list[str]:
     options, table = result.options, _labelled(result)
     if options.penalty == "none":
         return []
+    if result.lacks_full_fit:
+        return [result.lacks_full_fit, *[lines.ON_LISTING] * ("is_minor" in table)]
+    if options.shrinks:
+        return ["The numbers are of the full model. Predictions use its penalized coefficients."]
     if options.inference != "textbook":
         return [
             "The numbers are of the full model. Predictions use the terms that the penalty kept."
@@ -97,7 +108,7 @@ def _on_selection(result: Result) -> list[str]:
 
 
 def _cells(result: Result) -> pd.DataFrame:
-    table = _labelled(result)
+    table = lines.listed(_labelled(result))
     table = table[table["is_fitted"] | (table["note"] == "aliased")]
 
     def numbers(column: str, form: str) -> list[str]:
@@ -124,7 +135,11 @@ def _cells(result: Result) -> pd.DataFrame:
         f"{100 * result.options.level:g}% interval": limits,
         "p": np.where(table["p_value"] < 1e-4, "<0.0001", numbers("p_value", ".4f")),
     }
-    if lines.is_passed_over(table).any():
+    if result.lacks_full_fit:
+        cells = {name: cells[name] for name in ("term", "coef", _names(result)[1])}
+    elif result.options.shrinks:
+        cells["penalized coef"] = numbers("coef_penalized", "#.4g")
+    elif lines.is_passed_over(table).any():
         cells["selected"] = np.where(table["selected"], "yes", "no")
     if (table["note"] != "").any():
         cells["note"] = table["note"].tolist()

@@ -107,7 +107,7 @@ def forest(
     )
     rows["p"] = [formats.p_value(p) for p in rows["p"]]
     beside, short = formats.headings(unit)
-    titles = {"text": "", "numbers": f"{short} ({formats.percent(level)} CI)"}
+    titles = {"text": "", "numbers": lines.ratio_title(rows, short, level)}
     if is_alone and "subjects" in rows:
         rows = rows.fillna({"subjects": "", "events": ""})
         titles |= {"subjects": f"{unit.capitalize()}s", "events": beside}
@@ -149,7 +149,12 @@ def _choose(table: pd.DataFrame, terms: Sequence[str] | None) -> pd.DataFrame:
 
 def _strongest(rows: pd.DataFrame, top: int | None) -> pd.DataFrame:
     if top is not None and top < (is_term := rows["note"] != "reference").sum():
-        strength = (rows["coef"] / rows["se"]).abs().fillna(0).mask(rows["is_exposure"], np.inf)
+        strength = (
+            rows.get("reach", rows["coef"] / rows["se"])
+            .abs()
+            .fillna(0)
+            .mask(rows["is_exposure"], np.inf)
+        )
         ranks = np.argsort(-strength.where(is_term, -1).to_numpy(float), kind="stable")
         is_in = np.isin(np.arange(len(rows)), ranks[:top])
         rows = rows[is_in | (~is_term & rows["variable"].isin(rows["variable"][is_in]))]
@@ -197,7 +202,7 @@ def _limits(rows: pd.DataFrame, length: float) -> tuple[float, float]:
     finite = finite[finite["hazard_ratio"].between(1 / _FAR, _FAR)]
     sharp = finite[finite["upper"] <= _WIDE * finite["lower"]]
     if sharp.empty:
-        ends = np.array([0.1, 10, *finite["hazard_ratio"]])
+        ends = np.array([*([1] if "reach" in rows else [0.1, 10]), *finite["hazard_ratio"]])
     else:
         tail = 0.01 if len(sharp) > _MANY else 0
         ends = np.array([1, sharp["lower"].quantile(tail), sharp["upper"].quantile(1 - tail)])

@@ -6,6 +6,7 @@ A frame of lines has the columns of a model's summary and a `label` that stands 
 - `subjects` and `events`, as text
 - `is_fitted`, if it has a hazard ratio; by default, if it is `selected`
 - `is_exposure`; `is_code`; `is_product`; `is_curve`, for a column of a spline
+- with no full fit, `reach`, the size of its effect over one SD; `is_minor`, if it is not listed
 - a `note` of "reference", for a reference level, and `against`, which names it on the others
 """
 
@@ -21,11 +22,19 @@ import pandas as pd
 from spark_daccox.fit.result import Result
 from spark_daccox.phrases import HIDDEN
 from spark_daccox.report import formats
+from spark_daccox.terms.formula import MOST_TERMS
+from spark_daccox.terms.term import Code
 
 MOST_DECIMALS = 4
+LISTED = 100  # codes, of a model that has more than MOST_TERMS terms
+ON_LISTING = (
+    f"Only the {LISTED} codes that move predictions most are listed. The summary and "
+    "coefficients.csv have them all."
+)
 _DEFAULTS = {
     "heading": "",
     "level": "",
+    "label": "",
     "joint_p": math.nan,
     "is_exposure": False,
     "is_code": False,
@@ -44,11 +53,22 @@ def estimates(result: Result) -> pd.DataFrame:
     """The summary, with the `coef` and `se` that are behind each hazard ratio, if `is_fitted`."""
     own = result.reported.estimates.rename(columns={"selected": "is_fitted"})
     columns = {name: own[name].to_numpy() for name in ("coef", "se", "df", "note", "is_fitted")}
-    return result.summary().assign(**columns, coef_penalized=result.coef)
+    table = result.summary().assign(**columns, coef_penalized=result.coef)
+    if result.lacks_full_fit:
+        spread = result.described().table["sd"].reindex(table.index)
+        table["reach"] = (table["coef"] * spread).abs().fillna(0)
+    if len(table) > MOST_TERMS:
+        codes = table["reach"][[isinstance(term, Code) for term in result.terms]]
+        table["is_minor"] = table.index.isin(codes.index.difference(codes.nlargest(LISTED).index))
+    return table
+
+
+def listed(lines: pd.DataFrame) -> pd.DataFrame:
+    return lines[~lines["is_minor"].eq(True)] if "is_minor" in lines else lines
 
 
 def completed(lines: pd.DataFrame) -> pd.DataFrame:
-    absent = {"variable": lines.index, "is_fitted": lines["selected"], **_DEFAULTS}
+    absent = {"variable": lines.index, "is_fitted": lines.get("selected", False), **_DEFAULTS}
     return lines.assign(**{k: v for k, v in absent.items() if k not in lines})
 
 
@@ -92,7 +112,7 @@ def shrinkage(lines: pd.DataFrame) -> str:
 
 def kept(lines: pd.DataFrame) -> pd.DataFrame:
     """The fitted terms with the other levels of their factors, and one line for a spline."""
-    lines = completed(lines)
+    lines = completed(listed(lines))
     is_in = (
         is_estimate(lines) | lines["is_exposure"] | (lines["is_fitted"] & (lines["note"] == HIDDEN))
     )
@@ -133,6 +153,10 @@ def decimals(lines: pd.DataFrame) -> int:
     return int(needed[needed <= MOST_DECIMALS].max(initial=2))
 
 
+def ratio_title(lines: pd.DataFrame, short: str, level: float) -> str:
+    return f"Shrunk {short}" if "reach" in lines else f"{short} ({formats.percent(level)} CI)"
+
+
 def ratio(line: Any, decimals: int, strictly: bool = False) -> str:
     """Such as "1.10 (1.08–1.13)". Unless `strictly`, digits are added where it would be flat."""
     if line.note in ("heading", *_WORDS):
@@ -142,7 +166,8 @@ def ratio(line: Any, decimals: int, strictly: bool = False) -> str:
     if line.note == "infinite":
         return formats.infinite_ratio(line.hazard_ratio, line.lower, line.upper)
     if math.isnan(line.lower):
-        return f"{formats.number(line.hazard_ratio, decimals)} (no interval)"
+        why = "" if hasattr(line, "reach") else " (no interval)"
+        return formats.number(line.hazard_ratio, decimals) + why
     values = line.hazard_ratio, line.lower, line.upper
     estimate, low, high = (f"{value:.{decimals}f}" for value in values)
     interval = f"{low}–{high}"

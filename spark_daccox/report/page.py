@@ -48,7 +48,8 @@ def cards(found: pd.DataFrame, words: Statement) -> Iterator[Card]:
         p = formats.p_value(line.p_value)
         p = p and (f"; P < {p[1:]}" if p[0] == "<" else f"; P = {p}")
         ratio = lines.ratio(line, decimals)
-        yield Card(line.label + versus, ratio, f"{name} ({level} CI){p}")
+        detail = "shrunk, with no interval" if "reach" in found else f"{level} CI"
+        yield Card(line.label + versus, ratio, f"{name} ({detail}){p}")
 
 
 def render(
@@ -96,9 +97,10 @@ def render(
         warnings=[*facts["warnings"], *faults],
         cards=list(cards(table, words))[:MOST_CARDS],
         tables=tables,
-        rows=[_row(row, words.is_textbook) for row in terms.itertuples()],
+        rows=[_row(row, words.is_textbook) for row in lines.listed(terms).itertuples()],
+        n_terms=len(terms),
         n_selected=int((terms["selected"] & (terms["note"] != "aliased")).sum()),
-        penalized=len(path) > 0,
+        penalized=words.is_penalized,
         images=images,
         effects=shown,
         footnote=small_counts.NOTE * facts.get("is_rounded", False),
@@ -122,6 +124,9 @@ def _forest(
     level, short = words.facts["level"], formats.headings(words.unit)[1]
     ratio = formats.ratio_name(words.option("fine_gray"), unit=words.unit)
     some = f", for the {_FOREST_TERMS} of {n_fitted:,} terms with the smallest P values"
+    about = f"{words.ratio.capitalize()}s ({short}) with confidence intervals (CI)"
+    if words.facts["lacks_full_fit"]:
+        about, some = "Shrunk hazard ratios (HR)", some.replace("smallest P values", "most effect")
     return Picture(
         "forest",
         "forest plot",
@@ -133,9 +138,8 @@ def _forest(
             ratio=ratio,
             summary=summary,
         ),
-        f"{words.ratio.capitalize()}s ({short}) with confidence intervals (CI)"
-        f"{some * (n_fitted > _FOREST_TERMS)}. An arrow marks a value beyond the axis. "
-        + " ".join(words.notes()[1:]),
+        f"{about}{some * (n_fitted > _FOREST_TERMS)}. "
+        "An arrow marks a value beyond the axis. " + " ".join(words.notes()[1:]),
     )
 
 
@@ -145,7 +149,11 @@ def _path(terms: pd.DataFrame, path: pd.DataFrame, chosen: int) -> Picture:
         "coefficient path",
         lambda: plots().path(path, chosen, labels=terms["unscaled"].to_dict()),
         "Coefficients, per one unit, as the penalty falls. The dashed line marks the chosen knot, "
-        "which has the least BIC. The first selected terms to enter are named.",
+        + (
+            "which has the least BIC. The first selected terms to enter are named."
+            if "bic" in path
+            else "which has the least deviance in cross-validation."
+        ),
     )
 
 

@@ -95,6 +95,10 @@ class Paper:
             if n_grouping and own["against"]:  # it has no row for its reference
                 rows[term.name]["heading"] = f"{rows[term.name]['name']}, against {own['against']}"
         frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term", dtype=object))
+        if not rows:  # a baseline alone
+            frame = lines.estimates(result).assign(
+                name="", code="", label="", unscaled="", is_by_group=False, is_in_period=False
+            )
         frame = lines.in_order([frame])
         return frame if result.description is None else frame.join(self._counts)
 
@@ -120,7 +124,8 @@ class Paper:
     @property
     def at_level(self) -> Callable[[float], pd.DataFrame] | None:
         """Gives the intervals at another level, for a figure that keeps only the largest terms."""
-        return None if self.statement.is_textbook else self._moved[0].summary
+        is_plain = self.statement.is_textbook or self.result.lacks_full_fit
+        return None if is_plain else self._moved[0].summary
 
     @cached_property
     def _counts(self) -> pd.DataFrame:

@@ -49,11 +49,12 @@ def hazard_ratios(
             columns[span, "Cases"] = list(frame["subjects"])
         elif shared is None and "subjects" in frame:
             columns[span, f"Events / {unit}s"] = [_fraction(row) for row in rows]
-        columns[span, f"{short} ({formats.percent(level)} CI)"] = [
+        columns[span, lines.ratio_title(frame, short, level)] = [
             "" if row.note == "absent" else lines.ratio(row, digits, bool(decimals)) for row in rows
         ]
         apart = heterogeneity & (frame["style"] == "heading")
-        columns[span, "P"] = list(map(formats.p_value, frame["p_value"].mask(apart)))
+        if "reach" not in frame:
+            columns[span, "P"] = list(map(formats.p_value, frame["p_value"].mask(apart)))
         if (apart & frame["p_value"].notna()).any():
             columns[span, "P for heterogeneity"] = [
                 formats.p_value(p) for p in frame["p_value"].where(apart)
@@ -75,7 +76,8 @@ def _on_limits(models: Sequence[pd.DataFrame]) -> list[str]:
         "“Below” or “Above” gives the one confidence limit of a ratio with no finite estimate, as "
         "when no one with the term has an event.": (found["note"] == "infinite") & (n_limits == 1),
         "A ratio has no interval if too few clusters bear on it.": (found["note"] == "")
-        & (n_limits == 0),
+        & (n_limits == 0)
+        & found["se"].notna(),
     }
     return [text for text, is_so in notes.items() if is_so.any()]
 

@@ -1,4 +1,4 @@
-"""The coefficient path above the BIC curve."""
+"""The coefficient path above the curve of the BIC, or of the held-out deviance."""
 
 from __future__ import annotations
 
@@ -29,7 +29,9 @@ def path(
 ) -> Figure:
     """Each coefficient, and the BIC, as the penalty falls. `labels` renames terms in the key."""
     if chosen is None:
-        return base.message("There is no path: the fit had no penalty.")
+        why = "no penalty" if "bic" in path else "a given strength"
+        return base.message(f"There is no path: the fit had {why}.")
+    criterion, name = ("bic", "BIC") if "bic" in path else ("deviance", "Held-out deviance\n")
     knots = path.drop_duplicates("knot")  # every knot has a row, in order
     penalties = knots["lambda"].to_numpy(float)
     positive = penalties[(penalties > 0) & np.isfinite(penalties)]
@@ -40,7 +42,8 @@ def path(
     penalties = np.minimum(penalties, start)
     # A log axis has no zero, and little moves far below the chosen knot: the end is linear.
     last = max(positive.min(), min(start / 1e4, penalties[chosen] / 50))
-    zero = last / max(2, (start / last) ** 0.1)
+    last = last if "bic" in path else positive.min()
+    zero = last / max(2, (start / last) ** 0.1) if "bic" in path else last
 
     def place(values: Floats) -> Floats:
         return np.where(values < last, zero * (last / zero) ** np.minimum(values / last, 1), values)
@@ -54,12 +57,12 @@ def path(
     figure = base.new_figure(base.WIDTH, 5.2)
     upper, lower = figure.subplots(2, 1, sharex=True, gridspec_kw={"height_ratios": [5, 2]})
     base.style(upper, ylabel="Coefficient (log hazard ratio)")
-    base.style(lower, "Penalty λ (log scale)", "BIC − minimum", grid="y")
+    base.style(lower, "Penalty λ (log scale)", f"{name} − minimum", grid="y")
     margin = (start / zero) ** 0.02
     lower.set(xscale="log", xlim=(start * margin, zero / margin))
     names = [(labels or {}).get(term, term) for term in terms]
     _draw_curves(upper, place(grid), coefs, kept, names)
-    _draw_bic(lower, x, knots, chosen)
+    _draw_criterion(lower, x, knots, criterion, chosen)
     _draw_penalties(lower, start, last, zero if penalties.min() <= 0 else None)
     _draw_sizes(upper, x, knots["df"].to_numpy())
     for axes in (upper, lower):
@@ -85,7 +88,8 @@ def _coefficients(path: pd.DataFrame, knots: pd.DataFrame, at: Floats) -> tuple[
 def _draw_curves(axes: Axes, x: Floats, coefs: Floats, kept: Bools, names: list[str]) -> None:
     # The terms that enter first carry the most evidence, whatever their units.
     entry = (coefs != 0).argmax(axis=0)
-    named = [j for j in np.argsort(entry, kind="stable") if kept[j] or not kept.any()][:_NAMED]
+    order = np.lexsort((-np.abs(coefs[0]), entry))  # under a ridge, all are in from the start
+    named = [j for j in order if kept[j] or not kept.any()][:_NAMED]
     other = ~np.isin(np.arange(len(names)), named)
     curves = [np.column_stack([x, coefs[:, j]])[max(at - 1, 0) :] for j, at in enumerate(entry)]
     lines, texts = [], []
@@ -97,12 +101,12 @@ def _draw_curves(axes: Axes, x: Floats, coefs: Floats, kept: Bools, names: list[
         (other & kept, _KEPT, "Other selected", 2),
         (other & ~kept, _DROPPED, "Not selected", 1),
     )
-    for group, colour, text, order in groups:
+    for group, colour, text, layer in groups:
         if not group.any():
             continue
         members = [curves[j] for j in np.flatnonzero(group)]
         bundle = LineCollection(
-            members, colors=colour, linewidths=0.4 if crowded else 0.9, zorder=order
+            members, colors=colour, linewidths=0.4 if crowded else 0.9, zorder=layer
         )
         bundle.set_rasterized(crowded)
         axes.add_collection(bundle, autolim=False)
@@ -116,9 +120,9 @@ def _draw_curves(axes: Axes, x: Floats, coefs: Floats, kept: Bools, names: list[
         base.legend(axes, lines, texts)
 
 
-def _draw_bic(axes: Axes, x: Floats, knots: pd.DataFrame, chosen: int) -> None:
+def _draw_criterion(axes: Axes, x: Floats, knots: pd.DataFrame, name: str, chosen: int) -> None:
     # The first knots' BIC can be thousands of times the differences that decide the choice.
-    excess = (knots["bic"] - knots["bic"].min()).to_numpy(float)
+    excess = (knots[name] - knots[name].min()).to_numpy(float)
     top = max(10, np.nanmax(excess))
     axes.set_yscale("symlog", linthresh=10)
     decades = math.floor(math.log10(top))

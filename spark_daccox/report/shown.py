@@ -57,7 +57,7 @@ def saved_files(result: Result) -> dict[str, bytes]:
 def _with_rounded_counts(result: Result) -> Result:
     """The log likelihood is close to a multiple of the events, and the BIC holds their log."""
     facts, knots = hide_in_facts(result.facts) | {"loglik": None}, result.knots
-    if knots is not None:
+    if knots is not None and not result.options.shrinks:
         step = WIDTH * knots.df.max() / rounded(result.facts["n_events"])
         knots = replace(knots, bic=to_step(knots.bic, step))
         facts["bic"] = float(knots.bic.min())
@@ -115,7 +115,7 @@ def _varying_flags(terms: Terms) -> Bools:
     """The 0/1 terms that change during follow-up, and so have no counts of their own."""
     flags = {column for column, spread in terms.spreads.items() if spread.is_binary}
     is_flag = [all(isinstance(p, Indicator) or p.name in flags for p in t.parts) for t in terms]
-    return terms.varies & is_flag
+    return terms.varies & np.array(is_flag, bool)
 
 
 def _may_be_few(fit: Result | CauseFit) -> Bools:
@@ -126,7 +126,7 @@ def _may_be_few(fit: Result | CauseFit) -> Bools:
 def _without(fit: Fit, terms: Bools, step: float) -> Fit:
     """With no estimate of these terms. `step` is ten subjects' share of all."""
     table, covariance, baseline = fit.estimates.copy(), fit.covariance, fit.baseline
-    terms = terms & (table["note"] != "aliased").to_numpy()
+    terms = terms & ((table["note"] != "aliased") | (table["coef"] != 0)).to_numpy()
     if baseline is not None:
         reference = to_step(baseline.reference, step * table["coef"].abs().max())
         curves = replace(baseline.curves, totals=baseline.curves.totals.copy())

@@ -39,12 +39,22 @@ def facts_of(shown: Result) -> dict[str, Any]:
     # Only `robust` means something by being false.
     given = {k: v for k, v in options.items() if v is not False or k == "robust"}
     facts = {**shown.facts, "options": given, "level": options["level"], "unit": shown.options.unit}
+    facts |= {"strength": shown.strength, "lacks_full_fit": shown.lacks_full_fit}
     if facts.get("is_counted"):
         facts["n_subjects"], facts["n_events"] = shown.described().counts().iloc[-1].tolist()
     if shown.options.is_crossover:
         days = shown.described().table["person_time"].iloc[-1]
         facts["n_referents"] = HIDDEN if math.isnan(days) else round(days)
     return facts
+
+
+def shrinking(facts: Mapping[str, Any]) -> str:
+    """Such as "ridge penalty (λ = 0.02, by 10-fold cross-validation)"."""
+    options, folds = facts["options"], facts.get("folds")
+    name = {"ridge": "ridge", "lasso": "LASSO"}.get(options["penalty"], "elastic net")
+    share = f"L1 ratio {options['l1_ratio']:g}, " * (name == "elastic net")
+    tuning = f", by {folds}-fold cross-validation" if folds else ""
+    return f"{name} penalty ({share}λ = {facts['strength']:g}{tuning})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +129,8 @@ class Statement:
         outcome = self.outcome
         if self.exposures:
             text = f"{self.topic} and the hazard of {outcome or 'the event'}"
+        elif self.terms.empty:
+            text = f"The baseline hazard of {outcome or 'the event'}"
         else:
             text = f"Hazard ratios for {outcome or series(self.covariates, 3)}"
         return formats.one_line(text + self.subgroup, 200)
@@ -196,6 +208,8 @@ class Statement:
         option, facts = self.option, self.facts
         value, competing = option("event_value"), option("competing")
         penalty = "Adaptive LASSO, chosen by BIC" + "; refitted" * bool(option("refit"))
+        if facts["strength"]:
+            penalty = shrinking(facts)[0].upper() + shrinking(facts)[1:]
         passes = f"{facts['passes']} pass{'' if facts['passes'] == 1 else 'es'}"
         rows = [
             ("Model", self.kind[0].upper() + self.kind[1:]),
@@ -238,7 +252,9 @@ class Statement:
             notes.append("The fit was stopped before it converged.")
         if self.is_penalized and self.covariates:
             notes.append(self._selection)
-        return notes
+        elif self.facts["lacks_full_fit"]:
+            notes.append(self.facts["lacks_full_fit"])
+        return notes + [lines.ON_LISTING] * ("is_minor" in self.terms)
 
     @property
     def _selection(self) -> str:
@@ -250,6 +266,11 @@ class Statement:
             f"An adaptive LASSO{whole}, tuned by the Bayesian information criterion, kept "
             f"{n_kept:,} of {plural(len(found), 'covariate term')}"
         )
+        if self.facts["strength"]:
+            kept = f"{found['selected'].sum():,} of {plural(len(found), 'covariate term')}"
+            text = f"The {shrinking(self.facts)} kept {kept}"
+        if self.facts["lacks_full_fit"]:
+            return f"{text}. {self.facts['lacks_full_fit']}"
         if not self.is_textbook:
             return f"{text} for prediction. The hazard ratios are of the full, unpenalized model."
         how = "which were then refitted" if self.option("refit") else lines.shrinkage(found)
@@ -277,6 +298,8 @@ class Statement:
         if self.exposures:
             aim = f"the association of {series(self.exposures)} with {outcome}"
             others = self.covariates and f"We adjusted for {series(self.covariates)}."
+        elif self.terms.empty:
+            aim, others = f"the baseline hazard of {outcome}", ""
         else:
             aim = f"hazard ratios for {outcome}"
             others = f"The covariates were {series(self.covariates)}."
@@ -311,8 +334,8 @@ class Statement:
         errors = "Wald intervals" + f" from robust errors{self._clusters}" * self._is_sandwich
         if (self.terms["df"] < math.inf).any():
             errors += ", with a small-sample correction after Bell and McCaffrey and t quantiles"
-        return (
-            f"We give {formats.percent(self.facts['level'])} {errors}. "
+        has_intervals = not (self.facts["lacks_full_fit"] or self.terms.empty)
+        return f"We give {formats.percent(self.facts['level'])} {errors}. " * has_intervals + (
             f"We used spark-daccox {self.facts['versions'].get('spark-daccox', '')}."
         )
 

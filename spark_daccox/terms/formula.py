@@ -23,6 +23,7 @@ from spark_daccox.terms.expression import LOGIC, Derived
 from spark_daccox.terms.syntax import Node, Scope, parse
 
 MOST_TERMS = 4096
+MOST_CODE_TERMS = 200_000  # under a penalty that needs no terms × terms matrix
 _MOST_PAIRS = 2_000_000  # tried in all, since products that repeat each other never reach the limit
 _COMPETING = (
     "For competing events, write Surv(time, status == 1), and give the other causes' values in "
