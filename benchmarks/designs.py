@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import json
 import statistics
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,7 +18,8 @@ from spark_daccox import DacCox, DacCoxModel, case_crossover
 
 AREAS, DAYS, FIRST = 200, 1826, np.datetime64("2010-01-01")
 KEYS = {"daily_key": "zip", "daily_date": "date"}
-FORMULA, EFFECT = "moving(pm25, 0, 1) + ns(temp, 3)", 0.01
+MEAN, EFFECT = "moving(pm25, 0, 1)", 0.01
+FORMULA = f"{MEAN} + ns(temp, 3)"
 CROSS_BASIS = "crossbasis(temp, 21, list(df = 4), list(knots = logknots(21, 3)))"
 _FILE_ROWS = 1_000_000
 
@@ -60,20 +59,18 @@ def _timed(fit: Callable[[], DacCoxModel]) -> Run:
 def crossover(bench: Bench) -> Run:
     found = cases(daily := series(), bench.size(100_000))
     fit = partial(case_crossover, found, date="died", daily=daily, quiet=True, **KEYS)
-    ours = _timed(partial(fit, formula=FORMULA))
     _with_referents(daily, found).to_csv(bench.work / "referents.csv", index=False)
-    script = ROOT / "benchmarks/clogit.R"
-    theirs = watch(["Rscript", script, bench.work], bench.work / "log", bench.limit)
-    if "error" not in theirs and not theirs.get("stopped"):
-        theirs |= json.loads((bench.work / "clogit.json").read_text())
-    return {
-        "title": f"A case-crossover of {len(found):,} cases, with 4 terms",
-        "runs": {OURS: ours, "R clogit, on ready-made rows": theirs},
-        "checks": [
-            ratio("clogit's time over ours", theirs, ours, ">=", 20),
-            agreement(AGREE, ours, [theirs]),
-        ],
-    }
+    runs, checks = {}, []
+    for name, formula in ("one exposure", MEAN), ("with a spline", FORMULA):
+        ours, right = _timed(partial(fit, formula=formula)), formula.replace(MEAN, "pm25_01")
+        command = ["Rscript", ROOT / "benchmarks/clogit.R", bench.work, right]
+        theirs = watch(command, bench.work / "log", bench.limit)
+        if "error" not in theirs and not theirs.get("stopped"):
+            theirs |= json.loads((bench.work / "clogit.json").read_text())
+        runs |= {f"{OURS}, {name}": ours, f"R clogit on ready-made rows, {name}": theirs}
+        checks.append(ratio(f"clogit's time over ours, {name}", theirs, ours, ">=", 20))
+        checks.append(agreement(f"{AGREE}, {name}", ours, [theirs]))
+    return {"title": f"A case-crossover of {len(found):,} cases", "runs": runs, "checks": checks}
 
 
 def crossover_cluster(bench: Bench) -> Run:
@@ -110,7 +107,6 @@ def cross_basis(bench: Bench) -> Run:
         ("a cross-basis of 21 lags and 20 columns", CROSS_BASIS, daily),
     ):
         runs[name] = _timed(partial(cox(formula=formula, daily=table).fit, cohort))
-        print(f"  {name}: {runs[name]['seconds']:.3g} s", file=sys.stderr)
     base, crossed = runs.values()
     return {
         "title": f"Distributed lags, {n:,} subjects for 30 days",

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from benchmarks import studies, submitted
+from benchmarks import designs, studies, submitted
 from benchmarks.bench import AGREE, OURS, Bench, Data, Run, agreement, check, lead, ratio
 
 PEERS = {
@@ -187,11 +187,14 @@ DEFAULT: dict[str, Callable[[Bench], Run]] = {
     "fine-gray": partial(studies.fine_gray, subjects=100_000, n_terms=None, peers=["comprisk"]),
     "several": studies.several,
     "cohort": studies.cohort,
+    "case-crossover": designs.crossover,
+    "cross-basis": designs.cross_basis,
 }
 ON_REQUEST: dict[str, Callable[[Bench], Run]] = {
     "after-spark": partial(after_the_fit, on_spark=True),
     "paper-size": submitted.paper_size,
     "full-size": submitted.full_size,
     "full-size-daily": submitted.full_size_daily,
+    "case-crossover-cluster": designs.crossover_cluster,
     "ten-times": submitted.ten_times,
 }

@@ -23,14 +23,14 @@ class Cases:
     days: Ints  # (5, cases): the place of its own, then of its referents; its own again for none
     multipliers: Floats | None  # (cases, columns)
     columns: Ints  # (2, terms): each one's column of the series, and of the multipliers
-    squares: Floats | float = 0.0  # of the terms on the cases' days: the scale of rounding errors
+    squares: Floats | float = 0.0  # of a case's centred terms: the scale of rounding errors
 
-    def tiles(self) -> Iterator[tuple[slice, Floats]]:
-        """Some cases, and their terms as (5, cases, terms)."""
+    def tiles(self, n_days: int = 5) -> Iterator[tuple[slice, Floats]]:
+        """Some cases, and their terms as (days, cases, terms)."""
         step = max(_TILE_CELLS // self.columns.shape[1], _FEWEST_TILE_CASES)
         for first in range(0, len(self.follow), step):
             some = slice(first, first + step)
-            x = self.series.take(self.days[:, some], axis=0)
+            x = self.series.take(self.days[:n_days, some], axis=0)
             if self.multipliers is not None:
                 x = x.take(self.columns[0], axis=2) * self.multipliers[some][:, self.columns[1]]
             yield some, x
@@ -60,7 +60,7 @@ def case_sums(cases: Cases, beta: Floats, information: bool) -> CoxStats:
         if information:
             second += _square(x.reshape(-1, p), (chance * weights[some]).ravel())
             outer += _square(mean, weights[some])
-    gross = second.diagonal() + (cases.squares if information else 0)
+    gross = second.diagonal() + (n * cases.squares if information else 0)
     return CoxStats(loglik, score, second - outer, gross, n, n)
 
 

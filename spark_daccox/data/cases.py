@@ -50,10 +50,8 @@ def pack_cases(data: Prepared, estimator: FirstEstimator | None = None) -> Packe
     n_bytes = found.n_rows * 8.0 * (8 + len(own))
     data.source.engine.reserve(n_bytes)
     rows = data.chunks.map(partial(_encoded, data.terms, own, data.design_spec.mean_weight))
-    blocks = data.daily.join(
-        rows, partial(_packed, data.terms, data.centre, frequency(data)), n_bytes
-    )
-    packed = CaseBlocks(blocks, None, Ties(), "packing")
+    packer = partial(_packed, data.terms, data.centre, frequency(data))
+    packed = CaseBlocks(data.daily.join(rows, packer, n_bytes), None, Ties(), "packing")
     data.source.held.release()
     data.daily.release()
     data.daily.refuse_repeats(packed.contents.row_counts.repeats)
@@ -127,20 +125,21 @@ def _packed(
 
     count = np.rint(follow.weights() * people) if people else np.ones(n)
     totals, moments = np.zeros(len(centre)), np.zeros((2, 2, len(centre)))
-    for some, x in cases.tiles():
+    for some, (x,) in cases.tiles(1):
         x -= centre
-        totals += x[0].sum(axis=0)
-        weights = count[some], (count[some] * (days[1:, some] != days[0, some])).ravel()
-        for side, (rows, weight) in enumerate(
-            zip((x[0], x[1:].reshape(-1, len(centre))), weights, strict=True)
-        ):
-            moments[:, side] += weight @ rows, weight @ rows**2
+        totals += np.ones(len(x)) @ x
+        moments[:, 0] += count[some] @ x, count[some] @ x**2
+    as_referent = np.bincount(
+        days[1:].ravel(), (count * (days[1:] != days[0])).ravel(), len(series)
+    )
+    for at in (at for at, term in enumerate(terms) if isinstance(term, DailyNumber)):
+        x = series[:, columns[0, at]] - centre[at]
+        moments[:, 1, at] = as_referent @ x, as_referent @ x**2
     heads = Headcount(count @ own, count @ own**2)
     tallies = Tallies(heads, heads.subjects, (count * n_referents) @ own, 0, moments)
-    weight = float(follow.weights().sum())
-    contents = Contents(counts, 1, n_rows=n, event_weight=weight, event_totals=totals)
-    squares = moments[1, 0] * weight / count.sum()
-    yield replace(cases, squares=squares), replace(contents, tallies=tallies)
+    contents = Contents(counts, 1, n_rows=n, event_weight=float(follow.weights().sum()))
+    cases = replace(cases, squares=moments[1, 0] / count.sum())
+    yield cases, replace(contents, event_totals=totals, tallies=tallies)
 
 
 def _audit(data: Prepared, counts: RowCounts) -> None:

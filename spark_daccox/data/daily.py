@@ -68,6 +68,7 @@ class Daily:
     source: Input
     series: Series | None = None  # what a lookup holds, if not the columns as they are
     kept: dict[tuple[str, ...], _Lookups] = field(default_factory=dict)  # for a second join
+    whole: dict[tuple[str, ...], Lookup] = field(default_factory=dict)  # likewise, if it is small
 
     @staticmethod
     def read(engine: Engine, table: Table, roles: Roles, run: RunOptions, missing: str) -> Daily:
@@ -116,14 +117,17 @@ class Daily:
         parts = self.source.chunks.map(Exposures.of)
         checksums = np.asarray(self.source.profile.checksums)
         lookup_of = partial(_lookup, self.centre, checksums, self.series)
+        wanted = self.series.wanted if self.series else self.names
         if size <= limits.BROADCAST_BYTES:
-            lookup = lookup_of(slice(None), parts.total(_listed, f"collecting {NAME}") or [])
-            self.refuse_repeats([lookup.repeats()])
+            if (lookup := self.whole.get(wanted)) is None:
+                lookup = lookup_of(slice(None), parts.total(_listed, f"collecting {NAME}") or [])
+                self.refuse_repeats([lookup.repeats()])
+            if again:
+                self.whole[wanted] = lookup
             return items.flat_map(partial(_use_whole, use, lookup))
         # Twice the usual size, since each chunk is cut into a piece for every group.
         n_groups = min(groups.count_for_bytes((size + n_bytes) / 2), KEY_BUCKETS)
         table = parts.flat_map(partial(_by_key, n_groups))
-        wanted = self.series.wanted if self.series else self.names
         if again:
             lookups = table.regroup(partial(_lookup_of_group, lookup_of, n_groups), n_groups, size)
             self.kept[wanted] = lookups.keep(), n_groups
@@ -134,6 +138,7 @@ class Daily:
         )
 
     def release(self) -> None:
+        self.whole.clear()
         while self.kept:
             self.kept.popitem()[1][0].release()
 

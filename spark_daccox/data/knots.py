@@ -257,6 +257,8 @@ class _Sorted:
 def _distinct(values: Floats, counts: Ints | None) -> tuple[Floats, Ints]:
     if counts is None:
         return np.unique(values, return_counts=True)
+    if counts.sum() < 4 * len(counts) and counts.dtype.kind == "i":  # a plain sort is far quicker
+        return _distinct(np.repeat(values, counts), None)
     values, places = np.unique(values, return_inverse=True)
     return values, np.bincount(places, counts).astype(np.int64)
 
