@@ -26,7 +26,7 @@ from spark_daccox.errors import DataError, InputChanged, warn
 from spark_daccox.method.problem import FirstEstimator
 from spark_daccox.phrases import Count, Message, counted
 from spark_daccox.terms.model_terms import Parts, Terms, fixed_parts, product_values
-from spark_daccox.terms.term import DailyNumber, Indicator, Level, Number
+from spark_daccox.terms.term import CrossColumn, Indicator, Level, Number, Term
 
 
 class CaseBlocks(Blocks):
@@ -61,11 +61,16 @@ def pack_cases(data: Prepared, estimator: FirstEstimator | None = None) -> Packe
 
 def _own_columns(data: Prepared) -> list[Parts]:
     """What a case brings: the terms' multipliers, and then what is only to be described."""
-    terms, multipliers = data.terms, data.terms.varying.multipliers
-    parts = [part for some in multipliers for part in some if isinstance(part, (Indicator, Number))]
+    multipliers, alone = data.terms.varying.multipliers, [(p,) for p in _modifiers(data.terms)]
+    return [*dict.fromkeys([*multipliers, (), *alone, *(_group(data, m) for m in multipliers)])]
+
+
+def _modifiers(terms: Terms) -> list[Term]:
+    """With each factor's reference level."""
+    every = (part for some in terms.varying.multipliers for part in some)
+    parts = [part for part in every if isinstance(part, (Indicator, Number))]
     firsts = [Level(p.column, first) for p in parts if (first := terms.reference(p))]
-    groups = [_group(data, some) for some in multipliers]
-    return list(dict.fromkeys([*multipliers, (), *((p,) for p in (*firsts, *parts)), *groups]))
+    return [*dict.fromkeys([*firsts, *parts])]
 
 
 def _group(data: Prepared, parts: Parts) -> Parts:
@@ -97,12 +102,12 @@ def _packed(
     assert follow.index_day is not None
     key, day, offsets = follow.daily_key, follow.index_day, referent_offsets(follow.index_day)
     days, wanted = lookup.matched(key, day, offsets), int(np.count_nonzero(offsets))
-    kept, n_referents = days[0] >= 0, (days[1:] != days[0]).sum(axis=0)
+    kept = days[0] >= 0
     counts = RowCounts(
         rows=(n := int(kept.sum())),
         events=n,
         lost_rows=len(kept) - n,
-        lost_days=wanted - int(n_referents.sum()),
+        lost_days=wanted - int(np.count_nonzero(days != days[0])),
         days=wanted,
         undefined=lookup.count_undefined(key, day, 0 * day, 0 * day),
     )
@@ -111,35 +116,34 @@ def _packed(
         return
     follow = replace(follow, daily_key=None, index_day=None)
     if n < len(kept):
-        follow, own, days, n_referents = (
-            follow.take(kept),
-            own[kept],
-            days[:, kept],
-            n_referents[kept],
-        )
+        follow, own, days = follow.take(kept), own[kept], days[:, kept]
     is_used = np.zeros(len(lookup.cells), bool)
     is_used[days] = True
-    series, columns = terms.varying.by_day(lookup.values[is_used])
+    values = lookup.values.take(np.flatnonzero(is_used), axis=0)
+    series, columns = terms.varying.by_day(values)
     days, width = (np.cumsum(is_used, dtype=np.int32) - 1)[days], len(terms.varying.multipliers)
     cases = Cases(follow, series, days, own[:, : width + 1].copy() if width else None, columns)
 
     count = np.rint(follow.weights() * people) if people else np.ones(n)
-    totals, moments = np.zeros(len(centre)), np.zeros((2, 2, len(centre)))
+    sums, as_referent = np.zeros((3, len(centre))), count * (days[1:] != days[0])
     for some, (x,) in cases.tiles(1):
         x -= centre
-        totals += np.ones(len(x)) @ x
-        moments[:, 0] += count[some] @ x, count[some] @ x**2
-    as_referent = np.bincount(
-        days[1:].ravel(), (count * (days[1:] != days[0])).ravel(), len(series)
-    )
-    for at in (at for at, term in enumerate(terms) if isinstance(term, DailyNumber)):
-        x = series[:, columns[0, at]] - centre[at]
-        moments[:, 1, at] = as_referent @ x, as_referent @ x**2
+        sums += np.ones(len(x)) @ x, count[some] @ x, count[some] @ x**2
+    x = values[:, [terms.varying.columns.index(c) for c in _exposures(terms)]].astype(float)
+    sides = (days[0], count), (days[1:].ravel(), as_referent.ravel())
+    by_day = [np.bincount(at, weights, len(x)) for at, weights in sides]
+    moments = np.hstack([sums[1:], *([each @ x, each @ x**2] for each in by_day)])
     heads = Headcount(count @ own, count @ own**2)
-    tallies = Tallies(heads, heads.subjects, (count * n_referents) @ own, 0, moments)
+    tallies = Tallies(heads, heads.subjects, as_referent.sum(axis=0) @ own, 0, moments)
     contents = Contents(counts, 1, n_rows=n, event_weight=float(follow.weights().sum()))
-    cases = replace(cases, squares=moments[1, 0] / count.sum())
-    yield cases, replace(contents, event_totals=totals, tallies=tallies)
+    cases = replace(cases, squares=sums[2] / count.sum())
+    yield cases, replace(contents, event_totals=sums[0], tallies=tallies)
+
+
+def _exposures(terms: Terms) -> list[str]:
+    """The lookup's columns that have a mean: not those of a factor or a cross-basis."""
+    parts = (part for term in terms for part in term.parts if part.is_daily)
+    return [*dict.fromkeys(p.column for p in parts if not isinstance(p, (Indicator, CrossColumn)))]
 
 
 def _audit(data: Prepared, counts: RowCounts) -> None:
@@ -186,20 +190,20 @@ def described_cases(packed: Packed) -> pd.DataFrame:
         sd = np.sqrt(max(squares - total**2 / count, 0) / (count - 1))
         return [round(cases), round(cases), referents, centre + total / count, sd]
 
-    for at, (term, span) in enumerate(zip(data.terms, data.ranges.span, strict=True)):
-        group, centre = _group(data, fixed_parts(term)), data.centre[at]
-        on_own, on_others = tallies.daily_moments[:, :, at].T
-        rows[term.name] = [*row(group, on_own, n, centre), span, False, ""]
-        if isinstance(term, DailyNumber):
-            listed[term.name, "On the cases' days"] = rows[term.name][:-1]
-            others = row((), on_others, n_referents, centre)
-            listed[term.name, "On referent days"] = [*others, span, False]
-    for parts, total, squares in zip(own, tallies.events, tallies.heads.moments, strict=True):
-        if len(parts) == 1 and isinstance(part := parts[0], (Indicator, Number)):
-            group, span = _group(data, parts), part.summary(data.summaries).span
-            rows[part.name] = [*row(group, (total, squares), n), span, bool(group), ""]
-            level = part.label if isinstance(part, Indicator) else "Yes" if group else "Mean (SD)"
-            listed[part.column, level] = rows[part.name][:-1]
+    moments = iter(tallies.daily_moments.T)  # of the terms, and then of the exposures twice
+    for term, centre, span in zip(data.terms, data.centre, data.ranges.span, strict=True):
+        group = _group(data, fixed_parts(term))
+        rows[term.name] = [*row(group, next(moments), n, centre), span, False, ""]
+    for days, count in ("On the cases' days", n), ("On referent days", n_referents):
+        for name in _exposures(data.terms):
+            span = data.summaries.of_daily(name).span
+            listed[name, days] = [*row((), next(moments), count), span, False]
+    of_own = dict(zip(own, zip(tallies.events, tallies.heads.moments, strict=True), strict=True))
+    for part in _modifiers(data.terms):
+        group, span = _group(data, (part,)), part.summary(data.summaries).span
+        rows[part.name] = [*row(group, of_own[part,], n), span, bool(group), ""]
+        level = part.label if isinstance(part, Indicator) else "Yes" if group else "Mean (SD)"
+        listed[part.column, level] = rows[part.name][:-1]
     rows |= {f"strata({name})={level}": [*cells, name] for (name, level), cells in listed.items()}
     rows[EVERYONE] = [*row((), (n, n), n), np.nan, False, ""]
     names = ["subjects", "events", "person_time", "mean", "sd", "unit", "is_share", "stratum"]

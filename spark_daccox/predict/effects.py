@@ -103,8 +103,11 @@ def effect(
         table = compare(only or drawn, against, lag, is_curve or lag is not None)
         tables.append(table.assign(group=", ".join(filter(None, [*names, period]))))
     text, over = as_text(against), ""
-    if is_least:
-        text = "the value of least risk" if len(tables) > 1 else f"{text}, the value of least risk"
+    if is_least and len(tables) > 1:
+        text = "the value of least risk"
+    elif is_least:
+        is_end = is_curve and against in (values[0], values[-1])
+        text += ", the value of least risk" + " (an end of the range)" * is_end
     if column in terms.daily_columns and (lags := lags_of(result, column)) != range(1):
         over = lags_in_words(lags if lag is None else range(int(lag), int(lag) + 1))
     dates = result.facts["verbatim"].get("dates", ())

@@ -128,12 +128,13 @@ def test_several_formulas_stand_side_by_side():
 
 
 def test_the_tables_count_cases_and_referent_days():
-    model, rows = fit("pm * sex", exposure="pm"), ROWS.merge(DAILY, on=["zip", "day"])
+    model, rows = fit("pm * sex + ns(temp, 2)", exposure="pm"), ROWS.merge(DAILY, on=["zip", "day"])
     referents = rows[rows["case"] == 0]
     men = model.describe().loc["sex=m", ["cases", "referent_days"]]
     assert list(men) == [(CASES["sex"] == "m").sum(), (referents["sex"] == "m").sum()]
     assert f"500 cases and {len(referents):,} referent days" in " ".join(str(model.table()).split())
     for own in rows[rows["case"] == 1], referents:
+        assert f"{own['temp'].mean():.1f} (" in str(model.table("characteristics"))
         assert f"{own['pm'].mean():.1f} ({own['pm'].std():.1f})" in str(
             model.table("characteristics")
         )
