@@ -7,6 +7,7 @@ import statistics
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,10 @@ import pandas as pd
 from benchmarks import submitted
 from benchmarks.bench import AGREE, OURS, Bench, Run, agreement, check, ratio
 from benchmarks.process import ROOT, watch
-from spark_daccox import DacCox, DacCoxModel, case_crossover
+from spark_daccox import DacCox, case_crossover
 
 AREAS, DAYS, FIRST = 200, 1826, np.datetime64("2010-01-01")
-KEYS = {"daily_key": "zip", "daily_date": "date"}
+KEYS: dict[str, Any] = {"daily_key": "zip", "daily_date": "date"}
 MEAN, EFFECT = "moving(pm25, 0, 1)", 0.01
 FORMULA = f"{MEAN} + ns(temp, 3)"
 CROSS_BASIS = "crossbasis(temp, 21, list(df = 4), list(knots = logknots(21, 3)))"
@@ -47,7 +48,7 @@ def _with_referents(daily: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
     return days.loc[same, ["id", "case", "pm25_01", "temp"]]
 
 
-def _timed(fit: Callable[[], DacCoxModel]) -> Run:
+def _timed(fit: Callable[[], Any]) -> Run:
     times = []
     for _ in range(5):
         begun, model = time.perf_counter(), fit()

@@ -5,6 +5,8 @@ python -m simulations.lags [--runs 400] [DESIGN ...]
 
 from __future__ import annotations
 
+from typing import Any, cast
+
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
@@ -14,7 +16,7 @@ from simulations.coverage import Floats, arguments, generators
 from spark_daccox import DacCox, DacCoxModel, case_crossover
 
 AREAS, DAYS, FIRST = 40, 425, np.datetime64("2010-12-01")
-KEYS = {"daily_key": "zip", "daily_date": "date", "quiet": True}
+KEYS: dict[str, Any] = {"daily_key": "zip", "daily_date": "date", "quiet": True}
 POINTS, REFERENCE, LAGS = np.array([8.0, 24]), 17.0, (0, 2, 5, 10)
 FADING = np.exp(-np.arange(11) / 3) / 3.4  # the effect's share at each lag, which is no spline
 FORMULA = 'crossbasis(x, 10, list(fun = "bs", degree = 2, df = 3), list(knots = logknots(10, 2)))'
@@ -52,7 +54,8 @@ def _covered(model: DacCoxModel) -> list[bool]:
 def crossover(rng: Generator) -> list[bool]:
     daily, log_risk = _series(rng)
     cases = _cases(rng, daily, log_risk, 10_000)
-    return _covered(case_crossover(cases, date="date", formula=FORMULA, daily=daily, **KEYS))
+    model = case_crossover(cases, date="date", formula=FORMULA, daily=daily, **KEYS)
+    return _covered(cast(DacCoxModel, model))
 
 
 def cohort(rng: Generator, n: int = 4000) -> list[bool]:

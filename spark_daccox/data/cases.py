@@ -17,7 +17,7 @@ from spark_daccox.cox.referents import Cases, case_sums
 from spark_daccox.cox.rows import FollowUp, Rows, Ties
 from spark_daccox.data.blocks import Blocks, Contents, RowCounts
 from spark_daccox.data.chunk import Chunk
-from spark_daccox.data.describing import EVERYONE, frequency
+from spark_daccox.data.describing import EVERYONE, frequency, one_subject
 from spark_daccox.data.exposures import Lookup, referent_offsets
 from spark_daccox.data.packing import Packed
 from spark_daccox.data.prepared import Prepared
@@ -26,7 +26,7 @@ from spark_daccox.errors import DataError, InputChanged, warn
 from spark_daccox.method.problem import FirstEstimator
 from spark_daccox.phrases import Count, Message, counted
 from spark_daccox.terms.model_terms import Parts, Terms, fixed_parts, product_values
-from spark_daccox.terms.term import CrossColumn, Indicator, Level, Number, Term
+from spark_daccox.terms.term import CrossColumn, Indicator, Level, Number, Summary, Term
 
 
 class CaseBlocks(Blocks):
@@ -185,26 +185,31 @@ def described_cases(packed: Packed) -> pd.DataFrame:
     sums = dict(zip(own, zip(tallies.events, tallies.person_time, strict=True), strict=True))
     n, n_referents = sums[()]
 
-    def row(group: Parts, moments: Any, count: float, centre: float = 0) -> list[Any]:
+    def row(
+        group: Parts, about: Summary, moments: Any, count: float, centre: float = 0
+    ) -> list[Any]:
         (cases, referents), (total, squares) = sums[group], moments
-        sd = np.sqrt(max(squares - total**2 / count, 0) / (count - 1))
-        return [round(cases), round(cases), referents, centre + total / count, sd]
+        mean, sd = centre + total / count, np.sqrt(max(squares - total**2 / count, 0) / (count - 1))
+        unit = one_subject(mean, sd, np.array([about.low, about.low + about.span]))
+        return [round(cases), round(cases), referents, mean, sd, float(unit)]
 
     moments = iter(tallies.daily_moments.T)  # of the terms, and then of the exposures twice
-    for term, centre, span in zip(data.terms, data.centre, data.ranges.span, strict=True):
+    for term, about in zip(data.terms, data.design_spec.varying, strict=True):
         group = _group(data, fixed_parts(term))
-        rows[term.name] = [*row(group, next(moments), n, centre), span, False, ""]
+        rows[term.name] = [*row(group, about, next(moments), n, about.mean), False, ""]
     for days, count in ("On the cases' days", n), ("On referent days", n_referents):
         for name in _exposures(data.terms):
-            span = data.summaries.of_daily(name).span
-            listed[name, days] = [*row((), next(moments), count), span, False]
+            listed[name, days] = [
+                *row((), data.summaries.of_daily(name), next(moments), count),
+                False,
+            ]
     of_own = dict(zip(own, zip(tallies.events, tallies.heads.moments, strict=True), strict=True))
     for part in _modifiers(data.terms):
-        group, span = _group(data, (part,)), part.summary(data.summaries).span
-        rows[part.name] = [*row(group, of_own[part,], n), span, bool(group), ""]
+        group, about = _group(data, (part,)), part.summary(data.summaries)
+        rows[part.name] = [*row(group, about, of_own[part,], n), bool(group), ""]
         level = part.label if isinstance(part, Indicator) else "Yes" if group else "Mean (SD)"
         listed[part.column, level] = rows[part.name][:-1]
     rows |= {f"strata({name})={level}": [*cells, name] for (name, level), cells in listed.items()}
-    rows[EVERYONE] = [*row((), (n, n), n), np.nan, False, ""]
+    rows[EVERYONE] = [round(n), round(n), n_referents, *[np.nan] * 3, False, ""]
     names = ["subjects", "events", "person_time", "mean", "sd", "unit", "is_share", "stratum"]
     return pd.DataFrame(rows.values(), pd.Index(list(rows), name="term", dtype=object), names)

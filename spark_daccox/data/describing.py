@@ -128,13 +128,17 @@ def described(data: Prepared, blocks: Blocks) -> pd.DataFrame:
 
 
 def _units(data: Prepared, mean: Floats, sd: Floats) -> Floats:
-    """How far one subject moves a term's sum: with two values their gap, and else about an SD."""
     ends = np.full((len(mean), 2), np.nan)
     for i, term in enumerate(data.terms):
         if isinstance(term, Number):
             own = term.summary(data.summaries)
             ends[i] = own.low, own.low + own.span
-    gaps = sd**2 * (1 / np.abs(ends - mean[:, None])).sum(axis=1)
+    return one_subject(mean, sd, ends.T)
+
+
+def one_subject(mean: Floats, sd: Floats, ends: Floats) -> Floats:
+    """How far one subject moves a term's sum: with two values their gap, and else about an SD."""
+    gaps = sd**2 * (1 / np.abs(ends - mean)).sum(axis=0)
     return np.where(np.isfinite(gaps), gaps, sd)
 
 

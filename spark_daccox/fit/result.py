@@ -231,10 +231,11 @@ class Result:
         return self.description
 
     def counts_for_users(self) -> pd.DataFrame:
-        table, names = self.described().for_users(), {"subjects": "cases"}
+        table = self.described().for_users()
         if not self.options.is_crossover:
             return table
-        return table.drop(columns="events").rename(columns=names | {"person_time": "referent_days"})
+        names = {"subjects": "cases", "person_time": "referent_days"}
+        return table.drop(columns="events").round({"person_time": 0}).rename(columns=names)
 
     def summary(self, level: float | None = None) -> pd.DataFrame:
         """`level` is that of the intervals, if not the model's own."""
