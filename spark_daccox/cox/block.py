@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from spark_daccox.arrays import Bools, Floats, Ints, narrow, offsets, search_within
-from spark_daccox.cox.cells import Bounds, Grid, SharedTimes
 from spark_daccox.cox.design import Design
 from spark_daccox.cox.risk_sets import (
     FineGrayRiskSets,
@@ -19,8 +18,11 @@ from spark_daccox.cox.risk_sets import (
     with_censoring,
 )
 from spark_daccox.cox.rows import Days, FollowUp, Rows, Ties
+from spark_daccox.cox.times import Bounds, Grid, SharedTimes
 
-BAND = 600.0  # of log risks: a band's risks and their squares stay within the range of floats
+# Against overflow, log risks are taken in bands of this width, each with its middle subtracted as a
+# `shift`. Only an extreme outlier makes a second band.
+BAND = 600.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class Outcome:
     shared_sets: RiskSets | FineGrayRiskSets  # the same, at the shared times alone
     deaths: Ints  # the spells that end in an event, in order of time
     death_time: Ints  # their places in the grid
-    idle: Ints  # the spells that are in no risk set
+    never_at_risk: Ints  # the spells that are in no risk set
     efron: bool
     people: Floats | None = None  # in each row, if each is to count apart
 
@@ -77,9 +79,9 @@ class Outcome:
             first, end = (a, b) if times.all() else (rank[a], rank[b])
             return risk_sets_of(first, end, int(rank[-1]))
 
-        risk_sets, is_idle = sets_at(np.ones(len(grid), bool)), a >= b
+        risk_sets, is_outside = sets_at(np.ones(len(grid), bool)), a >= b
         if isinstance(risk_sets, FineGrayRiskSets):
-            is_idle &= ~(follow.ended() & (b < risk_sets.end))
+            is_outside &= ~(follow.ended() & (b < risk_sets.end))
         return Outcome(
             follow=follow,
             spells_per_row=None if days is None else days.count,
@@ -88,7 +90,7 @@ class Outcome:
             shared_sets=sets_at(~grid.own) if grid.n_shared and grid.own.any() else risk_sets,
             deaths=deaths,
             death_time=b[deaths] - 1,
-            idle=narrow(np.flatnonzero(is_idle)),
+            never_at_risk=narrow(np.flatnonzero(is_outside)),
             efron=ties.efron,
             people=np.round(follow.weights() * ties.frequency) if ties.frequency else None,
         )
@@ -154,7 +156,7 @@ class LogRisks:
         if shift or len(self.shifts) > 1:
             eta = np.minimum(eta - shift, 0.6 * BAND)  # a larger risk is at no time of this band
         risk = np.exp(eta)
-        risk[outcome.idle] = 0
+        risk[outcome.never_at_risk] = 0
         if outcome.follow.weight is not None:
             risk *= outcome.per_spell(outcome.follow.weight)
         self._risks = {shift: risk}
@@ -170,10 +172,10 @@ class Block:
     outcome: Outcome
     _last: dict[bytes, LogRisks] = field(default_factory=dict, init=False)
 
-    def log_risks(self, opened: Design, beta: Floats) -> LogRisks:
+    def log_risks(self, design: Design, beta: Floats) -> LogRisks:
         """With shared times one pass asks again, so the last answer is kept."""
         if (found := self._last.get(beta.tobytes())) is None:
-            eta, offset = opened.dot(beta), self.outcome.follow.offset
+            eta, offset = design.dot(beta), self.outcome.follow.offset
             if offset is not None:
                 eta += self.outcome.per_spell(offset)
             found = LogRisks(eta, self.outcome)
@@ -186,14 +188,14 @@ class Block:
         """The sum of each centred column over the events."""
         died = np.zeros(self.design.n_spells)
         died[self.outcome.deaths] = weight
-        return self.design.opened().transposed_dot(died)
+        return self.design.as_floats().transposed_dot(died)
 
     def scored(self, beta: Floats) -> Rows:
         """The input's rows with their linear predictor as an offset, and no covariates left.
 
         The daily part, if any, remains as a single daily column whose coefficient is 1.
         """
-        design, days = self.design.opened(), self.days
+        design, days = self.design.as_floats(), self.days
         if days is None:
             eta = design.dot(beta)
         else:
@@ -210,7 +212,7 @@ class Block:
         )
 
 
-def pack(
+def pack_rows(
     pieces: Rows | Sequence[Rows],
     ties: Ties = Ties(),
     terms: Ints | None = None,
@@ -234,7 +236,7 @@ def pack_in_order(
     time_range: int = -1,
     compiled: bool = False,
 ) -> Block:
-    """As `pack`, for rows that are in `block_order`."""
+    """As `pack_rows`, for rows that are in `block_order`."""
     if rows.days is not None:  # by column: with few terms, each product then runs along the days
         rows = replace(rows, days=replace(rows.days, values=np.asfortranarray(rows.days.values)))
     outcome = Outcome.of(rows.follow, rows.days, ties, shared_times, time_range)

@@ -109,7 +109,7 @@ def _sum_above(value: Ints, weight: Floats, ends: Ints, bound: Ints) -> Floats:
 
 
 def scores(block: Block, beta: Floats) -> Floats:
-    eta = block.design.opened().dot(beta)
+    eta = block.design.as_floats().dot(beta)
     if block.outcome.follow.offset is not None:
         eta += block.outcome.per_spell(block.outcome.follow.offset)
     return np.round(eta, _DIGITS)

@@ -135,7 +135,7 @@ class People:
 
 
 def tally(block: Block, kinds: Kinds) -> Tallies:
-    design, follow, rows = block.design.opened(), block.outcome.follow, _own_rows(block)
+    design, follow, rows = block.design.as_floats(), block.outcome.follow, _own_rows(block)
     length = follow.stop if follow.start is None else follow.stop - follow.start
     count = kinds.people_in(follow)
     weights = np.stack([count, count * follow.event, count * length])[:, rows]

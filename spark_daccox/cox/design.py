@@ -51,9 +51,9 @@ class Design:
     def runs_compiled(self) -> bool:
         return self.is_compiled and compiled_loops() is not None
 
-    def opened(self) -> Design:
+    def as_floats(self) -> Design:
         """Ready for arithmetic."""
-        ready = compiled_part if self.runs_compiled() else Part.opened
+        ready = compiled_part if self.runs_compiled() else Part.as_floats
         return replace(self, parts=[ready(part) for part in self.parts])
 
     def to_spells(self, by_unit: Floats) -> Floats:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spark_daccox.arrays import Floats, Ints, offsets
-from spark_daccox.cox.cells import Grid
 from spark_daccox.cox.gram import weighted_gram
+from spark_daccox.cox.times import Grid
 
 _DEATHS_AT_ONCE = 1 << 18
 

@@ -131,7 +131,7 @@ class Risks:
 
 def bands(block: Block, beta: Floats, exchange: Exchange | None) -> Iterator[Risks]:
     """Nearly always just one. Ask for each one's hazards before the next."""
-    design = block.design.opened()
+    design = block.design.as_floats()
     eta, grid = block.log_risks(design, beta), block.outcome.grid
     shared = (
         set() if exchange is None else set(exchange.shift[exchange.at_risk[:, 0] != 0].tolist())

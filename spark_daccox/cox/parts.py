@@ -15,14 +15,14 @@ from spark_daccox.cox.gram import sparse_cross, weighted_gram
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Open it before any product. Those in `compiled/parts.py` need no opening."""
+    """Call `as_floats` before any product. The compiled kinds, below, need no conversion."""
 
     matrix: Matrix  # dense, or a sparse matrix of ones
     terms: Ints
     per_unit: bool = False
     centre: Floats | None = None  # still to be subtracted
 
-    def opened(self) -> Part:
+    def as_floats(self) -> Part:
         """Centred, and in float64 if it is dense."""
         matrix = self.matrix
         if self.centre is not None:
@@ -58,7 +58,7 @@ class Part:
     def cross(self, other: Part, weight: Floats) -> Floats:
         """X' diag(w) Y, where Y is the other's."""
         if not sparse.issparse(other.matrix):
-            return self.transposed_dot(other.opened().matrix * weight[:, None])
+            return self.transposed_dot(other.as_floats().matrix * weight[:, None])
         if sparse.issparse(self.matrix):
             return sparse_cross(self.matrix, other.matrix, weight)
         return other.cross(self, weight).T
@@ -77,7 +77,7 @@ def compiled_part(part: Part) -> Part:
             return _Ones(**vars(part))
     elif part.centre is not None and matrix.flags.f_contiguous and len(part.terms) <= _MOST_DAILY:
         return _Daily(**vars(part))
-    return part.opened()
+    return part.as_floats()
 
 
 def _loops() -> ModuleType:
@@ -153,7 +153,7 @@ class _Daily(Part):
 
     def transposed_dot(self, by_row: Floats) -> Floats:
         if by_row.ndim > 1:
-            return self.opened().transposed_dot(by_row)
+            return self.as_floats().transposed_dot(by_row)
         assert len(by_row) == len(self.matrix)
         out = np.zeros(len(self.terms))
         _loops().daily_transposed_dot(*self._arrays, _floats(by_row), out)

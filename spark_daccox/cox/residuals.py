@@ -127,7 +127,7 @@ def event_moments(block: Block) -> Floats:
 
 
 def _centred(block: Block) -> Design:
-    return replace(block.design, is_compiled=False).opened()
+    return replace(block.design, is_compiled=False).as_floats()
 
 
 def _squared(design: Design) -> Design:
@@ -271,7 +271,7 @@ def schoenfeld_by_bin(
 
     At shared times, the driver has still to take away `means_by_bin`.
     """
-    outcome, design = block.outcome, block.design.opened()
+    outcome, design = block.outcome, block.design.as_floats()
     time, weight = outcome.grid.time[outcome.death_time], outcome.death_weights()
     bins, n = np.searchsorted(cuts, time), len(cuts) + 1
     sums = design.chosen_sums(

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from spark_daccox.arrays import Bools, Floats, Ints, Matrix, narrow, offsets, run_starts, to_dense
-from spark_daccox.cox.cells import Grid
 from spark_daccox.cox.rows import FollowUp, Uncensored
+from spark_daccox.cox.times import Grid
 
 _TILE = 16
 _SUFFIX = np.triu(np.ones((_TILE, _TILE)))

@@ -12,7 +12,6 @@ import numpy as np
 
 from spark_daccox.arrays import Floats, Sums, quietly
 from spark_daccox.cox.block import Block, Outcome
-from spark_daccox.cox.cells import Grid, SharedTimes
 from spark_daccox.cox.hazards import Exchange, Hazards, RiskSums
 from spark_daccox.cox.likelihood import (
     MOST_BANDS,
@@ -25,6 +24,7 @@ from spark_daccox.cox.likelihood import (
 )
 from spark_daccox.cox.rows import Ties
 from spark_daccox.cox.spans import Spans
+from spark_daccox.cox.times import Grid, SharedTimes
 
 T = TypeVar("T")
 _NOBODY = -1e300  # the shift of a time at which nobody is at risk
@@ -70,7 +70,7 @@ class TimeSums:
 
 @quietly
 def time_sums(block: Block, beta: Floats, moments: bool) -> TimeSums:
-    design = block.design.opened()
+    design = block.design.as_floats()
     eta, grid = block.log_risks(design, beta), block.outcome.grid
     shifts, events = np.full(grid.n_shared, _NOBODY), np.zeros((grid.n_shared, 2))
     at_risk, dying = np.zeros((2, grid.n_shared, 1 + moments * len(beta)))

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from spark_daccox.arrays import Floats, Hashes, Ints, Matrix, find, offsets
 from spark_daccox.cox.block import Block
-from spark_daccox.cox.cells import Grid
+from spark_daccox.cox.times import Grid
 
 # The shares of a stratum's events at which spans end, the most needed first. Most are early, as
 # clusters' relative errors are greatest there, and change with the logarithm of the share.

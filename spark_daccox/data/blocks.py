@@ -12,12 +12,12 @@ import numpy as np
 
 from spark_daccox.arrays import Floats, Sums
 from spark_daccox.cox.block import Block, Outcome
-from spark_daccox.cox.cells import SharedTimes
 from spark_daccox.cox.cluster_sums import ClusterList
 from spark_daccox.cox.description import Tallies
 from spark_daccox.cox.likelihood import CoxStats, TimeWeight, row_sums
 from spark_daccox.cox.rows import FollowUp, Ties
 from spark_daccox.cox.sharing import Sharing
+from spark_daccox.cox.times import SharedTimes
 from spark_daccox.data.exposures import Repeats
 from spark_daccox.engines.base import Dataset, T, add_up
 from spark_daccox.errors import InputChanged

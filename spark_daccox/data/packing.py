@@ -137,7 +137,8 @@ class _Encoder:
         position = np.arange(len(chunk), dtype=np.uint64) + np.uint64(self.positions[chunk.origin])
         who = position if follow.subject is None else follow.subject
         if placement.block_rows:
-            block = subset = position > 0  # the table's first row marks the block to start from
+            # No row moves. Only the table's first has block 0, which marks the rows to start from.
+            block = subset = position > 0
         else:
             subset = self._subsets(chunk, who)
             block = subset if placement.split is self.split else placement.blocks(follow, who)

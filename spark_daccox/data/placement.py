@@ -12,8 +12,8 @@ import numpy as np
 
 from spark_daccox import limits
 from spark_daccox.arrays import Floats, Hashes, Ints, find, offsets, split_by
-from spark_daccox.cox.cells import SharedTimes
 from spark_daccox.cox.rows import FollowUp, Rows, Ties, day_of
+from spark_daccox.cox.times import SharedTimes
 from spark_daccox.data.hashing import bucket, mix
 from spark_daccox.data.profile import Profile
 from spark_daccox.data.subjects import SubjectCounts

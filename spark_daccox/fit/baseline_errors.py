@@ -22,10 +22,10 @@ from spark_daccox.arrays import (
     run_starts,
     search_within,
 )
-from spark_daccox.cox.cells import SharedTimes
 from spark_daccox.cox.curves import EVENTS, HAZARD, Curves
 from spark_daccox.cox.sharing import MeanSums, MeanTimes
 from spark_daccox.cox.spans import Spans, TimeBins
+from spark_daccox.cox.times import SharedTimes
 from spark_daccox.data.life_table import running_sum
 from spark_daccox.data.placement import Timeline
 from spark_daccox.data.prepared import Prepared

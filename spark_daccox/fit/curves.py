@@ -10,11 +10,11 @@ import numpy as np
 
 from spark_daccox.arrays import Floats, Hashes, find
 from spark_daccox.cox.block import Block
-from spark_daccox.cox.cells import SharedTimes
 from spark_daccox.cox.curves import Curves, Resolution, Steps, own_steps
 from spark_daccox.cox.hazards import Hazards
 from spark_daccox.cox.rows import FollowUp, Rows
 from spark_daccox.cox.sharing import MeanSums, MeanTimes
+from spark_daccox.cox.times import SharedTimes
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.packing import pack_scored
 from spark_daccox.data.placement import Timeline

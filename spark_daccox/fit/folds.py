@@ -12,11 +12,11 @@ import numpy as np
 
 from spark_daccox.arrays import Floats, Hashes, find, quietly
 from spark_daccox.cox.block import Block
-from spark_daccox.cox.cells import SharedTimes
 from spark_daccox.cox.hazards import Exchange
 from spark_daccox.cox.likelihood import CoxStats, row_sums
 from spark_daccox.cox.rows import FollowUp
 from spark_daccox.cox.sharing import Total, range_totals, time_sums
+from spark_daccox.cox.times import SharedTimes
 from spark_daccox.data.describing import frequency
 from spark_daccox.data.hashing import bucket, mix
 from spark_daccox.data.packing import Packed

@@ -12,9 +12,10 @@ from spark_daccox.method.problem import DacFit, Plan, Splitter
 
 def fit(split: Splitter, plan: Plan) -> DacFit:
     """`split` stands for the data, wherever they are. See `problem.py` for what it gives."""
-    # 1. Split the subjects at random into K subsets, which stay on the workers.
-    # 2. Start from the first subset's estimate, which its worker makes meanwhile.
-    #    Where that would save no time, as with one or two subsets, the start is zero.
+    # 1. Pack the rows into blocks, which stay on the workers. The paper's are K random subsets with
+    #    risk sets of their own. By default blocks share their risk sets, so that the fit is exact.
+    # 2. Start from the estimate of one block's rows, which its worker makes meanwhile.
+    #    Where that would save no time, as with one or two blocks, the start is zero.
     subsets = split(partial(full_fit.first_subset_estimate, plan))
     start = subsets.first_estimate
 

@@ -13,7 +13,7 @@ from scipy import special
 
 from spark_daccox import limits
 from spark_daccox.arrays import Floats, split_by
-from spark_daccox.cox.block import Block, pack
+from spark_daccox.cox.block import Block, pack_rows
 from spark_daccox.cox.concordance import RankedSpells, across_ranges, ranked_spells, scores
 from spark_daccox.cox.rows import Rows, Ties
 from spark_daccox.data import groups
@@ -124,7 +124,7 @@ def _by_subset(split: Split, used: int, rows: Rows) -> Iterator[tuple[int, Rows]
 def _influence(
     split: Split, ties: Ties, value: float, people: float | None, _: int, pieces: list[Rows]
 ) -> list[pd.DataFrame]:
-    block = pack(pieces, ties)
+    block = pack_rows(pieces, ties)
     outcome, follow = block.outcome, block.outcome.follow
     each = ranked_spells(block, np.ones(block.design.n_terms))[0].pairs_of_each() @ [1, -value]
     by_row = np.bincount(outcome.per_spell(np.arange(len(follow))), each, len(follow))

@@ -12,7 +12,7 @@ from typing import Any, TypedDict, TypeVar
 import numpy as np
 
 from spark_daccox.arrays import Floats
-from spark_daccox.cox.block import Block, pack
+from spark_daccox.cox.block import Block, pack_rows
 from spark_daccox.cox.likelihood import CoxStats, row_sums
 from spark_daccox.cox.rows import FollowUp, Rows
 from spark_daccox.data.design_spec import wants_compiled
@@ -67,7 +67,7 @@ def fit_replicate(replicate: Replicate, wanted: Sequence[str]) -> dict[str, Fit]
 
 
 def pack_sample(sample: Sample, compiled: bool = False) -> Block:
-    return pack(_rows(sample), compiled=compiled)
+    return pack_rows(_rows(sample), compiled=compiled)
 
 
 def _rows(sample: Sample, first_subject: int = 0) -> Rows:
@@ -159,7 +159,7 @@ def _fit_subsets(replicate: Replicate, wanted: Sequence[str]) -> dict[str, Fit]:
 def _fit_full_sample(replicate: Replicate, wanted: Sequence[str]) -> dict[str, Fit]:
     pieces = [_rows(each, k * replicate.subjects) for k, each in enumerate(replicate.samples())]
     clock = _Clock()
-    fitter = _Fitter([pack(pieces)], pack(pieces[0]), clock())
+    fitter = _Fitter([pack_rows(pieces)], pack_rows(pieces[0]), clock())
     del pieces
     estimates, seconds = fitter.fit(None)
     full = estimates.full.estimate

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from truth import slow_stats
 
-from spark_daccox.cox.block import pack, pack_in_order
+from spark_daccox.cox.block import pack_in_order, pack_rows
 from spark_daccox.cox.likelihood import row_sums
 from spark_daccox.cox.rows import FollowUp, Rows, Ties
 
@@ -24,7 +24,7 @@ def by_kernel(packed, compiled):
 
 def block(x, stop, event, efron=True, **more):
     follow = FollowUp(np.array(stop, float), np.array(event, bool), **more)
-    return pack(Rows(follow, np.array(x, float).reshape(len(follow), -1)), Ties(efron))
+    return pack_rows(Rows(follow, np.array(x, float).reshape(len(follow), -1)), Ties(efron))
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_equals_the_definition(
     terms = rng.permutation(len(beta))
     rows = Rows(follow, x, sparse.csr_matrix(ones) if indicators else None)
 
-    got = row_sums(by_kernel(pack(rows, Ties(efron), terms), compiled), beta)
+    got = row_sums(by_kernel(pack_rows(rows, Ties(efron), terms), compiled), beta)
 
     want = slow_stats(np.c_[x, ones][:, np.argsort(terms)], beta, stop, event, efron=efron, **more)
     for mine, theirs in zip((got.loglik, got.score, got.information), want, strict=True):
@@ -135,7 +135,9 @@ def test_static_columns_are_stored_once_for_each_subject():
 
 def test_epoch_seconds_are_not_taken_for_ties():
     follow = FollowUp(1.6e9 + np.arange(5.0), np.ones(5, bool))
-    assert len(pack(Rows(follow, np.zeros((5, 1))), Ties.of(True, 1.6e9, 4.0)).outcome.grid) == 5
+    assert (
+        len(pack_rows(Rows(follow, np.zeros((5, 1))), Ties.of(True, 1.6e9, 4.0)).outcome.grid) == 5
+    )
 
 
 def test_stats_survive_travel_as_a_triangle():
@@ -155,11 +157,11 @@ def test_cross_products_of_sparse_indicators(n, p, share):
     ones, weight = rng.random((n, p)) < share, rng.random(n)
     rows = Rows(follow, np.zeros((n, 0)), sparse.csr_matrix(ones.astype(np.int8)))
     packed = pack_in_order(rows, Ties(), None)
-    assert_allclose(packed.design.opened().gram(weight), (ones.T * weight) @ ones, rtol=1e-12)
+    assert_allclose(packed.design.as_floats().gram(weight), (ones.T * weight) @ ones, rtol=1e-12)
 
 
 def test_cross_products_of_more_dense_terms_than_one_strip_holds():
     rng, follow = np.random.default_rng(0), FollowUp(np.ones(1100), np.ones(1100, bool))
     x, weight = rng.normal(size=(1100, 1030)), rng.random(1100)
     packed = pack_in_order(Rows(follow, x), Ties(), None)
-    assert_allclose(packed.design.opened().gram(weight), (x.T * weight) @ x, atol=1e-10)
+    assert_allclose(packed.design.as_floats().gram(weight), (x.T * weight) @ x, atol=1e-10)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from truth import in_r
 
-from spark_daccox.cox.block import pack
+from spark_daccox.cox.block import pack_rows
 from spark_daccox.cox.likelihood import row_sums
 from spark_daccox.cox.rows import FollowUp, Rows, Ties
 from spark_daccox.method import newton
@@ -38,7 +38,7 @@ def test_adaptive_lasso_is_glmnets_with_breslow_ties():
     path = in_r(GLMNET, d=table.join(pd.DataFrame(sample.x)))
     coefs = path["coefs"].reshape(100, 15)
 
-    block = pack(Rows(FollowUp(time, sample.event), sample.x), Ties(efron=False))
+    block = pack_rows(Rows(FollowUp(time, sample.event), sample.x), Ties(efron=False))
     evaluate = partial(row_sums, block)
     unpenalized = newton.maximize(evaluate, np.zeros(15), newton.TermRanges.plain(15))
     descent = comparators.Descent(evaluate, np.zeros(15))

@@ -1,9 +1,9 @@
 """The event times of a block, and those that blocks share when risk sets are full.
 
-A cell is one event time of one stratum. With few cells, each is a shared point: every block sums
-over its own rows there, and the driver adds. A stratum that is not shared lies whole in one block.
+With few event times, each is a shared time: every block sums over its own rows there, and the
+driver adds. A stratum that is not shared lies whole in one block.
 
-With many cells, a few are points, and the rest lie in time ranges between them. A range's cells
+With many, a few are shared as points, and the rest lie in time ranges between them. A range's times
 belong to one block, which needs from the others only the total of the rows that pass right through.
 With Fine and Gray's risk sets, a carry time follows the range for each censoring group. It holds no
 event: its sums are those of the group's rows that remain at risk after a competing event.
