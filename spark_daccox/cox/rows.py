@@ -40,7 +40,7 @@ class Ties:
         return Ties(efron, RELATIVE_TOLERANCE * min(max(typical, 1.0), span or np.inf))
 
     def distinct(self, group: Ints, time: Floats) -> tuple[Ints, Floats, Floats]:
-        """Each group's distinct times, in order, with the least and greatest value that ties with each."""
+        """Each group's distinct times, in order, and the least and greatest value of each."""
         order = np.lexsort((time, group)) if group.any() else np.argsort(time)
         group, time = group[order], time[order]
         first = run_starts(group)

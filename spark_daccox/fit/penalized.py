@@ -139,7 +139,7 @@ def _moments(varies: Bools, folds: Folds | None, block: Block) -> _Moments:
         is_by_row = outcome.spells_per_row is not None and not varies[part.terms].any()
         weight = by_row if is_by_row else outcome.per_spell(by_row)
         weight = design.to_units(weight) if part.per_unit and not is_by_row else weight
-        x = part.opened().matrix
+        x = part.as_floats().matrix
         total = x.T @ weight
         squares = total if sparse.issparse(x) else np.einsum("i,ij,ij->j", weight, x, x)
         sums[:, part.terms] = np.full(len(total), weight.sum()), total, squares

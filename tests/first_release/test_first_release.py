@@ -91,7 +91,9 @@ def test_every_flag_remains():
 
 def test_every_param_remains_with_its_default(spark):
     then, now = (table.fillna("") for table in then_and_now(*next(program.params(spark))))
-    assert set(then.itertuples(index=False)) <= set(now.itertuples(index=False))
+    changed = set(then.itertuples(index=False)) - set(now.itertuples(index=False))
+    assert [param for param, _ in changed] == ["riskSets"]  # as the changelog says
+    assert "riskSets" in set(now.param)
 
 
 def test_spark_makes_the_same_splits(spark):
