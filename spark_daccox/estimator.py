@@ -11,6 +11,7 @@ from spark_daccox.fit.fit import fit
 from spark_daccox.model import DacCoxModel
 from spark_daccox.options import Names, Options, PathLike, TableLike, ValidateOptions, in_python
 from spark_daccox.predict.evaluation import Evaluation
+from spark_daccox.predict.model_folder import with_asked
 from spark_daccox.predict.validation import validate
 from spark_daccox.support import settings
 from spark_daccox.terms.formula import with_formula
@@ -83,6 +84,8 @@ class DacCox:
         robust: bool | None = None,
         cluster: str | None = None,
         per: Mapping[str, float | str] | str | None = None,
+        effects: Mapping[str, str] | str | None = None,
+        attributable: Mapping[str, object] | str | None = None,
         labels: PathLike | None = None,
         hide_small_counts: bool = False,
         engine: Literal["local", "spark"] = "local",
@@ -110,7 +113,7 @@ class DacCox:
         The estimator does not change, so it can be fitted again. Bad data raise `DataError`, and a
         fit that does not converge raises `ConvergenceError`.
         """
-        return DacCoxModel(fit(table, self._options))
+        return DacCoxModel(fit(table, self._options, with_asked))
 
     @in_python
     @settings.with_help(ValidateOptions)

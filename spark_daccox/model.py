@@ -18,17 +18,21 @@ from spark_daccox.options import (
     EvaluateOptions,
     PathLike,
     PredictOptions,
+    RunOptions,
     ScoringOptions,
     SparkDataFrame,
     TableLike,
     in_python,
 )
 from spark_daccox.predict import effects, lags, model_folder
+from spark_daccox.predict.attributable import Changes, attributable
 from spark_daccox.predict.contrast import ProfileLike, contrast
 from spark_daccox.predict.evaluation import Evaluation, evaluate
+from spark_daccox.predict.modification import Named, modification
 from spark_daccox.predict.predict import Prediction
 from spark_daccox.predict.standardize import ValuesByColumn, standardize
 from spark_daccox.report import display
+from spark_daccox.report.derived import attributable_table
 from spark_daccox.report.formats import ratio_name
 from spark_daccox.report.page import plots
 from spark_daccox.report.paper import Paper
@@ -133,16 +137,21 @@ class DacCoxModel:
     @in_python
     def table(
         self,
-        kind: Literal["hazard-ratios", "characteristics"] = "hazard-ratios",
+        kind: Literal["hazard-ratios", "characteristics", "attributable"] = "hazard-ratios",
         *,
         decimals: int | None = None,
     ) -> PaperTable:
         """The table of a paper, to print or to save as HTML, Word, LaTeX or CSV.
 
-        - `kind`: the hazard ratios, or the cohort's characteristics, which is Table 1
+        - `kind`: the hazard ratios; the cohort's characteristics, which is Table 1; or the events
+          that the fit's `attributable` asked for
         - `decimals`: of every hazard ratio; by default as many as the narrowest interval needs
         """
-        return self._paper.table(kind, decimals)
+        if kind != "attributable":
+            return self._paper.table(kind, decimals)
+        if self._result.attributable is None:
+            raise DataError("Fit with --attributable for that table, as in 'pm25=pmin(pm25, 9)'.")
+        return attributable_table(self._result.attributable, self._paper)
 
     @in_python
     def competing_summary(self) -> pd.DataFrame:
@@ -160,7 +169,7 @@ class DacCoxModel:
         """A Wald test of each variable, as in tests.csv: `chisq, df, p_value`.
 
         A spline also has a row such as `age: nonlinear`, and a variable in a product one such as
-        `arm: with interactions`.
+        `arm with interactions`.
         Then come `GLOBAL`, and `LIKELIHOOD RATIO` if there is no penalty and errors are not robust.
         The tests are of the full fit or, with `inference="textbook"`, of the selected terms.
         """
@@ -186,6 +195,28 @@ class DacCoxModel:
         1           7.8    4.2
         """
         return contrast(self._result, a, b, time, lag=lag)
+
+    @in_python
+    def effects(self, term: Named, by: Named) -> pd.DataFrame:
+        """A column's effect in each group of a column that it interacts with, as in effects.csv.
+
+        The columns are `subjects, events, coef, se, hazard_ratio, lower, upper, p_value` and
+        `p_interaction`, which tests that the groups have one effect.
+
+        - `term`: a column; for a curve, a dict of its values to compare, with the reference first
+        - `by`: a column, a dict of its values to take, or `"period"`
+        """
+        return modification(self._paper, term, by).to_frame()
+
+    @in_python
+    def effects_table(self, term: Named, by: Named, *, decimals: int | None = None) -> PaperTable:
+        """`effects` as a paper's table."""
+        return modification(self._paper, term, by).table(decimals)
+
+    @in_python
+    def plot_effects(self, term: Named, by: Named) -> Figure:
+        """`effects` as a forest plot."""
+        return modification(self._paper, term, by).plot()
 
     def path(self) -> pd.DataFrame:
         """The search for the penalty, as in path.csv: `knot, lambda, df, bic, term, coef`.
@@ -316,6 +347,43 @@ class DacCoxModel:
             return standardize(opened, self._result, table, values, run)
 
     @in_python
+    @settings.with_help(RunOptions)
+    def attributable(
+        self,
+        table: TableLike,
+        changes: Changes,
+        *,
+        daily: TableLike | None = None,
+        engine: Literal["local", "spark"] = "local",
+        staging: PathLike | None = None,
+        format: str | None = None,
+        encoding: str | None = None,
+        layout: PathLike | None = None,
+        decimal: Literal["point", "comma"] | None = None,
+        date_order: Literal["mdy", "dmy"] | None = None,
+        quiet: bool = False,
+        threads: int | None = None,
+        **unknown: NoReturn,
+    ) -> pd.DataFrame:
+        """The table's events that `changes` would have avoided: `fraction, lower, upper, events`.
+
+        Each column, daily or not, is given a number, a level or an expression such as
+        `"pmin(pm25, 9)"`. They change together, and a list of changes gives a row for each.
+
+        >>> import pandas as pd
+        >>> from spark_daccox import DacCox
+        >>> table = pd.DataFrame({"days": range(100), "died": 1, "ill": [1, 1, 0] * 20 + [0] * 40})
+        >>> model = DacCox(time="days", event="died", covariates=["ill"]).fit(table)
+        >>> model.attributable(table, {"ill": 0}).round(2)
+                 fraction  lower  upper  events
+        change
+        ill = 0      0.34   0.31   0.37   34.35
+        """
+        run = settings.build(RunOptions, settings.keywords(RunOptions, locals()))
+        with open_engine(run, table) as opened:
+            return attributable(opened, self._result, table, changes, run).drop(columns="total")
+
+    @in_python
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the folder that `daccox fit --output` writes, whole or not at all."""
         storage.check_output(os.fspath(path), overwrite)
@@ -373,14 +441,14 @@ class DacCoxModel:
         limits: tuple[float, float] | None = None,
         lag: int | None = None,
     ) -> Figure:
-        """A column's hazard ratio over its range or its levels, with a pointwise band.
+        """A column's hazard ratio over its histogram or its levels, with a pointwise band.
 
         - `reference`: the value at which it is 1; by default the mean, or the reference level.
           `"minimum"` is the value of least risk within the range.
         - `by`: a column to draw a curve for each value of, or a dict of the values to draw
         - `at`: other columns that it depends on; by default at their means or reference levels
         - `time`: if the effect changes with time; by default each period gets a curve
-        - `limits`: the ends of the range
+        - `limits`: the ends of the range; by default the 1st and 99th percentiles
         - `lag`: for a daily column's effect at one lag, and not added over them all
         """
         found = effects.effect(self._paper.result, variable, reference, by, at, time, limits, lag)

@@ -156,6 +156,8 @@ class Options(RunOptions):
     )
     cluster: str | None = option(None, "the column that groups dependent rows", "COL")
     per: dict[str, Any] = option({}, "report a hazard ratio per this many units, or iqr", "TERM=N")
+    effects: dict[str, str] = option({}, "report each column's effect by this one", "COL=BY")
+    attributable: dict[str, Any] = option({}, "report the events that this avoids", "COL=CHANGE")
     labels: str | None = option(None, "a table with the columns term and label", "FILE")
     hide_small_counts: bool = option(False, "round what is shown or saved, to hide counts to 10")
 
@@ -300,6 +302,8 @@ class CrossoverOptions(ManyOptions, RunOptions):
     missing: Literal["drop", "error"] = _as_in_a_fit("missing")
     level: float = _as_in_a_fit("level")
     per: dict[str, Any] = option({}, "report an odds ratio per this many units, or iqr", "TERM=N")
+    effects: dict[str, str] = _as_in_a_fit("effects")
+    attributable: dict[str, Any] = _as_in_a_fit("attributable")
     labels: str | None = _as_in_a_fit("labels")
     hide_small_counts: bool = _as_in_a_fit("hide_small_counts")
 
@@ -337,7 +341,7 @@ class BenefitOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class TableOptions:
-    kind: Literal["hazard-ratios", "comparison", "characteristics"] = option(
+    kind: Literal["hazard-ratios", "comparison", "characteristics", "attributable"] = option(
         "hazard-ratios", "comparison needs several models, and characteristics is Table 1"
     )
     terms: tuple[str, ...] = option((), "the terms of a comparison", "A,B")

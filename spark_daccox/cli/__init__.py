@@ -34,6 +34,8 @@ _COMMANDS: dict[str, tuple[type, Callable[[Any], str], str]] = {
     "contrast": (commands.ContrastCommand, commands.contrast, "compare two profiles' hazards"),
     "effect": (commands.EffectCommand, commands.effect, "draw a column's hazard ratio"),
     "lags": (commands.LagsCommand, commands.lags, "draw a daily column's effect by lag"),
+    "effects": (commands.EffectsCommand, commands.by_group, "give a column's effect by group"),
+    "attributable": (commands.ChangesCommand, commands.attributable, "count the avoidable events"),
     "cohort": (cohort.CohortOptions, cohort.run, "build a readmission cohort from claims"),
     "simulate": (simulate.SimulateOptions, simulate.simulate, "write data with known effects"),
     "study": (study.StudyOptions, study.run, "run the paper's simulation study"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -36,9 +37,11 @@ from spark_daccox.options import (
 from spark_daccox.phrases import plural
 from spark_daccox.predict import contrast as contrasts
 from spark_daccox.predict import effects
+from spark_daccox.predict.attributable import attributable as avoided
 from spark_daccox.predict.evaluation import Evaluation
 from spark_daccox.predict.lags import lag_curve
-from spark_daccox.predict.model_folder import draw_effect
+from spark_daccox.predict.model_folder import draw_effect, with_asked
+from spark_daccox.predict.modification import Named, modification
 from spark_daccox.predict.predict import Prediction, is_folder
 from spark_daccox.predict.risk_column import RiskOptions, evaluate_risk
 from spark_daccox.predict.standardize import values_of
@@ -48,8 +51,11 @@ from spark_daccox.predict.survival_curves import (
     SurvivalCurves,
     survival_curves,
 )
+from spark_daccox.report.derived import attributable_table
+from spark_daccox.report.paper import Paper
 from spark_daccox.report.rendering import figure_bytes
 from spark_daccox.report.shown import shown, shown_tests
+from spark_daccox.report.table import PaperTable
 from spark_daccox.support import settings
 from spark_daccox.support.session import spark_session
 from spark_daccox.support.settings import option
@@ -155,6 +161,17 @@ class LagsCommand(_CurveCommand):
     )
 
 
+@dataclass(frozen=True, kw_only=True)
+class EffectsCommand(ModelCommand):
+    term: str = option(MISSING, "a column, or COL=A|B to compare B with A", "COL")
+    by: str = option(MISSING, "the column that it interacts with, or COL=A|B for some", "COL")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChangesCommand(RunOptions, ModelCommand, _Input):
+    changes: dict[str, Any] = option({}, "a number, a level or an expression", "COL=CHANGE")
+
+
 @contextmanager
 def started(command: Any, by_spark: bool = False) -> Iterator[None]:
     """One Spark session serves the work and its output, which is checked before the work."""
@@ -188,7 +205,7 @@ def save(
 
 def fit(command: FitCommand | CrossoverCommand) -> str:
     with started(command):
-        model = DacCoxModel(fit_table(command.input, command.for_fit()))
+        model = DacCoxModel(fit_table(command.input, command.for_fit(), with_asked))
         save(model, command)
     return repr(model)
 
@@ -295,6 +312,32 @@ def _curve(found: effects.Effect, name: str, model: Result, command: ModelComman
     heading = ", at ".join(filter(None, [found.reference, ", ".join(found.held)]))
     heading += f", at {found.over}" * bool(found.over)
     return f"Against {found.label} = {heading}:\n{_text(table)}{_on_weights(model)}"
+
+
+def by_group(command: EffectsCommand) -> str:
+    def named(text: str) -> Named:
+        match = re.fullmatch(r"([^=]+)=([^=]*\|.*)", text)
+        return {match[1]: match[2].split("|")} if match else text
+
+    found = modification(Paper(saving.load(command.model)), named(command.term), named(command.by))
+    if command.output is not None:
+        files = {f"effects.{form}": figure_bytes(found.plot, form) for form in ("png", "pdf")}
+        _write(files | _tables("effects", found.to_save(), found.table()), command)
+    return repr(found.table())
+
+
+def attributable(command: ChangesCommand) -> str:
+    with started(command), open_engine(command) as engine:
+        result = saving.load(command.model)
+        found = avoided(engine, result, command.input, command.changes, command)
+        table = attributable_table(found, Paper(result))
+        _write(_tables("attributable", found.reset_index(), table), command)
+    return repr(table)
+
+
+def _tables(name: str, numbers: pd.DataFrame, table: PaperTable) -> dict[str, bytes]:
+    files = {f"{name}.{form}": table._file(form) for form in ("html", "docx", "tex")}
+    return files | {f"{name}.csv": storage.csv_bytes(numbers)}
 
 
 def _text(table: pd.DataFrame) -> str:

@@ -70,6 +70,10 @@ class TableCommand(TableOptions):
 def table(command: TableCommand) -> str:
     kind, decimals = command.kind, command.decimals
     if _has_several(command.model):
+        if kind == "attributable":
+            raise DataError(
+                f"Name one model's folder, or read attributable.csv in {command.model}."
+            )
         terms = command.terms or None
         found = DacCoxModels.load(command.model).table(kind, terms=terms, decimals=decimals)
     elif kind == "comparison" or command.terms:

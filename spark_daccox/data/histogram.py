@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Histogram:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Weights in cells whose width is a power of ten, so that any two grids add."""
+    """Weights in cells whose width is a power of ten, so that a finer grid fits in a coarser."""
 
     power: int
     first: int  # the first cell begins at this many widths
@@ -44,30 +44,37 @@ class Grid:
         values = column if isinstance(column, np.ndarray) else as_numbers(column, n)
         if rows is not None:
             values, weights = values[rows], None if weights is None else weights[rows]
-        low, high = float(values.min()), float(values.max())
-        if not high - low < 1e101:  # such a table is refused
+        is_weighted = weights is None or 0 < weights.min() <= weights.max() < 1e101
+        if not (is_weighted and float(values.max()) - float(values.min()) < 1e101):  # or refused
             return None
-        # An outlier must not leave all the others in one cell.
         some = np.sort(values[:: len(values) // 512 + 1])
-        below, above = float(some[len(some) // 200]), float(some[-1 - len(some) // 200])
-        if above > below:
-            low, high = max(low, 2 * below - above), min(high, 2 * above - below)
+        tail = (len(some) + 95) // 100
+        grid = Grid._over(values, weights, some[tail], some[-1 - tail])
+        return replace(grid, weights=grid.weights * (n / len(values)))
+
+    @staticmethod
+    def _over(values: Floats, weights: Floats | None, below: float, above: float) -> Grid:
+        """Values far beyond those two are moved in, or an outlier would leave the rest one cell."""
+        low, high, span = float(values.min()), float(values.max()), float(above) - float(below)
+        if span:
+            low, high = max(low, float(below) - 2 * span), min(high, float(above) + 2 * span)
         width = max((high - low) / _CELLS, 1e-9 * max(abs(low), abs(high)), 1e-90)
         power = math.floor(math.log10(width))
         scaled = np.clip(values.astype(np.float64, copy=False), low, high) * 10.0**-power
         first = math.floor(low * 10.0**-power) - 1
         cells = (scaled + (0.01 - first)).astype(np.intp)  # 0.3 may be held as 0.29999
-        return Grid(power, first, np.bincount(cells, weights).astype(float) * (n / len(values)))
+        return Grid(power, first, np.bincount(cells, weights).astype(float))
 
-    def _cells(self, power: int) -> Ints:
-        return (self.first + np.arange(len(self.weights))) // 10 ** min(power - self.power, 18)
+    def _filled(self) -> tuple[Floats, Floats]:
+        at = np.flatnonzero(self.weights > 0)
+        return (self.first + at).astype(float) * 10.0**self.power, self.weights[at]
 
     def __add__(self, other: Grid) -> Grid:
-        power = max(self.power, other.power)
-        while np.ptp(cells := np.r_[self._cells(power), other._cells(power)]) > 20 * _CELLS:
-            power += 1
-        weights = np.bincount(cells - cells.min(), np.r_[self.weights, other.weights])
-        return Grid(power, int(cells.min()), weights.astype(float))
+        values, weights = map(np.concatenate, zip(self._filled(), other._filled(), strict=True))
+        order = np.argsort(values, kind="stable")
+        running = weights[order].cumsum()
+        ends = values[order[np.searchsorted(running, running[-1] * np.array([0.005, 0.995]))]]
+        return Grid._over(values, weights, *ends)
 
     def histogram(self, n_subjects: int, least: int) -> Histogram | None:
         """At least `least` subjects lie beyond each end. None if nearly all have one value."""

@@ -47,9 +47,14 @@ from spark_daccox.terms.formula import MOST_TERMS
 from spark_daccox.version import __version__
 
 
-def fit(table: object, options: Options) -> Result:
+def fit(
+    table: object, options: Options, then: Callable[[Engine, object, Result], Result]
+) -> Result:
+    """`then` adds to the result while the engine is open."""
     with recording() as warnings, open_engine(options, table) as engine:
-        return engine.reliably(partial(fit_on, engine, table, options, warnings))
+        return then(
+            engine, table, engine.reliably(partial(fit_on, engine, table, options, warnings))
+        )
 
 
 def fit_on(

@@ -15,9 +15,9 @@ from spark_daccox.fit.result import Result
 from spark_daccox.method import intervals
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.splines import Basis
-from spark_daccox.terms.term import BasisColumn, Period, Spline
+from spark_daccox.terms.term import BasisColumn, CrossColumn, Period, Spline
 
-NONLINEAR, INTERACTING = ": nonlinear", ": with interactions"
+NONLINEAR, INTERACTING = ": nonlinear", " with interactions"
 # Its name, its terms, and the sums of them that it takes for zero, if not each term itself.
 Hypothesis = tuple[str, list[int], Floats | None]
 
@@ -82,7 +82,8 @@ def _nonlinear(terms: Terms, pairs: list[tuple[int, Spline]]) -> tuple[list[int]
     curves: dict[object, list[tuple[int, BasisColumn]]] = defaultdict(list)
     for i, part in pairs:
         others = tuple(other for other in terms.terms[i].parts if other is not part)
-        curves[part.spline, getattr(part, "lag_index", 0), others].append((i, part))
+        lag = part.lag_index if isinstance(part, CrossColumn) else 0
+        curves[part.spline, lag, others].append((i, part))
     at = sorted({i for i, _ in pairs})
     blocks = []
     for own in curves.values():

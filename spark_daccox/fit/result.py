@@ -197,6 +197,7 @@ class Result:
     n_clusters: float = np.inf  # behind its corrected errors
     histograms: dict[str, Histogram] = field(default_factory=dict)  # by column; since format 3
     strength: float | None = None  # λ, if this fit is a ridge, a LASSO or an elastic net
+    attributable: pd.DataFrame | None = None  # by change, if the options ask
 
     @property
     def reported(self) -> Result:

@@ -51,6 +51,7 @@ _STRUCTURE = (
     "description",
     "labels",
     "histograms",
+    "attributable",
 )
 _EXACT = ("terms", "estimates", "baseline", "full", "competing")  # what predictions need unrounded
 _COUNTED = ("path_bic", "baseline_totals")  # the arrays that would give a count of events
@@ -87,7 +88,7 @@ def files(result: Result, shown: Result) -> dict[str, bytes]:
 
 
 def _saved(result: Result) -> tuple[dict[str, Any], Arrays]:
-    hide = result.options.hide_small_counts
+    hide, changes = result.options.hide_small_counts, result.attributable
     arrays = {} if result.knots is None else {f"path_{k}": v for k, v in vars(result.knots).items()}
     own, own_arrays = _saved_cause(result, hide)
     arrays, competing = arrays | own_arrays, None
@@ -112,6 +113,7 @@ def _saved(result: Result) -> tuple[dict[str, Any], Arrays]:
             "competing": competing,
             "description": result.description and result.description.saved(),
             "labels": result.labels,
+            "attributable": None if changes is None else changes.reset_index().to_dict("list"),
             "histograms": {name: asdict(one) for name, one in result.histograms.items()},
         }
     )
@@ -255,7 +257,7 @@ def _cause(content: dict[str, Any], arrays: Arrays) -> CauseFit:
 
 
 def _result(content: dict[str, Any], arrays: Arrays) -> Result:
-    path = _named("path_", arrays)
+    path, changes = _named("path_", arrays), content.get("attributable")
     derived = {name: Derived.load(saved) for name, saved in content.get("derived", {}).items()}
     spreads = {name: Spread(**saved) for name, saved in content.get("spreads", {}).items()}
     vocabularies = {
@@ -276,6 +278,7 @@ def _result(content: dict[str, Any], arrays: Arrays) -> Result:
         window=Window(**content["window"]),
         description=content.get("description") and Description.load(content["description"]),
         labels=content.get("labels", {}),
+        attributable=pd.DataFrame(changes).set_index("change").astype(float) if changes else None,
         histograms={k: Histogram(**one) for k, one in content.get("histograms", {}).items()},
     )
 

@@ -123,7 +123,7 @@ class Comparison:
             columns=1,
             limits=limits,
             unit=self.first.statement.unit,
-            heterogeneity=bool(self.families),
+            heterogeneity="P het." * bool(self.families),
             ratio=formats.ratio_name(*fine_gray, unit=self.first.statement.unit),
         )
 
@@ -174,7 +174,7 @@ class Comparison:
             level=self.level,
             unit=self.first.statement.unit,
             decimals=decimals,
-            heterogeneity=is_compared,
+            heterogeneity="P for heterogeneity" * is_compared,
         )
 
     def _on(self, part: FitKey, paper: Paper) -> str:
@@ -281,7 +281,8 @@ class Comparison:
     def _curves_by_subgroup(self, papers: dict[FitKey, Paper], column: str) -> Figure:
         """Over the range that they all have, and against one value."""
         spreads = [paper.result.terms.spreads[column] for paper in papers.values()]
-        limits = max(own.low for own in spreads), min(own.high for own in spreads)
+        ends = np.array([effects.bulk(paper.result, column) for paper in papers.values()])
+        limits = ends[:, 0].max(), ends[:, 1].min()
         limits = limits if limits[0] < limits[1] else (limits[1], limits[0])
         reference = min(max(spreads[0].typical, limits[0]), limits[1])
         found = [
@@ -289,7 +290,11 @@ class Comparison:
         ]
         named = zip(found, papers, strict=True)
         table = pd.concat([own.table.assign(group=self.level_name(part)) for own, part in named])
-        return model_folder.draw_effect(replace(found[0], table=table, is_dropped=False))
+        whole = self.wholes.get(FitKey(next(iter(papers)).model))
+        bars = whole.result.histograms.get(column) if whole else None
+        return model_folder.draw_effect(
+            replace(found[0], table=table, is_dropped=False, histogram=bars)
+        )
 
     def _on_heterogeneity(self, family: FitKey, variables: set[str]) -> str:
         tests = self.collection.tests

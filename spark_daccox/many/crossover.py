@@ -11,6 +11,7 @@ from spark_daccox.many.models import DacCoxModels
 from spark_daccox.many.study import run
 from spark_daccox.model import DacCoxModel
 from spark_daccox.options import CrossoverOptions, Names, PathLike, TableLike, in_python
+from spark_daccox.predict.model_folder import with_asked
 from spark_daccox.support import settings
 
 
@@ -38,6 +39,8 @@ def case_crossover(
     missing: Literal["drop", "error"] = "drop",
     level: float = 0.95,
     per: Mapping[str, float | str] | str | None = None,
+    effects: Mapping[str, str] | str | None = None,
+    attributable: Mapping[str, object] | str | None = None,
     labels: PathLike | None = None,
     hide_small_counts: bool = False,
     engine: Literal["local", "spark"] = "local",
@@ -77,4 +80,4 @@ def case_crossover(
     }
     if formulas is formula or asked["model"].by:
         return DacCoxModels(run(cases, {k: (v.for_fit(), v) for k, v in asked.items()}, None))
-    return DacCoxModel(fit(cases, asked["model"].for_fit()))
+    return DacCoxModel(fit(cases, asked["model"].for_fit(), with_asked))

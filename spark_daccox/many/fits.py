@@ -26,6 +26,7 @@ from spark_daccox.many.collection import FitKey
 from spark_daccox.many.heterogeneity import Estimates, heterogeneity
 from spark_daccox.method.problem import DacFit
 from spark_daccox.options import IQR, Options
+from spark_daccox.predict.model_folder import with_asked
 from spark_daccox.predict.survival_curves import CurveOptions, SurvivalCurves, observe
 from spark_daccox.support.session import follows_interrupt
 from spark_daccox.terms.expression import inputs_of
@@ -146,7 +147,8 @@ class Fits:
         options = _within_subgroup(request.options, part.column) if part.level else request.options
         prepared = partial(self._prepare, request, part, check=check)
         with recording(hold=True) as warnings:
-            return fit_on(engine, self.table.given, options, warnings, watch, prepared)
+            result = fit_on(engine, self.table.given, options, warnings, watch, prepared)
+        return with_asked(engine, self.table.given, result)
 
     def _fit_subgroups(self, request: Request, parts: Sequence[FitKey]) -> dict[FitKey, Result]:
         """Those of one column, and the test that they differ."""
@@ -203,6 +205,8 @@ def _within_subgroup(options: Options, column: str) -> Options:
         categorical=tuple(filter(is_other, options.categorical)),
         unpenalized=tuple(filter(is_other, options.unpenalized)),
         reference={name: level for name, level in options.reference.items() if is_other(name)},
+        effects={},
+        attributable={k: change for k, change in options.attributable.items() if is_other(k)},
         per={name: units for name, units in options.per.items() if is_other(name)},
     )
 
@@ -233,7 +237,8 @@ def add_same_rows(fits: Fits, requests: Sequence[Request]) -> None:
             }
             within = {part._replace(model=name): fits.readings[part].parsing for part in parts}
             more = Fits(fits.engine, fits.table)
-            more.add_model(Request(name, replace(small.options, missing="drop"), rows, within))
+            options = replace(small.options, missing="drop", attributable={})
+            more.add_model(Request(name, options, rows, within))
             for part, result in more.results.items():
                 label = _ON_SAME_ROWS.format(
                     *(result.labels.get(n, n) for n in (small.name, large))

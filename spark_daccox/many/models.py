@@ -231,6 +231,11 @@ def _files(shown: Comparison, summary: pd.DataFrame) -> dict[str, bytes]:
         found["heterogeneity.csv"] = storage.csv_bytes(collection.tests)
     if collection.curves:
         found["curves.csv"] = storage.csv_bytes(collection.curves.steps())
+    each = {part: model_folder.derived_files(paper) for part, paper in shown.papers.items()}
+    for name in {name for tables in each.values() for name in tables}:
+        stacked = {part[:3]: tables[name] for part, tables in each.items() if name in tables}
+        whole = pd.concat(stacked, names=["model", "column", "subgroup", None])
+        found[name] = storage.csv_bytes(whole.droplevel(-1).reset_index())
     for part, folder in folders_of(shown.papers).items():
         paper, has_report = (
             shown.papers[part],
@@ -289,6 +294,11 @@ def _report(shown: Comparison, table: Callable[[str], PaperTable], pictures: lis
         by = [family.column for family in shown.families if family.model == part.model]
         methods.setdefault(shown.model_name(part), shown.methods(paper, by, not part.level))
     kinds = [kind for kind in _TABLES.values() if kind != "comparison" or len(compared)]
+    derived = [
+        one._of(shown.name(part))
+        for part, paper in (shown.wholes or shown.papers).items()
+        for one in model_folder.derived_tables(paper)
+    ]
     return filled(
         "models.html",
         title=shown.title,
@@ -299,7 +309,7 @@ def _report(shown: Comparison, table: Callable[[str], PaperTable], pictures: lis
         warnings=[*collection.all_warnings(True), *(i.fault for i in images if i.fault)],
         cards=cards if len(cards) <= page.MOST_CARDS else [],
         images=images,
-        tables=list(map(table, kinds)),
+        tables=[*map(table, kinds), *derived],
         methods=methods,
         models={shown.name(part): paper.statement for part, paper in shown.papers.items()},
         facts=shown.first.facts,

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spark_daccox.data.histogram import Histogram
 from spark_daccox.errors import DacCoxWarning, DataError, warn
 from spark_daccox.fit.result import Result
 from spark_daccox.io.cells.text import object_text
@@ -45,6 +46,7 @@ class Effect:
     ratio: str  # its name
     over: str = ""  # the lags at which the column has its value
     by_lag: bool = False  # then `value` is the lag
+    histogram: Histogram | None = None
 
 
 def effect(
@@ -62,13 +64,14 @@ def effect(
     result = result.reported
     result.covariance_table()
     terms, column = result.terms, column_named(result, variable)
-    own = _terms_of(terms, column)
+    own = terms_of(terms, column)
     if not own:
         raise DataError(f"Column {column!r} is in no term, so it has no effect to draw.")
     selected = set(itertools.compress(terms.names, result.estimates["selected"]))
     kept = [term for term in own if term.name in selected]
-    is_curve = not _levels(terms, column)
-    values = _grid(terms, column, own, limits) if is_curve else _levels(terms, column)
+    is_curve = not levels_of(terms, column)
+    ends = limits if limits is not None or not is_curve else bulk(result, column, reference)
+    values = _grid(terms, column, own, ends) if is_curve else levels_of(terms, column)
     reference = _reference(terms, column, values) if reference is None else reference
     is_least = isinstance(reference, str) and reference == MINIMUM and reference not in values
     if is_curve and limits is None and _as_number(reference) is not None:
@@ -84,8 +87,8 @@ def effect(
     }
     for name in (name for term in kept for name in terms.inputs(term)):
         if name not in {*itself, *groups[0], *held}:
-            held[name] = _typical(terms, name)
-    periods = _periods(kept) if time is None else [(time, "")]
+            held[name] = typical(terms, name)
+    periods = periods_of(kept) if time is None else [(time, "")]
     if len(groups) * len(periods) > MOST_GROUPS:
         raise DataError(
             f"That would draw {len(groups) * len(periods):,} groups, and the limit is "
@@ -94,7 +97,7 @@ def effect(
     tables = []
     for group, (when, period) in itertools.product(groups, periods):
         both = held | group
-        compare, names = partial(_compared, result, column, both, when), _described(result, group)
+        compare, names = partial(_compared, result, column, both, when), described(result, group)
         against, drawn = reference, values
         if is_least:  # over all the lags
             against = _least(compare, values, is_curve)
@@ -116,11 +119,12 @@ def effect(
         _label(result, column) + ", in days since 1970" * (column in dates),
         text,
         is_curve,
-        [*_described(result, held), *([] if time is None else [f"time {time:g}"])],
+        [*described(result, held), *([] if time is None else [f"time {time:g}"])],
         not kept,
         result.options.level,
         ratio_name(result.options.fine_gray, unit=result.options.unit),
         over,
+        histogram=result.histograms.get(column) if is_curve else None,
     )
 
 
@@ -153,7 +157,7 @@ def _reference(terms: Terms, column: str, values: list[object]) -> object:
     """A cross-basis may name its own."""
     crossed = (p for term in terms for p in term.parts if isinstance(p, CrossColumn))
     named = [p.reference for p in crossed if p.column == column and p.reference is not None]
-    return named[0] if named else _typical(terms, column, values)
+    return named[0] if named else typical(terms, column, values)
 
 
 def for_report(result: Result) -> Iterator[Effect]:
@@ -180,24 +184,24 @@ def _worth_drawing(result: Result) -> list[tuple[str, GroupsLike]]:
         daily = [name for p in term.parts if p.is_daily for name in terms.inputs(p)]
         column, *others = sorted(
             terms.inputs(term),
-            key=lambda name: (name not in curved, name not in daily, bool(_levels(terms, name))),
+            key=lambda name: (name not in curved, name not in daily, bool(levels_of(terms, name))),
         )
-        if len(_levels(terms, column)) <= MOST_LEVELS:
+        if len(levels_of(terms, column)) <= MOST_LEVELS:
             wanted[column, others[0] if others else None] = True
     grouped = {column for column, by in wanted if by}
     most = MOST_GROUPS // 2
     return [
-        (column, by and {by: _values_to_compare(terms, by)[:most]} if by else None)
+        (column, by and {by: values_to_compare(terms, by)[:most]} if by else None)
         for column, by in wanted
         if by or column not in grouped
     ]
 
 
-def _terms_of(terms: Terms, column: str) -> list[Term]:
+def terms_of(terms: Terms, column: str) -> list[Term]:
     return [term for term in terms if column in (*terms.inputs(term), *term.columns)]
 
 
-def _levels(terms: Terms, column: str) -> list[object]:
+def levels_of(terms: Terms, column: str) -> list[object]:
     """Of a factor or a flag, with the reference first; none for a quantity."""
     copies = (name for name, derived in terms.derived.items() if derived.copies == column)
     for name in (column, *copies):
@@ -212,14 +216,20 @@ def _levels(terms: Terms, column: str) -> list[object]:
     return list(dict.fromkeys(x for leaf in leaves if leaf.column == column for x in leaf.labels))
 
 
+def bulk(result: Result, column: str, reference: object = None) -> tuple[float, float] | None:
+    """From the 1st percentile to the 99th, and out to the reference. Older models have a range."""
+    name, number = _underlying(result.terms, column), _as_number(reference)
+    if (found := result.histograms.get(name) or result.terms.spreads.get(name)) is None:
+        return None
+    ends = [found.low, found.high, *([] if number is None else [number])]
+    return min(ends), max(ends)
+
+
 def _grid(
     terms: Terms, column: str, own: list[Term], limits: Sequence[float] | None
 ) -> list[object]:
     if limits is None:
-        spread = terms.spreads.get(_underlying(terms, column))
-        if spread is None:
-            raise DataError(f"The model keeps no range for {column!r}. Give `limits`.")
-        limits = spread.low, spread.high
+        raise DataError(f"The model keeps no range for {column!r}. Give `limits`.")
     if len(limits) != 2 or not -np.inf < limits[0] < limits[1] < np.inf:
         raise DataError(f"`limits` takes two numbers, the lower first, not {tuple(limits)}.")
     grid = np.linspace(limits[0], limits[1], POINTS)
@@ -236,18 +246,18 @@ def _underlying(terms: Terms, column: str) -> str:
     return terms.derived[column].expression.columns[0] if column in terms.derived else column
 
 
-def _typical(terms: Terms, column: str, otherwise: Sequence[object] = ()) -> object:
+def typical(terms: Terms, column: str, otherwise: Sequence[object] = ()) -> object:
     spread = terms.spreads.get(_underlying(terms, column))
-    if known := _levels(terms, column) or ([spread.typical] if spread else otherwise):
+    if known := levels_of(terms, column) or ([spread.typical] if spread else otherwise):
         return known[0]
     raise DataError(f"This effect depends on {column!r}. Give its value in `at`.")
 
 
-def _values_to_compare(terms: Terms, column: str) -> list[object]:
-    if levels := _levels(terms, column):
+def values_to_compare(terms: Terms, column: str) -> list[object]:
+    if levels := levels_of(terms, column):
         return levels
     if (spread := terms.spreads.get(column)) is None:
-        return [_typical(terms, column)]
+        return [typical(terms, column)]
     step = min(spread.typical - spread.low, spread.high - spread.typical) / 2
     return list(dict.fromkeys(float(f"{spread.typical + k * step:.4g}") for k in (-1, 0, 1)))
 
@@ -260,20 +270,20 @@ def _groups(result: Result, column: str, by: GroupsLike) -> list[dict[str, objec
     for key, chosen in given.items():
         if (name := column_named(result, key)) == column:
             raise DataError(f"`by` is {name!r}, the column that is drawn. Name another.")
-        if chosen is None and not _terms_of(result.terms, name):  # a stratum or an offset
+        if chosen is None and not terms_of(result.terms, name):  # a stratum or an offset
             warn(
                 f"No term reads {name!r}, so the effect of {column!r} is the same at all its "
                 f"values, and is drawn once. To let it differ, add {column}:{name} to the formula."
             )
             continue
-        chosen = _values_to_compare(result.terms, name) if chosen is None else chosen
+        chosen = values_to_compare(result.terms, name) if chosen is None else chosen
         values[name] = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
         if not values[name]:
             raise DataError(f"`by` lists no value of {listed([name])}.")
     return [dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())]
 
 
-def _periods(terms: list[Term]) -> list[tuple[float | None, str]]:
+def periods_of(terms: list[Term]) -> list[tuple[float | None, str]]:
     """A time in each period, and the period's name."""
     edges = {edge for term in terms if term.period for edge in term.period.edges}
     if not edges:
@@ -286,7 +296,7 @@ def _label(result: Result, column: str) -> str:
     return result.labels.get(column, column)
 
 
-def _described(result: Result, values: Mapping[str, object]) -> list[str]:
+def described(result: Result, values: Mapping[str, object]) -> list[str]:
     return [f"{_label(result, name)} = {as_text(value)}" for name, value in values.items()]
 
 

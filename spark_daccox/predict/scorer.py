@@ -110,7 +110,8 @@ class Scorer:
     def rows(self, table: pa.Table) -> ScoredRows:
         """One for each of the table's, even with a missing value. Its follow-up has no end."""
         roles, n = self.parsing.roles, len(table)
-        chunk = self.read(table, replace(roles, id=None, start=None, time=None, origin=None))
+        only = replace(roles, id=None, start=None, time=None, origin=None, where=None)
+        chunk = self.read(table, only)
         own, stratum = self.of_chunk(chunk), spread(chunk, n, chunk.follow.stratum)
         others = own.terms, own.multipliers, own.daily_key, own.index_day
         return ScoredRows(

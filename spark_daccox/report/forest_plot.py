@@ -61,7 +61,7 @@ def forest(
     columns: int | None = None,
     limits: tuple[float, float] | None = None,
     label_width: int = 44,
-    heterogeneity: bool = False,
+    heterogeneity: str = "",
     summary: Callable[[float], pd.DataFrame] | None = None,
 ) -> Figure:
     """Hazard ratios with their intervals, on a log axis. See `lines.py`.
@@ -69,7 +69,8 @@ def forest(
     `terms` names the terms to draw, in order. `top` keeps that many, by largest |coef / se|.
     `sort` orders by hazard ratio. `columns` sets terms side by side. `limits` fixes the axis.
     `label_width` is the number of characters in a line of a label. With `heterogeneity`, only the
-    headings have P values. `ratio` names the axis. `summary` gives the terms' intervals at a
+    headings have P values, under that title.
+    `ratio` names the axis. `summary` gives the terms' intervals at a
     level; with it, those that `top` keeps are widened for that choice.
     """
     for name, value in (("top", top), ("columns", columns), ("label_width", label_width)):
@@ -112,7 +113,7 @@ def forest(
         rows = rows.fillna({"subjects": "", "events": ""})
         titles |= {"subjects": f"{unit.capitalize()}s", "events": beside}
     if is_alone and rows["p"].any():
-        titles["p"] = "P het." if heterogeneity else "P"
+        titles["p"] = heterogeneity or "P"
     layout = _measure(rows, titles, many, is_alone)
     width = layout.width * len(starts)
     height = _HEAD + per_column * layout.row + _FOOT + _NOTE * len(notes)

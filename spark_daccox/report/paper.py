@@ -19,6 +19,7 @@ from spark_daccox.errors import DataError
 from spark_daccox.fit import labels, units
 from spark_daccox.fit.hypotheses import combined
 from spark_daccox.fit.result import Result, group_of
+from spark_daccox.io.cells.text import object_text
 from spark_daccox.method import intervals
 from spark_daccox.phrases import SMALL
 from spark_daccox.report import formats, lines, paper_tables, small_counts
@@ -158,7 +159,7 @@ class Paper:
         found = found[:0] if self.result.options.is_crossover else found
         everyone = self._counts.loc[[EVERYONE]].assign(is_share=True, note="")
         strata = self._counts.query("stratum != ''")
-        names = [self._grouping(column) for column in strata["stratum"]]
+        names = [self.grouping(column) for column in strata["stratum"]]
         levels = [key.removeprefix(f"strata({c})=") for key, c in strata["stratum"].items()]
         given = zip(strata["stratum"], levels, strict=True)
         levels = [self.result.labels.get(f"{column}={level}", level) for column, level in given]
@@ -184,9 +185,9 @@ class Paper:
             if isinstance(part, CrossColumn):
                 shape = f"lags {part.lags[0]} to {part.lags[-1]}"
             return f"{self.named(part.column)} ({shape})"
-        return "time" if isinstance(part, Period) else self._grouping(part.variable)
+        return "time" if isinstance(part, Period) else self.grouping(part.variable)
 
-    def _grouping(self, name: str) -> str:
+    def grouping(self, name: str) -> str:
         """A call that only groups one column goes by that column's name."""
         inputs = inputs_of([name], self.result.terms.derived)
         is_grouping = re.match(r"(cut|factor|as\.factor|relevel|strata)\(", name)
@@ -213,6 +214,11 @@ class Paper:
         """It kept a label only with its term."""
         pairs = zip(self.result.terms.names, self.result.estimates["label"], strict=True)
         return {} if self.result.labels else {k: label for k, label in pairs if label != k}
+
+    def level(self, column: str, value: object) -> str:
+        text = object_text(value) or ""
+        names = (column, *inputs_of([column], self.result.terms.derived))
+        return next(filter(None, (self.result.labels.get(f"{n}={text}") for n in names)), text)
 
     def _level(self, part: Term) -> str:
         if isinstance(part, Indicator):

@@ -25,11 +25,11 @@ def hazard_ratios(
     level: float,
     unit: str,
     decimals: int | None = None,
-    heterogeneity: bool = False,
+    heterogeneity: str = "",
 ) -> PaperTable:
     """Models side by side. A variable has its lines if any of them kept it.
 
-    With `heterogeneity`, a heading's P value has a column of its own.
+    With `heterogeneity`, a heading's P value has a column of its own, under that title.
     """
     if decimals is not None and not (isinstance(decimals, int) and 1 <= decimals <= 10):
         raise DataError(f"--decimals takes a whole number from 1 to 10, not {decimals!r}.")
@@ -52,11 +52,11 @@ def hazard_ratios(
         columns[span, lines.ratio_title(frame, short, level)] = [
             "" if row.note == "absent" else lines.ratio(row, digits, bool(decimals)) for row in rows
         ]
-        apart = heterogeneity & (frame["style"] == "heading")
+        apart = bool(heterogeneity) & (frame["style"] == "heading")
         if "reach" not in frame:
             columns[span, "P"] = list(map(formats.p_value, frame["p_value"].mask(apart)))
         if (apart & frame["p_value"].notna()).any():
-            columns[span, "P for heterogeneity"] = [
+            columns[span, heterogeneity] = [
                 formats.p_value(p) for p in frame["p_value"].where(apart)
             ]
         if lines.is_passed_over(frame).any():

@@ -16,6 +16,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, PercentFormatter
 from matplotlib.transforms import offset_copy
 
+from spark_daccox.data.histogram import Histogram
 from spark_daccox.report import figure as base
 from spark_daccox.report.figure import (
     BLUE,
@@ -43,6 +44,7 @@ __all__ = [
 
 _MOST_STEPS = 2000  # more cannot be told apart on a page
 _MOST_MARKS = 31  # on a curve with so few points, as one over lags has
+_STRIP = 0.2  # of a plot's height, for its histogram
 _ROW = 0.19  # inches, of the numbers at risk
 _WIDEST = 8.0  # a band may reach this many times past the curves before the axis cuts it off
 # Of the flow diagram, in inches.
@@ -199,6 +201,7 @@ def effect(
     ratio: str,
     over: str = "",
     by_lag: bool = False,
+    histogram: Histogram | None = None,
 ) -> Figure:
     """`table` has `group, value, hazard_ratio, lower, upper`."""
     groups = table.groupby("group", sort=False)
@@ -215,6 +218,8 @@ def effect(
     _ratio_axis(axes, table)
     if by_lag:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    elif histogram and any(histogram.counts):
+        _histogram(axes, histogram)
     if groups.ngroups > 1:
         base.legend(axes, lines, [name for name, _ in groups])
     else:
@@ -224,6 +229,23 @@ def effect(
     title = textwrap.fill(one_line(note, 240), 80)
     axes.set_title(title, size=SIZE, color=GREY, loc="left", **PLAIN)
     return figure
+
+
+def _histogram(axes: Axes, bars: Histogram) -> None:
+    """In a strip of its own below the curves, which has no ratios."""
+    (low, high), span, heights = axes.get_ylim(), axes.get_xlim(), np.array(bars.counts)
+    ticks = [tick for tick in axes.get_yticks() if low <= tick <= high]
+    axes.bar(
+        bars.start + bars.width * np.arange(len(heights)),
+        0.9 * _STRIP * heights / heights.max(),
+        bars.width,
+        align="edge",
+        color="#c3cad4",
+        edgecolor="white",
+        linewidth=0.4,
+        transform=axes.get_xaxis_transform(),
+    )
+    axes.set(yticks=ticks, xlim=span, ylim=(low / (high / low) ** (_STRIP / (1 - _STRIP)), high))
 
 
 def _curve(axes: Axes, rows: pd.DataFrame, index: int) -> Artist:

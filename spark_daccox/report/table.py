@@ -69,6 +69,10 @@ class PaperTable:
         self._rows = [Row(one_line(r.label), list(map(one_line, r.cells)), r.style) for r in rows]
         self._notes = " ".join(map(one_line, notes))
 
+    def _of(self, model: str) -> PaperTable:
+        self._title = one_line(f"{model}: {self._title}")
+        return self
+
     def to_frame(self) -> pd.DataFrame:
         """The cells as text. The first two columns are `variable` and `level`."""
         names, variable = [], ""

@@ -103,6 +103,13 @@ def test_other_methods_keep_to_the_filter_but_predict_does_not(table):
     pd.testing.assert_frame_equal(*curves)
 
 
+def test_a_value_that_is_set_need_not_pass_the_filter(table):
+    low = table.query("x < 5")
+    got, want = fit(low, where="x < 5"), fit(low)
+    assert_allclose(*(model.standardize(low, {"x": 6}, 10)["risk"] for model in (got, want)))
+    assert_allclose(*(model.attributable(low, {"x": 6}) for model in (got, want)))
+
+
 def test_subgroups_share_the_range_and_a_filtered_level_is_no_failure(table):
     cox = DacCox(**OUTCOME, covariates="x", per="x=iqr", where='site != "a"')
     models = fit_many(table, {"m": cox, "all": DacCox(**OUTCOME, covariates="x")}, by="site")

@@ -149,7 +149,7 @@ def test_the_curve_and_its_band_are_the_contrasts(model, frame):
     names = [text.get_text() for text in axes.get_legend().get_texts()]
     assert names == ["race = black", "race = other", "race = white"]
     x, y = axes.lines[2].get_data()
-    assert frame.age.min() <= x[0] < frame.age.min() + 1
+    assert_allclose(x[[0, -1]], frame.age.quantile([0.01, 0.99]), atol=1)
     want = model.contrast({"age": x, "race": "other"}, {"age": 65, "race": "other"})
     assert_allclose(y, want.hazard_ratio)
     band = axes.collections[1].get_paths()[0].vertices
@@ -200,12 +200,13 @@ def test_the_command_line_gives_the_same(model, frame, tmp_path, capsys, monkeyp
     ("low", "mean", "high", "drawn"),
     [(0.62, 11.3, 124.7, (1, 120)), (65.2, 78.6, 101.9, (66, 101))],
 )
-def test_a_column_is_drawn_within_its_range_and_near_a_skewed_end(low, mean, high, drawn):
+def test_a_column_with_no_histogram_is_drawn_within_its_range(low, mean, high, drawn):
     frame = patients()
     others = frame.o[2:] - frame.o[2:].mean() + mean - (low + high - 2 * mean) / (len(frame) - 2)
     frame["x"] = np.r_[low, high, others]
-    model = fit(frame, (), formula="x * female")
-    x = model.plot_effect("x").axes[0].lines[1].get_xdata()
+    noise = pd.DataFrame(np.random.default_rng(0).random((len(frame), 16))).add_prefix("z")
+    x = fit(frame.join(noise), ["z*", "x*"]).plot_effect("x").axes[0].lines[1].get_xdata()
     assert (x[0], x[-1]) == drawn
+    model = fit(frame, (), formula="x * female")
     legend = model.plot_effect("female", by="x").axes[0].get_legend()
     assert legend.get_texts()[1].get_text() == f"x = {round(mean)}"

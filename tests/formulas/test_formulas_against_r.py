@@ -111,7 +111,7 @@ def test_tests_and_contrasts_are_those_worked_out_from_r_s_fit():
     model = fit(study(), formula=formula, weights="w", robust=False, ties="breslow", **EXACT)
 
     tests = model.tests().drop(
-        ["age: nonlinear", "age: with interactions", "female: with interactions"]
+        ["age: nonlinear", "age with interactions", "female with interactions"]
     )
     assert list(tests.index[3:]) == ["ns(age, 3):female", "GLOBAL", "LIKELIHOOD RATIO"]
     assert list(tests.df) == [3, 1, 2, 3, 9, 9]

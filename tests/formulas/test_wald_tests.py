@@ -29,7 +29,7 @@ def test_they_are_those_of_rms(table):
         d=table,
     )
     got = wald(table, "rcs(age, c(45, 60, 70, 85)) * arm")
-    names = ["age: nonlinear", "age: with interactions", "arm: with interactions"]
+    names = ["age: nonlinear", "age with interactions", "arm with interactions"]
     assert list(got.index[3:-2]) == names
     assert_allclose(got.loc[names, ["chisq", "df"]].T, [want["chisq"], want["df"]], rtol=1e-5)
 

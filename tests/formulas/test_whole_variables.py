@@ -127,9 +127,9 @@ def test_selection_does_not_depend_on_the_reference_or_the_basis():
         column = "I(5 - age/10)" if "I(" in spline else "age"
         assert kept.to_dict() == {
             f"{column}: nonlinear": 3,
-            f"{column}: with interactions": 6,
-            "race: with interactions": 6,
-            "female: with interactions": 1,
+            f"{column} with interactions": 6,
+            "race with interactions": 6,
+            "female with interactions": 1,
             spline: 2,
             "race": 2,
             "female": 1,
