@@ -118,7 +118,11 @@ class Evaluation:
         self.smooth_calibration = _stacked([own.smooth(hides) for own in at_times], SMOOTH)
         count = shown if hides else round
         folds = [
-            own.scores(hides).assign(fold=fold, n=count(own.counts[0]), events=count(own.counts[1]))
+            own.scores(hides).assign(
+                fold=fold,
+                n=count(own.table.count.sum()),
+                events=count(own.table.count[own.table.event].sum()),
+            )
             for fold, each in (by_fold or {}).items()
             for own in each
         ]

@@ -40,7 +40,9 @@ class Recalibration:
         ends = np.array([finite.min(), finite.max()] if len(finite) else [0.0, 0.0])
         shares = [0.1, 0.5, 0.9] if is_curved else [0.5]
         knots = np.unique(table.quantiles(np.clip(x, *ends), shares))
-        return Recalibration(ends, knots, *_cox(table, people, _terms(ends, knots, table.risk)))
+        coef, influence = _cox(table, people, _terms(ends, knots, table.risk))
+        is_lost = ends[0] == ends[1] and np.ptp(table.risk) > 0  # they differ only by 0 and 1
+        return Recalibration(ends, knots, coef * (np.nan if is_lost else 1), influence)
 
     def terms(self, risk: Floats) -> Floats:
         return _terms(self.ends, self.knots, risk)
@@ -56,7 +58,7 @@ class Recalibration:
         """
         gaps = np.abs(self.observed(table.risk) - table.risk)
         ici = float(np.average(gaps, weights=table.weight))
-        if not np.isfinite(covariance).all():
+        if not np.isfinite([ici, *covariance.flat]).all():
             return [ici, np.nan, np.nan]
         risk = table.quantiles(table.risk, (np.arange(_POINTS) + 0.5) / _POINTS)
         values, vectors = np.linalg.eigh(covariance)

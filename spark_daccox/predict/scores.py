@@ -38,8 +38,8 @@ BENEFIT = ["time", "threshold", "net_benefit", "treat_all"]
 DECILES = ["time", "decile", "n", "events", "predicted", "observed", "lower", "upper"]
 _BINS, _HALF_PERCENTS = 500, np.arange(1, 201) / 200
 _NO_RISK = (
-    " have no risk by then. A subject has none if it enters after the first, lacks a day's "
-    "exposure, or is in a stratum that the fit did not follow so long."
+    " have no risk by then. A subject has none if it enters late or lacks a day's "
+    "exposure, or if the fit's follow-up, in its stratum, ended earlier."
 )
 
 
@@ -173,6 +173,8 @@ def _score_at(
     else:
         covariance, df = _robust(follow, counts, table, influence, risks)
     quantile, p = float(margin(1.0, df, level)), len(estimates)
+    if np.isnan(quantile):
+        warn("The scores have no intervals, as there are too few clusters, or one is too large.")
     values = _with_limits(estimates, quantile * np.sqrt(covariance.diagonal()[:p]))
     of_curve = covariance[p:, p:] * (quantile / special.ndtri(0.5 + level / 2)) ** 2
     values = np.vstack([values, spline.ici(table, of_curve, level)])
@@ -227,7 +229,7 @@ def _warn_of_calibration(table: RiskTable, spline: Recalibration, time: float) -
             some=Count(n, "subject"),
         )
     if np.isnan(spline.coef).any():
-        warn(f"There is no smooth calibration at time {time:g}, as its model does not converge.")
+        warn(f"There is no smooth calibration at time {time:g}, as its model has no estimate.")
 
 
 @quietly
@@ -257,13 +259,13 @@ def _estimates(table: RiskTable, line: Recalibration) -> tuple[Floats, Floats]:
 @quietly
 def _with_limits(values: Floats, margins: Floats) -> Floats:
     """On the logit scale for a share, and on the log scale for a ratio."""
-    auc, brier, ipa, concordance, ratio, slope = zip(
-        values, margins[:, None] * [0, -1, 1], strict=True
-    )
+    steps = np.c_[np.zeros(len(values)), -margins, margins]
+    auc, brier, ipa, concordance, ratio, slope = zip(values, steps, strict=True)
 
     def share(value: float, step: Floats) -> Floats:
-        value = np.clip(value, 0, 1)
-        return np.r_[value, special.expit(special.logit(value) + step[1:] / (value * (1 - value)))]
+        if not 1e-12 < value < 1 - 1e-12:
+            return np.array([np.clip(value, 0, 1), np.nan, np.nan])
+        return special.expit(special.logit(value) + step / (value * (1 - value)))
 
     return np.array(
         [
@@ -272,7 +274,7 @@ def _with_limits(values: Floats, margins: Floats) -> Floats:
             1 - (1 - ipa[0]) * np.exp(-ipa[1] / (1 - ipa[0])),
             share(*concordance),
             ratio[0] * np.exp(ratio[1] / ratio[0]),
-            slope[0] + np.r_[0, slope[1][1:]],
+            slope[0] + slope[1],
         ]
     )
 
@@ -287,12 +289,11 @@ def _robust(
     ask = partial(_influence, places, cells, np.c_[np.ones(len(influence)), influence])
     frames, total = follow.map(ask), table.weight.sum()
     if risks.is_clustered:
-        sums = cluster_sums(frames, risks.n_subjects, influence.shape[1] + 1).total(
-            _squares, "scoring clusters"
-        )
-        n_clusters = total**2 / sums[0, 0]
-        if n_clusters > 1 + 1e-9:  # within one cluster, the subjects are taken as independent
-            return sums[1:, 1:] * n_clusters / (n_clusters - 1), n_clusters - 1
+        clusters = cluster_sums(frames, risks.n_subjects, influence.shape[1] + 1)
+        sums = clusters.total(partial(_of_clusters, total), "adding by cluster")
+        squares, (second, fourth) = sums[2:, 2:], sums.diagonal()[:2]
+        if second < 1 - 1e-9:  # within one cluster, the subjects are taken as independent
+            return squares, second**2 / fourth - 1
         frames = follow.map(lambda own: ask(replace(own, cluster=None)))
     return frames.total(_squares, "scoring weighted subjects")[1:, 1:], np.inf
 
@@ -305,6 +306,15 @@ def _influence(counts: LifeTable, cells: Ints, influence: Floats, follow: Follow
         return pd.DataFrame(values)
     clusters, values = groups.add_alike(follow.cluster, values)
     return pd.DataFrame(values, clusters)
+
+
+def _of_clusters(total: float, sums: Floats) -> Floats:
+    """The squares of their shares, of those squared, and of their influence.
+
+    A cluster draws the estimate towards itself by its share, which hides that much of its variance.
+    """
+    share = sums[:, :1] / total
+    return _squares(np.c_[share, share**2, sums[:, 1:] / np.sqrt(np.maximum(1 - share, 1e-12))])
 
 
 def _squares(values: pd.DataFrame | Floats) -> Floats:

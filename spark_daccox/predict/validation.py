@@ -188,6 +188,8 @@ def _out_of_fold(
         return Count(found.findings.n_read, "row")
     n_subjects = check_subjects(source, ties_of(result.options, found)).n_subjects
     risks = predicted_risks(scored, Forecast.of(result), times, n_subjects, result.facts["robust"])
-    risks.rows.total(len, f"predicting for {name}")  # now, so that its covariates can go
+    known = risks.rows.total(lambda own: np.isfinite(own.eta).sum(0), f"predicting for {name}")
     source.held.release()
+    if isinstance(fold, _RandomFold) and np.max(known) < n_subjects / 3 - 10:
+        score(risks, options.level, False, required=True)  # it refuses now, not after every fit
     return risks

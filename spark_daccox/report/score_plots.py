@@ -80,7 +80,8 @@ def decision_curve(table: pd.DataFrame) -> Figure:
         axes.plot(x, own["net_benefit"], color=BLUE, linewidth=1.5, label="Treat by risk", zorder=3)
         axes.plot(x, own["treat_all"], color=ORANGE, linewidth=1.1, label="Treat all")
         axes.axhline(0, color=GREY, linewidth=1, linestyle=DASHED, label="Treat none")
-        axes.set(xlim=(0, x.max()), ylim=(-0.15 * top, top))
+        bottom = np.clip(1.1 * np.nanmin([0, *own["net_benefit"]]), -top, -0.15 * top)
+        axes.set(xlim=(0, x.max() or 1), ylim=(bottom, top))
     _key(figure, "upper right")
     return figure
 

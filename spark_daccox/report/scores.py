@@ -33,6 +33,7 @@ def _cell(estimate: float, lower: float, upper: float) -> str:
     text = f"{estimate:.{digits}f}" + f" ({lower:.{digits}f} to {upper:.{digits}f})" * pd.notna(
         lower
     )
+    text = text.replace(" to ", "–") if lower >= 0 else text
     return "" if pd.isna(estimate) else text.replace("-", "−")
 
 

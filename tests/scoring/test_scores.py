@@ -222,7 +222,7 @@ def test_a_subject_s_rows_count_as_one_and_late_entrants_are_left_out():
         )
     with pytest.warns(DacCoxWarning, match="no scores at time 10"):
         assert model.evaluate(late, times=[10]).scores.empty
-    with pytest.raises(DataError, match="enters after the first"):
+    with pytest.raises(DataError, match="enters late"):
         cox.validate(late, times=[10], folds=2)
 
 
@@ -274,6 +274,14 @@ def test_a_level_that_only_one_fold_has_is_counted():
     assert judged.calibration["n"].sum() == 500
 
 
+def test_a_site_that_the_filter_empties_is_not_scored():
+    table, cox = patients(), DacCox(**OUTCOME, formula="x")
+    want = cox.validate(table.query("site > 0"), times=[10], by="site")
+    with pytest.warns(DacCoxWarning, match="No row of site '0'"):
+        found = cox.set_params(where="site > 0").validate(table, times=[10], by="site")
+    pd.testing.assert_frame_equal(found.scores_by_fold, want.scores_by_fold)
+
+
 def test_bad_requests_are_refused():
     table, cox = patients(), DacCox(**OUTCOME, formula="x + strata(site)", id="id")
     for call, words in [
@@ -293,11 +301,15 @@ def test_bad_requests_are_refused():
             call()
 
 
-def test_one_risk_for_all_and_risks_of_zero():
+def test_one_risk_for_all_risks_of_zero_and_one_large_cluster():
     found = scores(patients().assign(risk=0.3))["estimate"]
     assert_allclose(found[["auc", "concordance"]], 0.5)
     assert np.isnan(found["calibration_slope"])
     assert_allclose(found["ici"], 0.3 * (found["observed_to_expected"] - 1), atol=2e-3)
+    with pytest.warns(DacCoxWarning, match="no intervals"):
+        uneven = scores(patients().assign(site=np.arange(500) > 3), cluster="site")
+    assert_allclose(uneven["estimate"], scores(patients())["estimate"])
+    assert uneven["lower"].isna().all()
     with pytest.warns(DacCoxWarning, match="0 or 1 for"):
         assert scores(patients().round({"risk": 1})).notna().all().all()
 
