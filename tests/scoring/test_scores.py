@@ -240,18 +240,25 @@ def test_the_fitted_table_is_known_again_and_needs_no_weights(tmp_path, no_figur
     assert judged.scores.equals(ones.scores)
 
 
-def test_validation_by_site_is_what_one_would_do_by_hand(engine):
+def test_validation_by_site_is_what_one_would_do_by_hand():
     table = patients(900).assign(site=lambda rows: rows["site"] % 2)
     cox, parts = DacCox(**CAUSES, covariates="x,z"), {}
     for site, rows in table.groupby("site"):
         rows = cox.fit(table[table["site"] != site]).predict(rows, times=[10])
         parts[str(site)] = rows.assign(risk=rows["incidence_10"])
-    judged = cox.set_params(engine=engine).validate(table, times=[10], by="site")
+    judged = cox.validate(table, times=[10], by="site")
     assert_allclose(judged.scores.set_index("metric"), scores(pd.concat(parts), CAUSES), atol=1e-6)
     for site, rows in parts.items():
         own = judged.scores_by_fold.query(f"fold == {site!r}").set_index("metric")
         assert set(own["n"]) == {len(rows)}
         assert_allclose(own.iloc[:, 3:], scores(rows, CAUSES), atol=1e-6)
+
+
+def test_spark_draws_the_same_folds(spark):
+    table, cox = patients(), DacCox(**OUTCOME, formula="x")
+    local = cox.validate(table, times=[10], folds=2)
+    on_spark = cox.set_params(engine="spark").validate(table, times=[10], folds=2)
+    pd.testing.assert_frame_equal(on_spark.scores, local.scores)
 
 
 def test_random_folds_keep_a_cluster_whole_in_any_order():
