@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from benchmarks import designs, studies, submitted
+from benchmarks import designs, scoring, studies, submitted
 from benchmarks.bench import AGREE, OURS, Bench, Data, Run, agreement, check, lead, ratio
 
 PEERS = {
@@ -192,6 +192,7 @@ DEFAULT: dict[str, Callable[[Bench], Run]] = {
 }
 ON_REQUEST: dict[str, Callable[[Bench], Run]] = {
     "after-spark": partial(after_the_fit, on_spark=True),
+    "scoring": scoring.scoring,
     "paper-size": submitted.paper_size,
     "full-size": submitted.full_size,
     "full-size-daily": submitted.full_size_daily,

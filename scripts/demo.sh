@@ -18,6 +18,8 @@ if "${JAVA_HOME:+$JAVA_HOME/bin/}java" -version >/dev/null 2>&1; then
         --areas "$out/claims/areas" --output "$out/cohort" --overwrite
     run spark-submit --master "$master" jobs/fit_dac_cox.py --config conf/demo.toml \
         --input "$out/cohort" --daily "$out/claims/exposures" --output "$out/model" --overwrite
+    run daccox validate --config conf/demo_validation.toml --input "$out/cohort" \
+        --output "$out/validation" --overwrite
 else
     echo "There is no Java here, so this demo uses the local engine and a ready-made cohort."
     echo "Install Java 17 to see Spark build the cohort from claims and fit it."
@@ -25,5 +27,8 @@ else
         --overwrite
     run daccox fit --config conf/medicare_daily.toml --input "$out/medicare/patients" \
         --daily "$out/medicare/exposures" --output "$out/model" --overwrite
+    run daccox validate --config conf/medicare.toml --input "$out/medicare/patients" \
+        --penalty ridge --times 30 --folds 5 --output "$out/validation" --overwrite
 fi
 printf '\nOpen %s/model/report.html to see the result.\n' "$out"
+printf '%s/validation/report.html shows how well a risk model predicts.\n' "$out"

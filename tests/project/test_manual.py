@@ -25,17 +25,32 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", read(page), re.DOTALL | re.MULTILINE)
 
 
-@pytest.fixture(scope="module")
-def tutorial(tmp_path_factory):
-    """The tutorial's variables, its folder, and how its output differs from the page's."""
-    text, differences = "\n".join(blocks("docs/tutorial.md", "pycon")), []
+def followed(page, folder):
+    """A tutorial's variables, its folder, and how its output differs from the page's."""
+    text, differences = "\n".join(blocks(page, "pycon")), []
     text = re.sub(r"\n\n(?!>>>)", "\n<BLANKLINE>\n", text)
     examples = doctest.DocTestParser().get_doctest(text, {}, "tutorial", None, 0)
     runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
     with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(folder := tmp_path_factory.mktemp("tutorial"))
+        patch.chdir(folder)
         runner.run(examples, out=differences.append, clear_globs=False)
     return examples.globs, folder, differences
+
+
+@pytest.fixture(scope="module")
+def tutorial(tmp_path_factory):
+    return followed("docs/tutorial.md", tmp_path_factory.mktemp("tutorial"))
+
+
+def test_the_validation_shows_what_it_prints(tmp_path, monkeypatch, capsys, no_figures):
+    variables, _, differences = followed("docs/validation.md", tmp_path)
+    assert not differences, "".join(differences)
+    monkeypatch.chdir(tmp_path)
+    for name in "development", "later":
+        variables[name].to_csv(f"{name}.csv", index=False)
+    for command in "".join(blocks("docs/validation.md", "sh")).replace("\\\n", "").splitlines():
+        assert main(shlex.split(command)[1:]) == 0, command
+    assert repr(variables["by_hospital"]) in capsys.readouterr().out
 
 
 def test_the_tutorial_shows_what_it_prints(tutorial):

@@ -26,6 +26,7 @@ def test_without_java_the_demo_says_so_and_fits_locally(tmp_path):
     assert done.returncode == 0, done.stderr
     assert "no Java" in done.stdout
     assert (tmp_path / "my demo" / "model" / "report.html").exists()
+    assert (tmp_path / "my demo" / "validation" / "scores.csv").exists()
 
 
 @pytest.mark.spark
@@ -39,6 +40,7 @@ def test_the_demo_s_config_runs_from_claims_to_a_paper(spark, tmp_path, monkeypa
     assert main(["fit", "--config=conf/demo.toml", *flags]) == 0
     made = {"table1.docx", "table.docx", "forest.png", "spline-effect1.png", "curves.png"}
     assert made <= set(os.listdir(model))
+    assert main(["validate", "--config=conf/demo_validation.toml", flags[0], "--folds=2"]) == 0
 
 
 def test_python_is_found_by_version_or_its_absence_explained():
