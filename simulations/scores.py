@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from simulations.coverage import Floats, arguments, generators
+from simulations.coverage import Floats, Options, arguments, generators
 from spark_daccox import evaluate_risk
 from spark_daccox.predict.scores import METRICS
 
@@ -49,10 +49,10 @@ class Design:
         return table
 
     def scores(self, table: pd.DataFrame) -> Floats:
-        more = {"competing": [2]} if self.competing else {}
+        more: Options = {"competing": [2]} if self.competing else {}
         more |= {"weights": "weight", "robust": True} if "weight" in table else {}
         more |= {"cluster": "site"} if self.clusters and len(table) < POPULATION else {}
-        outcome = {"time": "time", "event": "cause", "event_value": 1, "quiet": True}
+        outcome: Options = {"time": "time", "event": "cause", "event_value": 1, "quiet": True}
         judged = evaluate_risk(table, risk="risk", at=TIME, **outcome, **more)
         return judged.scores[["estimate", "lower", "upper"]].to_numpy()
 
