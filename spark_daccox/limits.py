@@ -15,7 +15,7 @@ FOLD_CELLS = 1 << 24  # of the folds' information matrices, that a task may hold
 SPARSE_BELOW = 0.15  # a commoner indicator costs less as a dense column
 FEWEST_FLAGS = 8  # common indicators that are worth a matrix of their own
 
-HISTOGRAM_CELLS = 262_144  # of a chunk, beyond which its histograms are of a sample of its rows
+HISTOGRAM_CELLS = 131_072  # of a chunk, beyond which its histograms are of a sample of its rows
 SKETCH = 2048  # the most values of a piece of a column that the first pass for its knots keeps
 BATCH_BYTES = 64 << 20  # of a batch of rows, decoded
 BATCH_ROWS = 262_144

@@ -13,7 +13,7 @@ from spark_daccox.terms.columns import Column, TextColumn, as_numbers
 
 TAIL = 0.01  # of the values, at each end
 MOST_BINNED = 16  # columns, beside those under study
-_CELLS = 1000  # at least, over a chunk's range
+_CELLS = 400  # at least, over a chunk's range
 _LEAST_BARS, _MOST_BARS, _A_BAR = 8, 50, 40  # the last is subjects
 
 
@@ -95,7 +95,8 @@ class Grid:
         counts = np.bincount(bars[is_in], shares[shares > 0][is_in]) * n_subjects
         digits = 2 - math.floor(math.log10((high - low) * unit))
         low, high = (round(float(end * unit), digits) for end in (low, high))
-        edge, size = (round(float(x * unit), 1 - self.power) for x in (start - step / 2, width))
+        left = start - step // 2  # so that a bar of whole years is centred on them
+        edge, size = (round(float(x * unit), -self.power) for x in (left, width))
         return Histogram(low, high, edge, size, counts.round(2).tolist())
 
 

@@ -120,11 +120,12 @@ def roles_of(engine: Engine, table: object, opened: Table, options: Options) -> 
 
 
 def _binned(roles: Roles, options: Options) -> tuple[str, ...]:
-    """The columns under study, and a few more. All of hundreds would slow the fit."""
+    """The columns under study, and the others if they are few. Many would slow the fit."""
     studied = set(map(fold, [*names_in(options.formula), *options.exposure, *options.per]))
     own = [c for c in roles.covariates if c not in roles.derived and c not in roles.categorical]
     named = set(map(fold, options.covariates))
-    others = sorted(own, key=lambda name: fold(name) not in named)[:MOST_BINNED]
+    tried: tuple[list[str], ...] = own, [name for name in own if fold(name) in named], []
+    others = next(some for some in tried if len(some) <= MOST_BINNED)
     return tuple(name for name in own if fold(name) in studied or name in others)
 
 

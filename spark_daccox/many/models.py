@@ -251,6 +251,8 @@ def _files(shown: Comparison, summary: pd.DataFrame) -> dict[str, bytes]:
         for name, kind in _TABLES.items()
         for form in FORMATS
     }
+    for name, own_table in _derived(shown).items():
+        made |= {f"{name}.{form}": partial(own_table._file, form) for form in FORMATS}
     made["report.html"] = lambda: _report(shown, table, pictures()).encode()
     found |= optional_files(made)
     figures = {
@@ -259,6 +261,16 @@ def _files(shown: Comparison, summary: pd.DataFrame) -> dict[str, bytes]:
         for form in ("png", "pdf")
     }
     return found | optional_files(figures)
+
+
+def _derived(shown: Comparison) -> dict[str, PaperTable]:
+    """Each model's further tables, by the name of their files."""
+    folders = folders_of(shown.papers)
+    return {
+        f"{folders[part].rpartition('/')[2]}-table{number}": table._of(shown.name(part))
+        for part, paper in (shown.wholes or shown.papers).items()
+        for number, table in enumerate(model_folder.derived_tables(paper), 1)
+    }
 
 
 def _pictures(shown: Comparison) -> Iterator[Picture]:
@@ -294,11 +306,6 @@ def _report(shown: Comparison, table: Callable[[str], PaperTable], pictures: lis
         by = [family.column for family in shown.families if family.model == part.model]
         methods.setdefault(shown.model_name(part), shown.methods(paper, by, not part.level))
     kinds = [kind for kind in _TABLES.values() if kind != "comparison" or len(compared)]
-    derived = [
-        one._of(shown.name(part))
-        for part, paper in (shown.wholes or shown.papers).items()
-        for one in model_folder.derived_tables(paper)
-    ]
     return filled(
         "models.html",
         title=shown.title,
@@ -309,7 +316,7 @@ def _report(shown: Comparison, table: Callable[[str], PaperTable], pictures: lis
         warnings=[*collection.all_warnings(True), *(i.fault for i in images if i.fault)],
         cards=cards if len(cards) <= page.MOST_CARDS else [],
         images=images,
-        tables=[*map(table, kinds), *derived],
+        tables=[*map(table, kinds), *_derived(shown).values()],
         methods=methods,
         models={shown.name(part): paper.statement for part, paper in shown.papers.items()},
         facts=shown.first.facts,

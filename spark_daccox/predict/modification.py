@@ -83,18 +83,18 @@ def modification(paper: Paper, term: Named, by: Named) -> Modification:
         weights[:, k, is_read] = pairs.values(is_read, time)[0]
     counts = _counts(paper, own, modifier, groups)
     rows = _estimates(paper, weights, per, is_flag)
+    if fixed := ", ".join(effects.described(result, held)):
+        warn(f"The effect of {column!r} depends on more, and is given at {fixed}.")
+    ending = f", by {paper.grouping(modifier)}" + f", at {fixed}" * bool(fixed)
     rows = rows.assign(
         term=np.repeat([*headings], len(groups)),
-        heading=[
-            f"{text}, by {paper.grouping(modifier)}" for text in headings.values() for _ in groups
-        ],
+        heading=np.repeat([text + ending for text in headings.values()], len(groups)),
         group=[*groups] * len(headings),
         level=[paper.level(modifier, x) for x in groups] * len(headings),
+        at=fixed,
         **{key: [*cells] * len(headings) for key, cells in counts.items()},
     )
-    if described := effects.described(result, held):
-        warn(f"The effect of {column!r} depends on more, and is given at {', '.join(described)}.")
-    return Modification(paper, rows, modifier, described)
+    return Modification(paper, rows, modifier)
 
 
 def asked_for(result: Result) -> list[tuple[str, str]]:
@@ -116,7 +116,7 @@ def for_report(paper: Paper) -> list[Modification]:
             pairs.append((first.column, by[0].column))
     found = []
     for pair in list(dict.fromkeys(pairs))[: effects.MOST_DRAWN]:
-        with suppress(DataError), recording(hold=True):  # a note says what is held
+        with suppress(DataError), recording(hold=True):  # its heading says what is held
             found.append(modification(paper, *pair))
     return found
 

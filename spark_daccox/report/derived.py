@@ -25,22 +25,20 @@ class Modification:
     """A column's effect in each group."""
 
     paper: Paper
-    rows: pd.DataFrame  # also with `term`, `group`, `note`, `heading` and `level`
+    rows: pd.DataFrame  # also with `term`, `group`, `at`, `note`, `heading` and `level`
     by: str
-    held: list[str]  # what else the effects depend on, and at which value
 
     def to_frame(self) -> pd.DataFrame:
         rows = self.rows.set_index(["term", "group"]).rename_axis(["term", self.by])[_EFFECTS]
         return rows if self.rows["term"].nunique() > 1 else rows.droplevel(0)
 
     def to_save(self) -> pd.DataFrame:
-        return self.rows.assign(by=self.by)[["term", "by", "group", *_EFFECTS]].astype(object)
+        return self.rows.assign(by=self.by)[["term", "by", "group", "at", *_EFFECTS]].astype(object)
 
     @property
     def notes(self) -> list[str]:
-        held = [f"The effects are at {', '.join(self.held)}."] * bool(self.held)
         tested = "The P value for interaction is a Wald test that all groups have the same effect."
-        return [*self.paper.statement.notes(), tested, *held, *self.paper.on_rounding]
+        return [*self.paper.statement.notes(), tested, *self.paper.on_rounding]
 
     def _lines(self) -> pd.DataFrame:
         rows = self.rows

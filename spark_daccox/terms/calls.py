@@ -44,7 +44,7 @@ _INSTEAD = {
         "rollmean rollmeanr frollmean runMean": "Use moving(x, 0, 6).",
         "Lag shift lead": "Use lag(x, 1).",
         "weights": "Give the column in --weights.",
-        "subset": "Filter the table before the fit.",
+        "subset": "Filter the table with --where.",
         "rep": MATCHED,
         "Surv": "It belongs on the left of ~.",
         "c seq": "A list belongs in an argument such as knots, or in I(x %in% c(1, 2)).",

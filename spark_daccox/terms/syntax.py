@@ -55,10 +55,10 @@ _CONSTANTS = {"TRUE": 1.0, "FALSE": 0.0, "Inf": float("inf"), "NA": float("nan")
 _PLAIN_NAME = re.compile(r"([^\W\d]|\.(?!\d))[\w.]*")
 _SHOWN = 36  # characters on each side of a fault
 _SPELLING = "A column's name with spaces or signs in it goes in backticks."
-_ALONE = "Give the formula alone. For subset =, filter the table; for weights =, use --weights."
+_ALONE = "Give the formula alone: filter the table with --where, and weight it with --weights."
 _ON_SIGNS = {
     "$": "Name the column alone, without its table.",
-    "[": "Name columns alone, and filter the table before the fit.",
+    "[": "Name columns alone, and filter the table with --where.",
     "=": "To compare, write ==.",
     "~": f"A formula has one ~, with Surv() on its left. {_ALONE}",
     ",": _ALONE,

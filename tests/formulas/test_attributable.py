@@ -157,6 +157,7 @@ def test_a_study_s_config_and_the_command(table, tmp_path, monkeypatch, no_figur
     assert_allclose(saved[want.columns][:1], want)
     yes = table.query("z < 1 and arm == 'yes'")
     assert_allclose(saved[want.columns][2:], fit(yes, "x").attributable(yes, {"x": "pmin(x, 3)"}))
+    assert (tmp_path / "study/main-table2.docx").exists()
     page = (tmp_path / "study/report.html").read_text()
     for text in ("Events that a change would avoid", "P for interaction", "x with interactions"):
         assert text in page

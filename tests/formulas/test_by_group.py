@@ -80,7 +80,8 @@ def test_a_group_without_the_treatment_has_no_effect_of_it(table):
 
 def test_what_else_it_depends_on_is_said(table):
     with pytest.warns(DacCoxWarning, match="given at dual = 0"):
-        fit(table, "arm * (g + dual)").effects("arm", by="g")
+        found = fit(table, "arm * (g + dual)").effects_table("arm", by="g")
+    assert "by g, at dual = 0" in repr(found)
 
 
 @pytest.mark.parametrize(
