@@ -6,7 +6,6 @@ With competing events it is Fine and Gray's. See Austin and others (2020, 2022).
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -103,7 +102,7 @@ def _cox(table: RiskTable, people: Floats, terms: Floats) -> tuple[Floats, Float
     share = events[at] / n_steps[at]
     products = (terms[:, :, None] * terms[:, None]).reshape(-1, p * p) * table.weight[:, None]
     of_events, beta, best = (table.weight * event) @ x, np.zeros(p - 1), -np.inf
-    change: Any = 0.0
+    change = 0 * beta
     unknown = np.full(p, np.nan), np.full(terms.shape, np.nan)
 
     for _ in range(_ITERATIONS):

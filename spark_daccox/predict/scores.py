@@ -145,9 +145,8 @@ def _score_at(
     tolerance = Ties.of(False, typical, found.last_time - found.first_time).tolerance
     low, high = np.quantile(sample, [0.01, 0.99])
     unit = float(round_unit(max(high, 1e-6) / 60))
-    thresholds: Floats = np.round(
-        unit * np.arange(1.0, max(min(high / unit + 1, 1 / unit), 2), dtype=float), DIGITS
-    )
+    count = max(int(np.ceil(min(high / unit + 1, 1 / unit))), 2)
+    thresholds: Floats = np.array([round(unit * k, DIGITS) for k in range(1, count)])
     cuts = _cuts(sample, risks.n_subjects, thresholds)
     ends = time + tolerance, time + 10 * tolerance
     follow = risks.rows.flat_map(partial(_binned, k, cuts, *ends)).keep()
