@@ -101,8 +101,8 @@ def _cox(table: RiskTable, people: Floats, terms: Floats) -> tuple[Floats, Float
     gone = ((ranges(0 * n_steps, n_steps) + 0.5) / n_steps[at] - 0.5 / n_tied[at])[:, None]
     share = events[at] / n_steps[at]
     products = (terms[:, :, None] * terms[:, None]).reshape(-1, p * p) * table.weight[:, None]
-    of_events, beta, best = (table.weight * event) @ x, np.zeros(p - 1), -np.inf
-    change = 0 * beta
+    of_events, beta, change = (table.weight * event) @ x, np.zeros(p - 1), np.zeros(p - 1)
+    best = -np.inf
     unknown = np.full(p, np.nan), np.full(terms.shape, np.nan)
 
     for _ in range(_ITERATIONS):
@@ -120,7 +120,7 @@ def _cox(table: RiskTable, people: Floats, terms: Floats) -> tuple[Floats, Float
         information = np.tensordot(share, moments[:, 1:, 1:], 1) - (share * mean.T) @ mean
         if not np.linalg.det(information) > 0:
             return unknown
-        change, best = np.linalg.solve(information, of_events - share @ mean), loglik
+        change, best = np.linalg.solve(information, of_events - share @ mean), float(loglik)
         if np.abs(x @ change).max() < 1e-7:
             break
         beta = beta + change
