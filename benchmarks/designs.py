@@ -49,8 +49,8 @@ def _with_referents(daily: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
 
 
 def _timed(fit: Callable[[], Any]) -> Run:
-    times = []
-    for _ in range(5):
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < 6:
         begun, model = time.perf_counter(), fit()
         times.append(time.perf_counter() - begun)
     answer = model.summary()[["coef", "se"]].to_dict("list")
@@ -96,7 +96,7 @@ def crossover_cluster(bench: Bench) -> Run:
 
 
 def cross_basis(bench: Bench) -> Run:
-    rng, daily, n = np.random.default_rng(1), series(), bench.size(100_000)
+    rng, daily, n = np.random.default_rng(1), series(), bench.size(50_000)
     plain = {f"x{j}": rng.normal(size=len(daily)) for j in range(20)}
     days = np.ceil(rng.exponential(130, n))
     cohort = pd.DataFrame({"zip": rng.integers(AREAS, size=n), "time": days.clip(max=30)})
