@@ -30,17 +30,22 @@ from spark_daccox.terms.term import CrossColumn, Indicator, Level, Number, Summa
 
 
 class CaseBlocks(Blocks):
+    _at_zero: CoxStats | None = None  # the first pass, which the likelihood ratio needs again
+
     def total(self, function: Callable[[Any], T], name: str, n_bytes: float = 0) -> T:
         return self.dataset.total(function, name, n_bytes)
 
     def stats(
         self, beta: Floats, information: bool, time_weight: TimeWeight | None = None
     ) -> CoxStats:
+        if self._at_zero and not (information or beta.any()):
+            return self._at_zero
         self.n_passes += 1
         ask = partial(case_sums, beta=beta, information=information)
         found = self.total(ask, f"pass {self.n_passes}", 4 * information * len(beta) ** 2)
         if not found or found.n_rows != self.contents.n_rows:
             raise InputChanged()
+        self._at_zero = self._at_zero if beta.any() else found
         return found
 
 

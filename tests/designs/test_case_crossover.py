@@ -122,6 +122,15 @@ def test_the_value_of_least_risk_is_the_vertex_of_a_parabola():
     assert "temp = 12" in model.plot_effect("temp").axes[0].get_title("left")
 
 
+def test_a_cap_applies_to_each_lag_of_a_cross_basis_on_the_cases_own_days():
+    model = fit('crossbasis(pm, 1, list("lin"), list("integer"))')
+    excess, at = (DAILY["pm"] - 9).clip(lower=0).to_numpy(), ROWS.query("case == 1")
+    place = (220 * at["zip"] + at["day"]).to_numpy()
+    removed = np.c_[excess[place], excess[place - 1]] @ model.summary()["coef"].to_numpy()
+    got = model.attributable(CASES, {"pm": "pmin(pm, 9)"})["fraction"]
+    assert_allclose(got, 1 - np.exp(-removed).mean())
+
+
 def test_several_formulas_stand_side_by_side():
     models = fit({"same day": "pm", "day before": "lag(pm, 1)"})
     assert_allclose(models["day before"].loglik, fit("lag(pm, 1)").loglik)
