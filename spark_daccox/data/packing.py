@@ -324,7 +324,7 @@ def _audit(data: Prepared, row_counts: RowCounts) -> None:
     if row_counts.undefined:
         outside = counted(row_counts.undefined, noun="day")
         missing = Message(missing, " Among them, a function is undefined: ", outside, ".")
-    if any(column.expression.has_window for column in data.terms.derived.values()):
+    if data.terms.has_lags:
         missing = Message(missing, " A lag or a moving mean needs all its earlier days too.")
     is_most = 2 * row_counts.lost_days > row_counts.days or not row_counts.events
     if options.missing == "error" or is_most:
