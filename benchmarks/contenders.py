@@ -25,7 +25,7 @@ from spark_daccox.simulate import medicare
 Work = Callable[[], Run]
 # The rule for everyone, also in peers.R: the median of up to three runs, begun within 10 s.
 REPEATS, REPEAT_SECONDS = 3, 10
-MODULES = {"spark": "on_spark", "limit": "limits"}
+MODULES = {"penalties": "penalties", "spark": "on_spark", "limit": "limits"}
 
 
 @dataclass(frozen=True)

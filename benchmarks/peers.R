@@ -1,7 +1,7 @@
-# The peers in R. Usage: Rscript peers.R coxph|glmnet|dac|finegray|crr FOLDER
+# The peers in R. Usage: Rscript peers.R coxph|glmnet|cv|dac|finegray|crr FOLDER
 suppressMessages(library(survival))
 args <- commandArgs(trailingOnly = TRUE)
-if (args[1] %in% c("glmnet", "dac")) suppressMessages(library(glmnet))
+if (args[1] %in% c("glmnet", "cv", "dac")) suppressMessages(library(glmnet))
 
 input <- file(file.path(args[2], "matrix.bin"), "rb")
 shape <- readBin(input, "double", 3)
@@ -35,6 +35,8 @@ fit_glmnet <- function() {
   path <- glmnet(x, y, family = "cox", penalty.factor = 1 / abs(beta), standardize = FALSE)
   list(coef = beta, selected = path$df[which.min(deviance(path) + log_events * path$df)])
 }
+
+fit_cv <- function() list(coef = as.numeric(coef(cv.glmnet(x, y, family = "cox"), s = "lambda.min")))
 
 # The paper's algorithm as it ran it: subsets of 10,000, a warm start, and two updates.
 fit_dac <- function() {

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from benchmarks import designs, scoring, studies, submitted
+from benchmarks import designs, penalties, scoring, studies, submitted
 from benchmarks.bench import AGREE, OURS, Bench, Data, Run, agreement, check, lead, ratio
 
 PEERS = {
@@ -189,6 +189,8 @@ DEFAULT: dict[str, Callable[[Bench], Run]] = {
     "cohort": studies.cohort,
     "case-crossover": designs.crossover,
     "cross-basis": designs.cross_basis,
+    "lasso": penalties.lasso,
+    "many-codes": penalties.many_codes,
 }
 ON_REQUEST: dict[str, Callable[[Bench], Run]] = {
     "after-spark": partial(after_the_fit, on_spark=True),
@@ -197,5 +199,7 @@ ON_REQUEST: dict[str, Callable[[Bench], Run]] = {
     "full-size": submitted.full_size,
     "full-size-daily": submitted.full_size_daily,
     "case-crossover-cluster": designs.crossover_cluster,
+    "full-size-ridge": penalties.ridge,
+    "deviance": penalties.deviance,
     "ten-times": submitted.ten_times,
 }

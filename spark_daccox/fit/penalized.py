@@ -107,6 +107,7 @@ def _problem(
             "cross-validation. Give --strength, which sets the penalty."
         )
     is_free, none = plan.unpenalized | plan.exposure, np.zeros(p, bool)
+    plenty = limits.PLENTIFUL_EVENTS * (10 if options.cluster else 1)  # their folds are less alike
     return Problem(
         l1_ratio={"ridge": 0.0, "lasso": 1.0}.get(options.penalty or "", options.l1_ratio),
         strength=options.strength,
@@ -119,6 +120,7 @@ def _problem(
         is_infinite=(ranges.separated != 0) | (full.infinite if full else none),
         is_left_out=is_free & (full.full.aliased if full else none),
         has_matrix=full is not None or p**2 * 16 <= limits.FOLD_CELLS,
+        is_plentiful=subsets.bic_events >= plenty * p,
         row_shares=row_shares,
         event_shares=event_shares,
     )

@@ -40,6 +40,7 @@ class Problem:
     is_infinite: Bools  # if it had no penalty
     is_left_out: Bools
     has_matrix: bool  # whether the information may be formed
+    is_plentiful: bool  # events are so many that each fold's information is a share of the whole
     # What is left to fit on, without no fold and then without each: shares of rows and of events.
     row_shares: Floats
     event_shares: Floats
@@ -60,11 +61,6 @@ class Problem:
         p = len(self.scale)
         has_room = len(self.row_shares) * p**2 <= limits.FOLD_CELLS or self.is_plentiful
         return not (self.has_matrix and has_room and self.n_events >= limits.QUADRATIC_EVENTS * p)
-
-    @property
-    def is_plentiful(self) -> bool:
-        """With so many events, each fold's information is a share of the whole."""
-        return self.n_events >= limits.PLENTIFUL_EVENTS * len(self.scale)
 
 
 @dataclass(frozen=True, eq=False)
