@@ -19,6 +19,7 @@ from spark_daccox.fit.folds import FoldPasses, Folds, Masks
 from spark_daccox.method import elastic_net
 from spark_daccox.method.elastic_net import Problem, Shrunk
 from spark_daccox.method.factor import inverse
+from spark_daccox.method.newton import Diverged
 from spark_daccox.method.problem import DacFit, Plan, Subsets
 from spark_daccox.terms.formula import MOST_TERMS
 
@@ -57,6 +58,8 @@ def penalized(packed: Packed, subsets: Subsets, plan: Plan, full: DacFit | None)
     )
     if blocks.contents.n_blocks == 1 and not blocks.shared_times and packed.prefers_few_passes:
         (shrunk,) = blocks.total(partial(_on_its_worker, passes, problem, start), "the penalty")
+        if isinstance(shrunk, Diverged):
+            raise shrunk
     else:
         n_bytes = 8 * len(problem.row_shares) * len(start) * (1 if problem.is_exact else len(start))
 
@@ -82,9 +85,12 @@ def penalized(packed: Packed, subsets: Subsets, plan: Plan, full: DacFit | None)
 
 def _on_its_worker(
     passes: Callable[..., FoldPasses], problem: Problem, start: Floats, block: Block
-) -> list[Shrunk]:
+) -> list[Shrunk | Diverged]:
     """A lone block needs no trip to the driver between passes."""
-    return [elastic_net.fit(passes(lambda function: function(block), None), problem, start)]
+    try:
+        return [elastic_net.fit(passes(lambda function: function(block), None), problem, start)]
+    except Diverged as failure:
+        return [failure]
 
 
 def _problem(

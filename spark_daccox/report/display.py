@@ -12,7 +12,7 @@ from spark_daccox.fit import units
 from spark_daccox.fit.result import Result
 from spark_daccox.phrases import listed, plural
 from spark_daccox.report import formats, lines, small_counts
-from spark_daccox.report.statement import facts_of, shrinking
+from spark_daccox.report.statement import facts_of, on_shrinking
 from spark_daccox.terms.term import Level
 
 
@@ -56,8 +56,7 @@ def _heading(result: Result) -> list[str]:
         "No penalty." if len(table) else f"A baseline alone, at the offset {options.offset}."
     )
     if options.shrinks:
-        kept = f"{table['selected'].sum():,} of {plural(len(table), 'term')}"
-        selection = f"The {shrinking(facts)} kept {kept} for prediction."
+        selection = f"{on_shrinking(facts, table['selected'], 'term')} for prediction."
     elif options.penalty != "none":
         selection = (
             f"The adaptive LASSO kept {table['selected'].sum():,} of {plural(len(table), 'term')}"

@@ -28,7 +28,7 @@ from spark_daccox.terms.term import Code
 MOST_DECIMALS = 4
 LISTED = 100  # codes, of a model that has more than MOST_TERMS terms
 ON_LISTING = (
-    f"Only the {LISTED} codes that move predictions most are listed. The summary and "
+    f"At most {LISTED} codes are listed: those that move predictions most. The summary and "
     "coefficients.csv have them all."
 )
 _DEFAULTS = {

@@ -73,6 +73,8 @@ def path(
 def _coefficients(path: pd.DataFrame, knots: pd.DataFrame, at: Floats) -> tuple[pd.Index, Floats]:
     """Terms, and their coefficients (a row for each penalty). The path is linear between knots."""
     penalties = np.nan_to_num(knots["lambda"].to_numpy(float))
+    if "deviance" in path:  # whose knots are points on smooth curves
+        at, penalties = np.log(at), np.log(penalties)
     position = np.interp(-at, -penalties, np.arange(len(knots)))
     before, after = np.floor(position).astype(int), np.ceil(position).astype(int)
     needed = np.union1d(before, after)

@@ -48,13 +48,18 @@ def facts_of(shown: Result) -> dict[str, Any]:
     return facts
 
 
-def shrinking(facts: Mapping[str, Any]) -> str:
+def _shrinking(facts: Mapping[str, Any]) -> str:
     """Such as "ridge penalty (λ = 0.02, by 10-fold cross-validation)"."""
     options, folds = facts["options"], facts.get("folds")
     name = {"ridge": "ridge", "lasso": "LASSO"}.get(options["penalty"], "elastic net")
     share = f"L1 ratio {options['l1_ratio']:g}, " * (name == "elastic net")
     tuning = f", by {folds}-fold cross-validation" if folds else ""
     return f"{name} penalty ({share}λ = {facts['strength']:g}{tuning})"
+
+
+def on_shrinking(facts: Mapping[str, Any], selected: pd.Series, noun: str) -> str:
+    did = "shrank" if facts["options"]["penalty"] == "ridge" else f"kept {selected.sum():,} of"
+    return f"The {_shrinking(facts)} {did} {plural(len(selected), noun)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,7 +214,7 @@ class Statement:
         value, competing = option("event_value"), option("competing")
         penalty = "Adaptive LASSO, chosen by BIC" + "; refitted" * bool(option("refit"))
         if facts["strength"]:
-            penalty = shrinking(facts)[0].upper() + shrinking(facts)[1:]
+            penalty = _shrinking(facts)[0].upper() + _shrinking(facts)[1:]
         passes = f"{facts['passes']} pass{'' if facts['passes'] == 1 else 'es'}"
         rows = [
             ("Model", self.kind[0].upper() + self.kind[1:]),
@@ -267,8 +272,7 @@ class Statement:
             f"{n_kept:,} of {plural(len(found), 'covariate term')}"
         )
         if self.facts["strength"]:
-            kept = f"{found['selected'].sum():,} of {plural(len(found), 'covariate term')}"
-            text = f"The {shrinking(self.facts)} kept {kept}"
+            text = on_shrinking(self.facts, found["selected"], "covariate term")
         if self.facts["lacks_full_fit"]:
             return f"{text}. {self.facts['lacks_full_fit']}"
         if not self.is_textbook:

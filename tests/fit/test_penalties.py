@@ -252,7 +252,7 @@ def test_a_wide_model_is_shown_in_part_and_saved_whole(tmp_path, no_figures):
     model = cox(covariates="sex", codes="dx", min_prevalence=0, strength=0.01).fit(table)
     for text in repr(model), str(model.table()):
         assert text.count("\n") < 130
-        assert "Only the 100 codes" in " ".join(text.split())
+        assert "At most 100 codes" in " ".join(text.split())
         assert "no intervals" in " ".join(text.split())
     model.save(tmp_path / "model")
     assert len(pd.read_csv(tmp_path / "model/coefficients.csv")) == len(model.summary()) > 4096
