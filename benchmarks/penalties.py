@@ -104,8 +104,6 @@ def deviance(bench: Bench) -> Run:
             if k != "truth"
         }
         for penalty in ALPHAS:
-            shares = [own[penalty] / own[f"cv.glmnet's {penalty}"] for own in gains]
-            figures[f"{kind}: {penalty}, least share of cv.glmnet's"] = min(shares)
             share = total[penalty] / total[f"cv.glmnet's {penalty}"]
             checks.append(check(f"{kind}: {penalty}'s gain over cv.glmnet's", share, ">=", 0.97))
     return {"title": "The gain in test deviance", "figures": figures, "checks": checks}
