@@ -280,6 +280,7 @@ def test_every_param_is_set_saved_and_loaded(spark, tmp_path):
     values |= {"unpenalized": ["x"], "refit": True, "level": 0.9, "robust": True, "per": {"x": 2}}
     values |= {"labels": "l.csv", "hideSmallCounts": True, "staging": "here", "exposure": ["y"]}
     values |= {"inference": "textbook", "survivalTimes": [7.0]}
+    values |= {"strength": 0.1, "l1Ratio": 0.3, "folds": 5}
     assert set(values) == names
     assert (cox.getSeed(), cox.getTies(), cox.getLabelCol()) == (0, "efron", "label")
 

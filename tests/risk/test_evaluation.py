@@ -202,6 +202,10 @@ def test_rows_cut_into_intervals_have_the_same_concordance_of_risk():
     assert_allclose(got, competing(frame).evaluate(frame, times=[9]).risk_concordance)
 
 
+def first_concordance(judged):
+    return next(line for line in repr(judged).splitlines() if "oncordance" in line and ": " in line)
+
+
 def test_the_incidence_leads_where_it_ranks_against_the_hazard(tmp_path):
     """x raises the event's hazard a little and that of death a lot, so it lowers the incidence."""
     rng = np.random.default_rng(0)
@@ -218,7 +222,9 @@ def test_the_incidence_leads_where_it_ranks_against_the_hazard(tmp_path):
     assert_allclose(judged.risk_concordance.concordance, want, atol=1e-5)
     judged.save(tmp_path / "judged")
     page = (tmp_path / "judged" / "report.html").read_text(encoding="utf-8")
-    assert repr(judged).startswith(f"Concordance of the predicted incidence by time 15: {want:.4f}")
+    assert first_concordance(judged).startswith(
+        f"Concordance of the predicted incidence by time 15: {want:.4f}"
+    )
     assert f"Cause-specific concordance: {judged.concordance:.4f}" in repr(judged)
     assert page.index("predicted incidence by time 15") < page.index("Cause-specific concordance")
 
@@ -226,7 +232,7 @@ def test_the_incidence_leads_where_it_ranks_against_the_hazard(tmp_path):
 def test_a_concordance_says_when_it_is_within_strata():
     frame = patients()
     assert "Concordance within strata: " in repr(fit(frame, strata="site").evaluate(frame))
-    assert repr(fit(frame).evaluate(frame)).startswith("Concordance: ")
+    assert first_concordance(fit(frame).evaluate(frame)).startswith("Concordance: ")
 
 
 @pytest.mark.spark

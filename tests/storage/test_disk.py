@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from spark_daccox import DacCox
+from spark_daccox import DacCoxModel
 from spark_daccox.cli import main
 from spark_daccox.errors import DataError
 from spark_daccox.io import storage
@@ -245,16 +245,16 @@ def test_a_failing_disk_is_not_the_users_mistake(out, monkeypatch, step, reason)
 @pytest.mark.parametrize(("reason", "status"), [(errno.ENOSPC, 1), (errno.EACCES, 2)])
 def test_a_fit_that_cannot_be_saved_is_printed(tmp_path, monkeypatch, capsys, reason, status):
     (tmp_path / "rows.csv").write_text("time,event,x\n1,1,1\n2,1,0\n3,0,1\n")
-    fit = DacCox.fit
+    made = DacCoxModel.__init__
 
     def failing(*_, **__):
         raise OSError(reason, os.strerror(reason))
 
     def fit_then_lose_the_disk(*given):
         monkeypatch.setattr(os, "makedirs", failing)
-        return fit(*given)
+        made(*given)
 
-    monkeypatch.setattr(DacCox, "fit", fit_then_lose_the_disk)
+    monkeypatch.setattr(DacCoxModel, "__init__", fit_then_lose_the_disk)
     monkeypatch.chdir(tmp_path)
     flags = "--input rows.csv --time time --event event --covariates x --penalty none --output fit"
     assert main(["fit", *flags.split()]) == status
