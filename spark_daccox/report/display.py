@@ -92,7 +92,8 @@ def _on_selection(result: Result) -> list[str]:
         return ["The numbers are of the full model. Predictions use its penalized coefficients."]
     if options.inference != "textbook":
         return [
-            "The numbers are of the full model. Predictions use the terms that the penalty kept."
+            "The numbers are of the full model. Predictions use the terms that the penalty kept.",
+            worded("To predict from every term, give --penalty none."),
         ]
     notes, dropped = [], (~table["selected"] & (table["note"] != "aliased")).to_numpy()
     if options.exposure:
