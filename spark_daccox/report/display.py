@@ -93,7 +93,7 @@ def _on_selection(result: Result) -> list[str]:
     if options.inference != "textbook":
         return [
             "The numbers are of the full model. Predictions use the terms that the penalty kept.",
-            worded("To predict from every term, give --penalty none."),
+            "To predict from every term, set the penalty to none.",
         ]
     notes, dropped = [], (~table["selected"] & (table["note"] != "aliased")).to_numpy()
     if options.exposure:
