@@ -67,6 +67,20 @@ class TimeSums:
         )
         return Hazards(sums, weight * time_weight(shared_times.time) if time_weight else weight)
 
+    def exchange(
+        self, shared_times: SharedTimes, efron: bool, time_weight: TimeWeight | None = None
+    ) -> tuple[Exchange, Hazards]:
+        """What the blocks are told, and those hazards. Only a time range needs the terms' sums."""
+        points = self.hazards(shared_times, efron, time_weight)
+        at_risk = self.at_risk if shared_times.is_range.any() else self.at_risk[:, :1]
+        return Exchange(self.shift, at_risk, points.hazard, points.tied_part), points
+
+
+def with_points(stats: CoxStats, points: Hazards) -> CoxStats:
+    """The blocks' sums, with the driver's part for the shared points."""
+    matrix = stats.information - points.outer() if stats.information.size else stats.information
+    return replace(stats, loglik=stats.loglik + points.loglik, information=matrix)
+
 
 @quietly
 def time_sums(block: Block, beta: Floats, moments: bool) -> TimeSums:
@@ -128,9 +142,7 @@ class Sharing:
     ) -> tuple[Exchange, Hazards]:
         """The sums over all blocks, and the hazards at the points."""
         got: TimeSums = self.total(partial(time_sums, beta=beta, moments=moments))
-        points = got.hazards(self.shared_times, self.efron, time_weight)
-        at_risk = got.at_risk if self.shared_times.is_range.any() else got.at_risk[:, :1]
-        return Exchange(got.shift, at_risk, points.hazard, points.tied_part), points
+        return got.exchange(self.shared_times, self.efron, time_weight)
 
     @quietly
     def exchange(
@@ -159,9 +171,7 @@ class Sharing:
     ) -> CoxStats:
         exchange, points = self.exchange(beta, information, time_weight)
         ask = partial(row_sums, beta=beta, information=information, time_weight=time_weight)
-        stats: CoxStats = self.total(partial(ask, exchange=exchange))
-        matrix = stats.information - points.outer() if information else stats.information
-        return replace(stats, loglik=stats.loglik + points.loglik, information=matrix)
+        return with_points(self.total(partial(ask, exchange=exchange)), points)
 
     @quietly
     def score(self, beta: Floats, event_sums: Floats) -> tuple[float, Floats]:

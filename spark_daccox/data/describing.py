@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from spark_daccox.arrays import Floats, quietly
-from spark_daccox.cox.block import Block
 from spark_daccox.cox.description import Groups, Headcount, Kinds, People, Tallies, people
 from spark_daccox.data import groups
 from spark_daccox.data.blocks import Blocks
@@ -157,16 +156,7 @@ def _may_be_parted(data: Prepared, blocks: Blocks, tallies: Tallies) -> bool:
 
 def _heads_across_blocks(data: Prepared, blocks: Blocks, kinds: Kinds) -> Headcount:
     n_bytes = data.subjects.n_subjects * data.design_spec.row_bytes
-    n_groups = groups.count_for_bytes(n_bytes)
-    pieces = blocks.dataset.flat_map(partial(_by_subject, kinds, n_groups))
-    whole = pieces.regroup(_joined, n_groups, n_bytes)
+    parts = blocks.dataset.map(partial(people, kinds=kinds))
+    n_subjects = data.subjects.n_subjects
+    whole = groups.together(parts, attrgetter("subject"), People.joined, n_subjects, n_bytes)
     return whole.total(partial(People.counted, kinds=kinds), "counting subjects")
-
-
-def _by_subject(kinds: Kinds, n_groups: int, block: Block) -> Iterator[tuple[int, People]]:
-    found = people(block, kinds)
-    return ((key, found.take(at)) for key, at in groups.split(found.subject, n_groups))
-
-
-def _joined(_: int, parts: list[People]) -> list[People]:
-    return [People.joined(parts)]

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,7 @@ from scipy import sparse
 from spark_daccox import limits
 from spark_daccox.arrays import Floats, Hashes, Ints, split_by
 from spark_daccox.data.hashing import bucket, mix
-from spark_daccox.engines.base import Dataset
+from spark_daccox.engines.base import Dataset, U
 
 _ROWS = 500_000  # of follow-up, without covariates
 _SALT = -7  # these groups must not follow the subsets
@@ -35,6 +36,22 @@ def group_of(hashes: Hashes, n_groups: int) -> Ints:
 def split(hashes: Hashes, n_groups: int) -> Iterator[tuple[int, Ints]]:
     """Each group, and the rows that go to it."""
     return split_by(group_of(hashes, n_groups))
+
+
+def together(
+    items: Dataset[Any],
+    labels: Callable[[Any], Hashes],
+    join: Callable[[list[Any]], U],
+    n_rows: int,
+    n_bytes: float,
+    likely_share: float = 1.0,
+) -> Dataset[U]:
+    """`join(parts)`, where rows with the same label are in the same call. An item has `take`."""
+    count = max(count_for_rows(n_rows), count_for_bytes(n_bytes))
+    parts = items.flat_map(
+        lambda item: ((key, item.take(at)) for key, at in split(labels(item), count))
+    )
+    return parts.regroup(lambda _, some: [join(some)], count, n_bytes, likely_share=likely_share)
 
 
 def add_alike(hashes: Hashes, values: Floats) -> tuple[Hashes, Floats]:

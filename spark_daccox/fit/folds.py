@@ -15,7 +15,7 @@ from spark_daccox.cox.block import Block
 from spark_daccox.cox.hazards import Exchange
 from spark_daccox.cox.likelihood import CoxStats, row_sums
 from spark_daccox.cox.rows import FollowUp
-from spark_daccox.cox.sharing import Total, range_totals, time_sums
+from spark_daccox.cox.sharing import Total, range_totals, time_sums, with_points
 from spark_daccox.cox.times import SharedTimes
 from spark_daccox.data.describing import frequency
 from spark_daccox.data.hashing import bucket, mix
@@ -120,24 +120,12 @@ class FoldPasses:
         if shared is None:
             return each(by_row)
         tables = each(partial(time_sums, moments=information))
-        points = [table.hazards(shared, self.efron) for table in tables]
-        width = None if shared.is_range.any() else 1
-        exchanges = [
-            Exchange(table.shift, table.at_risk[:, :width], own.hazard, own.tied_part)
-            for table, own in zip(tables, points, strict=True)
-        ]
+        exchanges, points = zip(*(one.exchange(shared, self.efron) for one in tables), strict=True)
         if shared.is_range.any():
             in_ranges = partial(range_totals, time_weight=None, residuals=False, spans=None)
             pairs = zip(exchanges, each(in_ranges, exchanges), strict=True)
-            exchanges = [replace(own, hazard=own.hazard + more[:, 0]) for own, more in pairs]
-        return [
-            replace(
-                stats,
-                loglik=stats.loglik + own.loglik,
-                information=stats.information - (own.outer() if information else 0),
-            )
-            for stats, own in zip(each(by_row, exchanges), points, strict=True)
-        ]
+            exchanges = tuple(replace(own, hazard=own.hazard + more[:, 0]) for own, more in pairs)
+        return list(map(with_points, each(by_row, exchanges), points))
 
 
 def _each(

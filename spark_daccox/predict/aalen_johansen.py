@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from spark_daccox.arrays import Floats, Hashes, find, quietly, run_starts
 from spark_daccox.cox.rows import FollowUp
+from spark_daccox.data.groups import together
 from spark_daccox.data.life_table import COMPETING, EVENTS, WEIGHTED, LifeTable, running_sum
 from spark_daccox.engines.base import Dataset
 from spark_daccox.method.intervals import margin
-from spark_daccox.predict.scorer import together
 
 _PAIRS = np.triu_indices(3)
 

@@ -13,6 +13,7 @@ from scipy import special
 from spark_daccox.arrays import Bools, Floats, Ints, offsets, quietly, split_by
 from spark_daccox.cox.curves import VARIANCE
 from spark_daccox.cox.rows import FollowUp, Rows
+from spark_daccox.data.groups import together
 from spark_daccox.data.life_table import LifeTable, life_table
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.engines.base import Dataset
@@ -23,7 +24,7 @@ from spark_daccox.predict import concordance
 from spark_daccox.predict.aalen_johansen import AalenJohansen, risk_limits
 from spark_daccox.predict.forecast import Forecast
 from spark_daccox.predict.risks import drawn
-from spark_daccox.predict.scorer import ScoredRows, by_subject, together
+from spark_daccox.predict.scorer import ScoredRows, by_subject
 from spark_daccox.predict.scores import DECILES
 
 _GROUPS = np.arange(10, dtype=np.uint64)

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from spark_daccox.cox.curves import TIED_PART
+from spark_daccox.data.groups import together
 from spark_daccox.data.prepared import ties_of
 from spark_daccox.data.reading import Input
 from spark_daccox.data.roles import Roles
@@ -32,7 +33,6 @@ from spark_daccox.phrases import Count, Message, counted, plural
 from spark_daccox.predict.forecast import Forecast
 from spark_daccox.predict.inputs import Scored, check_baseline, read_for, require_baseline
 from spark_daccox.predict.predictor import INCIDENCE, NOTES, SURVIVAL, Predictor
-from spark_daccox.predict.scorer import together
 
 
 @dataclass(frozen=True, eq=False)

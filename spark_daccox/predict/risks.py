@@ -13,11 +13,12 @@ import pyarrow as pa
 from spark_daccox.arrays import offsets
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.exposures import Lookup
+from spark_daccox.data.groups import together
 from spark_daccox.data.profile import Profile
 from spark_daccox.engines.base import Dataset
 from spark_daccox.predict.forecast import Forecast
 from spark_daccox.predict.inputs import Scored
-from spark_daccox.predict.scorer import ScoredRows, Scorer, by_subject, together
+from spark_daccox.predict.scorer import ScoredRows, Scorer, by_subject
 from spark_daccox.terms.columns import TextColumn
 
 DIGITS = 10  # equal subjects must tie, whatever the order in which their sums were added

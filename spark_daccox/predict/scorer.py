@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -185,28 +185,9 @@ def spread(chunk: Chunk, n_rows: int, values: np.ndarray | None, fill: float = 0
     return whole
 
 
-U = TypeVar("U")
-
-
-def together(
-    items: Dataset[Any],
-    labels: Callable[[Any], Hashes],
-    join: Callable[[list[Any]], U],
-    n_rows: int,
-    n_bytes: float,
-    likely_share: float = 1.0,
-) -> Dataset[U]:
-    """`join(parts)`, where rows with the same label are in the same call. An item has `take`."""
-    count = max(groups.count_for_rows(n_rows), groups.count_for_bytes(n_bytes))
-    parts = items.flat_map(
-        lambda item: ((key, item.take(at)) for key, at in groups.split(labels(item), count))
-    )
-    return parts.regroup(lambda _, some: [join(some)], count, n_bytes, likely_share=likely_share)
-
-
 def cluster_sums(values: Dataset[pd.DataFrame], n_rows: int, width: int) -> Dataset[Floats]:
     """From frames whose index is the cluster, matrices with a row for each whole cluster."""
-    return together(
+    return groups.together(
         values,
         lambda frame: frame.index.to_numpy(),
         lambda frames: pd.concat(frames).groupby(level=0).sum().to_numpy(),
