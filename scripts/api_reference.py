@@ -31,25 +31,13 @@ INTRODUCTION = """\
 <!-- scripts/api_reference.py writes this page from the docstrings. Change those, and run it. -->
 
 Import `build_cohort` and `plot_attrition` from `spark_daccox.claims`, and the rest from
-`spark_daccox`. The classes of results need no import.
-A keyword is explained where it first appears. In a signature, `...` stands for the keywords of
-`DacCox` from `engine` to `threads`.
+`spark_daccox`. `help()` and your editor also show types and examples.
 
-| Type | Takes |
-|---|---|
-| `TableLike` | A Spark or pandas DataFrame, an Arrow table or a path |
-| `Names` | A list of names, or one string with commas |
-| `PathLike` | A string or a `pathlib.Path` |
-
-The examples begin with these lines:
-
-```pycon
->>> import pandas as pd
->>> from spark_daccox import DacCox
->>> table = pd.DataFrame({"days": range(100), "died": 1, "ill": [1, 1, 0] * 20 + [0] * 40})
-```
+A table is a Spark or pandas DataFrame, an Arrow table or a path. A keyword is explained where it
+first appears. In a signature, `|` joins the choices with the default first, and `...` stands for
+the keywords of `DacCox` from `engine` to `threads`.
 """
-RUN_KEYWORDS = re.compile(r"^    engine: .*?^    threads: .*?$", re.DOTALL | re.MULTILINE)
+RUN_KEYWORDS = re.compile(r"engine=.*threads=None")
 
 
 def page() -> str:
@@ -67,16 +55,15 @@ def page() -> str:
     parts += ["## plot_attrition", signature("plot_attrition", plot_attrition)]
     parts += [prose(plot_attrition)]
     errors = (DataError, ConvergenceError, DacCoxWarning)
-    rows = [(error.__name__, error.__bases__[0].__name__, prose(error)) for error in errors]
-    parts += ["## Errors and warnings", table("Class | Is a | Meaning", rows)]
+    rows = [described(e.__name__, e.__bases__[0].__name__, prose(e)) for e in errors]
+    parts += ["## Errors and warnings", "\n".join(rows)]
     return without_repeats("\n\n".join(part.strip() for part in parts)) + "\n"
 
 
 def without_repeats(text: str) -> str:
-    """Each docstring stands alone, but the page needs a keyword or the examples' set-up once."""
-    shown = {line for line in INTRODUCTION.splitlines() if line.startswith(">>>")}
-    lines = INTRODUCTION.splitlines()
-    for line in text.splitlines()[len(lines) :]:
+    """Each docstring stands alone, but the page explains a keyword once."""
+    shown, lines = set(), []
+    for line in text.splitlines():
         if line not in shown:
             lines.append(line)
         if line.startswith("- `"):
@@ -88,8 +75,7 @@ def class_section(cls: type) -> Iterator[str]:
     yield from (f"## {cls.__name__}", prose(cls))
     if cls is DacCox:  # users make no other
         yield from (signature("DacCox", cls.__init__), prose(cls.__init__))
-    if rows := list(attributes(cls)):
-        yield table("Attribute | Type | Meaning", rows)
+    yield "\n".join(described(*attribute) for attribute in attributes(cls))
     for name in vars(cls):
         if not name.startswith("_") and callable(method := getattr(cls, name)):
             yield from (f"### {cls.__name__}.{name}", signature(name, method), prose(method))
@@ -107,26 +93,43 @@ def attributes(cls: type) -> Iterator[tuple[str, str, str]]:
 
 
 def signature(name: str, function: Callable[..., object]) -> str:
-    """As the source has it, less `self`, and the `**unknown` that only serves to refuse."""
-    source = textwrap.dedent(inspect.getsource(function))
-    text = re.search(r"^def \w+(\(.*?\) -> .*?):$", source, re.DOTALL | re.MULTILINE)[1]
-    text = re.sub(r"\n +(self|\*\*unknown: NoReturn),|(?<=\()(self|cls)(, )?", "", text)
-    if name != "DacCox":
-        text = RUN_KEYWORDS.sub("    ...", text)
-    return f"```text\n{name}{text.removesuffix(' -> None')}\n```"
+    """The names, defaults and choices, less `self` and the `**unknown` that only refuses."""
+    (node,) = ast.parse(textwrap.dedent(inspect.getsource(function))).body
+    given = node.args
+    defaults = [None] * (len(given.args) - len(given.defaults)) + given.defaults
+    parts = [*map(parameter, given.args, defaults)]
+    if given.kwonlyargs:
+        parts += ["*", *map(parameter, given.kwonlyargs, given.kw_defaults)]
+    if given.kwarg and given.kwarg.arg != "unknown":
+        parts.append(f"**{given.kwarg.arg}")
+    text = f"{name}({', '.join(part for part in parts if part not in ('self', 'cls'))})"
+    text = text if name == "DacCox" else RUN_KEYWORDS.sub("...", text)
+    text = f"{text} -> {ast.unparse(node.returns)}".removesuffix(" -> None").replace("'", '"')
+    if len(text) < 100:
+        return f"`{text}`"
+    lines = textwrap.fill(
+        text, 100, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
+    )
+    return f"```text\n{lines}\n```"
+
+
+def parameter(given: ast.arg, default: ast.expr | None) -> str:
+    if default is None:
+        return given.arg
+    listed = re.search(r"Literal\[(.*?)\]", ast.unparse(given.annotation))
+    choices = [ast.unparse(default), *(listed[1].split(", ") if listed else ())]
+    return f"{given.arg}={'|'.join(dict.fromkeys(choices))}"
 
 
 def prose(documented: object) -> str:
+    """A docstring without its examples."""
     paragraphs = inspect.getdoc(documented).split("\n\n")
-    return "\n\n".join(f"```pycon\n{p}\n```" if p.startswith(">>>") else p for p in paragraphs)
+    text = "\n\n".join(p for p in paragraphs if not p.startswith(">>>"))
+    return re.sub(r" Here [^.]*:$", "", text, flags=re.MULTILINE)  # which leads to one
 
 
-def table(heading: str, rows: list[tuple[str, str, str]]) -> str:
-    lines = [f"| {heading} |", "|---|---|---|"]
-    for name, kind, meaning in rows:
-        kind = kind.replace("|", r"\|")
-        lines.append(f"| `{name}` | `{kind}` | {meaning} |")
-    return "\n".join(lines)
+def described(name: str, kind: str, meaning: str) -> str:
+    return f"- `{name}` (`{kind}`): {' '.join(meaning.split())}"
 
 
 if __name__ == "__main__":
