@@ -160,12 +160,12 @@ def _few_clusters(block: Block) -> Iterator[tuple[Hashes, Matrix]]:
         yield clusters[first : first + step], member[first : first + step]
 
 
-def _means(outcome: Outcome, terms: Floats) -> Floats:
+def spell_means(outcome: Outcome, terms: Floats) -> Floats:
     """Those that a spell's residual draws on: over its time at risk, and at its event."""
     return np.concatenate([outcome.risk_sets.accumulate(terms[0]), terms[1], terms[2]])
 
 
-def _span_means(risks: Risks, hazard: Floats, tied_part: Floats, spans: Spans) -> Matrix:
+def span_means(risks: Risks, hazard: Floats, tied_part: Floats, spans: Spans) -> Matrix:
     """A span is as a term that is 0 for everyone, and whose mean is -1 within it.
 
     Strata share their columns until the end, so the work does not grow with their number.
@@ -178,7 +178,7 @@ def _span_means(risks: Risks, hazard: Floats, tied_part: Floats, spans: Spans) -
         here, there = exchange.in_band(grid, risks.shift)
         is_range = exchange.by_span[there].any(axis=1)
         terms[0, here[is_range]] = -exchange.by_span[there[is_range]]
-    means, of_group = _means(outcome, terms), np.zeros(sets.n_groups, np.uint64)
+    means, of_group = spell_means(outcome, terms), np.zeros(sets.n_groups, np.uint64)
     of_group[sets.group] = outcome.per_spell(outcome.follow.strata())
     means[np.flatnonzero(np.bincount(sets.group, minlength=sets.n_groups) == 0)] = 0  # no stratum
     return spans.spread(means, np.r_[of_group, strata, strata])
@@ -205,10 +205,10 @@ class _Residuals:
         self.weighted = self.expected * outcome.per_spell(outcome.follow.weights())
         self.martingale = -self.expected
         self.martingale[outcome.deaths] += observed
-        self.means = _means(outcome, terms)
+        self.means = spell_means(outcome, terms)
         self.span_means = sparse.csr_matrix((len(self.means), 0))
         if spans is not None:
-            self.span_means = _span_means(risks, hazards.hazard, hazards.tied_part, spans)
+            self.span_means = span_means(risks, hazards.hazard, hazards.tied_part, spans)
         spells, deaths, shape = np.arange(n), outcome.deaths, (n, len(self.means))
         tied_part = outcome.risk_sets.n_groups + outcome.death_time
         cells = np.r_[spells, deaths], np.r_[outcome.risk_sets.group, tied_part]

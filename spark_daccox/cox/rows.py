@@ -67,6 +67,7 @@ class FollowUp:
     cluster: Hashes | None = None
     competing: Bools | None = None  # the rows that end in a competing event
     censoring: Hashes | None = None  # the groups that have a censoring curve each
+    group: Ints | None = None  # the place of each row's group, among those of a frailty
     is_copy: Bools | None = None  # of a row that is counted in another block
     # Until the rows are packed:
     block: Ints | None = None
@@ -95,6 +96,11 @@ class FollowUp:
         """The other rows are censored."""
         competing = None if self.competing is None else self.competing & kept
         return replace(self, event=self.event & kept, competing=competing)
+
+    def with_effects(self, effects: Floats) -> FollowUp:
+        """Each row's offset gains its group's effect."""
+        own = effects[self.group]
+        return replace(self, offset=own if self.offset is None else self.offset + own)
 
     def originals(self) -> Bools:
         return np.ones(len(self), bool) if self.is_copy is None else ~self.is_copy

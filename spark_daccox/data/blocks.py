@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -113,6 +114,12 @@ class Blocks:
         """The same covariates, with the competing events as their outcome."""
         swapped = self.dataset.map(partial(_swapped, self.ties, self.shared_times))
         return Blocks(swapped, self.shared_times, self.ties, "competing events")
+
+    def changed(self, change: Callable[[Block], Block]) -> Blocks:
+        """Each block is changed as it is used. `contents`, and so `stats`, know nothing of it."""
+        other = copy.copy(self)
+        other.dataset = self.dataset.map(change)
+        return other
 
     def release(self) -> None:
         self._held.release()

@@ -28,6 +28,7 @@ from spark_daccox.io.cells.text import (
 )
 from spark_daccox.terms.columns import Column, ColumnsByName, Ones, TextColumn, Vocabulary
 from spark_daccox.terms.expression import Derived, Expression
+from spark_daccox.terms.frailty import GROUP
 from spark_daccox.terms.model_terms import Terms
 
 ZERO_WEIGHT = "a weight of zero"
@@ -163,6 +164,8 @@ def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
         index_day=read.dates(roles.index_date) if roles.index_date else None,
         findings=read.findings,
     )
+    if roles.frailty:
+        chunk.columns[GROUP] = read.labels(roles.frailty)
     if parsing.within and (other := parse(origin, table, parsing.within)).kept is not None:
         read.dropped |= np.bincount(other.kept, minlength=len(table)) == 0
         read.findings.dropped |= other.findings.dropped

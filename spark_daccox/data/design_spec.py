@@ -108,6 +108,8 @@ class DesignSpec:
             follow = replace(follow, weight=follow.weight / self.mean_weight)
         if follow.offset is not None:
             follow = replace(follow, offset=follow.offset - self.mean_offset)
+        if self.terms.groups:
+            follow = self.terms.groups.placed(follow, chunk.columns)
         by = self.terms.varying.multiplier_values(self.terms.parsed(chunk.columns, len(chunk)))
         return Rows(follow, dense, indicators, None, flags, by)
 

@@ -27,6 +27,7 @@ from spark_daccox.errors import DataError, warn
 from spark_daccox.io.names import fold, match_columns
 from spark_daccox.io.readers import read_options
 from spark_daccox.options import Options
+from spark_daccox.phrases import LEAST
 from spark_daccox.terms.expression import inputs_of
 from spark_daccox.terms.formula import names_in, with_formula
 from spark_daccox.terms.model_terms import Terms
@@ -88,6 +89,7 @@ def prepare(
         codes = choosing.common_codes(roles.codes, counts, n_subjects, options.min_prevalence)
     are_matched_sets = roles.are_cases or subjects.are_matched_sets(found.n_events)
     has_areas = len(found.daily_keys) >= MANY_KEYS and not are_matched_sets
+    has_areas &= roles.frailty != roles.daily_key  # which allows for them
     if has_areas and options.cluster is None and options.robust is None:
         # An area's subjects share its exposure, and whatever else is there.
         options, source = replace(options, cluster=options.daily_key), source.clustered_by_key()
@@ -217,6 +219,15 @@ def _is_patient(roles: Roles) -> bool:
     """Whether small clusters may be patients. They may beside an id too, which may be a claim's."""
     is_group = roles.id or roles.cluster == roles.daily_key
     return not (is_group and _PLACE.search(fold(roles.cluster or "")))
+
+
+def groups_may_be_patients(roles: Roles, n_subjects: int, n_groups: int) -> bool:
+    """Of a frailty. With intervals and no id, each row has been counted as a subject."""
+    name = fold(roles.frailty or "")
+    if roles.frailty == roles.id or name == "id" or _PERSON.fullmatch(name):
+        return True
+    most = PATIENT_ROWS if roles.start and not roles.id else LEAST
+    return n_subjects < (2 if _PLACE.search(name) else most) * n_groups
 
 
 def strata_may_be_patients(roles: Roles, n_rows: int, n_strata: int) -> bool:

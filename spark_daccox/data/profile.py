@@ -18,6 +18,7 @@ from spark_daccox.data.histogram import Grid, sample
 from spark_daccox.options import MOST_SUBSETS
 from spark_daccox.terms.columns import Column, Ones, TextColumn
 from spark_daccox.terms.formula import MOST_TERMS
+from spark_daccox.terms.frailty import GROUP, MOST_GROUPS
 
 MOST_CODES = 500_000
 MOST_STRATA = 50_000  # with a baseline each
@@ -173,7 +174,10 @@ def profile(
             for name, evidence in chunk.findings.evidence.items()
             if evidence.n and name not in labelled
         ),
-        levels={name: Tally.of(labels, MOST_TERMS + 1) for name, labels in labelled.items()},
+        levels={
+            name: Tally.of(labels, MOST_GROUPS if name == GROUP else MOST_TERMS + 1)
+            for name, labels in labelled.items()
+        },
         grids={name: grid for name, grid in grids.items() if grid},
         tallies={k: Tally.of(labels, most) for k, (labels, most) in lists.items() if labels},
         strata=_stratum_labels(chunk),

@@ -88,7 +88,12 @@ def read(
     if not rules.are_saved:
         labelled = inputs_of([*roles.strata, *roles.covariates], roles.derived)
         labelled += roles.where.columns if roles.where else ()
-        words = frozenset(declared_levels(table)) & {*labelled, roles.id, roles.cluster}
+        words = frozenset(declared_levels(table)) & {
+            *labelled,
+            roles.id,
+            roles.cluster,
+            roles.frailty,
+        }
         every = [*(one.expression for one in roles.derived.values()), *filter(None, [roles.where])]
         leaves = (leaf for expression in every for leaf in expression.leaves)
         rules = TextRules(words, dates=frozenset(e.column for e in leaves if e.operator == "date"))

@@ -55,6 +55,7 @@ class Roles:
     codes: str | None = None
     daily_key: str | None = None
     index_date: str | None = None
+    frailty: str | None = None
     strata: tuple[str, ...] = ()
     censoring_by: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
@@ -67,6 +68,7 @@ class Roles:
     def names(self) -> list[str]:
         """Of the columns that have a part, derived ones too."""
         names = [*(getattr(self, role) for role in SINGLE), *self.strata, *self.covariates]
+        names.append(self.frailty)
         return [name for name in dict.fromkeys([*names, *self.censoring_by]) if name is not None]
 
     def columns(self) -> list[str]:
@@ -76,7 +78,7 @@ class Roles:
     def numeric(self) -> list[str]:
         """The covariates that are read as numbers and as nothing else."""
         others = {*(getattr(self, role) for role in SINGLE), *self.strata, *self.categorical}
-        others.update(self.censoring_by, self.where.columns if self.where else ())
+        others.update([self.frailty], self.censoring_by, self.where.columns if self.where else ())
         others.update(name for one in self.derived.values() for name in one.text_inputs)
         return [name for name in self.covariates if name not in others and name not in self.derived]
 

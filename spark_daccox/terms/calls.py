@@ -22,6 +22,7 @@ MOST_VALUES = 1000  # in a list of knots, breaks or levels
 MOST_KNOTS, MOST_PERIODS, HIGHEST_DEGREE = 50, 100, 10
 
 ROLES = ("strata", "cluster", "offset")
+FRAILTIES = ("frailty", "frailty.gamma", "frailty.gaussian")
 MATCHED = "For matched sets, add a column of ones, and write Surv(ones, case) ~ x + strata(set)."
 _FACTORS = ("factor", "as.factor", "relevel", "cut", "interaction")
 _CASTS = ("as.numeric", "as.double", "as.integer")
@@ -32,7 +33,7 @@ _INSTEAD = {
         "lsp lspline": "Use bs(x, knots = c(50, 65), degree = 1).",
         "pol": "Use poly(x, 2, raw = TRUE).",
         "tt tvc": "For an effect that changes with time, use x:period(7, 30).",
-        "frailty frailty.gamma frailty.gaussian": "Use cluster(g) or strata(g).",
+        " ".join(FRAILTIES): "It is a term of its own, and cannot be inside another function.",
         "ridge": "Give the columns as terms; --penalty shrinks them.",
         "strat": "Use strata(x).",
         "ordered as.ordered C catg as.character": "Use factor(x).",

@@ -21,6 +21,7 @@ from spark_daccox.terms.columns import (
     product_of,
 )
 from spark_daccox.terms.expression import Derived, inputs_of
+from spark_daccox.terms.frailty import Groups
 from spark_daccox.terms.splines import Basis
 from spark_daccox.terms.term import (
     BasisColumn,
@@ -42,6 +43,7 @@ class Terms:
     vocabularies: Mapping[str, Vocabulary]  # by column
     derived: Mapping[str, Derived] = field(default_factory=dict)  # also a formula's time or strata
     spreads: Mapping[str, Spread] = field(default_factory=dict)  # by input column
+    groups: Groups | None = None  # of a frailty, which has no coefficient among the terms
 
     def __iter__(self) -> Iterator[Term]:
         return iter(self.terms)
