@@ -30,4 +30,5 @@ SIMULATED_ZIPS = 250  # of the Medicare-shaped cohort, likewise
 READSTAT_CELLS = 4 << 20  # read at once, since pyreadstat gives each as a Python object
 INCIDENCE_STEPS = 128  # over more times than this, an incidence takes several in one step
 RANGE_SPELLS = 250_000  # in one range of the score, within which a concordance compares them
+RANKED_ROWS = 2_000_000  # without an id, beyond which their folds go by their order
 EXACT_RISKS = 20_000  # subjects, beyond which their risks are scored in bins

@@ -33,7 +33,6 @@ from spark_daccox.predict.predict import Prediction
 from spark_daccox.predict.standardize import ValuesByColumn, standardize
 from spark_daccox.report import display
 from spark_daccox.report.derived import attributable_table
-from spark_daccox.report.formats import ratio_name
 from spark_daccox.report.page import plots
 from spark_daccox.report.paper import Paper
 from spark_daccox.report.small_counts import hide_in_curves
@@ -415,11 +414,8 @@ class DacCoxModel:
         - `limits`: the ends of the axis
         - `label_width`: the number of characters in a line of a label
         """
-        return plots().forest(
+        return self._paper.forest(
             self._paper.lines,
-            level=self._result.options.level,
-            unit=self._paper.statement.unit,
-            ratio=ratio_name(self._result.options.fine_gray, unit=self._result.options.unit),
             terms=terms,
             top=top,
             sort=sort,

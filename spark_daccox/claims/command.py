@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import io
+from functools import partial
 from typing import TYPE_CHECKING
 
 from spark_daccox.claims import attrition
 from spark_daccox.claims.options import CohortOptions
-from spark_daccox.errors import DataError, warn
+from spark_daccox.errors import DataError
 from spark_daccox.io import storage
+from spark_daccox.report.rendering import figure_bytes, optional_files
 from spark_daccox.support.session import spark_session
 
 if TYPE_CHECKING:
@@ -47,14 +48,8 @@ def _write(cohort: Cohort, options: CohortOptions) -> None:
         "_attrition.csv": storage.csv_bytes(cohort.attrition),
         "_notes.txt": "\n".join([*cohort.notes.lines, ""]).encode(),
     }
-    try:
-        image = io.BytesIO()
-        figure = attrition.plot_attrition(
-            cohort.attrition, hide_small_counts=options.hide_small_counts
-        )
-        figure.savefig(image, format="svg")
-        beside["_attrition.svg"] = image.getvalue()
-    except Exception as error:  # a fault in drawing must not cost the cohort
-        warn(f"_attrition.svg could not be made, and the rest was saved: {error!r}")
+    hides = options.hide_small_counts
+    flow = partial(attrition.plot_attrition, cohort.attrition, hide_small_counts=hides)
+    beside |= optional_files({"_attrition.svg": partial(figure_bytes, flow, "svg")})
     files = cohort.patients.repartition(1 + cohort.size // PATIENTS_PER_FILE, "id")
     storage.write_frame(files.sortWithinPartitions("id"), options.output, options.overwrite, beside)

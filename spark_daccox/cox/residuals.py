@@ -112,7 +112,7 @@ def part_moments(block: Block, weighted: Floats) -> Floats:
 
 
 def event_moments(block: Block) -> Floats:
-    """(2, 3, terms): sums over the events of w and of w², times 1, x and x²."""
+    """(2, 3, terms + 1): sums over the events of w and w², times 1, x and x². The last x is 1."""
     design = _centred(block)
     squares = _squared(design)
     moments, outcome = [], block.outcome
@@ -121,8 +121,8 @@ def event_moments(block: Block) -> Floats:
         weight[outcome.deaths] = outcome.death_weights() ** power
         if outcome.people is not None:
             weight /= outcome.people ** (power - 1)
-        sums = [d.transposed_dot(weight) for d in (design, squares)]
-        moments.append([np.full(design.n_terms, weight.sum()), *sums])
+        sums = [np.r_[d.transposed_dot(weight), weight.sum()] for d in (design, squares)]
+        moments.append([np.full(design.n_terms + 1, weight.sum()), *sums])
     return np.array(moments)
 
 

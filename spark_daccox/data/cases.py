@@ -19,10 +19,10 @@ from spark_daccox.data.blocks import Blocks, Contents, RowCounts
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.describing import EVERYONE, frequency, one_subject
 from spark_daccox.data.exposures import Lookup, referent_offsets
-from spark_daccox.data.packing import Packed
+from spark_daccox.data.packing import Packed, account_for_gaps
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.engines.base import T
-from spark_daccox.errors import DataError, InputChanged, warn
+from spark_daccox.errors import InputChanged
 from spark_daccox.method.problem import FirstEstimator
 from spark_daccox.phrases import Count, Message, counted
 from spark_daccox.terms.model_terms import Parts, Terms, fixed_parts, product_values
@@ -152,7 +152,7 @@ def _exposures(terms: Terms) -> list[str]:
 
 
 def _audit(data: Prepared, counts: RowCounts) -> None:
-    options, n_read = data.options, data.source.profile.n_rows
+    n_read = data.source.profile.n_rows
     if counts.rows + counts.lost_rows != n_read:
         raise InputChanged()
     if not counts.lost_days:
@@ -168,15 +168,7 @@ def _audit(data: Prepared, counts: RowCounts) -> None:
     if counts.undefined:
         outside = counted(counts.undefined, noun="case")
         missing = Message(missing, " A function is undefined on the case's day: ", outside, ".")
-    if data.terms.has_lags:
-        missing = Message(missing, " A lag needs all its earlier days too.")
-    is_most = 2 * counts.lost_rows > n_read
-    if options.missing == "error" or is_most:
-        raise DataError(
-            f"{missing} Check that {options.daily_key!r} and the dates agree between the tables, "
-            f"and fill the gaps{'' if is_most else ', or give --missing drop'}."
-        )
-    warn("{missing} They are left out.", missing=missing)
+    account_for_gaps(data, missing, 2 * counts.lost_rows > n_read, "They are left out.")
 
 
 @quietly

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from spark_daccox import limits
 from spark_daccox.arrays import Floats, Hashes, Ints, split_by
+from spark_daccox.cox.rows import FollowUp
 from spark_daccox.data.hashing import bucket, mix
 from spark_daccox.engines.base import Dataset, U
 
@@ -44,14 +45,13 @@ def together(
     join: Callable[[list[Any]], U],
     n_rows: int,
     n_bytes: float,
-    likely_share: float = 1.0,
 ) -> Dataset[U]:
     """`join(parts)`, where rows with the same label are in the same call. An item has `take`."""
     count = max(count_for_rows(n_rows), count_for_bytes(n_bytes))
     parts = items.flat_map(
         lambda item: ((key, item.take(at)) for key, at in split(labels(item), count))
     )
-    return parts.regroup(lambda _, some: [join(some)], count, n_bytes, likely_share=likely_share)
+    return parts.regroup(lambda _, some: [join(some)], count, n_bytes)
 
 
 def add_alike(hashes: Hashes, values: Floats) -> tuple[Hashes, Floats]:
@@ -59,6 +59,14 @@ def add_alike(hashes: Hashes, values: Floats) -> tuple[Hashes, Floats]:
     distinct, place = np.unique(hashes, return_inverse=True)
     adder = sparse.csr_matrix((np.ones(len(values)), (place, np.arange(len(values)))))
     return distinct, adder @ values
+
+
+def by_cluster(follow: FollowUp, values: Floats) -> Keyed:
+    """The rows' values, added within each cluster, or else each subject."""
+    labels = follow.subject if follow.cluster is None else follow.cluster
+    if labels is None:
+        return np.arange(len(follow), dtype=np.uint64), values
+    return add_alike(labels, values)
 
 
 def sum_by_key(items: Dataset[Keyed], n_bytes: float, likely_share: float = 1.0) -> Dataset[Keyed]:

@@ -302,7 +302,7 @@ def _estimate(
 
 
 def _audit(data: Prepared, row_counts: RowCounts) -> None:
-    found, options = data.source.profile, data.options
+    found = data.source.profile
     if data.daily is not None:
         data.daily.refuse_repeats(row_counts.repeats)
     counts = (
@@ -324,10 +324,15 @@ def _audit(data: Prepared, row_counts: RowCounts) -> None:
     if row_counts.undefined:
         outside = counted(row_counts.undefined, noun="day")
         missing = Message(missing, " Among them, a function is undefined: ", outside, ".")
+    is_most = 2 * row_counts.lost_days > row_counts.days or not row_counts.events
+    account_for_gaps(data, missing, is_most, "Subjects are not at risk on those days.")
+
+
+def account_for_gaps(data: Prepared, missing: Message, is_most: bool, fate: str) -> None:
+    """Warn of the days that the exposure table lacks, or refuse it."""
     if data.terms.has_lags:
         missing = Message(missing, " A lag or a moving mean needs all its earlier days too.")
-    is_most = 2 * row_counts.lost_days > row_counts.days or not row_counts.events
-    if options.missing == "error" or is_most:
+    if data.options.missing == "error" or is_most:
         way_out = ", or give --missing drop"
         if is_most:
             way_out = (
@@ -335,7 +340,7 @@ def _audit(data: Prepared, row_counts: RowCounts) -> None:
                 "leave out the subjects whose keys it lacks"
             )
         raise DataError(
-            f"{missing} Check that {options.daily_key!r} and the dates agree between the "
+            f"{missing} Check that {data.options.daily_key!r} and the dates agree between the "
             f"tables, and fill the gaps{way_out}."
         )
-    warn("{missing} Subjects are not at risk on those days.", missing=missing)
+    warn(Message(missing, " ", fate))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -21,6 +20,7 @@ from spark_daccox.data.daily import Daily
 from spark_daccox.data.design_spec import DesignSpec, wants_compiled
 from spark_daccox.data.exposures import MOST_DAYS, Window
 from spark_daccox.data.histogram import Histogram
+from spark_daccox.data.numbering import RowNumbers, row_numbers, sort_keys
 from spark_daccox.data.placement import Split, Timeline, default_count, pieces_of
 from spark_daccox.data.profile import Profile
 from spark_daccox.data.reading import Input
@@ -53,10 +53,10 @@ def ties_of(options: Options, found: Profile) -> Ties:
     return Ties.of(options.ties == "efron", typical, found.last_time - found.first_time)
 
 
-def _numbered(firsts: dict[tuple[int, int], int], chunk: Chunk) -> Chunk:
-    """With no id, folds go by a row's place in the table."""
-    place = np.arange(len(chunk), dtype=np.uint64) + np.uint64(firsts.get(chunk.origin, 0))
-    return replace(chunk, follow=replace(chunk.follow, subject=place))
+def _numbered(numbers: RowNumbers, chunk: Chunk) -> Chunk:
+    """With no id, folds go by these."""
+    subject = np.asarray(numbers.get(chunk.origin, ()), np.uint64)
+    return replace(chunk, follow=replace(chunk.follow, subject=subject))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,14 +83,13 @@ class Prepared:
         is_asked = options.fine_gray and not (options.robust or options.cluster)
         return self.design_spec.mean_weight if is_asked and are_counts else None
 
-    @property
+    @cached_property
     def chunks(self) -> Dataset[Chunk]:
         chunks, options = (self.censoring or self.source).chunks, self.options
         if not options.shrinks or options.strength or options.id or options.cluster:
             return chunks
-        found = self.source.profile.chunks
-        firsts = itertools.accumulate((found[at][0] for at in sorted(found)), initial=0)
-        return chunks.map(partial(_numbered, dict(zip(sorted(found), firsts, strict=False))))
+        sizes = {origin: found[0] for origin, found in self.source.profile.chunks.items()}
+        return chunks.map(partial(_numbered, row_numbers(sizes, chunks.map(sort_keys))))
 
     @cached_property
     def summaries(self) -> ProfileSummaries:

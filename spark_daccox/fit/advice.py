@@ -27,11 +27,8 @@ Namer = Callable[[Bools], str]  # lists some terms
 
 def _sizes(packed: Packed, robust: bool) -> tuple[int, int]:
     """The events and the subjects."""
-    data, contents, weight = (
-        packed.data,
-        packed.blocks.contents,
-        packed.data.design_spec.mean_weight,
-    )
+    data, contents = packed.data, packed.blocks.contents
+    weight = data.design_spec.mean_weight
     if not robust and data.source.profile.whole_weights:
         return round(contents.event_weight * weight), round(data.subjects.n_subjects * weight)
     return contents.row_counts.events, data.subjects.n_subjects

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from spark_daccox.arrays import Bools, Floats, Hashes, Sums, quietly
+from spark_daccox.arrays import Floats, Hashes, Sums, quietly
 from spark_daccox.cox.referents import Cases, case_residuals
 from spark_daccox.data import groups
 from spark_daccox.engines.base import Dataset
-from spark_daccox.errors import DataError
 from spark_daccox.fit.robust import BlockClusters
-from spark_daccox.method.sandwich import Corrected, Meat, Sandwich
+from spark_daccox.method.sandwich import Corrected, Meat
 
 _MOST_LEVERAGE = 0.99
 
@@ -41,11 +40,7 @@ class CaseClusters(BlockClusters):
         if options.cluster:
             sums = groups.sum_by_key(sums, 16 * p * self.blocks.contents.n_rows, 0.1)
         found = sums.total(partial(_squared, bread), "robust errors", 16 * p**2)
-        if found.n_clusters < 2:
-            raise DataError(
-                f"Column {options.cluster!r} has one value, and robust errors need many clusters. "
-                "Check --cluster."
-            )
+        self._require_several(found.n_clusters)
         corrected = None
         if bread is not None:
             squares, inflated, fourth = found.leverages
@@ -56,9 +51,9 @@ class CaseClusters(BlockClusters):
     def residuals(self, beta: Floats) -> Dataset[tuple[Hashes, Floats]]:
         return self.blocks.dataset.flat_map(partial(_by_cluster, beta, None))
 
-    def sandwich(self, information: Floats, meat: Meat, terms: Bools) -> Sandwich:
-        block = np.ix_(terms, terms)
-        return Sandwich.of(information[block], meat.matrix[block], np.ones(terms.sum()))
+    @cached_property
+    def _weight_effects(self) -> Floats:
+        return np.ones(len(self.data.terms) + 1)
 
 
 def _by_cluster(beta: Floats, bread: Floats | None, block: Any) -> Iterator[tuple[Hashes, Floats]]:

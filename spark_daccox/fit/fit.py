@@ -71,6 +71,7 @@ def fit_on(
     data = units.with_iqrs(prepare(engine, table, options))
     if options.penalty != "none" and not len(data.terms):
         raise DataError("The model is a baseline alone, with no term to penalize. Drop --penalty.")
+    labels.effects_asked(options, data.terms)
     plan = Plan(
         unpenalized=labels.chosen(options.unpenalized, data.terms, "--unpenalized"),
         exposure=labels.exposures(options.exposure, data.terms),

@@ -57,6 +57,13 @@ def combined(
     )
 
 
+def combined_in(fit: Result, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """As `combined`, with a weight for each of a fit's terms. Those not selected count as zero."""
+    selected = fit.estimates["selected"].to_numpy(bool)
+    coef, df = fit.estimates.loc[selected, ["coef", "df"]].to_numpy(float).T
+    return combined(weights[:, selected], coef, fit.covariance_table().to_numpy(), df)
+
+
 def _hypotheses(terms: Terms) -> Iterator[Hypothesis]:
     variables, columns, splines = defaultdict(list), defaultdict(list), defaultdict(list)
     for i, term in enumerate(terms):

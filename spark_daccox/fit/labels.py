@@ -20,7 +20,7 @@ from spark_daccox.io.readers import ReadOptions
 from spark_daccox.options import Options
 from spark_daccox.support.settings import suggestion
 from spark_daccox.terms.model_terms import Terms
-from spark_daccox.terms.term import Code, Indicator, Term
+from spark_daccox.terms.term import Code, Indicator, Spline, Term
 
 # Beside `phecode`, in PheWAS's pheinfo, in the PheWAS Catalog's files, and in PhecodeX.
 _NAME_COLUMNS = ("description", "phenotype", "phecode_string", "phecodestring")
@@ -67,6 +67,37 @@ def exposures(names: Sequence[str], terms: Terms) -> Bools:
 
 def _any(found: list[Bools], terms: Terms) -> Bools:
     return np.any([np.zeros(len(terms), bool), *found], axis=0)
+
+
+def effects_asked(options: Options, terms: Terms) -> list[tuple[str, str]]:
+    """Each column, with one to give its effect by. What cannot be is refused before the fit."""
+    pairs = [(name, by) for name, every in options.effects.items() for by in every.split("|")]
+    curved = [p for t in terms for p in t.parts if isinstance(p, Spline)] if pairs else []
+    for name, by in pairs:
+        require_interaction(terms, name, by)
+        if any(fold(name) in map(fold, terms.inputs(part)) for part in curved):
+            raise DataError(
+                f"The effect of {name!r} is a curve, which the report draws in each group. Leave "
+                "it out of --effects."
+            )
+    return pairs
+
+
+def require_interaction(terms: Terms, name: str, by: str) -> None:
+    def key(name: str) -> str:
+        return fold(name).replace(" ", "")
+
+    def read(term: Term) -> list[str]:
+        periods = ["period", term.period.column] if term.period else []
+        return [*term.columns, *terms.inputs(term), *periods]
+
+    if not any(len({key(name), key(by)} & {*map(key, read(term))}) == 2 for term in terms):
+        known = {key(column): column for term in terms for column in read(term)}
+        hints = [suggestion(one, known.values()) for one in (name, by) if key(one) not in known]
+        raise DataError(
+            f"The model has no interaction of {name!r} with {by!r}, so the effect is the same in "
+            f"every group.{''.join(hints)} Add their product to the formula, or use fit_many."
+        )
 
 
 def variables(options: Options, terms: Terms) -> list[frozenset[str]] | None:

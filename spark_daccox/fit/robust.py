@@ -93,7 +93,7 @@ class BlockClusters:
     bins: TimeBins | None = None
 
     def meat(self, beta: Floats, bread: Floats | None = None) -> Meat:
-        options, spans = self.data.options, self.spans
+        spans = self.spans
         exchange = self._exchange(beta, spans=spans)
         given: dict[str, Any] = {"beta": beta, "exchange": exchange, "spans": spans}
         correction = None if bread is None else self._correction(bread, spans)
@@ -123,11 +123,7 @@ class BlockClusters:
                 residuals.residuals_and_expectations if correction else residuals.cluster_residuals
             )
             squares = self._squared(partial(sums, **given), partial(_square, correction))
-        if squares.n_clusters < 2:
-            raise DataError(
-                f"Column {options.cluster or options.id!r} has one value, and robust errors need "
-                "many clusters. Check --cluster."
-            )
+        self._require_several(squares.n_clusters)
         return squares.meat(p, correction)
 
     def residuals(self, beta: Floats) -> Dataset[tuple[Hashes, Floats]]:
@@ -153,7 +149,7 @@ class BlockClusters:
 
     def sandwich(self, information: Floats, meat: Meat, terms: Bools) -> Sandwich:
         block = np.ix_(terms, terms)
-        return Sandwich.of(information[block], meat.matrix[block], self._weight_effects[terms])
+        return Sandwich.of(information[block], meat.matrix[block], self._weight_effects[:-1][terms])
 
     def are_few(self, meat: Meat, n_terms: int) -> bool:
         """Clusters without an event add little to the sandwich."""
@@ -163,13 +159,10 @@ class BlockClusters:
         )
         return min(meat.n_clusters, events) < CLUSTERS_A_TERM * n_terms
 
-    @cached_property
+    @property
     def weight_effect(self) -> float:
         """Σ w² / Σ w over the events: what the weights do to the variance of a count."""
-        if not self.data.options.weights:
-            return 1.0
-        once, twice = self.blocks.total(_event_weights, _NAME)
-        return float(twice / once)
+        return float(self._weight_effects[-1])
 
     @cached_property
     def spans(self) -> Spans | None:
@@ -193,6 +186,13 @@ class BlockClusters:
         options = self.data.options
         return not (options.cluster or options.start or self.data.terms.varies.any())
 
+    def _require_several(self, n_clusters: int) -> None:
+        if n_clusters < 2:
+            raise DataError(
+                f"Column {self.data.options.cluster or self.data.options.id!r} has one value, and "
+                "robust errors need many clusters. Check --cluster."
+            )
+
     def _correction(self, bread: Floats, spans: Spans | None) -> Correction:
         by_span = (spans.events, spans.first) if spans else (np.zeros(0), np.zeros(1, int))
         events = self.blocks.contents.event_weight
@@ -200,9 +200,9 @@ class BlockClusters:
 
     @cached_property
     def _weight_effects(self) -> Floats:
-        """Σ w² (x − m)² / Σ w (x − m)² over the events, for each term."""
+        """Σ w² (x − m)² / Σ w (x − m)² over the events, for each term and last a constant."""
         if not self.data.options.weights:
-            return np.ones(len(self.data.terms))
+            return np.ones(len(self.data.terms) + 1)
         once, twice = self.blocks.total(residuals.event_moments, _NAME)
         mean = once[1] / once[0]
         first, second = (m[2] - 2 * mean * m[1] + mean**2 * m[0] for m in (once, twice))
@@ -229,12 +229,6 @@ class BlockClusters:
         options, blocks = self.data.options, self.blocks
         parted = options.start and (options.strata or options.subset_column or blocks.shared_times)
         return blocks.contents.n_blocks > 1 and bool(options.cluster or parted)
-
-
-def _event_weights(block: Block) -> Floats:
-    outcome, weight = block.outcome, block.outcome.death_weights()
-    people = 1 if outcome.people is None else outcome.people[outcome.deaths]
-    return np.array([weight.sum(), (weight**2 / people).sum()])
 
 
 def _of_rows_alone(

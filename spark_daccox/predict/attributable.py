@@ -19,7 +19,7 @@ from spark_daccox.data.exposures import Lookup, Series
 from spark_daccox.data.where import expression_of
 from spark_daccox.engines.base import Batch, Engine
 from spark_daccox.errors import DataError, InputChanged, warn
-from spark_daccox.fit.hypotheses import combined
+from spark_daccox.fit.hypotheses import combined_in
 from spark_daccox.fit.result import Result
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.io.names import find_column, fold
@@ -125,12 +125,11 @@ def _fraction(
         warn(f"{name} changes no term for any event, so none is attributable.")
 
     # The interval is of the log of the mean hazard ratio, which is linear in β for a shift.
-    slope, selected = np.zeros(len(terms)), fit.estimates["selected"].to_numpy(bool)
+    slope = np.zeros(len(terms))
     slope[moved], ratio = totals.slope / totals.ratio, totals.ratio / totals.weight
     margin = np.nan
     if fit.covariance is not None:
-        coef, df = fit.estimates.loc[selected, ["coef", "df"]].to_numpy(float).T
-        (known,), variance, df = combined(slope[None, selected], coef, fit.covariance, df)
+        (known,), variance, df = combined_in(fit, slope[None])
         if not np.isnan(known) and (variance.any() or not slope.any()):
             (margin,) = intervals.margin(np.sqrt(variance[0]), df, fit.options.level)
     if np.isnan(margin):

@@ -23,8 +23,8 @@ from spark_daccox.phrases import Count
 from spark_daccox.predict import concordance
 from spark_daccox.predict.aalen_johansen import AalenJohansen, risk_limits
 from spark_daccox.predict.forecast import Forecast
-from spark_daccox.predict.risks import drawn
-from spark_daccox.predict.scorer import ScoredRows, by_subject
+from spark_daccox.predict.risks import DIGITS, drawn
+from spark_daccox.predict.scorer import ScoredRows, as_one_row, until_first_event
 from spark_daccox.predict.scores import DECILES
 
 _GROUPS = np.arange(10, dtype=np.uint64)
@@ -236,19 +236,14 @@ def _observed(
 def _each_a_subject(rows: ScoredRows) -> _Subjects:
     eta, days = rows.eta, rows.days
     eta = eta if days is None else eta + days.values[offsets(days.count)[:-1]]
-    each = ScoredRows(rows.follow, eta.round(10))
+    each = ScoredRows(rows.follow, eta.round(DIGITS))
     return _Subjects(rows, np.arange(len(rows)), each, np.zeros(0))
 
 
 def _until_first_event(parts: list[ScoredRows]) -> _Subjects:
-    rows, is_first = by_subject(parts, np.concatenate([part.follow.stop for part in parts]))
-    earlier = offsets(rows.follow.ended())[:-1]
-    kept = np.flatnonzero(earlier == earlier[is_first][np.cumsum(is_first) - 1])
-    rows, is_first = rows.take(kept), is_first[kept]
-    last = rows.follow.take(np.flatnonzero(np.roll(is_first, -1)))
-    each = _each_a_subject(rows).each.take(np.flatnonzero(is_first))
-    follow = replace(each.follow, stop=last.stop, event=last.event, competing=last.competing)
-    return _Subjects(rows, np.cumsum(is_first) - 1, replace(each, follow=follow), np.zeros(0))
+    rows, is_first = until_first_event(parts)
+    each = as_one_row(_each_a_subject(rows).each, is_first)
+    return _Subjects(rows, np.cumsum(is_first) - 1, each, np.zeros(0))
 
 
 def _sample(n_subjects: int, subjects: _Subjects) -> list[ScoredRows]:

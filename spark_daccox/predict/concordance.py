@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from spark_daccox import limits
@@ -22,7 +21,6 @@ from spark_daccox.data.packing import Packed, pack_scored
 from spark_daccox.data.placement import Split
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.engines.base import Dataset
-from spark_daccox.predict.scorer import cluster_sums
 
 _SAMPLE_A_BLOCK = 200
 _SUBSETS = 4
@@ -108,8 +106,9 @@ def _standard_error(
     ties = replace(data.timeline.ties, uncensored=None)
     ask = partial(_influence, split, ties, value, people)
     influence = scored.flat_map(partial(_by_subset, split, used)).regroup(ask, used, n_bytes)
-    sums = cluster_sums(influence, n_rows, 1) if is_clustered and used > 1 else influence
-    squares = sums.total(lambda each: np.square(np.asarray(each)).sum(), "adding by cluster")
+    if is_clustered and used > 1:
+        influence = groups.sum_by_key(influence, 16 * n_rows, 0.1)
+    squares = influence.total(lambda each: np.square(each[1]).sum(), "adding by cluster")
     return math.sqrt((squares or 0) * split.count / used) / pairs
 
 
@@ -123,7 +122,7 @@ def _by_subset(split: Split, used: int, rows: Rows) -> Iterator[tuple[int, Rows]
 
 def _influence(
     split: Split, ties: Ties, value: float, people: float | None, _: int, pieces: list[Rows]
-) -> list[pd.DataFrame]:
+) -> list[groups.Keyed]:
     block = pack_rows(pieces, ties)
     outcome, follow = block.outcome, block.outcome.follow
     each = ranked_spells(block, np.ones(block.design.n_terms))[0].pairs_of_each() @ [1, -value]
@@ -131,10 +130,7 @@ def _influence(
     influence: Floats = np.multiply(by_row, split.spread(follow.strata()), dtype=float)
     if people is not None:
         influence /= np.sqrt(people * follow.weights())
-    labels = follow.subject if follow.cluster is None else follow.cluster
-    if labels is not None:
-        labels, influence = groups.add_alike(labels, influence)
-    return [pd.DataFrame(influence, labels)]
+    return [groups.by_cluster(follow, influence)]
 
 
 def _within(beta: Floats, block: Block) -> list[tuple[Floats, int, Floats]]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,13 +13,12 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.data.histogram import Histogram
-from spark_daccox.errors import DacCoxWarning, DataError, warn
+from spark_daccox.errors import DataError, recording, warn
 from spark_daccox.fit.result import Result
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.phrases import listed
 from spark_daccox.predict.contrast import column_named, contrast, lags_in_words, lags_of
 from spark_daccox.report.formats import ratio_name
-from spark_daccox.report.rendering import SETTINGS
 from spark_daccox.terms.expression import ConstantDays
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import CrossColumn, Period, Spline, Term
@@ -166,8 +164,7 @@ def for_report(result: Result) -> Iterator[Effect]:
         return
     for column, by in _worth_drawing(result.reported)[:MOST_DRAWN]:
         try:
-            with SETTINGS, warnings.catch_warnings():  # the fit has warned of the same terms
-                warnings.simplefilter("ignore", DacCoxWarning)
+            with recording(hold=True):  # the fit has warned of the same terms
                 drawn = effect(result, column, by=by)
         except DataError:  # such as a column with no range, or too many groups
             continue

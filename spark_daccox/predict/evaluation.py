@@ -184,8 +184,6 @@ class Evaluation:
           and bands that are widened for that choice
         - `xlabel`: the name of the time axis
         """
-        from spark_daccox.report import plots
-
         table, note = self.over_time, ""
         known = list(dict.fromkeys(table["term"]))
         if terms is None:
@@ -200,7 +198,7 @@ class Evaluation:
                     f"There is no effect over time of {term!r}.{suggestion(term, known)}"
                 )
         chosen = [table[table["term"] == term] for term in terms]
-        return plots.over_time(
+        return page.plots().over_time(
             pd.concat(chosen) if chosen else table[:0], self._model.labels, xlabel, note
         )
 

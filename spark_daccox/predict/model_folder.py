@@ -11,6 +11,7 @@ import pandas as pd
 
 from spark_daccox.engines.base import Engine
 from spark_daccox.errors import recording
+from spark_daccox.fit.labels import effects_asked
 from spark_daccox.fit.result import Result
 from spark_daccox.io import storage
 from spark_daccox.predict import effects, lags, modification
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 def with_asked(engine: Engine, table: object, result: Result) -> Result:
     """With the attributable events that its options ask for. Its `effects` are only checked."""
     with recording(hold=True):  # the fit has told of the same rows
-        for pair in modification.asked_for(result):
+        for pair in effects_asked(result.options, result.terms):
             modification.modification(Paper(result), *pair)
         if not (changes := result.options.attributable):
             return result
@@ -67,19 +68,9 @@ def files(paper: Paper, report: Callable[[], str] | None) -> dict[str, bytes]:
 
 
 def report(paper: Paper) -> str:
-    result = paper.result
-    kinds = ["hazard-ratios", *["characteristics"] * bool(result.description)]
-    return page.render(
-        paper.lines,
-        result.path(),
-        result.curves(),
-        paper.facts,
-        result.options.hide_small_counts,
-        labels=result.labels,
-        tables=[*map(paper.table, kinds), *derived_tables(paper)],
-        effects=list(effect_pictures(paper)),
-        summary=paper.at_level,
-    )
+    kinds = ["hazard-ratios", *["characteristics"] * bool(paper.result.description)]
+    tables = [*map(paper.table, kinds), *derived_tables(paper)]
+    return page.render(paper, tables, list(effect_pictures(paper)))
 
 
 def effect_pictures(paper: Paper) -> Iterator[Picture]:
@@ -96,6 +87,4 @@ def effect_pictures(paper: Paper) -> Iterator[Picture]:
 
 
 def draw_effect(effect: effects.Effect) -> Figure:
-    from spark_daccox.report import plots  # matplotlib is slow to import
-
-    return plots.effect(**vars(effect))
+    return page.plots().effect(**vars(effect))

@@ -15,7 +15,8 @@ from spark_daccox.arrays import Floats, quietly
 from spark_daccox.data.describing import EVERYONE
 from spark_daccox.errors import DataError, recording, warn
 from spark_daccox.fit import units
-from spark_daccox.fit.hypotheses import combined
+from spark_daccox.fit.hypotheses import combined_in
+from spark_daccox.fit.labels import effects_asked, require_interaction
 from spark_daccox.fit.result import Result
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.io.names import fold
@@ -47,11 +48,7 @@ def modification(paper: Paper, term: Named, by: Named) -> Modification:
         groups = groups or {x: x for x in effects.values_to_compare(result.terms, modifier)}
     terms = result.terms
     read = dict.fromkeys(name for one in own for name in terms.inputs(one))
-    if modifier == column or modifier not in (*read, PERIOD):
-        raise DataError(
-            f"The model has no interaction of {column!r} with {modifier!r}, so the effect is the "
-            "same in every group. Add their product to the formula, or use fit_many."
-        )
+    require_interaction(terms, column, modifier)
     if len(groups) > MOST_GROUPS:
         raise DataError(f"{modifier!r} has over {MOST_GROUPS} values. Name those to show.")
     if periods and modifier != PERIOD:
@@ -97,15 +94,10 @@ def modification(paper: Paper, term: Named, by: Named) -> Modification:
     return Modification(paper, rows, modifier)
 
 
-def asked_for(result: Result) -> list[tuple[str, str]]:
-    asked = result.options.effects.items()
-    return [(term, by) for term, every in asked for by in every.split("|")]
-
-
 def for_report(paper: Paper) -> list[Modification]:
     """Those that the options ask for, or else those of each interaction with categories."""
     result, asked = paper.fitted, paper.fitted.options.effects
-    pairs = asked_for(result)
+    pairs = effects_asked(result.options, result.terms)
     exposed = {term.column for term in paper.exposures}
     for term in () if asked or result.covariance is None else result.terms:
         # The effect is that of an exposure, or of a number, or of the first named.
@@ -181,9 +173,7 @@ def _estimates(paper: Paper, weights: Floats, per: float, is_flag: bool) -> pd.D
     """`weights` is (the column's values but the first, groups, terms)."""
     result, flat = paper.fitted.reported, weights.reshape(-1, weights.shape[2])
     selected = result.estimates["selected"].to_numpy(bool)
-    coef, df = result.estimates.loc[selected, ["coef", "df"]].to_numpy(float).T
-    fit = coef, result.covariance_table().to_numpy(), df
-    coef, covariance, df = combined(flat[:, selected], *fit)
+    coef, covariance, df = combined_in(result, flat)
     is_unknown = np.isnan(coef) | ~flat[:, selected].any(axis=1)
     if result.aliases is not None:
         is_unknown |= is_inestimable(flat, result.aliases)
@@ -192,10 +182,9 @@ def _estimates(paper: Paper, weights: Floats, per: float, is_flag: bool) -> pd.D
     by_value = np.ma.masked_array(range(len(flat)), is_unknown).reshape(weights.shape[:2])
     pairs = [pair for row in by_value for pair in itertools.pairwise(row.compressed())]
     steps = np.reshape([flat[b] - flat[a] for a, b in pairs], (len(pairs), len(selected)))
-    steps = steps[:, selected]
-    spread = combined(steps, *fit)[1]
+    spread = combined_in(result, steps)[1]
     steps = steps[~Factor(spread, spread.diagonal(), np.ones(len(steps), bool)).dependent]
-    p_interaction = intervals.joint_test(*combined(steps, *fit), result.n_clusters)[2]
+    p_interaction = intervals.joint_test(*combined_in(result, steps), result.n_clusters)[2]
 
     if paper.on_rounding:  # with d events, a 0/1 term's error is at least 1 / √d
         is_hidden = (paper.result.reported.estimates["note"] == HIDDEN).to_numpy()

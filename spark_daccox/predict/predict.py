@@ -30,6 +30,7 @@ from spark_daccox.io.names import find_column, fold
 from spark_daccox.io.storage.paths import split_options
 from spark_daccox.options import PredictOptions
 from spark_daccox.phrases import Count, Message, counted, plural
+from spark_daccox.predict.empty_cells import EmptyCells
 from spark_daccox.predict.forecast import Forecast
 from spark_daccox.predict.inputs import Scored, check_baseline, read_for, require_baseline
 from spark_daccox.predict.predictor import INCIDENCE, NOTES, SURVIVAL, Predictor
@@ -48,12 +49,14 @@ class Prediction:
         options = result.options
         _refuse_what_is_unknown(result, run)
         forecast = Forecast.of(result) if run.times or run.residuals else None
-        needed, reported = result.predicts_from, None
+        empty_cells, reported = EmptyCells.of(result), None
+        needed = result.predicts_from | empty_cells.sums.any(axis=0)
         if run.intervals:
             needed = needed | result.reported.predicts_from
             reported = Forecast.with_errors(result, needed, len(result.causes))
         scored = _read(partial(read_for, engine, result, table, run, needed=needed), result, run)
         source, scorer, found, outcome = scored.source, scored.scorer, scored.source.profile, None
+        empty_cells.refuse(scored, needed)
         if reported:
             betas = [cause.coef[needed] for cause in result.reported.causes]
             scorer = replace(scorer, betas=np.vstack([scorer.betas, *betas]), keeps_terms=True)

@@ -31,9 +31,8 @@ OVER_TIME = ["term", "after", "until", "time", "coef", "lower", "upper", "consta
 _MOST_SPANS, _EVENTS_A_SPAN = 12, 30
 _SPENT = 0.01  # Kaplan-Meier's survival, below which it no longer tells times apart
 
-TimeScale = Callable[
-    [Floats], Floats
-]  # from 0 to 1: the test is the same if it is shifted or scaled
+# From 0 to 1: the test is the same if it is shifted or scaled.
+TimeScale = Callable[[Floats], Floats]
 
 
 def proportionality(
@@ -61,7 +60,7 @@ def proportionality(
         )
         own = np.zeros(len(names), bool)
     try:
-        reuse = not data.source.engine.prefers_few_passes(data.n_bytes)
+        reuse = not packed.prefers_few_passes
         refit = (
             newton.maximize(blocks.stats, start, packed.ranges, ~own, reuse) if own.any() else None
         )

@@ -54,7 +54,7 @@ def _evaluate(
     is_robust = bool(options.robust or roles.cluster)
     risks = Risks(rows, (options.at,), found, found.n_rows, is_robust, bool(roles.cluster))
     scores = score(risks, options.level, bool(options.competing), deciles=True, required=True)
-    metrics = {"validation": "given risks", **risks.counts, "level": options.level}
+    metrics = {"validation": "given risks", **risks.counts(), "level": options.level}
     return Evaluation(options, metrics | {"warnings": warnings}, scores)
 
 

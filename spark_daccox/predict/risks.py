@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
@@ -10,7 +11,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from spark_daccox.arrays import offsets
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.exposures import Lookup
 from spark_daccox.data.groups import together
@@ -18,7 +18,7 @@ from spark_daccox.data.profile import Profile
 from spark_daccox.engines.base import Dataset
 from spark_daccox.predict.forecast import Forecast
 from spark_daccox.predict.inputs import Scored
-from spark_daccox.predict.scorer import ScoredRows, Scorer, by_subject
+from spark_daccox.predict.scorer import ScoredRows, Scorer, as_one_row, until_first_event
 from spark_daccox.terms.columns import TextColumn
 
 DIGITS = 10  # equal subjects must tie, whatever the order in which their sums were added
@@ -39,15 +39,15 @@ class Risks:
         """Whether a weight is a number of independent people."""
         return self.found.whole_weights and not self.is_robust
 
-    @property
-    def counts(self) -> dict[str, Any]:
+    def counts(self, unscored: Mapping[str, int] = {}) -> dict[str, Any]:
+        """`unscored` are further rows that were left out, by reason."""
         found = self.found
         return {
             "n_rows": found.n_rows,
             "n_subjects": self.n_subjects,
             "n_events": found.n_events,
-            "n_dropped": found.n_dropped,
-            "dropped": dict(found.findings.dropped),
+            "n_dropped": found.n_dropped + sum(unscored.values()),
+            "dropped": {**found.findings.dropped, **unscored},
         }
 
     def __add__(self, other: Risks) -> Risks:
@@ -73,11 +73,8 @@ def predicted_risks(
     scored: Scored, forecast: Forecast, times: tuple[float, ...], n_subjects: int, is_robust: bool
 ) -> Risks:
     """As `predict` gives them from each subject's first row. They are kept."""
-    found, roles, slack = (
-        scored.source.profile,
-        scored.source.parsing.roles,
-        forecast.grid.tolerance,
-    )
+    found, roles = scored.source.profile, scored.source.parsing.roles
+    slack = forecast.grid.tolerance
     rows, n_rows = scored.source.chunks.map(partial(_scored, scored.scorer)), found.n_rows
     if roles.id and roles.start:
         join = partial(_first_rows, slack)
@@ -112,15 +109,7 @@ def _scored(scorer: Scorer, chunk: Chunk) -> ScoredRows:
 
 def _first_rows(slack: float, parts: list[ScoredRows]) -> ScoredRows:
     """Each is followed until its subject's first event, or first gap."""
-    rows, is_first = by_subject(parts, np.concatenate([part.follow.stop for part in parts]))
-    follow, first = rows.follow, np.flatnonzero(is_first)
-    assert follow.start is not None
-    is_end = (
-        follow.ended() | np.roll(is_first, -1) | (np.roll(follow.start, -1) > follow.stop + slack)
-    )
-    last, rows = follow.take(np.flatnonzero(is_end)[offsets(is_end)[first]]), rows.take(first)
-    ends = replace(rows.follow, stop=last.stop, event=last.event, competing=last.competing)
-    return replace(rows, follow=ends)
+    return as_one_row(*until_first_event(parts, slack))
 
 
 def _with_risks(

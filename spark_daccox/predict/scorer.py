@@ -7,16 +7,13 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Matrix, offsets, run_starts
 from spark_daccox.cox.rows import Days, FollowUp
-from spark_daccox.data import groups
 from spark_daccox.data.chunk import Chunk, Parsing, parse
 from spark_daccox.data.exposures import Lookup, Window
 from spark_daccox.data.roles import Roles
-from spark_daccox.engines.base import Dataset
 from spark_daccox.terms.columns import as_numbers
 from spark_daccox.terms.model_terms import Terms
 
@@ -87,6 +84,24 @@ class ScoredRows(ByRow):
         stop = np.minimum(dusk[np.roll(is_first, -1)], follow.stop)
         runs = replace(follow, start=start, stop=stop).with_events(stop == follow.stop)
         return runs.take(np.flatnonzero(start < stop))
+
+
+def until_first_event(parts: Sequence[ScoredRows], gap: float = np.inf) -> tuple[ScoredRows, Bools]:
+    """As `by_subject`, less the rows after a subject's first event, or after a longer gap."""
+    rows, is_first = by_subject(parts, np.concatenate([part.follow.stop for part in parts]))
+    follow = rows.follow
+    assert follow.start is not None
+    earlier = offsets(follow.ended() | (np.roll(follow.start, -1) > follow.stop + gap))[:-1]
+    kept = np.flatnonzero(earlier == earlier[is_first][np.cumsum(is_first) - 1])
+    return rows.take(kept), is_first[kept]
+
+
+def as_one_row(rows: ScoredRows, is_first: Bools) -> ScoredRows:
+    """Each subject's first row, with the end of its last."""
+    last = rows.follow.take(np.flatnonzero(np.roll(is_first, -1)))
+    rows = rows.take(np.flatnonzero(is_first))
+    ends = replace(rows.follow, stop=last.stop, event=last.event, competing=last.competing)
+    return replace(rows, follow=ends)
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,15 +198,3 @@ def spread(chunk: Chunk, n_rows: int, values: np.ndarray | None, fill: float = 0
     whole = np.full((n_rows, *values.shape[1:]), fill, values.dtype)
     whole[chunk.kept] = values
     return whole
-
-
-def cluster_sums(values: Dataset[pd.DataFrame], n_rows: int, width: int) -> Dataset[Floats]:
-    """From frames whose index is the cluster, matrices with a row for each whole cluster."""
-    return groups.together(
-        values,
-        lambda frame: frame.index.to_numpy(),
-        lambda frames: pd.concat(frames).groupby(level=0).sum().to_numpy(),
-        n_rows,
-        8 * (width + 1) * n_rows,
-        likely_share=0.1,
-    )

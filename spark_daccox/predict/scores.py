@@ -28,7 +28,7 @@ from spark_daccox.predict.aalen_johansen import AalenJohansen, risk_limits
 from spark_daccox.predict.recalibration import Recalibration
 from spark_daccox.predict.risk_table import CENSORED, EVENT, OTHER, RiskTable
 from spark_daccox.predict.risks import DIGITS, Risks, drawn
-from spark_daccox.predict.scorer import ScoredRows, cluster_sums
+from spark_daccox.predict.scorer import ScoredRows
 from spark_daccox.report.small_counts import is_small, round_unit, rounded, to_step
 
 METRICS = ["auc", "brier", "ipa", "concordance", "observed_to_expected", "calibration_slope", "ici"]
@@ -236,10 +236,8 @@ def _estimates(table: RiskTable, line: Recalibration) -> tuple[Floats, Floats]:
     """All the metrics but the ICI, and their influence."""
     (risk, of_risk), total = table.mean(table.event), table.weight.sum()
     brier, of_brier = table.mean((table.event - table.risk) ** 2)
-    null, expected = (
-        np.float64(risk * (1 - risk) * (risk < 1 - 1e-9) or np.nan),
-        table.weight @ table.risk / total,
-    )
+    null = np.float64(risk * (1 - risk) * (risk < 1 - 1e-9) or np.nan)
+    expected = table.weight @ table.risk / total
     of_ratio = of_risk - risk * (table.risk / expected - 1) / total
     slope = (
         (line.coef[1], line.influence[:, 1]) if len(line.coef) > 1 else (np.nan, np.nan * of_risk)
@@ -286,38 +284,35 @@ def _robust(
     cells[table.source, table.outcome] = np.arange(len(table.source))
     places = replace(counts, sums=counts.sums[:0])
     ask = partial(_influence, places, cells, np.c_[np.ones(len(influence)), influence])
-    frames, total = follow.map(ask), table.weight.sum()
     if risks.is_clustered:
-        clusters = cluster_sums(frames, risks.n_subjects, influence.shape[1] + 1)
-        sums = clusters.total(partial(_of_clusters, total), "adding by cluster")
+        n_bytes = 8 * (influence.shape[1] + 2) * risks.n_subjects
+        own = follow.map(lambda rows: groups.by_cluster(rows, ask(rows)))
+        clusters = groups.sum_by_key(own, n_bytes, 0.1)
+        sums = clusters.total(partial(_of_clusters, table.weight.sum()), "adding by cluster")
         squares, (second, fourth) = sums[2:, 2:], sums.diagonal()[:2]
         if second < 1 - 1e-9:  # within one cluster, the subjects are taken as independent
             return squares, second**2 / fourth - 1
-        frames = follow.map(lambda own: ask(replace(own, cluster=None)))
-    return frames.total(_squares, "scoring weighted subjects")[1:, 1:], np.inf
+    return follow.map(ask).total(_squares, "scoring weighted subjects")[1:, 1:], np.inf
 
 
-def _influence(counts: LifeTable, cells: Ints, influence: Floats, follow: FollowUp) -> pd.DataFrame:
+def _influence(counts: LifeTable, cells: Ints, influence: Floats, follow: FollowUp) -> Floats:
     row = counts.place(follow.strata(), counts.as_counted(follow).stop)
     outcome = np.where(follow.event, EVENT, np.where(follow.ended(), OTHER, CENSORED))
-    values = influence[cells[row, outcome]] * follow.weights()[:, None]
-    if follow.cluster is None:
-        return pd.DataFrame(values)
-    clusters, values = groups.add_alike(follow.cluster, values)
-    return pd.DataFrame(values, clusters)
+    return influence[cells[row, outcome]] * follow.weights()[:, None]
 
 
-def _of_clusters(total: float, sums: Floats) -> Floats:
+def _of_clusters(total: float, clusters: groups.Keyed) -> Floats:
     """The squares of their shares, of those squared, and of their influence.
 
     A cluster draws the estimate towards itself by its share, which hides that much of its variance.
     """
-    share = sums[:, :1] / total
-    return _squares(np.c_[share, share**2, sums[:, 1:] / np.sqrt(np.maximum(1 - share, 1e-12))])
+    share, sums = np.hsplit(clusters[1], [1])
+    share = share / total
+    return _squares(np.c_[share, share**2, sums / np.sqrt(np.maximum(1 - share, 1e-12))])
 
 
-def _squares(values: pd.DataFrame | Floats) -> Floats:
-    return np.asarray(values).T @ np.asarray(values)
+def _squares(values: Floats) -> Floats:
+    return values.T @ values
 
 
 def _deciles(

@@ -36,7 +36,7 @@ from spark_daccox.predict.inputs import (
     read_for,
     require_baseline,
 )
-from spark_daccox.predict.scorer import ByRow, ScoredRows, Scorer, cluster_sums
+from spark_daccox.predict.scorer import ByRow, ScoredRows, Scorer
 from spark_daccox.support.settings import COMMA_HINT, suggestion
 from spark_daccox.terms.expression import inputs_of
 
@@ -77,7 +77,7 @@ def standardize(
     totals: _Totals = parts.total(itemgetter(0), "standardizing")
     _account_for(totals, settings)
     if roles.cluster:
-        sums = cluster_sums(parts.map(itemgetter(1)), n_rows, 1 + totals.risk.size)
+        sums = groups.sum_by_key(parts.map(itemgetter(1)), 8 * (2 + totals.risk.size) * n_rows, 0.1)
         totals = replace(totals, moments=sums.total(work.cluster_moments, "adding by cluster"))
 
     risk = totals.risk / totals.weight
@@ -280,7 +280,7 @@ class _Scenarios:
         return _Usable(chunk.follow, table, chunk.daily_key)
 
     @quietly
-    def sums(self, part: _Usable, lookup: Lookup | None) -> tuple[_Totals, pd.DataFrame | None]:
+    def sums(self, part: _Usable, lookup: Lookup | None) -> tuple[_Totals, groups.Keyed | None]:
         """And with clusters, each one's weight and weighted risks."""
         forecast, scorer, n, cluster = self.forecast, self.scorer, len(part), part.follow.cluster
         shape, stop = (len(self.settings), len(self.times)), np.full(n, max(self.times))
@@ -315,9 +315,10 @@ class _Scenarios:
         if cluster is None:
             return replace(totals, moments=np.array(spreads)), None
         clusters, weights = groups.add_alike(cluster, scale)
-        return totals, pd.DataFrame(np.column_stack([weights, *spreads]), clusters)
+        return totals, (clusters, np.column_stack([weights, *spreads]))
 
-    def cluster_moments(self, sums: Floats) -> Floats:
+    def cluster_moments(self, clusters: groups.Keyed) -> Floats:
+        sums = clusters[1]
         risks = sums[:, 1:].T.reshape(len(self.settings), len(self.times), -1)
         return np.array([_moments(sums[:, 0], risk, risks[0]) for risk in risks])
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from spark_daccox.arrays import Bools
+from spark_daccox.data.chunk import Parsing, parse
 from spark_daccox.data.hashing import bucket, hash_cells, mix
+from spark_daccox.data.numbering import RowNumbers, SortKeys, row_numbers, sort_keys
 from spark_daccox.data.preparation import roles_of
 from spark_daccox.data.prepared import ties_of
 from spark_daccox.data.roles import Roles, expected_names
@@ -26,7 +28,7 @@ from spark_daccox.data.shared_table import (
     subgroups,
 )
 from spark_daccox.data.subjects import check_subjects
-from spark_daccox.engines.base import Engine, Origin
+from spark_daccox.engines.base import Batch, Engine
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.errors import ConvergenceError, DataError, InputChanged, recording, warn
 from spark_daccox.fit.fit import fit_on
@@ -38,6 +40,7 @@ from spark_daccox.predict.evaluation import Evaluation, outcome_roles
 from spark_daccox.predict.forecast import Forecast
 from spark_daccox.predict.inputs import read_for, require_baseline
 from spark_daccox.predict.risks import Risks, predicted_risks
+from spark_daccox.predict.scorer import spread
 from spark_daccox.predict.scores import score
 from spark_daccox.terms.expression import inputs_of
 from spark_daccox.terms.formula import with_formula
@@ -74,7 +77,7 @@ def validate(table: object, options: Options, asked: ValidateOptions) -> Evaluat
 def _validate(
     engine: Engine, table: object, options: Options, asked: ValidateOptions, warnings: list[str]
 ) -> Evaluation:
-    shared, folds = _folds(engine, table, options, asked)
+    shared, folds, unscored = _folds(engine, table, options, asked)
     each: dict[str, Risks] = {}
     said: dict[str, list[tuple[str, str]]] = {}  # by the warning, less its numbers
     for fold in folds:
@@ -83,6 +86,7 @@ def _validate(
             found = _out_of_fold(engine, shared, fold, name, options, asked.times)
         if isinstance(found, Count):
             warn("No row of {name} is usable, so its {rows} are left out.", name=name, rows=found)
+            unscored["no usable row in the fold"] += int(found.n)
             continue
         each[fold.level] = found
         for text in own:
@@ -100,14 +104,15 @@ def _validate(
         for text in own:
             warn(Message(f"In {asked.by} {level!r}: ", text))
     how = f"leaving out each {asked.by}" if asked.by else f"{len(each)}-fold cross-validation"
-    metrics = {"validation": how, **risks.counts, "level": options.level, "warnings": warnings}
+    counts = risks.counts(+unscored)
+    metrics = {"validation": how, **counts, "level": options.level, "warnings": warnings}
     return Evaluation(with_formula(options), metrics, pooled, by_fold=by_fold)
 
 
 def _folds(
     engine: Engine, table: object, options: Options, asked: ValidateOptions
-) -> tuple[SharedTable, Sequence[Subgroup]]:
-    """The table, read once for all the fits, and the folds that have any of its rows."""
+) -> tuple[SharedTable, Sequence[Subgroup], Counter[str]]:
+    """The table, read once for all the fits; the folds that have any rows; and the rows in none."""
     opened = engine.open(table, read_options(options), expected_names(with_formula(options)))
     with recording(hold=True):  # each fit will say the same
         roles = roles_of(engine, table, opened, options.settled())
@@ -118,9 +123,12 @@ def _folds(
     shared = SharedTable(table, opened).kept(engine, columns, ())
     if by:
         counts = count_levels(SharingEngine(engine, shared, ""), opened, [by])
-        return shared, subgroups(opened, by, counts)
+        n_missing = sum(n for _, level, n in counts if level is None)
+        return shared, subgroups(opened, by, counts), Counter({by: n_missing})
     if column == _ROW:
-        shared = _numbered(shared)
+        outcome = with_formula(options)
+        parsing = Parsing(roles, outcome.event_value, competing=outcome.competing)
+        shared = _numbered(engine, shared, parsing)
     every = [
         _RandomFold(column, str(k + 1), False, asked.folds, options.seed)
         for k in range(asked.folds)
@@ -132,7 +140,7 @@ def _folds(
     if sizes is None or np.count_nonzero(sizes) < 2:
         what = "rows" if column == _ROW else f"values of {column!r}"
         raise DataError(f"The input has too few {what} for folds. Check the path, and any filter.")
-    return shared, [fold for fold, size in zip(every, sizes, strict=True) if size]
+    return shared, [fold for fold, size in zip(every, sizes, strict=True) if size], Counter()
 
 
 def _check_by(by: str | None, roles: Roles) -> None:
@@ -146,19 +154,25 @@ def _check_by(by: str | None, roles: Roles) -> None:
         )
 
 
-def _numbered(shared: SharedTable) -> SharedTable:
+def _numbered(engine: Engine, shared: SharedTable, parsing: Parsing) -> SharedTable:
     if shared.batches is None:
         raise DataError("The input could not be held, so its rows have no numbers. Give --id.")
-    found = shared.batches.total(lambda batch: [(batch.origin, batch.n_rows)], "numbering rows")
-    sizes = dict(sorted(found or ()))
-    first = dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False))
-    batches = shared.batches.map(partial(_with_numbers, first))
+    sizes = shared.batches.total(lambda batch: [(batch.origin, batch.n_rows)], "numbering rows")
+    keys = shared.scan(engine, parsing.roles.columns(), set(), None).map(partial(_keys, parsing))
+    batches = shared.batches.map(partial(_with_numbers, row_numbers(dict(sizes or ()), keys)))
     return replace(shared, columns=shared.columns | {_ROW}, batches=batches)
 
 
-def _with_numbers(first: Mapping[Origin, int], batch: CompactBatch) -> CompactBatch:
+def _keys(parsing: Parsing, batch: Batch) -> SortKeys:
+    """Rows that no fit can use come last, so that they move no other."""
+    chunk, n = parse(batch.origin, batch.table, parsing), len(batch.table)
+    origin, times, hashes = sort_keys(chunk)
+    return origin, spread(chunk, n, times, np.inf), spread(chunk, n, hashes)
+
+
+def _with_numbers(numbers: RowNumbers, batch: CompactBatch) -> CompactBatch:
     columns: dict[str, Any] = {name: batch.others[name] for name in batch.others.column_names}
-    columns[_ROW] = first[batch.origin] + np.arange(batch.n_rows)
+    columns[_ROW] = np.asarray(numbers[batch.origin], np.int64)
     return replace(batch, others=pa.table(columns))
 
 

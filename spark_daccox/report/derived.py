@@ -9,7 +9,6 @@ import pandas as pd
 
 from spark_daccox.fit.hypotheses import INTERACTING, NONLINEAR
 from spark_daccox.report import formats, paper_tables
-from spark_daccox.report.page import plots
 from spark_daccox.report.paper import Paper
 from spark_daccox.report.shown import shown_tests
 from spark_daccox.report.table import PaperTable, Row
@@ -65,16 +64,8 @@ class Modification:
         )
 
     def plot(self) -> Figure:
-        options = self.paper.result.options
-        return plots().forest(
-            self._lines(),
-            level=options.level,
-            unit=self.paper.statement.unit,
-            ratio=formats.ratio_name(options.fine_gray, unit=options.unit),
-            sort=False,
-            columns=1,
-            heterogeneity="P for interaction",
-        )
+        how = {"sort": False, "columns": 1, "heterogeneity": "P for interaction"}
+        return self.paper.forest(self._lines(), **how)
 
 
 def attributable_table(found: pd.DataFrame, paper: Paper) -> PaperTable:

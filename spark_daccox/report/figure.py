@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -59,6 +60,12 @@ def message(text: str) -> Plot:
     figure = new_figure(WIDTH, 0.8, "none")
     figure.text(0.5, 0.5, text, ha="center", va="center", size=10, color=GREY, **PLAIN)
     return figure
+
+
+def grid_for(n_panels: int) -> tuple[int, int]:
+    """Their rows and columns."""
+    columns = 2 if n_panels == 4 else min(n_panels, 3)
+    return math.ceil(n_panels / columns), columns
 
 
 def style(axes: Axes, xlabel: str = "", ylabel: str = "", grid: Any = None) -> None:

@@ -6,6 +6,7 @@ import math
 import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ import pandas as pd
 from spark_daccox.options import CrossoverOptions
 from spark_daccox.phrases import HIDDEN
 from spark_daccox.report import formats, lines, small_counts
-from spark_daccox.report.crossover import CrossoverStatement
+from spark_daccox.report.paper import Paper
 from spark_daccox.report.rendering import Image, Picture, drawn, filled
 from spark_daccox.report.statement import Statement
 from spark_daccox.report.table import PaperTable, Row
@@ -52,40 +53,26 @@ def cards(found: pd.DataFrame, words: Statement) -> Iterator[Card]:
         yield Card(line.label + versus, ratio, f"{name} ({detail}){p}")
 
 
-def render(
-    table: pd.DataFrame,
-    path: pd.DataFrame,
-    curves: pd.DataFrame,
-    facts: Mapping[str, Any],
-    hide_small_counts: bool,
-    *,
-    labels: Mapping[str, str],
-    tables: Sequence[PaperTable],
-    effects: Sequence[Picture],
-    summary: Callable[[float], pd.DataFrame] | None,
-) -> str:
-    """`table` holds the model's lines. `effects` draw its splines and interactions.
-
-    `summary` is as for the forest plot.
-    """
+def render(paper: Paper, tables: Sequence[PaperTable], effects: Sequence[Picture]) -> str:
+    """`effects` draw the model's splines and interactions."""
+    table, facts, words, result = paper.lines, paper.facts, paper.statement, paper.result
+    path, curves, hides = result.path(), result.curves(), result.options.hide_small_counts
     n_curves = curves["curve"].nunique()
     curves_name = "Cumulative incidence" if "incidence" in curves else "Survival"
-    if hide_small_counts and n_curves:
+    if hides and n_curves:
         curves = small_counts.hide_in_curves(curves)
-    are_cases = facts["unit"] == "case"
-    kind = CrossoverStatement if are_cases else Statement
-    words, terms = kind(table, facts, labels), table[table["note"] != "reference"]
+    terms = table[table["note"] != "reference"]
     n_fitted = int(lines.is_estimate(table).sum())
 
     pictures = [
-        *[_forest(words, n_fitted, summary)] * bool(n_fitted),
+        *[_forest(paper, n_fitted)] * bool(n_fitted),
         *[_path(terms, path, facts["chosen_knot"])] * bool(len(path)),
-        *[_survival(words, curves, curves_name, hide_small_counts)] * bool(len(curves)),
+        *[_survival(words, curves, curves_name, hides)] * bool(len(curves)),
     ]
     images, shown = {picture.id: drawn(picture) for picture in pictures}, list(map(drawn, effects))
     faults = [image.fault for image in (*images.values(), *shown) if image.fault]
     keywords, source = _given(facts["options"]), plain(facts["input"])
-    if are_cases:
+    if result.options.is_crossover:
         keywords = {k: v for k, v in keywords.items() if k in names(CrossoverOptions)}
         keywords = {"date": facts["options"]["index_date"], **keywords}
     return filled(
@@ -118,11 +105,8 @@ def plots() -> ModuleType:
     return plots
 
 
-def _forest(
-    words: Statement, n_fitted: int, summary: Callable[[float], pd.DataFrame] | None
-) -> Picture:
-    level, short = words.facts["level"], formats.headings(words.unit)[1]
-    ratio = formats.ratio_name(words.option("fine_gray"), unit=words.unit)
+def _forest(paper: Paper, n_fitted: int) -> Picture:
+    words, short = paper.statement, formats.headings(paper.statement.unit)[1]
     some = f", for the {_FOREST_TERMS} of {n_fitted:,} terms with the smallest P values"
     about = f"{words.ratio.capitalize()}s ({short}) with confidence intervals (CI)"
     if words.facts["lacks_full_fit"]:
@@ -130,14 +114,7 @@ def _forest(
     return Picture(
         "forest",
         "forest plot",
-        lambda: plots().forest(
-            words.terms,
-            level=level,
-            top=_FOREST_TERMS,
-            unit=words.unit,
-            ratio=ratio,
-            summary=summary,
-        ),
+        partial(paper.forest, paper.lines, top=_FOREST_TERMS, summary=paper.at_level),
         f"{about}{some * (n_fitted > _FOREST_TERMS)}. "
         "An arrow marks a value beyond the axis. " + " ".join(words.notes()[1:]),
     )

@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from spark_daccox.arrays import Floats
 from spark_daccox.data.describing import EVERYONE, is_stratum
 from spark_daccox.errors import DataError
 from spark_daccox.fit import labels, units
-from spark_daccox.fit.hypotheses import combined
+from spark_daccox.fit.hypotheses import combined_in
 from spark_daccox.fit.result import Result, group_of
 from spark_daccox.io.cells.text import object_text
 from spark_daccox.method import intervals
@@ -41,6 +41,9 @@ from spark_daccox.terms.term import (
     Spline,
     Term,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _NO_ESTIMATE = {"selected": False, "is_fitted": False, "note": "reference"}
 
@@ -275,6 +278,14 @@ class Paper:
             decimals=decimals,
         )
 
+    def forest(self, found: pd.DataFrame, **how: Any) -> Figure:
+        """Of these lines. `how` is as for the forest plot."""
+        from spark_daccox.report.forest_plot import forest  # matplotlib is slow to import
+
+        options = self.result.options
+        ratio = formats.ratio_name(options.fine_gray, unit=options.unit)
+        return forest(found, level=options.level, unit=options.unit, ratio=ratio, **how)
+
     @property
     def on_rounding(self) -> list[str]:
         return [small_counts.NOTE] if self.facts.get("is_rounded") else []
@@ -363,17 +374,16 @@ def _is_first(part: Term, terms: Terms) -> bool:
 def _p_of_difference(result: Result, variable: str, grouping: Sequence[int]) -> float:
     """Of a Wald test that the variable's effects are the same in all its groups."""
     fit = result.reported
-    table = fit.estimates[fit.estimates["selected"]]
+    table = fit.estimates
     alike: dict[tuple[Term, ...], list[int]] = defaultdict(list)
-    for at, (i, se) in enumerate(table["se"].items()):
-        term = fit.terms.terms[i]
-        if term.variable == variable and np.isfinite(se):
+    for at in np.flatnonzero(table["selected"] & np.isfinite(table["se"])).tolist():
+        if (term := fit.terms.terms[at]).variable == variable:
             alike[tuple(p for k, p in enumerate(term.parts) if k not in grouping)].append(at)
     pairs = [(first, later) for first, *others in alike.values() for later in others]
     weights = np.zeros((len(pairs), len(table)))
     for row, pair in zip(weights, pairs, strict=True):
         row[list(pair)] = -1, 1
-    return intervals.joint_test(*_combined(fit, weights), fit.n_clusters)[2]
+    return intervals.joint_test(*combined_in(fit, weights), fit.n_clusters)[2]
 
 
 def _at_typical_values(result: Result) -> tuple[Result, dict[str, dict[str, float | None]]]:
@@ -402,8 +412,7 @@ def _at_typical_values(result: Result) -> tuple[Result, dict[str, dict[str, floa
         row[i] = np.prod([_value(part, terms, typical) for part in splines])
     if not weights:
         return result, values
-    rows = np.array(list(weights.values()))[:, table["selected"]]
-    coef, covariance, df = _combined(fit, rows)
+    coef, covariance, df = combined_in(fit, np.array(list(weights.values())))
     table.loc[list(weights), ["coef", "se", "df"]] = np.c_[coef, np.sqrt(covariance.diagonal()), df]
     if result.full is None:
         return replace(result, estimates=table), values
@@ -415,10 +424,3 @@ def _value(spline: Spline, terms: Terms, at: dict[str, float]) -> float:
     derived = terms.derived.get(spline.column)
     x = derived.expression.values(ConstantDays(columns)) if derived else columns[spline.column]
     return float(np.asarray(spline.values(ParsedColumns({spline.column: x}, {}, 1)))[0])
-
-
-def _combined(fit: Result, weights: Floats) -> tuple[Floats, Floats, Floats]:
-    """These sums of the selected terms' coefficients, with their covariance and `df`."""
-    table, covariance = fit.estimates[fit.estimates["selected"]], fit.covariance_table().to_numpy()
-    coef, df = table[["coef", "df"]].to_numpy(float).T
-    return combined(weights, coef, covariance, df)

@@ -18,29 +18,12 @@ from matplotlib.transforms import offset_copy
 
 from spark_daccox.data.histogram import Histogram
 from spark_daccox.report import figure as base
-from spark_daccox.report.figure import (
-    BLUE,
-    DASHED,
-    FAINT,
-    GREY,
-    INK,
-    ORANGE,
-    PLAIN,
-    SIZE,
-)
+from spark_daccox.report.figure import BLUE, DASHED, FAINT, GREY, INK, ORANGE, PLAIN, SIZE
 from spark_daccox.report.forest_plot import forest
 from spark_daccox.report.formats import one_line, percent
 from spark_daccox.report.path_plot import path
 
-__all__ = [
-    "curves",
-    "effect",
-    "flow_diagram",
-    "forest",
-    "over_time",
-    "path",
-    "survival",
-]
+__all__ = ["curves", "effect", "flow_diagram", "forest", "over_time", "path", "survival"]
 
 _MOST_STEPS = 2000  # more cannot be told apart on a page
 _MOST_MARKS = 31  # on a curve with so few points, as one over lags has
@@ -87,12 +70,6 @@ def survival(curves: pd.DataFrame, *, xlabel: str = "Time", steps: bool = True) 
     if len(lines) > 1:
         base.legend(axes, lines, [name for name, _ in groups])
     return figure
-
-
-def _panels(n: int) -> tuple[int, int]:
-    """Their rows and columns."""
-    columns = 2 if n == 4 else min(n, 3)
-    return math.ceil(n / columns), columns
 
 
 def curves(
@@ -168,7 +145,7 @@ def over_time(table: pd.DataFrame, labels: Mapping[str, str], xlabel: str, note:
     if table.empty:
         return base.message("There is no effect over time to show.")
     terms = table.groupby("term", sort=False)
-    rows, columns = _panels(terms.ngroups)
+    rows, columns = base.grid_for(terms.ngroups)
     figure = base.new_figure(min(3.6 * columns, base.WIDTH), (2.7 if columns < 3 else 2.1) * rows)
     if note:
         figure.supxlabel(note, size=SIZE - 1, color=GREY, **PLAIN)

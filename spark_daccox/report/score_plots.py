@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import Literal
 
@@ -25,8 +24,8 @@ def _panels(
 ) -> tuple[Figure, Iterator[tuple[Axes, pd.DataFrame]]]:
     """One for each time, with its rows."""
     groups = table.groupby("time")
-    columns = 2 if groups.ngroups == 4 else min(groups.ngroups, 3)
-    rows, side = math.ceil(groups.ngroups / columns), min(3.6, base.WIDTH / columns)
+    rows, columns = base.grid_for(groups.ngroups)
+    side = min(3.6, base.WIDTH / columns)
     figure, panels = base.new_figure(side * columns, (side + 0.15) * rows), []
     for index, (time, group) in enumerate(groups):
         axes = figure.add_subplot(rows, columns, index + 1)

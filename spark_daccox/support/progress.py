@@ -61,7 +61,7 @@ class Step:
 
 
 class Progress:
-    """One run's progress. Call it with a step's name for a line alone, or count the step's tasks:
+    """One run's progress. Each step counts its tasks:
 
     with Progress() as progress, progress.step("writing") as step:
         results = list(step.counting(pool.map(write, pieces), len(pieces)))
@@ -91,10 +91,6 @@ class Progress:
             self._is_quiet = True
             if self._bar:
                 self._bar.close()
-
-    def __call__(self, name: str) -> None:
-        with self._lock:
-            self._show(Step(name))
 
     @contextmanager
     def step(self, name: str, refresh: Callable[[Step], None] | None = None) -> Iterator[Step]:

@@ -217,10 +217,6 @@ def _write_to_disk(frame: DataFrame, stage: str, shown: str) -> None:
         )
 
 
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, SparkSession
-
-
 def _server_sees(spark: SparkSession, path: str, as_uri: bool) -> bool:
     """Is the disk that would hold this path the server's too?"""
     folder = next(place for place in [Path(path), *Path(path).parents] if place.is_dir())

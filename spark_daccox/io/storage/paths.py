@@ -19,7 +19,7 @@ from spark_daccox.errors import DataError
 
 if TYPE_CHECKING:
     from py4j.java_gateway import JavaObject
-    from pyspark.sql import SparkSession
+    from pyspark.sql import DataFrame, SparkSession
 
 Kind = Literal["file", "folder", "device"]
 
@@ -242,10 +242,6 @@ def _java_errors() -> Iterator[None]:
         yield
     except (Py4JError, PySparkException) as error:
         raise OSError(first_line(error)) from error
-
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, SparkSession
 
 
 def has_scheme(path: str) -> bool:
