@@ -65,9 +65,61 @@ class LifeTable:
         last = search_within(self.group, self.time, np.maximum(group, 0), edge) - 1
         return np.where((last >= 0) & (self.group[last] == group), last, -1)
 
-    def as_counted(self, follow: FollowUp) -> FollowUp:
+    def placed(self, follow: FollowUp) -> Placed:
         """With the times that the rows have in this table."""
-        return follow if self.knots is None else _rounded(self.knots, self.tolerance, follow)
+        if self.knots is not None:
+            follow = _rounded(self.knots, self.tolerance, follow)
+        strata = follow.strata()
+        if follow.start is None:
+            enters = np.searchsorted(self.group, find(self.groups, strata))
+        else:
+            enters = self.place(strata, follow.start)
+        return Placed(follow, enters, self.place(strata, follow.stop))
+
+    @cached_property
+    def lag(self) -> Floats:
+        """(rows, 1): how much earlier the events were on average, if they were rounded up."""
+        if self.knots is None:
+            return np.zeros((len(self.time), 1))
+        gaps = np.diff(self.knots, prepend=self.knots[0])
+        return gaps[np.searchsorted(self.knots, self.time), None] / 2
+
+    def areas(self, curves: Floats) -> Floats:
+        """Under each column's step functions, up to each row's time."""
+        before = np.where(run_starts(self.group)[:, None], 0, np.roll(curves, 1, axis=0))
+        widths = np.diff(self._finite_time, prepend=0)
+        return running_sum(before * widths[:, None] + (curves - before) * self.lag, self.group)
+
+    def areas_at(self, curves: Floats, time: float) -> Floats:
+        """(groups, columns)"""
+        last = self.place(self.groups, np.full(len(self.groups), time))
+        since = time - self._finite_time[last, None]
+        return (self.areas(curves)[last] + curves[last] * since) * (last >= 0)[:, None]
+
+    @property
+    def _finite_time(self) -> Floats:
+        """Rounding may put an entry before every knot."""
+        return self.time if self.knots is None else np.maximum(self.time, self.knots[0])
+
+    def totals(self, values: Floats) -> Floats:
+        """Of each group."""
+        return np.add.reduceat(values, np.flatnonzero(run_starts(self.group)))
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """Rows of follow-up, and the rows of a life table at which they enter and leave."""
+
+    follow: FollowUp
+    enters: Ints  # without late entry, the group's first
+    leaves: Ints
+
+    def before(self, running: Floats) -> Floats:
+        """What a running sum over the table had reached before each row was at risk."""
+        return running[self.enters] * (self.follow.start is not None)
+
+    def during(self, running: Floats) -> Floats:
+        return running[self.leaves] - self.before(running)
 
 
 def running_sum(values: Floats, group: Ints) -> Floats:

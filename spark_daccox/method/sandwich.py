@@ -84,7 +84,7 @@ class Sandwich:
         return np.clip(share * np.trace(spent) / n_clusters, 0, 0.95)
 
 
-_MOST_LEVERAGE = 0.99
+MOST_LEVERAGE = 0.99
 _FITTED_EXACTLY = 0.95  # of leverage and share together, as when a cluster has a term of its own
 _NEGLIGIBLE_DF, _NEGLIGIBLE_LEVERAGE = 500, 0.005  # each moves an interval by 0.25%
 
@@ -123,17 +123,17 @@ class Correction:
         expected, weighted, crowding = expectations[:, -3:].T
         z, by_span = expectations[:, :-3] / np.sqrt(expected)[:, None], expectations[:, p:-3]
         moves = z[:, :p] @ self.bread
-        leverage = np.einsum("ij,ij->i", moves, z[:, :p]).clip(1e-12, _MOST_LEVERAGE)
-        share = np.minimum(expected / self.events, _MOST_LEVERAGE)
+        leverage = np.einsum("ij,ij->i", moves, z[:, :p]).clip(1e-12, MOST_LEVERAGE)
+        share = np.minimum(expected / self.events, MOST_LEVERAGE)
         along = np.einsum("ij,ij->i", moves, residuals[:, :p])
         z *= (along * ((1 - leverage) ** -0.5 - 1) / leverage)[:, None]
         z += residuals
         z[:, :p] /= np.sqrt(1 - share)[:, None]
-        z[:, p:] /= np.sqrt(1 - np.nan_to_num(by_span / self.span_events).clip(0, _MOST_LEVERAGE))
+        z[:, p:] /= np.sqrt(1 - np.nan_to_num(by_span / self.span_events).clip(0, MOST_LEVERAGE))
 
         if len(self.span_events):
             crowding = self._crowding(by_span)
-        in_strata = np.clip(crowding / expected, share, _MOST_LEVERAGE)
+        in_strata = np.clip(crowding / expected, share, MOST_LEVERAGE)
         between = np.square(moves, out=moves)
         scale = weighted / expected if self.are_subjects else np.ones(len(share))
         noise, within = 1 / (1 - leverage), scale * share

@@ -6,19 +6,24 @@ Without competing events it is 1 - Kaplan-Meier, and its variance is Greenwood's
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spark_daccox.arrays import Floats, Hashes, find, quietly, run_starts
+from spark_daccox.arrays import Floats, Hashes, Ints, quietly, run_starts
 from spark_daccox.cox.rows import FollowUp
 from spark_daccox.data.groups import together
-from spark_daccox.data.life_table import COMPETING, EVENTS, WEIGHTED, LifeTable, running_sum
+from spark_daccox.data.life_table import (
+    COMPETING,
+    EVENTS,
+    WEIGHTED,
+    LifeTable,
+    Placed,
+    running_sum,
+)
 from spark_daccox.engines.base import Dataset
 from spark_daccox.method.intervals import margin
-
-_PAIRS = np.triu_indices(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,56 +67,50 @@ class AalenJohansen:
         a, b, c = running_sum(steps, self.table.group).T
         return np.maximum(a + risk * (b + risk * c), 0)
 
-    def robust_variance(self, follow: Dataset[FollowUp], n_rows: int, clustered: bool) -> Floats:
-        """By the infinitesimal jackknife: the sum of squares of each cluster's influence.
+    def area_variance(self, time: float) -> Floats:
+        """The same, of the area under each group's risk up to a time."""
+        table, risk = self.table, self.risk[:, None]
+        left = np.where(self.either > 0, time - table.time, 0.0)
+        later = (table.areas_at(risk, time)[table.group] - table.areas(risk))[:, 0]
+        # An event adds to the area itself, and either kind takes from what later ones add.
+        adds, takes = self.free * (left + table.lag[:, 0]), later - self.risk * left
+        steps = self.own * adds * (adds * (1 - self.own) - 2 * takes * (self.either < 1))
+        steps += self.either * self.inverse_left * takes**2
+        return table.totals(steps / self.at_risk * (table.time <= time + table.tolerance))
 
-        That influence is a mix of three curves, and the mix changes only when one of the cluster's
-        rows starts or ends. So the sum is found at every time, at a cost linear in the rows.
-        """
+    def robust_variance(self, follow: Dataset[FollowUp], n_rows: int, clustered: bool) -> Floats:
+        """By the infinitesimal jackknife: the sum of squares of each cluster's influence."""
+        follow = by_cluster(follow, n_rows) if clustered else follow
+        squares = follow.total(self._squares, "robust intervals", 48 * len(self.risk))
+        return quadratic(running_sum(squares, self.table.group), self.curves)
+
+    def _squares(self, follow: FollowUp) -> Floats | None:
+        return self.mixes(self.table.placed(follow)).squares(self.table) if len(follow) else None
+
+    @cached_property
+    def _drift(self) -> Floats:
         odds = self.either * self.inverse_left
         steps = np.c_[self.free * self.own + self.risk * odds, odds] / self.at_risk[:, None]
-        drift = running_sum(steps, self.table.group)
-        if clustered:
-            follow = together(follow, _clusters, FollowUp.concat, n_rows, 50 * n_rows)
-        changes = follow.total(partial(self._squares, drift), "robust intervals", 48 * len(drift))
-        curves = np.c_[np.ones(len(drift)), self.risk, drift[:, 0] - self.risk * drift[:, 1]]
-        products = curves[:, _PAIRS[0]] * curves[:, _PAIRS[1]] * (1 + (_PAIRS[0] != _PAIRS[1]))
-        return np.maximum((running_sum(changes, self.table.group) * products).sum(axis=1), 0)
+        return running_sum(steps, self.table.group)
 
-    def _squares(self, drift: Floats, follow: FollowUp) -> Floats | None:
-        """What each time adds to the products of the mixes, over these whole clusters."""
-        if not len(follow):
-            return None
-        table, n = self.table, len(follow)
-        follow = table.as_counted(follow)
-        strata, ones = follow.strata(), np.ones(n)
-        group, leaves = find(table.groups, strata), table.place(strata, follow.stop)
-        if follow.start is None:
-            enters, before = np.searchsorted(table.group, group), np.zeros((n, 2))
-        else:
-            enters = table.place(strata, follow.start)
-            before = drift[enters]
+    @property
+    def curves(self) -> Floats:
+        """(rows, 3). A cluster's influence on the risk is a mix of these."""
+        level, slope = self._drift.T
+        return np.c_[np.ones(len(level)), self.risk, level - self.risk * slope]
+
+    def mixes(self, rows: Placed) -> Mixes:
+        """Of whole clusters."""
+        follow, leaves, ones = rows.follow, rows.leaves, np.ones(len(rows.leaves))
+        before, drift = rows.before(self._drift), self._drift[leaves]
         jump = follow.ended() * self.inverse_left[leaves] / self.at_risk[leaves]
         level = follow.event * self.free[leaves] / self.at_risk[leaves] + jump * self.risk[leaves]
         changes = np.r_[
             np.c_[before[:, 0], -before[:, 1], -ones],
-            np.c_[level - drift[leaves, 0], drift[leaves, 1] - jump, ones],
+            np.c_[level - drift[:, 0], drift[:, 1] - jump, ones],
         ]
         changes *= np.tile(follow.weights(), 2)[:, None]
-        cluster, group, place = (
-            np.tile(_clusters(follow), 2),
-            np.tile(group, 2),
-            np.r_[enters, leaves],
-        )
-        order = np.lexsort((place, cluster))  # the table is in order of group
-        changes, place = changes[order], place[order]
-        after = running_sum(changes, np.cumsum(run_starts(cluster[order], group[order])))
-        earlier = after - changes
-        steps = (
-            after[:, i] * after[:, j] - earlier[:, i] * earlier[:, j]
-            for i, j in zip(*_PAIRS, strict=True)
-        )
-        return np.column_stack([np.bincount(place, step, len(drift)) for step in steps])
+        return Mixes(np.tile(clusters(follow), 2), np.r_[rows.enters, leaves], changes)
 
     def at(self, groups: Hashes, time: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """The risk and its standard error. After the last exit, they are known only if it ended."""
@@ -121,6 +120,41 @@ class AalenJohansen:
         is_known = (last >= 0) & ((time <= table.time[last] + table.tolerance) | has_ended)
         risk, se = (np.where(place >= 0, v[place], 0.0) for v in (self.risk, np.sqrt(variance)))
         return np.where(is_known, risk, np.nan), np.where(is_known, se, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Mixes:
+    """How much of each curve is in a cluster's influence.
+
+    That changes only when one of the cluster's rows starts or ends. So sums over the clusters are
+    found at every time, at a cost linear in the rows.
+    """
+
+    cluster: Hashes
+    place: Ints  # in the life table
+    changes: Floats  # (places, curves)
+
+    def squares(self, table: LifeTable) -> Floats:
+        """What each row of the table adds to the sums of products, for `quadratic`."""
+        return self.products(np.triu_indices(self.changes.shape[1]), table.group)
+
+    def products(self, pairs: tuple[Ints, ...], group: Ints) -> Floats:
+        """Of these pairs of columns. The places are in order of `group`, and then of time."""
+        order = np.lexsort((self.place, self.cluster))
+        changes, place = self.changes[order], self.place[order]
+        after = running_sum(changes, np.cumsum(run_starts(self.cluster[order], group[place])))
+        earlier = after - changes
+        steps = (
+            after[:, i] * after[:, j] - earlier[:, i] * earlier[:, j]
+            for i, j in zip(*pairs, strict=True)
+        )
+        return np.column_stack([np.bincount(place, step, len(group)) for step in steps])
+
+
+def quadratic(squares: Floats, curves: Floats) -> Floats:
+    """The sum of the squared influences, from the mixes' `squares` so far."""
+    i, j = np.triu_indices(curves.shape[1])
+    return np.maximum((squares * curves[:, i] * curves[:, j]) @ (1.0 + (i != j)), 0)
 
 
 @quietly
@@ -143,6 +177,10 @@ def risk_limits(
     return 1 - upper, 1 - lower
 
 
-def _clusters(follow: FollowUp) -> Hashes:
+def by_cluster(follow: Dataset[FollowUp], n_rows: int) -> Dataset[FollowUp]:
+    return together(follow, clusters, FollowUp.concat, n_rows, 50 * n_rows)
+
+
+def clusters(follow: FollowUp) -> Hashes:
     labels = follow.subject if follow.cluster is None else follow.cluster
     return np.arange(len(follow), dtype=np.uint64) if labels is None else labels

@@ -24,7 +24,7 @@ from spark_daccox.io.cells.text import object_text
 from spark_daccox.io.names import find_column, fold
 from spark_daccox.method import intervals
 from spark_daccox.method.factor import is_inestimable
-from spark_daccox.options import ScoringOptions
+from spark_daccox.options import Options, ScoringOptions
 from spark_daccox.phrases import Count, listed, plural
 from spark_daccox.predict.aalen_johansen import risk_limits
 from spark_daccox.predict.contrast import Differences, column_named
@@ -42,6 +42,7 @@ from spark_daccox.terms.expression import inputs_of
 
 ValuesByColumn = Mapping[str, Iterable[object] | object]
 COLUMNS = ["time", "risk", "lower", "upper", "difference", "difference_lower", "difference_upper"]
+COLUMNS += ["ratio", "ratio_lower", "ratio_upper"]
 _MOST_SCENARIOS = 200
 _ROUNDING = 1e-12  # risks that are closer than this, relatively, come from the same terms
 
@@ -82,14 +83,25 @@ def standardize(
 
     risk = totals.risk / totals.weight
     is_known = _check_differences(result, settings, risk)
-    (se, df), of_difference = work.errors(totals)
-    lower, upper = risk_limits(risk, se, options.level, bool(options.competing), df)
-    difference = risk - risk[0]
-    margin = np.where(is_known, intervals.margin(*of_difference, options.level), np.nan)
-    times = np.broadcast_to(run.times, risk.shape)
-    found = times, risk, lower, upper, difference, difference - margin, difference + margin
+    found = [np.broadcast_to(run.times, risk.shape), *_compared(work, totals, is_known, options)]
     repeated = settings.loc[settings.index.repeat(len(run.times))].reset_index(drop=True)
     return repeated.assign(**dict(zip(COLUMNS, map(np.ravel, found), strict=True)))
+
+
+@quietly
+def _compared(work: _Scenarios, totals: _Totals, is_known: Bools, options: Options) -> list[Floats]:
+    """The risks, their differences and their ratios, each followed by its limits."""
+    risk, level = totals.risk / totals.weight, options.level
+    difference, ratio = risk - risk[0], np.where(risk[0] > 0, risk / risk[0], np.nan)
+    se, df = work.errors(totals, np.zeros(risk.shape))
+    limits = risk_limits(risk, se, level, bool(options.competing), df)
+    margin, of_ratio = (
+        np.where(is_known, intervals.margin(*work.errors(totals, multiple), level), np.nan)
+        for multiple in (np.ones(risk.shape), np.nan_to_num(ratio))
+    )
+    spread = np.exp(of_ratio / risk)  # the log ratio moves as (risk - ratio × first) / risk
+    differences = difference, difference - margin, difference + margin
+    return [risk, *limits, *differences, ratio, ratio / spread, ratio * spread]
 
 
 def values_of(words: Iterable[str]) -> dict[str, list[str]]:
@@ -356,29 +368,27 @@ class _Scenarios:
         return risk
 
     @quietly
-    def errors(self, totals: _Totals) -> list[tuple[Floats, Floats]]:
-        """The standard errors and degrees of freedom of the risks, and of their differences."""
+    def errors(self, totals: _Totals, multiple: Floats) -> tuple[Floats, Floats]:
+        """The standard error and degrees of freedom of each risk less a multiple of the first."""
         p, n, stratum = len(self.scorer.terms), len(self.settings), self.forecast.grid.stratum
-        found = []
-        for (squares, products, weights), is_difference in zip(
-            totals.moments.transpose(2, 1, 0, 3), (False, True), strict=True
-        ):
-            # The table is a sample too: the mean varies with who is in it.
-            mean = (totals.risk - is_difference * totals.risk[0]) / totals.weight
-            variance = np.zeros((2, *mean.shape))
-            variance[0] = np.maximum(squares - 2 * mean * products + mean**2 * weights, 0)
-            for t, time in enumerate(self.times):
-                knots = self.forecast.knots(time)
-                at = np.flatnonzero(np.diff(stratum[knots]) == 0)
-                owner = np.repeat(np.arange(n), len(at))
-                first, last = np.tile(knots[at], n), np.tile(knots[at + 1], n)
-                for k, errors in enumerate(self.forecast.errors):
-                    slopes = totals.slopes[:, t, k] - is_difference * totals.slopes[0, t, k]
-                    base = errors.hazard[last] - errors.hazard[first]
-                    slope = np.where(base > 0, slopes[:, p + at].ravel() / base, 0)
-                    variance[:, :, t] += errors.variance(owner, first, last, slope, slopes[:, :p])
-            found.append(se_and_df(variance / totals.weight**2))
-        return found
+        # The table is a sample too: the mean varies with who is in it.
+        own, apart = totals.moments.transpose(2, 1, 0, 3)
+        squares, products, weights = (1 - multiple) * own + multiple * apart
+        squares += multiple * (multiple - 1) * own[0, 0]
+        mean = (totals.risk - multiple * totals.risk[0]) / totals.weight
+        variance = np.zeros((2, *mean.shape))
+        variance[0] = np.maximum(squares - 2 * mean * products + mean**2 * weights, 0)
+        for t, time in enumerate(self.times):
+            knots = self.forecast.knots(time)
+            at = np.flatnonzero(np.diff(stratum[knots]) == 0)
+            owner = np.repeat(np.arange(n), len(at))
+            first, last = np.tile(knots[at], n), np.tile(knots[at + 1], n)
+            for k, errors in enumerate(self.forecast.errors):
+                slopes = totals.slopes[:, t, k] - multiple[:, [t]] * totals.slopes[0, t, k]
+                base = errors.hazard[last] - errors.hazard[first]
+                slope = np.where(base > 0, slopes[:, p + at].ravel() / base, 0)
+                variance[:, :, t] += errors.variance(owner, first, last, slope, slopes[:, :p])
+        return se_and_df(variance / totals.weight**2)
 
 
 def _moments(weight: Floats, risk: Floats, first: Floats) -> Floats:

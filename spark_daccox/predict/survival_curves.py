@@ -7,7 +7,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import MISSING, dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NoReturn
 
@@ -29,17 +29,20 @@ from spark_daccox.errors import DataError, recording, warn, wording
 from spark_daccox.io import storage
 from spark_daccox.io.names import find_column
 from spark_daccox.io.readers import read_options
+from spark_daccox.method import intervals
 from spark_daccox.options import (
     NEEDS_EVENT_VALUE,
     Names,
-    Options,
     PathLike,
     ScoringOptions,
     TableLike,
+    _as_in_a_fit,
 )
 from spark_daccox.phrases import LEAST, Count, listed
 from spark_daccox.predict.aalen_johansen import AalenJohansen, risk_limits
-from spark_daccox.report import small_counts
+from spark_daccox.predict.influence import MOST_COMPARED, Influence
+from spark_daccox.predict.rank_test import MOST_TESTED, RankTest
+from spark_daccox.report import formats, small_counts
 from spark_daccox.report.rendering import figure_bytes, optional_files
 from spark_daccox.report.small_counts import is_small, rounded, to_step
 from spark_daccox.support import settings
@@ -48,11 +51,6 @@ from spark_daccox.terms.columns import TextColumn
 
 MOST_GROUPS = 5000
 _ROLES = ("time", "event", "start", "origin", "id", "weights", "cluster")
-
-
-def _as_in_a_fit(name: str) -> Any:
-    field = Options.__dataclass_fields__[name]
-    return option(field.default, **field.metadata)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +69,9 @@ class CurveOptions(ScoringOptions):
     weights: str | None = _as_in_a_fit("weights")
     cluster: str | None = _as_in_a_fit("cluster")
     robust: bool | None = _as_in_a_fit("robust")
+    inference: Literal["corrected", "textbook"] = option(
+        "corrected", "textbook gives R's plain sandwich, however few the clusters"
+    )
     missing: Literal["drop", "error"] = _as_in_a_fit("missing")
     level: float = _as_in_a_fit("level")
     hide_small_counts: bool = _as_in_a_fit("hide_small_counts")
@@ -91,6 +92,12 @@ class Observed:
     variance: Floats
     groups: pd.DataFrame  # the `by` columns in order, indexed by position in the life table
     is_counted: bool  # a row's weight is its number of people
+    influence: Influence | None  # if the errors are robust
+
+    @property
+    def df(self) -> Floats:
+        """Of each group's errors."""
+        return self.influence.df if self.influence else np.full(len(self.groups), np.inf)
 
 
 def observe(engine: Engine, table: object, options: CurveOptions) -> Observed:
@@ -129,14 +136,25 @@ def observe(engine: Engine, table: object, options: CurveOptions) -> Observed:
             "Start the curves later: raise the earlier values of --start, and drop the rows that "
             "end before then."
         )
-    clustered = bool(roles.cluster or (roles.id and roles.start))
-    variance = (
-        estimate.robust_variance(follow, found.n_rows, clustered) if robust else estimate.variance()
-    )
     labels = _labels(source)
     rows = [labels[group] for group in counts.groups.tolist()]
     groups = _in_order(pd.DataFrame(rows, columns=list(roles.strata)), source)
-    return Observed(estimate, variance, groups, found.whole_weights and not robust)
+    if not robust:
+        return Observed(estimate, estimate.variance(), groups, found.whole_weights, None)
+    influence = Influence.of(
+        estimate,
+        follow,
+        found.n_rows,
+        first=groups.index[0],
+        clustered=bool(roles.cluster or (roles.id and roles.start)),
+        corrected=bool(roles.cluster) and options.inference == "corrected",
+    )
+    if n_alone := int((influence.df < intervals.LEAST_DF).sum()):
+        warn(
+            f"In {n_alone:,} of {len(groups):,} curves, one cluster of {roles.cluster!r} holds "
+            "nearly all the follow-up. Those have no intervals, and the curves have no test."
+        )
+    return Observed(estimate, influence.variance(), groups, False, influence)
 
 
 def read_outcomes(engine: Engine, table: object, options: CurveOptions, risk: str = "") -> Input:
@@ -203,10 +221,11 @@ def _in_order(groups: pd.DataFrame, source: Input) -> pd.DataFrame:
 
 
 @quietly
-def _rounded(observed: Observed) -> Observed:
+def _rounded(observed: Observed) -> tuple[Floats, Floats]:
     """With `hide_small_counts`, a curve has its value at the rounded count of events.
 
-    Without censoring, a risk is then the rounded events over the rounded size of its group.
+    Without censoring, a risk is then the rounded events over the rounded size of its group. This
+    gives the risks and their variances, which are missing where the count is small.
     """
     table = observed.estimate.table
     group, sums = table.group, table.sums[:, WEIGHTED * observed.is_counted :]
@@ -221,12 +240,11 @@ def _rounded(observed: Observed) -> Observed:
     def at_rounded_count(values: Floats) -> Floats:
         known = np.r_[np.zeros(len(zeros)), values[has_events]][order]
         found = np.interp(zeros[group] + reached, knots[order], known)
-        found = np.where(near > 0, found * near / reached * size / rounded(size), 0.0)
-        return np.where(is_small(events), np.nan, found)
+        return np.where(near > 0, found * near / reached * size / rounded(size), 0.0)
 
     risk, variance = map(at_rounded_count, (observed.estimate.risk, observed.variance))
-    estimate = replace(observed.estimate, risk=np.minimum(to_step(risk, risk / near), 1))
-    return replace(observed, estimate=estimate, variance=to_step(variance, variance / 10))
+    variance = np.where(is_small(events), np.nan, to_step(variance, variance / 10))
+    return np.minimum(to_step(risk, risk / near), 1), variance
 
 
 if TYPE_CHECKING:
@@ -247,7 +265,10 @@ class SurvivalCurves:
     def __init__(self, observed: Observed, options: CurveOptions, warnings: list[str]) -> None:
         self._hides = options.hide_small_counts
         self._notes = [small_counts.NOTE] * self._hides
-        self._observed = _rounded(observed) if self._hides else observed
+        self._observed, self._shown, self._variance = observed, observed.estimate, observed.variance
+        if self._hides:
+            risk, self._variance = _rounded(observed)
+            self._shown = replace(observed.estimate, risk=risk)
         self._options, self._table = options, observed.estimate.table
         self.warnings = [*map(small_counts.hide_in_text, warnings)] if self._hides else warnings
 
@@ -261,7 +282,50 @@ class SurvivalCurves:
 
     def steps(self) -> pd.DataFrame:
         """The whole curves, as in curves.csv: as `at`, for each time of an event and the last."""
-        return self._steps(self._observed.groups.index)
+        return self._steps(self._observed.groups.index).reset_index(drop=True)
+
+    @in_python
+    def test(self) -> pd.DataFrame:
+        """Whether the curves differ: `test, chisq, df, p_value`.
+
+        It is the log-rank test or, with competing events, Gray's. It is robust if the curves are.
+        """
+        if isinstance(self._test, str):
+            raise DataError(self._test)
+        return self._test.copy()
+
+    def median(self) -> pd.DataFrame:
+        """For each group, the time at which the risk reaches a half: `median, lower, upper`.
+
+        The limits are the times at which the curve's band does. Each is empty if that never comes.
+        """
+        groups = self._observed.groups
+        steps, found = self._steps(groups.index), {}
+        for name, curve in {"median": "risk", "lower": "upper", "upper": "lower"}.items():
+            reached, passed = (
+                steps["time"].where(steps[curve] > 0.5 + slack).groupby(level=0).min()
+                for slack in (-1e-9, 1e-9)
+            )
+            found[name] = (reached + passed.fillna(reached)) / 2  # it may rest at exactly a half
+        return groups.join(pd.DataFrame(found), rsuffix="_time").reset_index(drop=True)
+
+    @in_python
+    def restricted_mean(self, times: Iterable[float] | float | str) -> pd.DataFrame:
+        """The mean time free of the event, from 0 up to each time, if follow-up reaches that.
+
+        With competing events it is the mean time lost to the event: the area under its incidence.
+        A row has `time, mean, se, lower, upper`, then the `difference` from the first group,
+        `difference_lower` and `difference_upper`.
+        """
+        if not (asked := settings.build(ScoringOptions, {"times": times}).times):
+            raise DataError("Give --times: the times up to which to take the mean.")
+        found, influence = self._means(np.sort(asked)), self._observed.influence
+        if influence and not influence.has_differences:
+            warn(
+                f"With clusters, differences have intervals for up to {MOST_COMPARED} curves. "
+                "Choose some with --where."
+            )
+        return found
 
     def plot(self, *, risk: bool | None = None, xlabel: str = "Time") -> Figure:
         """The curves with their bands, over the numbers at risk. Of many, the 8 largest.
@@ -283,7 +347,7 @@ class SurvivalCurves:
         notes += ["Counts and risks are rounded."] * self._hides
         ylabel = "Cumulative incidence" if competing else "Risk" if risk else "Survival"
         return plots.curves(
-            _named(steps, by),
+            _named(steps.reset_index(drop=True), by),
             _named(counts, by),
             span=self._span(),
             rising=competing or bool(risk),
@@ -298,15 +362,68 @@ class SurvivalCurves:
         files = {
             "curves.csv": storage.csv_bytes(self.steps()),
             "risks.csv": storage.csv_bytes(self._at(self._shown_times())),
+            "medians.csv": storage.csv_bytes(self.median()),
+            "restricted_means.csv": storage.csv_bytes(self._means(self._shown_times())),
             "warnings.txt": "".join(
                 f"{text}\n" for text in [*self.warnings, *self._notes]
             ).encode(),
         }
+        if not isinstance(self._test, str):
+            files["test.csv"] = storage.csv_bytes(self._test)
         files |= optional_files({"curves.png": partial(figure_bytes, self.plot, "png")})
         storage.write_folder(os.fspath(path), files, overwrite)
 
+    @cached_property
+    def _test(self) -> pd.DataFrame | str:
+        """Or why there is none."""
+        observed, influence = self._observed, self._observed.influence
+        n, most = len(observed.groups), MOST_COMPARED if influence else MOST_TESTED
+        if not 1 < n <= most:
+            return (
+                f"A {'robust ' * bool(influence)}test compares 2 to {most} curves, not {n:,}. "
+                "Give --by a column with that many values."
+            )
+        test = RankTest.of(observed.estimate)
+        chisq, df, p_value = test.result(influence.meat if influence else None)
+        events = self._table.totals(self._table.sums[:, WEIGHTED * observed.is_counted + EVENTS])
+        if (self._hides and events.min() < LEAST) or observed.df.min() < intervals.LEAST_DF:
+            chisq = p_value = np.nan
+        name = ("Gray" if self._options.competing else "log-rank") + ", robust" * bool(influence)
+        return pd.DataFrame({"test": [name], "chisq": chisq, "df": df, "p_value": p_value})
+
+    def _means(self, times: Floats) -> pd.DataFrame:
+        found = pd.concat([self._means_at(time) for time in times], keys=range(len(times)))
+        return found.swaplevel().loc[self._observed.groups.index].reset_index(drop=True)
+
+    @quietly
+    def _means_at(self, time: float) -> pd.DataFrame:
+        observed, table, level = self._observed, self._table, self._options.level
+        groups, df, first = observed.groups, observed.df, observed.groups.index[0]
+        mean = table.areas_at(self._shown.risk[:, None], time)[:, 0]
+        if not self._options.competing:
+            mean = time - min(self._span()[0], 0) - mean
+        mean[self._rows(np.arange(len(mean)), np.full(len(mean), time))["risk"].isna()] = np.nan
+        if observed.influence:
+            variance, covariance = observed.influence.of_areas(time)
+        else:
+            variance, covariance = observed.estimate.area_variance(time), np.zeros(len(mean))
+        apart = np.maximum(variance + variance[first] - 2 * covariance, 0)
+        apart_df = (variance + variance[first]) / (variance / df + variance[first] / df[first])
+        apart_df = np.where(np.minimum(df, df[first]) < intervals.LEAST_DF, 0, apart_df)
+        if self._hides:
+            variance, apart = to_step(variance, variance / 10), to_step(apart, apart / 10)
+        se = np.where(np.isnan(mean) | (df < intervals.LEAST_DF), np.nan, np.sqrt(variance))
+        margin, difference = intervals.margin(se, df, level), mean - mean[first]
+        reach = intervals.margin(np.sqrt(apart), apart_df, level)
+        reach[first] = np.nan
+        found = {"mean": mean, "se": se, "lower": mean - margin, "upper": mean + margin}
+        found |= {"difference": difference, "difference_lower": difference - reach}
+        found |= {"difference_upper": difference + reach}
+        return pd.concat([groups.assign(time=time), pd.DataFrame(found)], axis=1)
+
     def _steps(self, groups: pd.Index) -> pd.DataFrame:
-        table, risk = self._table, self._observed.estimate.risk
+        """Indexed by group."""
+        table, risk = self._table, np.where(np.isnan(self._variance), np.nan, self._shown.risk)
         is_last, time = np.diff(table.group, append=-1) != 0, table.time
         has = (table.sums[:, EVENTS] + table.sums[:, COMPETING] > 0) | is_last
         if self._hides:  # a step is shown at the next round time, which is no one patient's
@@ -316,13 +433,9 @@ class SurvivalCurves:
         place = groups.get_indexer(table.group)
         rows = np.flatnonzero(has & (place >= 0))
         rows = rows[np.argsort(place[rows], kind="stable")]
-        steps = self._rows(table.group[rows], time[rows])
+        steps = self._rows(table.group[rows], time[rows]).set_axis(table.group[rows])
         if self._hides:
-            return (
-                steps.drop(columns="at_risk")
-                .dropna(subset="risk")
-                .drop_duplicates(ignore_index=True)
-            )
+            return steps.drop(columns="at_risk").dropna(subset="risk").drop_duplicates()
         return steps
 
     def _at(self, times: Floats, groups: pd.Index | None = None) -> pd.DataFrame:
@@ -331,15 +444,15 @@ class SurvivalCurves:
 
     def _rows(self, group: Ints, times: Floats) -> pd.DataFrame:
         observed, options = self._observed, self._options
-        risk, se = observed.estimate.at(self._table.groups[group], times, observed.variance)
+        risk, se = self._shown.at(self._table.groups[group], times, self._variance)
         rows, weight = self._at_risk(group, times).T
         at_risk = weight if options.weights else rows.astype(np.int64)
         if self._hides:
             people = weight if observed.is_counted else rows
             counts = rounded(at_risk).astype(np.int64).astype(object)
             at_risk = np.where(is_small(people), small_counts.SMALL, counts)
-            risk = np.where(people < LEAST, np.nan, risk)
-        limits = risk_limits(risk, se, options.level, bool(options.competing))
+            risk = np.where((people < LEAST) | np.isnan(se), np.nan, risk)
+        limits = risk_limits(risk, se, options.level, bool(options.competing), observed.df[group])
         risks = dict(zip(_RISKS, (risk, *limits), strict=True))
         labels = observed.groups.loc[group].reset_index(drop=True)
         return labels.assign(time=times, at_risk=at_risk, **risks)
@@ -374,15 +487,22 @@ class SurvivalCurves:
         what += f", weighted by {self._options.weights}" * bool(self._options.weights)
         return f"{what}, with {100 * self._options.level:g}% intervals"
 
+    def _footnotes(self) -> list[str]:
+        if isinstance(self._test, str) or self._test["chisq"].isna().any():
+            return self._notes
+        name, chisq, df, p_value = self._test.iloc[0]
+        p = formats.p_value(p_value)
+        return [f"Test ({name}): chi-squared {chisq:.2f} on {df} df, P {p}.", *self._notes]
+
     def __repr__(self) -> str:
         shown = self._at(self._shown_times())
         return "\n".join(
-            [self._heading(), shown.to_string(max_rows=60, **RISK_STYLE), *self._notes]
+            [self._heading(), shown.to_string(max_rows=60, **RISK_STYLE), *self._footnotes()]
         )
 
     def _repr_html_(self) -> str:
         shown = self._at(self._shown_times())
-        above, below = map(html.escape, (self._heading(), "".join(self._notes)))
+        above, below = map(html.escape, (self._heading(), " ".join(self._footnotes())))
         return f"<p>{above}</p>{shown.to_html(border=0, max_rows=60, **RISK_STYLE)}<p>{below}</p>"
 
 
@@ -421,6 +541,7 @@ def survival_curves(
     weights: str | None = None,
     cluster: str | None = None,
     robust: bool | None = None,
+    inference: Literal["corrected", "textbook"] = "corrected",
     missing: Literal["drop", "error"] = "drop",
     level: float = 0.95,
     times: Iterable[float] | float | str = (),

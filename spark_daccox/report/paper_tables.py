@@ -14,6 +14,7 @@ from spark_daccox.report import formats, lines
 from spark_daccox.report.table import PaperTable, Row
 
 MOST_CODES = 20  # in a table of characteristics
+BALANCED = 0.1  # the standardized difference that is commonly taken as small
 _HIDING = "“hidden” is a count from 1 to 10, or one that would give such a count back."  # format 2
 
 
@@ -87,11 +88,7 @@ def characteristics(
 ) -> PaperTable:
     """Table 1. The frames also have a description's columns, and everyone in their last line."""
     frames = [frame.iloc[:-1] for frame in groups.values()]
-    order = lines.in_order(frames)
-    codes = order[order["is_code"]]
-    if len(codes) > MOST_CODES:
-        order = order.drop(codes.index.difference(codes["mean"].nlargest(MOST_CODES).index))
-        notes = [*notes, f"Of {len(codes):,} codes, the {MOST_CODES} commonest are shown."]
+    order, on_codes = _with_commonest_codes(lines.in_order(frames))
     totals = [frame.iloc[-1] for frame in groups.values()]
     rates = [all_["n_events"] / all_["person_time"] for all_ in totals if all_["person_time"] > 0]
     rate = next((rate for rate in rates if rate > 0), 1e-3)
@@ -111,7 +108,61 @@ def characteristics(
             columns["", text] = [row[i] for row in cells]
     tops = [f"{unit.capitalize()}s", *counts[:2]] if len(groups) > 1 else ["All"]
     stubs = pd.concat([pd.DataFrame({"text": tops, "style": "alone"}), lines.headed(order)])
-    return _table(title, stubs, columns, ["Values are N (%) or mean (SD).", *notes])
+    return _table(title, stubs, columns, ["Values are N (%) or mean (SD).", *notes, *on_codes])
+
+
+def balance(
+    by: str,
+    names: Sequence[str],
+    every: pd.DataFrame,
+    groups: Sequence[pd.DataFrame],
+    sizes: Sequence[Sequence[str]],
+    weights: str | None,
+    notes: Sequence[str],
+) -> PaperTable:
+    """Table 1 by group. `sizes` are the groups' subjects, weights and effective sample sizes."""
+    order, on_codes = _with_commonest_codes(lines.in_order([every.assign(note="")]))
+    stubs, columns = lines.headed(order), {}
+    tops = ["Subjects, or their weight", "Effective sample size"] if weights else ["Subjects"]
+    spans = {"Unweighted": "smd", "Weighted": "smd_weighted"} if weights else {"": "smd"}
+    for span, smd in spans.items():
+        for k, (name, group) in enumerate(zip(names, groups, strict=True)):
+            top, own = [sizes[0][k]] * len(tops), group
+            if span == "Weighted":
+                top = [sizes[1][k], sizes[2][k]]
+                own = group.assign(mean=group["weighted_mean"], sd=group["weighted_sd"])
+                own["subjects"] = own["subjects"].where(own["subjects"] == SMALL, "")
+            rows = lines.headed(order.drop(columns="mean").join(own)).itertuples()
+            columns[span, name] = [*top, *map(_summary, rows)]
+        columns[span, "SMD"] = [*[""] * len(tops), *map(_difference, stubs[smd])]
+    apart = f"{names[1]} less {names[0]}" if len(names) == 2 else "the greatest less the least"
+    own_notes = [
+        f"Values are N (%) or mean (SD){f'; weighted by {weights}, % or mean (SD)' * bool(weights)}.",
+        f"SMD, standardized mean difference: {apart}, over the root of the groups' mean "
+        "unweighted variance.",
+        *["A variable's values are of those who have one."] * any(every["level"] == "Missing"),
+        *on_codes,
+    ]
+    if on_codes:
+        large = (every.loc[every["is_code"], list(spans.values())].abs() > BALANCED).sum()
+        after = f", and {large.iloc[-1]:,} after weighting" * bool(weights)
+        own_notes.append(f"Of them all, {large['smd']:,} have an SMD beyond ±{BALANCED}{after}.")
+    stubs = pd.concat([pd.DataFrame({"text": tops, "style": "alone"}), stubs])
+    return _table(f"Characteristics by {by}", stubs, columns, [*own_notes, *notes])
+
+
+def _difference(smd: float) -> str:
+    is_plain = math.isfinite(smd)
+    return f"{round(smd, 3) + 0.0:.3f}".replace("-", "−") if is_plain else formats.number(smd)
+
+
+def _with_commonest_codes(order: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """And a note, if that leaves some out."""
+    codes = order[order["is_code"]]
+    if len(codes) <= MOST_CODES:
+        return order, []
+    rare = codes.index.difference(codes["mean"].nlargest(MOST_CODES).index)
+    return order.drop(rare), [f"Of {len(codes):,} codes, the {MOST_CODES} commonest are shown."]
 
 
 def _table(
@@ -159,8 +210,10 @@ def _fraction(row: Any) -> str:
 def _summary(row: Any) -> str:
     if row.note in ("heading", "absent") or row.subjects in (HIDDEN, SMALL):
         return row.subjects
+    if math.isnan(row.mean):
+        return ""
     if row.is_share:
-        return f"{row.subjects} ({100 * row.mean:.1f})"
+        return f"{row.subjects} ({100 * row.mean:.1f})" if row.subjects else f"{100 * row.mean:.1f}"
     needed = 1 - math.floor(math.log10(row.sd)) if row.sd > 0 else 1  # two digits of the SD
     digits = min(max(needed, int(row.sd < 100)), 8)
     return f"{row.mean:,.{digits}f} ({row.sd:,.{digits}f})".replace("-", "−")

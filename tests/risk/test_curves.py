@@ -49,7 +49,7 @@ def assert_equals_survfit(got, want, columns=(*RISKS, "at_risk")):
         ({}, ""),
         ({"weights": "w", "robust": False}, ", weights = w"),
         ({"weights": "share"}, ", weights = share, robust = TRUE, id = id"),
-        ({"cluster": "area"}, ", cluster = area, robust = TRUE"),
+        ({"cluster": "area", "inference": "textbook"}, ", cluster = area, robust = TRUE"),
     ],
 )
 def test_kaplan_meier_equals_survfit(days, options, more):

@@ -36,7 +36,9 @@ def test_it_is_the_weighted_mean_of_the_predictions(make):
     assert len(got) == 8
     assert_allclose(got.risk, want, atol=1e-10)
     assert_allclose(got.difference, np.subtract(want, np.tile(want[:2], 4)), atol=1e-10)
-    assert got.difference_lower.isna().tolist() == [True] * 2 + [False] * 6
+    assert_allclose(got.ratio, np.divide(want, np.tile(want[:2], 4)), rtol=1e-9)
+    for name in ("difference_lower", "ratio_lower"):
+        assert got[name].isna().tolist() == [True] * 2 + [False] * 6
 
 
 @pytest.mark.parametrize("make", [competing, fine_gray])
@@ -46,6 +48,14 @@ def test_a_table_of_one_row_has_that_rows_interval(make):
     got = model.standardize(frame[:1], {"female": 1}, 8)
     want = model.predict(frame[:1].assign(female=1), 8, intervals=True)
     assert_allclose(got[["risk", "lower", "upper"]], want.iloc[:, -3:], rtol=1e-8)
+
+
+def test_a_ratio_of_small_risks_has_the_hazard_ratio_s_interval():
+    frame = patients(3000)
+    model = fit(frame, ["age", "female"])
+    got = model.standardize(frame, SEXES, 0.05).iloc[1]
+    want = model.summary().loc["female", ["hazard_ratio", "lower", "upper"]].astype(float)
+    assert_allclose(got[["ratio", "ratio_lower", "ratio_upper"]], want, rtol=2e-3)
 
 
 def test_a_stratum_and_a_daily_model(joining):
@@ -95,7 +105,9 @@ def test_the_intervals_agree_with_leaving_out_each_cluster():
     left_out = pd.DataFrame([standardized(frame[frame.area != area]) for area in range(40)])
     got = standardized(frame, cluster="area")
     widths = np.array([got.upper - got.lower, got.difference_upper - got.difference_lower])
-    want = np.sqrt(39 * left_out[["risk", "difference"]].var(ddof=0))
+    widths = np.r_[widths, np.log(got.ratio_upper / got.ratio_lower)]
+    left_out["log_ratio"] = np.log(left_out.ratio)
+    want = np.sqrt(39 * left_out[["risk", "difference", "log_ratio"]].var(ddof=0))
     assert_allclose(widths / 2 / 1.96, want, rtol=0.15)  # the jackknife is a little too wide
 
 
