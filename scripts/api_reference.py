@@ -19,6 +19,7 @@ from spark_daccox import (
     fit_many,
 )
 from spark_daccox.claims import build_cohort, plot_attrition
+from spark_daccox.predict.balance import Balance, balance
 from spark_daccox.predict.evaluation import Evaluation
 from spark_daccox.predict.risk_column import evaluate_risk
 from spark_daccox.predict.survival_curves import SurvivalCurves, survival_curves
@@ -51,6 +52,7 @@ def page() -> str:
     parts += ["## evaluate_risk", signature("evaluate_risk", evaluate_risk), prose(evaluate_risk)]
     parts += ["## survival_curves", signature("survival_curves", survival_curves)]
     parts += [prose(survival_curves), *class_section(SurvivalCurves)]
+    parts += ["## balance", signature("balance", balance), prose(balance), *class_section(Balance)]
     parts += ["## build_cohort", signature("build_cohort", build_cohort), prose(build_cohort)]
     parts += ["## plot_attrition", signature("plot_attrition", plot_attrition)]
     parts += [prose(plot_attrition)]

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from spark_daccox.many.crossover import case_crossover
     from spark_daccox.many.models import DacCoxModels, fit_many
     from spark_daccox.model import DacCoxModel
+    from spark_daccox.predict.balance import balance
     from spark_daccox.predict.risk_column import evaluate_risk
     from spark_daccox.predict.survival_curves import survival_curves
 
@@ -22,6 +23,7 @@ __all__ = [
     "DacCoxWarning",
     "DataError",
     "__version__",
+    "balance",
     "case_crossover",
     "evaluate_risk",
     "fit_many",
@@ -33,6 +35,7 @@ _MODULES = {
     "DacCox": "estimator",
     "DacCoxModel": "model",
     "DacCoxModels": "many.models",
+    "balance": "predict.balance",
     "case_crossover": "many.crossover",
     "evaluate_risk": "predict.risk_column",
     "fit_many": "many.models",

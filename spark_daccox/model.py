@@ -329,8 +329,9 @@ class DacCoxModel:
         """The mean risk over the table, with everyone set to each of `values` in turn.
 
         There is a row for each value and each of `times`: `risk, lower, upper`, then the
-        `difference` from the first value, `difference_lower` and `difference_upper`. With competing
-        events, the risk is the cumulative incidence. Several columns give every combination.
+        `difference` from the first value, `difference_lower` and `difference_upper`, and likewise
+        the `ratio`. With competing events, the risk is the cumulative incidence. Several columns
+        give every combination.
 
         >>> import pandas as pd
         >>> from spark_daccox import DacCox

@@ -30,6 +30,7 @@ _COMMANDS: dict[str, tuple[type, Callable[[Any], str], str]] = {
     "evaluate-risk": (commands.RiskCommand, commands.risk, "score a column of risks"),
     "standardize": (commands.StandardizeCommand, commands.standardize, "compare mean risks"),
     "curves": (commands.CurvesCommand, commands.curves, "draw survival curves by group"),
+    "balance": (commands.BalanceCommand, commands.balanced, "compare groups' covariates"),
     "tests": (commands.ModelCommand, commands.tests, "test each of a model's variables"),
     "contrast": (commands.ContrastCommand, commands.contrast, "compare two profiles' hazards"),
     "effect": (commands.EffectCommand, commands.effect, "draw a column's hazard ratio"),

@@ -38,6 +38,7 @@ from spark_daccox.phrases import plural
 from spark_daccox.predict import contrast as contrasts
 from spark_daccox.predict import effects
 from spark_daccox.predict.attributable import attributable as avoided
+from spark_daccox.predict.balance import Balance, BalanceOptions, balance
 from spark_daccox.predict.evaluation import Evaluation
 from spark_daccox.predict.lags import lag_curve
 from spark_daccox.predict.model_folder import draw_effect, with_asked
@@ -126,6 +127,11 @@ class CurvesCommand(CurveOptions, _Output, _Input):
 
 
 @dataclass(frozen=True, kw_only=True)
+class BalanceCommand(BalanceOptions, _Output, _Input):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
 class ContrastCommand(ModelCommand):
     a: dict[str, str] = option({}, "a profile; part several values with |", "COL=VALUE")
     b: dict[str, str] = option({}, "the profile that it is compared with", "COL=VALUE")
@@ -193,7 +199,9 @@ def show(text: str) -> None:
 
 
 def save(
-    result: DacCoxModel | DacCoxModels | Evaluation | SurvivalCurves, command: _Output, **how: Any
+    result: DacCoxModel | DacCoxModels | Evaluation | SurvivalCurves | Balance,
+    command: _Output,
+    **how: Any,
 ) -> None:
     if command.output is not None:
         try:
@@ -259,6 +267,13 @@ def curves(command: CurvesCommand) -> str:
         observed = survival_curves(command.input, **keywords(command, CurveOptions))
         save(observed, command)
     return repr(observed)
+
+
+def balanced(command: BalanceCommand) -> str:
+    with started(command):
+        found = balance(command.input, **keywords(command, BalanceOptions))
+        save(found, command)
+    return repr(found)
 
 
 def tests(command: ModelCommand) -> str:

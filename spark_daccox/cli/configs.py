@@ -9,6 +9,7 @@ from spark_daccox.support import settings
 
 Config = dict[str, object]
 MODELS, CURVES, COHORT, VALIDATE = "models", "curves", "cohort", "validate"
+_OTHER_COMMANDS = (COHORT, VALIDATE, "balance")
 
 
 def section(config: Mapping[str, object], name: str) -> Config | None:
@@ -21,8 +22,8 @@ def section(config: Mapping[str, object], name: str) -> Config | None:
 def for_command(command: str, cls: type, config: Config) -> Config:
     """The cohort takes its own section, and the others add theirs to what they share with a fit."""
     if command == "fit":
-        return {key: value for key, value in config.items() if key not in (COHORT, VALIDATE)}
-    own = section(config, command) if command in (CURVES, COHORT, VALIDATE) else None
+        return {key: value for key, value in config.items() if key not in _OTHER_COMMANDS}
+    own = section(config, command) if command in (CURVES, *_OTHER_COMMANDS) else None
     if own is None:
         return config
     shared = set(settings.names(cls)) - {"output", "by"} if command != COHORT else set()

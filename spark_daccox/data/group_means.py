@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.arrays import Floats, Hashes, find
+from spark_daccox.arrays import Bools, Floats, Hashes, find
 from spark_daccox.cox.rows import Ties
 from spark_daccox.data import choosing, reading
 from spark_daccox.data.chunk import Parsing, parse
@@ -32,6 +32,7 @@ from spark_daccox.terms.term import Code, Level, Number, Term
 
 MOST_GROUPS = 20
 _EVERYONE = Number("")
+_Row = tuple[Floats, Floats, Floats, bool, Floats]  # a term's part of `GroupMeans`
 
 
 class Missing(Number):
@@ -52,7 +53,7 @@ class GroupMeans:
     known: Floats  # by term: the rows that have a value of its column
     total: Floats  # of the values less their `ends[0]`, and so a count if `is_share`
     squares: Floats
-    is_share: np.ndarray
+    is_share: Bools
     ends: Floats  # (2, terms): a low value and a high one
 
 
@@ -83,19 +84,16 @@ def group_means(engine: Engine, table: object, opened: Table, options: Options) 
     source = read(Parsing(replace(roles, id=None, codes=None)))
     found, parsing = source.profile, source.parsing
     # With no time to tell by, the table is typed as a case-crossover's is.
-    reading.check_numeric_text(replace(source, parsing=_of(parsing, are_cases=True)))
+    empty = {name for name, seen in found.findings.evidence.items() if not seen.n}
+    typed = _of(parsing, covariates=sorted({*roles.covariates} - empty), are_cases=True)
+    reading.check_numeric_text(replace(source, parsing=typed))
     for name, tally in found.levels.items():
         if tally.is_full:  # refused before its every value is counted
             choosing.levels_of(name, tally, True, n_rows)
     if options.missing == "error":
         reading.account_for_drops(source, options.missing, "the input")
-    ends = dict(
-        zip(
-            roles.covariates,
-            np.nan_to_num(np.c_[found.low, found.high], posinf=0, neginf=0),
-            strict=True,
-        )
-    )
+    extremes = np.nan_to_num(np.c_[found.low, found.high], posinf=0, neginf=0)
+    ends = dict(zip(roles.covariates, extremes, strict=True))
     whole = tuple(name for name in roles.covariates if name not in found.findings.dropped)
     parts = [_of(parsing, covariates=whole, codes=roles.codes)]
     parts += [_of(parsing, covariates=(name,)) for name in roles.covariates if name not in whole]
@@ -105,7 +103,8 @@ def group_means(engine: Engine, table: object, opened: Table, options: Options) 
     columns, numeric = _of(parsing, codes=roles.codes).to_scan()
     sums: _Sums = engine.scan(opened, columns, numeric).total(add, "adding by group")
 
-    everyone, rows, known_labels = sums[_EVERYONE], {}, {}
+    rows: dict[Term, _Row] = {}
+    everyone, known_labels = sums[_EVERYONE], {}
     for name in roles.covariates:
         if name in parsing.roles.categorical:
             counts = Counter(t.label for t in sums if isinstance(t, Level) and t.column == name)
@@ -134,7 +133,7 @@ def group_means(engine: Engine, table: object, opened: Table, options: Options) 
     return GroupMeans(groups, terms, everyone, known, total, squares, is_share, both.T)
 
 
-def _share(known: Floats, count: Floats) -> tuple[Floats, Floats, Floats, bool, Floats]:
+def _share(known: Floats, count: Floats) -> _Row:
     count = np.where(count[0] > 0, count, 0.0)  # no rounding error is left where nobody is
     return known, count, count, True, np.array([0.0, 1.0])
 
@@ -151,7 +150,7 @@ def _checked(subjects: Input, options: Options) -> dict[int, str]:
     if labels is None or not 1 < len(labels) <= MOST_GROUPS:
         raise DataError(
             f"Balance compares 2 to {MOST_GROUPS} groups, and column {roles.strata[0]!r} has "
-            f"{f'{len(labels):,}' if labels else 'far more'}. Give --by a column with that many values."
+            f"{f'{len(labels):,}' if labels else 'far more'}. Give --by another."
         )
     try:
         if roles.id:

@@ -65,11 +65,12 @@ class LifeTable:
         last = search_within(self.group, self.time, np.maximum(group, 0), edge) - 1
         return np.where((last >= 0) & (self.group[last] == group), last, -1)
 
-    def placed(self, follow: FollowUp) -> Placed:
+    def as_counted(self, follow: FollowUp) -> FollowUp:
         """With the times that the rows have in this table."""
-        if self.knots is not None:
-            follow = _rounded(self.knots, self.tolerance, follow)
-        strata = follow.strata()
+        return follow if self.knots is None else _rounded(self.knots, self.tolerance, follow)
+
+    def placed(self, follow: FollowUp) -> Placed:
+        follow, strata = self.as_counted(follow), follow.strata()
         if follow.start is None:
             enters = np.searchsorted(self.group, find(self.groups, strata))
         else:

@@ -58,6 +58,7 @@ class BalanceOptions(RunOptions):
             raise DataError("Give --covariates (columns, or patterns such as 'dx_*') or --codes.")
 
 
+_ON_ROUNDING = "In groups of a few hundred or fewer, that rounding can move an SMD by 0.1 or more."
 in_python = wording(Keywords(BalanceOptions))
 
 
@@ -104,11 +105,11 @@ class Balance:
             list(groups.values()),
             self._sizes,
             weights and self._given.get(weights, weights),
-            [small_counts.NOTE] * self._hides,
+            [small_counts.NOTE, _ON_ROUNDING] * self._hides,
         )
 
     def plot(self) -> Figure:
-        """The Love plot: each absolute difference before and after weights. Of many, the largest."""
+        """The Love plot: the 40 largest absolute differences, before and after weighting."""
         from spark_daccox.report.love_plot import love  # matplotlib is slow to import
 
         return love(self._lines[~self._lines["is_mirror"]])
@@ -198,13 +199,12 @@ def _numbers(found: GroupMeans, hides: bool) -> dict[str, Floats]:
 
 def _sizes(everyone: Floats, hides: bool) -> list[list[str]]:
     """Each group's subjects, their weight and Kish's effective sample size."""
-    effective = everyone[1] ** 2 / everyone[2]
-    sizes = np.vstack(
-        [_rounded(everyone), rounded(effective)] if hides else [everyone[:2], effective]
-    )
-    is_hidden = is_small(sizes[[0, 0, 2]]) & hides
-    texts = np.where(is_hidden, small_counts.SMALL, np.vectorize(formats.count)(sizes.round(1)))
-    return texts.tolist()
+    (count, weight), effective = everyone[:2], everyone[1] ** 2 / everyone[2]
+    if hides:
+        (count, weight), effective = _rounded(everyone), rounded(effective)
+    texts = [[*map(formats.count, count)]]
+    texts += [[formats.number(size, 0) for size in sizes] for sizes in (weight, effective)]
+    return np.where(is_small([count, count, effective]) & hides, small_counts.SMALL, texts).tolist()
 
 
 @quietly

@@ -88,7 +88,8 @@ class _Pass:
         share = pd.Series(own).groupby([clusters(rows.follow), group]).transform("sum").to_numpy()
         left = 1 - np.minimum(share, MOST_LEVERAGE)
         follow = replace(rows.follow, weight=weight / np.sqrt(left))
-        return replace(rows, follow=follow), np.bincount(group, own * share / left, len(events))
+        inverse_df = np.bincount(group, own * share / left, len(events)).astype(float)
+        return replace(rows, follow=follow), inverse_df
 
     def _meat(self, rows: Placed) -> Floats:
         if self.slopes is None:

@@ -29,6 +29,7 @@ class RiskOptions(CurveOptions):
     times: ClassVar[tuple[float, ...]] = ()  # type: ignore[misc]
     by: ClassVar[tuple[str, ...]] = ()  # type: ignore[misc]
     start: ClassVar[None] = None  # type: ignore[misc]
+    inference: ClassVar[Literal["textbook"]] = "textbook"  # type: ignore[misc]
     risk: str = option(MISSING, "the column of predicted risks, from 0 to 1", "COL")
     at: float = option(MISSING, "the time by which they predict the event", "T")
 

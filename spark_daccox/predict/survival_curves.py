@@ -491,7 +491,7 @@ class SurvivalCurves:
         if isinstance(self._test, str) or self._test["chisq"].isna().any():
             return self._notes
         name, chisq, df, p_value = self._test.iloc[0]
-        p = formats.p_value(p_value)
+        p = f"= {formats.p_value(p_value)}".replace("= <", "< ")
         return [f"Test ({name}): chi-squared {chisq:.2f} on {df} df, P {p}.", *self._notes]
 
     def __repr__(self) -> str:

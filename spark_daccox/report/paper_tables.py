@@ -134,10 +134,14 @@ def balance(
                 own["subjects"] = own["subjects"].where(own["subjects"] == SMALL, "")
             rows = lines.headed(order.drop(columns="mean").join(own)).itertuples()
             columns[span, name] = [*top, *map(_summary, rows)]
-        columns[span, "SMD"] = [*[""] * len(tops), *map(_difference, stubs[smd])]
+        columns[span, "SMD" + " " * ("SMD" in names)] = [
+            *[""] * len(tops),
+            *map(_difference, stubs[smd]),
+        ]
     apart = f"{names[1]} less {names[0]}" if len(names) == 2 else "the greatest less the least"
     own_notes = [
-        f"Values are N (%) or mean (SD){f'; weighted by {weights}, % or mean (SD)' * bool(weights)}.",
+        "Values are N (%) or mean (SD).",
+        *[f"Those weighted by {weights} are % or mean (SD)."] * bool(weights),
         f"SMD, standardized mean difference: {apart}, over the root of the groups' mean "
         "unweighted variance.",
         *["A variable's values are of those who have one."] * any(every["level"] == "Missing"),

@@ -1,5 +1,7 @@
 """Tables of balance, against the same means taken with pandas."""
 
+from pathlib import Path
+
 import docx
 import numpy as np
 import pandas as pd
@@ -7,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from truth import patients
 
-from spark_daccox import DacCoxWarning, DataError, balance
+from spark_daccox import DacCoxWarning, DataError, balance, survival_curves
 from spark_daccox.cli import main
 
 COVARIATES = ["age", "female", "rare", "race"]
@@ -75,7 +77,7 @@ def test_four_subjects_by_hand():
     got = balanced(frame, covariates="x,same")
     assert_allclose(got.to_frame()[["smd", "smd_weighted"]], [np.array([4, 2.5]) / 5**0.5, [0, 0]])
     assert got.table().to_frame().iloc[:3, 2:].to_numpy().tolist() == [
-        ["2", "2", "", "4", "4", ""],
+        ["2", "2", "", "4.0", "4.0", ""],
         ["2", "2", "", "1.6", "1.6", ""],
         ["2.0 (1.4)", "6.0 (2.8)", "1.789", "2.5 (1.2)", "5.0 (2.4)", "1.118"],
     ]
@@ -101,17 +103,20 @@ def test_rows_without_a_group_or_a_weight_are_counted():
 
 
 def test_no_number_tells_apart_counts_in_one_ten():
-    def shown(n_flagged, n_rare):
+    def shown(n_flagged, n_rare, covariates="flag,rare"):
         frame = pd.DataFrame({"arm": np.arange(1200) // 600, "w": 1.5})
         frame["flag"] = frame.index % 600 < n_flagged
         frame["dose"], frame["rare"] = 10.0 + 5 * frame.flag, frame.index < n_rare
-        return balanced(frame, covariates="flag,rare,dose", hide_small_counts=True)
+        return balanced(frame, covariates=covariates, hide_small_counts=True)
 
-    one, other = shown(41, 2), shown(44, 9)
+    one, other = shown(41, 2), shown(50, 9)
     pd.testing.assert_frame_equal(one.to_frame(), other.to_frame())
     assert repr(one) == repr(other)
-    assert one.to_frame().n_0.tolist() == [45, "<11", 595]
+    assert one.to_frame().n_0.tolist() == [45, "<11"]
     assert one.to_frame().loc["rare", ["mean_0", "weighted_mean_0", "smd"]].isna().all()
+    # A number with two values moves by steps of ten subjects or more.
+    doses = pd.concat([shown(n, 0, "dose").to_frame() for n in range(41, 51)])
+    assert doses.nunique()[["mean_0", "sd_0", "weighted_mean_0"]].max() <= 2
 
 
 def test_the_love_plot_has_each_difference_once():
@@ -126,7 +131,8 @@ def test_the_command_writes_the_table_and_the_plot(tmp_path, capsys):
     treated().to_csv(tmp_path / "in.csv", index=False)
     (tmp_path / "labels.csv").write_text("term,label\nage,=Age in years\narm=yes,Treated\n")
     (tmp_path / "study.toml").write_text(
-        f'input = "{tmp_path}/in.csv"\ntime = "time"\nevent = "event"\ncovariates = ["age", "race"]\n'
+        f'input = "{tmp_path}/in.csv"\ntime = "time"\nevent = "event"\n'
+        'covariates = ["age", "race"]\n'
         f'labels = "{tmp_path}/labels.csv"\n[balance]\nby = "arm"\nweights = "w"\ncodes = "dx"\n'
     )
     config, out = ["--config", str(tmp_path / "study.toml")], tmp_path / "out"
@@ -161,3 +167,18 @@ def test_refusals(options, words):
     frame = frame.assign(name="p" + frame.id.astype(str), patient="p" + (frame.id // 4).astype(str))
     with pytest.raises(DataError, match=words):
         balanced(frame, **options)
+
+
+def test_the_manual_s_weights_from_spark_ml(spark, tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "comparing.md").read_text(encoding="utf-8")
+    frame = treated(2000).assign(treated=lambda d: (d.arm == "yes") * 1).drop(columns="w")
+    variables = {"cohort": spark.createDataFrame(frame)}
+    monkeypatch.chdir(tmp_path)
+    exec(page.split("```python")[1].split("```")[0], variables)
+    found = variables["table"].to_frame()
+    assert found.smd["age"] > 0.4
+    assert found.smd_weighted.abs().max() < 0.02
+    options = {"time": "time", "event": "event", "by": "treated", "weights": "w"}
+    here = survival_curves(variables["weighted"].toPandas(), **options)
+    for ask in (lambda curves: curves.test(), lambda curves: curves.restricted_mean(20)):
+        pd.testing.assert_frame_equal(ask(variables["curves"]), ask(here))
