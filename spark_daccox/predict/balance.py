@@ -258,7 +258,7 @@ def balance(
     >>> from spark_daccox import balance
     >>> table = pd.DataFrame({"days": range(100), "died": 1, "ill": [1, 1, 0] * 20 + [0] * 40})
     >>> balance(table, by="ill", covariates="days").to_frame()["smd"].round(2).to_dict()
-    {'days': -1.46}
+    {'days': -1.5}
     """
     options = settings.build(BalanceOptions, settings.keywords(BalanceOptions, locals()))
     with recording() as warnings, open_engine(options, table) as opened:

@@ -1,5 +1,6 @@
 """Tables of balance, against the same means taken with pandas."""
 
+import doctest
 from pathlib import Path
 
 import docx
@@ -81,6 +82,11 @@ def test_four_subjects_by_hand():
         ["2", "2", "", "1.6", "1.6", ""],
         ["2.0 (1.4)", "6.0 (2.8)", "1.789", "2.5 (1.2)", "5.0 (2.4)", "1.118"],
     ]
+
+
+def test_the_example():
+    example = doctest.DocTestParser().get_doctest(balance.__doc__, {}, "example", None, 0)
+    assert doctest.DocTestRunner().run(example) == (0, 4)
 
 
 def test_declared_levels_keep_their_order():
