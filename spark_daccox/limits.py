@@ -8,6 +8,7 @@ SHARED_CELLS = 1 << 20  # the most (event times × strata × terms) that the dri
 CLUSTER_TABLE_BYTES = 256 << 20  # of sums by cluster, that each task may hold
 BROADCAST_BYTES = 16 << 20  # of an exposure table: a larger one is shuffled to meet the rows
 GROUP_BYTES = 64 << 20  # of the rows that share a subject, cluster or key, for one task
+TASK_FIT_BYTES = 384 << 20  # of a table, parsed or packed, up to which a task fits it by itself
 MANY_EVENTS = 50_000  # with which Newton's method takes care to save a pass
 QUADRATIC_EVENTS = 10  # a term, from which cross-validation runs on each fold's quadratic
 PLENTIFUL_EVENTS = 30  # a term, from which folds of subjects share one information matrix

@@ -21,16 +21,16 @@ from spark_daccox.terms.term import ColumnSummaries, Summary
 
 MOST_MERGED = 20  # ones a row, up to which compiled loops take the flags with the sparse ones
 _TILE_CELLS, _FEWEST_TILE_ROWS = 1 << 18, 4096
-_KERNEL = "DACCOX_KERNEL"
+KERNEL = "DACCOX_KERNEL"
 _FEWEST_ONES = 6e6  # the compiled loops then save about the second that loading them takes
 _CELLS_A_ONE = 8  # of daily terms, or of dense ones when event times are many
 
 
 def wants_compiled(n_ones: float, n_cells: float) -> bool:
     """By size alone, so that the same fit always rounds in the same way."""
-    chosen = os.environ.get(_KERNEL, "").strip().lower()
+    chosen = os.environ.get(KERNEL, "").strip().lower()
     if chosen not in ("", "numpy", "compiled"):
-        raise DataError(f"{_KERNEL} is {chosen!r}. Set it to numpy or compiled, or unset it.")
+        raise DataError(f"{KERNEL} is {chosen!r}. Set it to numpy or compiled, or unset it.")
     return chosen == "compiled" if chosen else n_ones + n_cells / _CELLS_A_ONE >= _FEWEST_ONES
 
 

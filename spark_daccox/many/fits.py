@@ -1,23 +1,24 @@
-"""Fit each model in turn, to everyone and to its subgroups."""
+"""Fit each model, to everyone and to its subgroups."""
 
 from __future__ import annotations
 
 import re
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from spark_daccox.data.chunk import Parsing
+from spark_daccox.data.in_tasks import in_tasks
 from spark_daccox.data.packing import Packed
 from spark_daccox.data.preparation import prepare
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.data.reading import Input, NoCompetingEvent, NoRowPasses, check_outcomes
 from spark_daccox.data.shared_table import SharedTable, SharingEngine, Subgroup
 from spark_daccox.engines.base import Engine
-from spark_daccox.errors import DataError, InputChanged, recording
+from spark_daccox.errors import DataError, InputChanged, recording, worded
 from spark_daccox.fit.fit import fit_on
 from spark_daccox.fit.result import Result
 from spark_daccox.fit.units import with_iqrs
@@ -30,7 +31,7 @@ from spark_daccox.predict.model_folder import with_asked
 from spark_daccox.predict.survival_curves import CurveOptions, SurvivalCurves, observe
 from spark_daccox.support.session import follows_interrupt
 from spark_daccox.terms.expression import inputs_of
-from spark_daccox.terms.formula import Formula
+from spark_daccox.terms.formula import Formula, with_formula
 from spark_daccox.terms.splines import Basis
 
 _CURVES = FitKey("(curves)")
@@ -55,6 +56,16 @@ class _Reading:
     parsing: Parsing
     n_rows: int
     dropped: Mapping[str, int]
+    bases: Mapping[str, Basis]
+    iqrs: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class _Fitted:
+    result: Result
+    reading: _Reading
+    lack: NoCompetingEvent | None  # which a subgroup is allowed
+    estimates: Estimates | None = None  # of a subgroup, to test
 
 
 @dataclass(eq=False)
@@ -70,26 +81,40 @@ class Fits:
     curves: SurvivalCurves | None = None
     added: list[str] = field(default_factory=list)  # the models that were not asked for
     readings: dict[FitKey, _Reading] = field(default_factory=dict)
-    bases: dict[FitKey, Mapping[str, Basis]] = field(default_factory=dict)
-    iqrs: dict[FitKey, Mapping[str, float]] = field(default_factory=dict)
+    lacks: dict[FitKey, NoCompetingEvent | None] = field(default_factory=dict)
 
-    def add_model(self, request: Request) -> None:
+    def add_models(self, requests: Sequence[Request]) -> None:
         """Each `reliably` releases its blocks, so only one table's worth is held at a time."""
-        whole = FitKey(request.name)
-        if whole in request.parts:
-            with self._failing(whole):
-                self.results[whole] = self.engine.reliably(partial(self._fit, request, whole))
-        elif (
-            _HAS_KNOTS.search(request.options.formula or "") or IQR in request.options.per.values()
-        ):
-            with self._failing(), recording(hold=True):
-                engine = SharingEngine(self.engine, self.table, str(whole))
-                given = request, whole, engine, self.table.given, request.options.settled()
-                self.engine.reliably(partial(self._prepare, *given))
-        for family in dict.fromkeys(part.family for part in request.parts if part.level):
-            parts = [part for part in request.parts if part.family == family]
-            with self._failing(*parts):
-                self.results |= self.engine.reliably(partial(self._fit_subgroups, request, parts))
+        apart = self._fit_apart(requests, of_subgroups=False)
+        for request in requests:
+            whole, options = FitKey(request.name), request.options
+            if whole in request.parts:
+                with self._failing(whole):
+                    work = partial(self._result, request, whole, apart)
+                    self.results[whole] = self.engine.reliably(work)
+            elif _HAS_KNOTS.search(options.formula or "") or IQR in options.per.values():
+                with self._failing(), recording(hold=True):
+                    engine = SharingEngine(self.engine, self.table, str(whole))
+                    given = request, whole, engine, self.table.given, options.settled()
+                    self.engine.reliably(partial(self._prepare, *given))
+        apart = self._fit_apart(requests, of_subgroups=True)
+        for request in requests:
+            for family in dict.fromkeys(part.family for part in request.parts if part.level):
+                parts = [part for part in request.parts if part.family == family]
+                with self._failing(*parts):
+                    each = partial(self._fit_subgroups, request, parts, apart)
+                    self.results |= self.engine.reliably(each)
+
+    def _fit_apart(self, requests: Sequence[Request], of_subgroups: bool) -> dict[FitKey, _Fitted]:
+        """Those that can be made side by side, each in a task."""
+        fits = {
+            part: partial(_fit_in_task, request, part, self.readings.get(FitKey(request.name)))
+            for request in requests
+            if _needs_only_the_table(request.options, of_subgroups)
+            for part in request.parts
+            if bool(part.level) == of_subgroups
+        }
+        return self.engine.reliably(partial(in_tasks, self.engine, self.table, fits))
 
     def add_curves(self, options: CurveOptions) -> None:
         engine = SharingEngine(self.engine, self.table, str(_CURVES))
@@ -110,68 +135,69 @@ class Fits:
             self.failures |= dict.fromkeys(parts, error)
 
     def _prepare(
-        self,
-        request: Request,
-        part: FitKey,
-        engine: Engine,
-        table: object,
-        options: Options,
-        check: Callable[[Input], None] = check_outcomes,
+        self, request: Request, part: FitKey, engine: Engine, table: object, options: Options
     ) -> Prepared:
-        bases = partial(self._shared_bases, request) if part.level else dict
-        data = prepare(engine, table, options, bases, check, request.within.get(part))
-        data = with_iqrs(replace(data, iqrs=self.iqrs.get(FitKey(request.name), {})))
-        self.iqrs[part] = data.iqrs
-        found, self.bases[part] = data.source.profile, data.terms.bases
-        self.readings[part] = _Reading(data.source.parsing, found.n_rows, found.findings.dropped)
-        return data
+        """Subgroups take their knots and interquartile ranges from all the rows."""
+        whole = self.readings.get(FitKey(request.name)) if part.level else None
 
-    def _shared_bases(self, request: Request) -> Mapping[str, Basis]:
-        """Subgroups take their knots from all the rows."""
-        whole = FitKey(request.name)
-        if whole not in self.bases and _HAS_KNOTS.search(request.options.formula or ""):
-            raise DataError(
-                "The knots that subgroups share could not be placed on all the rows. "
-                "Fit the model without --by to see why."
-            )
-        return self.bases.get(whole, {})
+        def bases() -> Mapping[str, Basis]:
+            if part.level and not whole and _HAS_KNOTS.search(options.formula or ""):
+                raise DataError(
+                    "The knots that subgroups share could not be placed on all the rows. "
+                    "Fit the model without --by to see why."
+                )
+            return whole.bases if whole else {}
 
-    def _fit(
-        self,
-        request: Request,
-        part: FitKey,
-        watch: Callable[[Packed, DacFit], None] = lambda packed, fit: None,
-        check: Callable[[Input], None] = check_outcomes,
-    ) -> Result:
-        engine = SharingEngine(self.engine, self.table, str(part), request.parts[part])
-        options = _within_subgroup(request.options, part.column) if part.level else request.options
-        prepared = partial(self._prepare, request, part, check=check)
-        with recording(hold=True) as warnings:
-            result = fit_on(engine, self.table.given, options, warnings, watch, prepared)
-        return with_asked(engine, self.table.given, result)
-
-    def _fit_subgroups(self, request: Request, parts: Sequence[FitKey]) -> dict[FitKey, Result]:
-        """Those of one column, and the test that they differ."""
-        results: dict[FitKey, Result] = {}
-        estimates: dict[FitKey, Estimates] = {}
-        lacks: dict[FitKey, NoCompetingEvent | None] = {}
-
-        def check(part: FitKey, source: Input) -> None:
-            lacks[part] = None
+        def check(source: Input) -> None:
+            self.lacks[part] = None
             try:
                 check_outcomes(source)
             except NoCompetingEvent as lack:
-                lacks[part] = lack
+                if not part.level:
+                    raise
+                self.lacks[part] = lack
 
-        def watch(part: FitKey, packed: Packed, fit: DacFit) -> None:
-            estimates[part] = Estimates.of(packed, fit)
+        data = prepare(engine, table, options, bases, check, request.within.get(part))
+        data = with_iqrs(replace(data, iqrs=whole.iqrs if whole else {}))
+        found, shared = data.source.profile, (data.terms.bases, data.iqrs)
+        reading = _Reading(data.source.parsing, found.n_rows, found.findings.dropped, *shared)
+        self.readings[part] = reading
+        return data
 
+    def _fit(self, request: Request, part: FitKey) -> _Fitted:
+        engine = SharingEngine(self.engine, self.table, str(part), request.parts[part])
+        options = _within_subgroup(request.options, part.column) if part.level else request.options
+        estimates: list[Estimates] = []
+
+        def watch(packed: Packed, fit: DacFit) -> None:
+            estimates.extend([Estimates.of(packed, fit)] if part.level else [])
+
+        prepared = partial(self._prepare, request, part)
+        with recording(hold=True) as warnings:
+            result = fit_on(engine, self.table.given, options, warnings, watch, prepared)
+        return _Fitted(result, self.readings[part], self.lacks[part], *estimates)
+
+    def _result(self, request: Request, part: FitKey, fitted: dict[FitKey, _Fitted]) -> Result:
+        """It is added to `fitted`, unless a task has made it."""
+        if part not in fitted:
+            fitted[part] = self._fit(request, part)
+        own, facts = fitted[part], fitted[part].result.facts.copy()
+        self.readings[part], self.lacks[part] = own.reading, own.lack
+        facts["warnings"] = [*map(worded, facts["warnings"])]  # a task knows only flags
+        if part.level:
+            facts["input"], facts["subgroup"] = None, [part.column, part.level]
+        engine = SharingEngine(self.engine, self.table, str(part), request.parts[part])
+        return with_asked(engine, self.table.given, replace(own.result, facts=facts))
+
+    def _fit_subgroups(
+        self, request: Request, parts: Sequence[FitKey], apart: Mapping[FitKey, _Fitted]
+    ) -> dict[FitKey, Result]:
+        """Those of one column, and the test that they differ."""
+        results, fitted = {}, dict(apart)
         for part in parts:
             with self._failing(part):
-                result = self._fit(request, part, partial(watch, part), partial(check, part))
-                facts = result.facts.copy()
-                facts["input"], facts["subgroup"] = None, [part.column, part.level]
-                results[part] = replace(result, facts=facts)
+                results[part] = self._result(request, part, fitted)
+        lacks = {part: self.lacks[part] for part in parts if part in self.lacks}
         for part in parts if results else ():  # the filter may leave out a whole level
             if isinstance(self.failures.get(part), NoRowPasses):
                 del self.failures[part]
@@ -181,13 +207,26 @@ class Fits:
             return {}
         if results:
             # A penalized subgroup may have no full fit to test.
-            family, fitted = (
-                parts[0].family,
-                {p.level: estimates[p] for p in results if p in estimates},
-            )
-            with recording(hold=True) as self.warnings[family]:
-                self.tests[family] = heterogeneity(fitted) if fitted else []
+            tested = {p.level: own for p in results if (own := fitted[p].estimates)}
+            with recording(hold=True) as self.warnings[parts[0].family]:
+                self.tests[parts[0].family] = heterogeneity(tested) if tested else []
         return results
+
+
+def _needs_only_the_table(options: Options, is_subgroup: bool) -> bool:
+    """The test of heterogeneity also needs the residuals of clusters that subgroups share."""
+    with suppress(DataError):  # its own fit will say the same
+        options = with_formula(options)
+    may_be_robust = options.robust or options.weights or options.start or options.fine_gray
+    shares_clusters = is_subgroup and (options.cluster or (options.id and may_be_robust))
+    return not (options.daily_key or shares_clusters)
+
+
+def _fit_in_task(
+    request: Request, part: FitKey, whole: _Reading | None, engine: Engine, table: SharedTable
+) -> _Fitted:
+    fits = Fits(engine, table, readings={FitKey(request.name): whole} if whole else {})
+    return fits._fit(request, part)
 
 
 def _within_subgroup(options: Options, column: str) -> Options:
@@ -238,7 +277,7 @@ def add_same_rows(fits: Fits, requests: Sequence[Request]) -> None:
             within = {part._replace(model=name): fits.readings[part].parsing for part in parts}
             more = Fits(fits.engine, fits.table)
             options = replace(small.options, missing="drop", attributable={})
-            more.add_model(Request(name, options, rows, within))
+            more.add_models([Request(name, options, rows, within)])
             for part, result in more.results.items():
                 label = _ON_SAME_ROWS.format(
                     *(result.labels.get(n, n) for n in (small.name, large))

@@ -72,8 +72,7 @@ def _fit_all(
             f"{MOST_FITS}. Split them into several runs."
         )
     fits = Fits(engine, table)
-    for request in requests:
-        fits.add_model(request)
+    fits.add_models(requests)
     if curves and requests:
         fits.add_curves(curves)
     add_same_rows(fits, requests)

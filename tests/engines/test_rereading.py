@@ -72,8 +72,13 @@ def test_tasks_know_their_partition_without_a_task_context(spark, monkeypatch):
     assert_same_fit(fit(spark.createDataFrame(frame), subsets=3), fit(frame, subsets=3))
 
 
-@pytest.mark.parametrize("change", ["order", "values"])
-def test_several_models_see_the_same_rows_after_the_cache_is_lost(change, spark, tmp_path):
+@pytest.mark.parametrize(
+    ("change", "in_tasks"), [("order", False), ("values", False), ("order", True)]
+)
+def test_several_models_see_the_same_rows_after_the_cache_is_lost(
+    change, in_tasks, spark, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("spark_daccox.limits.TASK_FIT_BYTES", in_tasks << 20)
     frame, marker = patients(600)[["id", "time", "event", "age"]], tmp_path / "lost"
 
     def make(batches):
@@ -94,5 +99,6 @@ def test_several_models_see_the_same_rows_after_the_cache_is_lost(change, spark,
     refused = (
         pytest.raises(DataError, match="input changed") if change == "values" else nullcontext()
     )
-    with refused, at_step("reading the input", lose, skip=2):  # the second model's reading
+    step, skip = ("fitting side by side", 0) if in_tasks else ("reading the input", 2)
+    with refused, at_step(step, lose, skip):  # before the second model's reading
         assert_same_fit(fit_many(table, {"a": cox, "b": cox})["b"], cox.fit(frame), 1e-9)

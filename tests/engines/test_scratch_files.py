@@ -48,7 +48,8 @@ def test_a_file_cut_short_is_an_error_and_the_files_go():
     assert folders() == []
 
 
-def test_one_models_files_go_before_the_next_is_fitted():
+def test_one_models_files_go_before_the_next_is_fitted(monkeypatch):
+    monkeypatch.setattr(limits, "TASK_FIT_BYTES", 0)
     cox, first, left = DacCox(time="time", event="event", covariates="age", engine="spark"), [], []
     with (
         at_step("pass 1", lambda: first.extend(files())),

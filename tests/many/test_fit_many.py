@@ -42,6 +42,26 @@ def test_each_model_equals_its_fit_apart(engine):
         assert_same(models[name], estimator.set_params(engine="local").fit(table))
 
 
+def test_spark_fits_small_tables_in_tasks_and_the_rest_in_turn(spark, monkeypatch, caplog):
+    """One result fills a job here, and only a fit that fails comes back to the driver."""
+    monkeypatch.setattr("spark_daccox.limits.DRIVER_SUM_BYTES", 1000)
+    table = study(600).assign(old=lambda t: t["age"] > 75)
+    table.loc[:3, "x"] = None
+    table.loc[table["race"] == "black", "event"] = 0
+    estimator = cox(formula="ns(age, 2) + x + old", covariates="sex", per={"x": "iqr"})
+    with pytest.warns(DacCoxWarning):
+        here = fit_many(table, estimator, by="race")
+    with pytest.warns(DacCoxWarning), at_step("fitting side by side", list, skip=1):
+        there = fit_many(spark.createDataFrame(table), estimator, by="race")
+    assert (list(there), there.failures) == (list(here), here.failures)
+    assert len(there.failures) == 1
+    for name in here:
+        assert_same(there[name], here[name])
+    pd.testing.assert_frame_equal(there.heterogeneity(), here.heterogeneity())
+    assert "reading the input" in caplog.text
+    assert "pass 1" not in caplog.text
+
+
 def test_subgroups_equal_the_filtered_table_and_one_reading_serves_all(tmp_path):
     table, path = study(), tmp_path / "table.parquet"
     table.loc[:14, "race"] = None
