@@ -307,7 +307,9 @@ class SurvivalCurves:
                 for slack in (-1e-9, 1e-9)
             )
             found[name] = (reached + passed.fillna(reached)) / 2  # it may rest at exactly a half
-        return groups.join(pd.DataFrame(found), rsuffix="_time").reset_index(drop=True)
+        return pd.concat(
+            [groups, pd.DataFrame(found, groups.index)], axis=1, sort=False
+        ).reset_index(drop=True)
 
     @in_python
     def restricted_mean(self, times: Iterable[float] | float | str) -> pd.DataFrame:
