@@ -34,9 +34,11 @@ INTRODUCTION = """\
 Import `build_cohort` and `plot_attrition` from `spark_daccox.claims`, and the rest from
 `spark_daccox`. `help()` and your editor also show types and examples.
 
-A table is a Spark or pandas DataFrame, an Arrow table or a path. A keyword is explained where it
-first appears. In a signature, `|` joins the choices with the default first, and `...` stands for
-the keywords of `DacCox` from `engine` to `threads`.
+A table is a Spark or pandas DataFrame, an Arrow table or a path. Unless they say otherwise, plots
+return a matplotlib `Figure`, and other methods but `save` a pandas frame.
+
+A keyword is explained where it first appears. `|` joins its choices, the default first, and `...`
+stands for the keywords from `engine` to `threads`.
 """
 RUN_KEYWORDS = re.compile(r"engine=.*threads=None")
 
@@ -106,7 +108,8 @@ def signature(name: str, function: Callable[..., object]) -> str:
         parts.append(f"**{given.kwarg.arg}")
     text = f"{name}({', '.join(part for part in parts if part not in ('self', 'cls'))})"
     text = text if name == "DacCox" else RUN_KEYWORDS.sub("...", text)
-    text = f"{text} -> {ast.unparse(node.returns)}".removesuffix(" -> None").replace("'", '"')
+    text = f"{text} -> {ast.unparse(node.returns)}".replace("'", '"')
+    text = re.sub(r" -> (None|Figure|pd.DataFrame)$", "", text)
     if len(text) < 100:
         return f"`{text}`"
     lines = textwrap.fill(

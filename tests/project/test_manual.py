@@ -70,8 +70,8 @@ def test_the_tutorials_command_prints_the_same_table(tutorial, monkeypatch, caps
 def test_the_models_side_by_side_give_what_r_gave(tutorial):
     variables, page = {"table": tutorial[0]["table"]}, read("docs/coming-from.md")
     exec(*blocks("docs/coming-from.md", "python"), variables)
-    calls = re.findall(r"^\| Python \| `(.*)` \|$", page, re.MULTILINE)
-    answers = re.findall(r"^\| Result \| (\S+) \((\S+)\) \|$", page, re.MULTILINE)
+    calls = re.findall(r"^- Python: `(.*)`$", page, re.MULTILINE)
+    answers = re.findall(r"^- Result: (\S+) \((\S+)\)$", page, re.MULTILINE)
     assert len(calls) == 7
     for call, answer in zip(calls, answers, strict=True):
         found = eval(call, variables).summary().loc["pm25", ["coef", "se"]]
