@@ -44,6 +44,11 @@ def to_dense(matrix: Matrix) -> Floats:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
+def matrix_of_ones(columns: Ints, edges: Ints, shape: tuple[int, int]) -> Matrix:
+    """CSR. Its cells are one shared 1, which cannot be changed."""
+    return sparse.csr_matrix((np.broadcast_to(np.int8(1), len(columns)), columns, edges), shape)
+
+
 def offsets(counts: Ints) -> Ints:
     """Where each run starts, and where the last ends."""
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import pairwise
 from operator import iadd
 
 import numpy as np
@@ -56,7 +57,7 @@ class Design:
         ready = compiled_part if self.runs_compiled() else Part.as_floats
         return replace(self, parts=[ready(part) for part in self.parts])
 
-    def to_spells(self, by_unit: Floats) -> Floats:
+    def to_spells(self, by_unit: np.ndarray) -> np.ndarray:
         if self.spells_per_unit is None:
             return by_unit
         return np.repeat(by_unit, self.spells_per_unit)
@@ -105,9 +106,12 @@ class Design:
     def chosen_sums_by_part(self, adder: Matrix) -> list[Matrix]:
         by_unit = adder
         if self.spells_per_unit is not None:
-            unit = np.searchsorted(self._edges(), adder.indices, "right") - 1
+            unit = self.to_spells(np.arange(len(self.spells_per_unit), dtype=np.int32))
             shape = (adder.shape[0], len(self.spells_per_unit))
-            by_unit = sparse.csr_matrix((adder.data, unit, adder.indptr), shape)
+            by_unit = sparse.csr_matrix(
+                (adder.data, unit[adder.indices], adder.indptr), shape, copy=True
+            )
+            by_unit.sum_duplicates()  # so that a unit's row is read once, not for each spell
         return [part.sums(by_unit if part.per_unit else adder) for part in self.parts]
 
     def side_by_side(self, by_part: list[Matrix], n_rows: int) -> Floats:
@@ -121,21 +125,22 @@ class Design:
 
     def gram(self, by_spell: Floats) -> Floats:
         """X' diag(w) X, for w >= 0."""
-        total = np.zeros((self.n_terms, self.n_terms))
-        by_unit = self.to_units(by_spell)
-        for i, part in enumerate(self.parts):
+        total, by_unit = np.zeros((self.n_terms, self.n_terms)), self.to_units(by_spell)
+        edges = offsets(np.array([len(part.terms) for part in self.parts], int))
+        places = [slice(*pair) for pair in pairwise(edges)]
+        for i, (part, own) in enumerate(zip(self.parts, places, strict=True)):
             weight = by_unit if part.per_unit else by_spell
-            total[np.ix_(part.terms, part.terms)] = part.gram(weight)
-            for other in self.parts[:i]:
+            total[own, own] = part.gram(weight)
+            for other, theirs in zip(self.parts[:i], places, strict=False):
                 if other.per_unit == part.per_unit:
                     block = part.cross(other, weight)
                 elif part.per_unit:
                     block = self._cross_levels(part, other, by_spell)
                 else:
                     block = self._cross_levels(other, part, by_spell).T
-                total[np.ix_(part.terms, other.terms)] = block
-                total[np.ix_(other.terms, part.terms)] = block.T
-        return total
+                total[own, theirs], total[theirs, own] = block, block.T
+        order = np.argsort([term for part in self.parts for term in part.terms.tolist()])
+        return total if (np.diff(order) > 0).all() else total.take(order, 0).take(order, 1)
 
     def _edges(self) -> Ints:
         assert self.spells_per_unit is not None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from spark_daccox.arrays import Floats, Ints, offsets
 from spark_daccox.cox.gram import weighted_gram
 from spark_daccox.cox.times import Grid
 
-_DEATHS_AT_ONCE = 1 << 18
+_DEATHS_AT_ONCE = 1 << 13  # that stay in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,17 +93,19 @@ class Hazards:
 
 
 def _efron_means(count: Ints, share: Floats) -> Floats:
-    """Means over each time's events of log r, 1/r, f/r, 1/r^2, f/r^2 and f^2/r^2."""
+    """Means over each time's events of log r, 1/r, f/r, 1/r^2, f/r^2 and f^2/r^2. Each has some."""
     edges = offsets(count)
     sums = np.zeros((6, len(count)))
     for first in range(0, edges[-1], _DEATHS_AT_ONCE):
-        cut = np.clip(edges, first, first + _DEATHS_AT_ONCE)
-        time = np.repeat(np.arange(len(count)), np.diff(cut))
-        f = (np.arange(cut[0], cut[-1]) - edges[time]) / count[time]
-        inverse = 1 / (1 - f * share[time])
+        end = min(first + _DEATHS_AT_ONCE, edges[-1])
+        at = slice(np.searchsorted(edges, first, "right") - 1, np.searchsorted(edges, end))
+        starts = np.maximum(edges[at], first)
+        own = partial(np.repeat, repeats=np.diff(starts, append=end))
+        f = (np.arange(first, end) - own(edges[at])) / own(count[at])
+        inverse = 1 / (1 - f * own(share[at]))
         f_over = f * inverse
         values = (-np.log(inverse), inverse, f_over, inverse**2, f_over * inverse, f_over**2)
-        sums += [np.bincount(time, value, len(count)) for value in values]
+        sums[:, at] += [np.add.reduceat(value, starts - first) for value in values]
     return sums / np.maximum(count, 1)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Protocol, TypeVar
 
@@ -27,6 +27,7 @@ from spark_daccox.cox.spans import Spans
 from spark_daccox.cox.times import Grid, SharedTimes
 
 T = TypeVar("T")
+_SHORT_STEP = 1e-7  # its mean square in log risk, which is about the foretold hazards' error
 _NOBODY = -1e300  # the shift of a time at which nobody is at risk
 
 
@@ -74,6 +75,37 @@ class TimeSums:
         points = self.hazards(shared_times, efron, time_weight)
         at_risk = self.at_risk if shared_times.is_range.any() else self.at_risk[:, :1]
         return Exchange(self.shift, at_risk, points.hazard, points.tied_part), points
+
+
+@dataclass(eq=False)
+class LastPass:
+    """What the driver remembers, to save the next pass a trip to the blocks."""
+
+    beta: Floats | None = None
+    table: TimeSums | None = None  # at that β, with the terms' sums
+    squares: Floats | None = None  # each term's mean square over the risk sets, at some β
+
+    def foretells(self, beta: Floats) -> TimeSums | None:
+        """The table at β to first order, if that is a step so short that the rest is negligible."""
+        table = self.table
+        if table is None or self.beta is None or self.squares is None:
+            return None
+        if not (step := beta - self.beta).any() or not step**2 @ self.squares < _SHORT_STEP:
+            return None
+        at_risk, dying = (
+            np.c_[s[:, 0] + s[:, 1:] @ step, s[:, 1:]] for s in (table.at_risk, table.dying)
+        )
+        return replace(table, at_risk=at_risk, dying=dying)
+
+
+@dataclass(frozen=True, eq=False)
+class _Both(Sums):
+    table: TimeSums
+    stats: CoxStats
+
+    @staticmethod
+    def of(block: Block, beta: Floats, exchange: Exchange) -> _Both:
+        return _Both(time_sums(block, beta, True), row_sums(block, beta, True, exchange))
 
 
 def with_points(stats: CoxStats, points: Hazards) -> CoxStats:
@@ -135,14 +167,19 @@ class Sharing:
     total: Total
     shared_times: SharedTimes
     efron: bool
+    last: LastPass = field(default_factory=LastPass)
 
     @quietly
     def gather(
         self, beta: Floats, moments: bool, time_weight: TimeWeight | None = None
     ) -> tuple[Exchange, Hazards]:
         """The sums over all blocks, and the hazards at the points."""
-        got: TimeSums = self.total(partial(time_sums, beta=beta, moments=moments))
-        return got.exchange(self.shared_times, self.efron, time_weight)
+        last, table = self.last, self.last.table
+        if table is None or not np.array_equal(beta, last.beta):
+            table = self.total(partial(time_sums, beta=beta, moments=moments))
+            if moments:
+                last.beta, last.table = beta.copy(), table
+        return table.exchange(self.shared_times, self.efron, time_weight)
 
     @quietly
     def exchange(
@@ -172,6 +209,30 @@ class Sharing:
         exchange, points = self.exchange(beta, information, time_weight)
         ask = partial(row_sums, beta=beta, information=information, time_weight=time_weight)
         return with_points(self.total(partial(ask, exchange=exchange)), points)
+
+    @quietly
+    def information(self, beta: Floats) -> CoxStats:
+        """If every time is shared. After a short step it takes one trip, with foretold hazards.
+
+        Its log likelihood and U are then those hazards' too, so take `score`'s.
+        """
+        if (foretold := self.last.foretells(beta)) is not None:
+            sent = foretold.exchange(self.shared_times, self.efron)[0]
+            both = self.total(partial(_Both.of, beta=beta, exchange=sent))
+            self.last.beta, self.last.table = beta.copy(), (table := both.table)
+            true, points = table.exchange(self.shared_times, self.efron)
+            if np.array_equal(true.shift, sent.shift) and np.allclose(
+                true.hazard, sent.hazard, 10 * _SHORT_STEP, 0
+            ):
+                # The means' part of X'WX is known exactly, and only its rest keeps that error.
+                sums = np.r_[table.at_risk, table.dying]
+                error = np.r_[true.hazard - sent.hazard, sent.tied_part - true.tied_part]
+                error /= np.maximum(sums[:, 0], TINY)
+                matrix = both.stats.information + sums[:, 1:].T * error @ sums[:, 1:]
+                return with_points(replace(both.stats, information=matrix), points)
+        stats = self.stats(beta, True)
+        self.last.squares = stats.gross / max(stats.n_events, 1)
+        return stats
 
     @quietly
     def score(self, beta: Floats, event_sums: Floats) -> tuple[float, Floats]:

@@ -17,7 +17,7 @@ from spark_daccox.cox.cluster_sums import ClusterList
 from spark_daccox.cox.description import Tallies
 from spark_daccox.cox.likelihood import CoxStats, TimeWeight, row_sums
 from spark_daccox.cox.rows import FollowUp, Ties
-from spark_daccox.cox.sharing import Sharing
+from spark_daccox.cox.sharing import LastPass, Sharing
 from spark_daccox.cox.times import SharedTimes
 from spark_daccox.data.exposures import Repeats
 from spark_daccox.engines.base import Dataset, T, add_up
@@ -100,10 +100,11 @@ class Blocks:
         self, packed: Dataset[Item], shared_times: SharedTimes | None, ties: Ties, name: str
     ) -> None:
         """Packs and keeps the blocks."""
-        self._held, self.shared_times, self.ties = packed.keep(), shared_times, ties
-        self.contents: Contents = self._held.total(_contents, name)
+        self.shared_times, self.ties = shared_times, ties
+        self.contents: Contents
+        self._held, self.contents = packed.keep_with_total(_contents, name)
         self.dataset: Dataset[Block] = self._held.flat_map(_block)
-        self.n_passes = 0
+        self.n_passes, self._last = 0, LastPass()
 
     @property
     def is_all_shared(self) -> bool:
@@ -137,7 +138,7 @@ class Blocks:
             return None
         n_bytes = 16 * len(self.shared_times) * (n_terms + 2) + 4 * n_terms**2
         total = partial(self.total, name=name, n_bytes=n_bytes)
-        return Sharing(total, self.shared_times, self.ties.efron)
+        return Sharing(total, self.shared_times, self.ties.efron, self._last)
 
     def stats(
         self, beta: Floats, information: bool, time_weight: TimeWeight | None = None
@@ -149,10 +150,12 @@ class Blocks:
         if sharing is None:
             ask = partial(row_sums, beta=beta, information=information, time_weight=time_weight)
             return self.total(ask, name, 4 * information * len(beta) ** 2)
-        if information or time_weight or not self.is_all_shared:
+        if time_weight or not self.is_all_shared:
             return sharing.stats(beta, information, time_weight)
         counts, none = (contents.n_rows, contents.row_counts.events), np.zeros((0, 0))
-        return CoxStats(*sharing.score(beta, contents.event_sums), none, none.diagonal(), *counts)
+        second = sharing.information(beta) if information else None
+        matrix, gross = (second.information, second.gross) if second else (none, none.diagonal())
+        return CoxStats(*sharing.score(beta, contents.event_sums), matrix, gross, *counts)
 
 
 @dataclass(frozen=True)

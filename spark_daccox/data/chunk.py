@@ -470,7 +470,7 @@ class _Reader:
     def _compact(self, name: str, values: np.ndarray) -> Column:
         """A sparse 0/1 column becomes its rows. Integers and doubles are otherwise not copied."""
         if np.count_nonzero(values[:_PEEK]) < _PEEK:
-            is_set = values != 0
+            is_set = values.view(bool) if values.itemsize == 1 else values != 0
             if np.count_nonzero(is_set) <= _SPARSE_SHARE * len(values):
                 rows = is_set.nonzero()[0]
                 others = rows[values[rows] != 1]

@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from spark_daccox import limits
-from spark_daccox.arrays import Bools, Floats, Ints, Matrix, offsets
+from spark_daccox.arrays import Bools, Floats, Ints, Matrix, matrix_of_ones, offsets
 from spark_daccox.cox.rows import Rows
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.profile import Profile
@@ -166,5 +165,5 @@ def _by_row(columns: list[np.ndarray], centre: np.ndarray, n_rows: int) -> Matri
 def _sparse(ones: list[Ints], n_rows: int) -> Matrix:
     """The matrix whose columns have their ones in these rows."""
     rows, edges = np.concatenate(ones), offsets(np.array([len(some) for some in ones]))
-    cells = np.ones(len(rows), np.int8), rows, edges
-    return sparse.csc_matrix(cells, (n_rows, len(ones))).tocsr()
+    turned = matrix_of_ones(rows, edges, (len(ones), n_rows)).tocsc()
+    return matrix_of_ones(turned.indices, turned.indptr, (n_rows, len(ones)))

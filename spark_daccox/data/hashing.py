@@ -13,6 +13,7 @@ from spark_daccox.arrays import Bools, Hashes, Ints
 from spark_daccox.io.cells.text import Values, as_mask, distinct, matches, plain_array
 
 WORDS = "words"
+_GOLDEN, _ROUNDS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 
 
 class Hashed(NamedTuple):
@@ -24,12 +25,21 @@ class Hashed(NamedTuple):
 def mix(values: Ints, salt: int = 0) -> Hashes:
     """SplitMix64: a bijection, so different numbers never collide."""
     x = values.astype(np.uint64)
-    x += np.uint64((salt + 1) * 0x9E3779B97F4A7C15 % 2**64)
-    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+    x += np.uint64((salt + 1) * _GOLDEN % 2**64)
+    for shift, factor in _ROUNDS:
         x ^= x >> np.uint64(shift)
         x *= np.uint64(factor)
     x ^= x >> np.uint64(31)
     return x
+
+
+def unmix(hashes: Hashes) -> Hashes:
+    """The numbers that `mix` made these of."""
+    x = hashes
+    for shift, factor in (31, 1), *reversed(_ROUNDS):
+        x = x * np.uint64(pow(factor, -1, 2**64))
+        x ^= (x >> np.uint64(shift)) ^ (x >> np.uint64(2 * shift))
+    return x - np.uint64(_GOLDEN)
 
 
 def bucket(hashes: Hashes, count: int) -> Ints:

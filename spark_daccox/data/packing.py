@@ -88,7 +88,8 @@ def pack(data: Prepared, estimator: FirstEstimator | None = None) -> Packed:
         by_column=data.subset_levels is not None,
     )
     data.source.engine.reserve(data.n_bytes)
-    blocks = packer.blocks(pieces, data.n_bytes, "packing", data.source.held)
+    data.source.held.release_as_used()
+    blocks = packer.blocks(pieces, data.n_bytes, "packing")
     data.source.held.release()
     if data.daily:
         data.daily.release()
@@ -220,14 +221,12 @@ class _Packer:
     sorts: bool = True
     by_column: bool = False  # the user's own subsets, over all of which any stratum may be spread
 
-    def blocks(
-        self, pieces: Dataset[Piece], n_bytes: float, name: str, spent: Dataset[Chunk] | None = None
-    ) -> Blocks:
+    def blocks(self, pieces: Dataset[Piece], n_bytes: float, name: str) -> Blocks:
         placement = self.placement
         if placement.block_rows:
             packed = pieces.flat_map(self._in_place)
         else:
-            packed = pieces.map(self._keyed).regroup(self._task, placement.n_tasks, n_bytes, spent)
+            packed = pieces.map(self._keyed).regroup(self._task, placement.n_tasks, n_bytes)
         return Blocks(packed, placement.shared_times, self.ties, name)
 
     def _keyed(self, piece: Piece) -> tuple[int, Piece]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
+from itertools import pairwise
 from operator import add, and_, or_
 from typing import Any
 
@@ -14,6 +15,7 @@ import pandas as pd
 from spark_daccox.arrays import Floats, Hashes, quietly, run_starts
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.findings import Findings
+from spark_daccox.data.hashing import unmix
 from spark_daccox.data.histogram import Grid, sample
 from spark_daccox.options import MOST_SUBSETS
 from spark_daccox.terms.columns import Column, Ones, TextColumn
@@ -106,6 +108,7 @@ class Profile:
     tallies: dict[str, Tally] = _merged_by(_tallies)  # of "codes" and "subset"
     strata: dict[int, str] | None = _merged_by(_strata)  # labels by hash; None if there are many
     daily_keys: Hashes = _merged_by(_keys)  # no more than MANY_KEYS of them
+    id_ranges: list[tuple[int, int]] = _merged_by(add)  # of each chunk in which no id repeats
 
     checksums: Floats | float = _merged_by(add)  # of an exposure table
 
@@ -126,6 +129,12 @@ class Profile:
     def __add__(self, other: Profile) -> Profile:
         merge = {item.name: item.metadata["merge"] for item in fields(self)}
         return Profile(**{k: f(getattr(self, k), getattr(other, k)) for k, f in merge.items()})
+
+    @property
+    def ids_differ(self) -> bool:
+        """Whether that is known without a shuffle, as it is of a table in the order of its ids."""
+        apart = all(one[1] < other[0] for one, other in pairwise(sorted(self.id_ranges)))
+        return apart and len(self.id_ranges) == sum(n > 0 for n, _ in self.chunks.values())
 
     @property
     def n_dropped(self) -> int:
@@ -182,8 +191,16 @@ def profile(
         tallies={k: Tally.of(labels, most) for k, (labels, most) in lists.items() if labels},
         strata=_stratum_labels(chunk),
         daily_keys=pd.unique(keys[run_starts(keys)])[:MANY_KEYS],
+        id_ranges=_id_range(follow.subject if start is None else None),
         checksums=checksums(chunk) if checksums else 0.0,
     )
+
+
+def _id_range(subject: Hashes | None) -> list[tuple[int, int]]:
+    if subject is None or not len(subject):
+        return []
+    ids = np.sort(unmix(subject))
+    return [(int(ids[0]), int(ids[-1]))] if run_starts(ids).all() else []
 
 
 def _describe(column: Column, n: int) -> tuple[float, float, float, bool]:

@@ -104,10 +104,9 @@ def read(
     for is_last in (False, False, True):
         batches = engine.scan(table, columns or table.columns[:1], numeric)
         chunks = batches.map(partial(_parse, parsing))
-        chunks = chunks.keep() if keep else chunks
-        found: Profile | None = chunks.total(
-            partial(profile, checksums=checksums, binned=parsing.binned), f"reading {name}"
-        )
+        adding = partial(profile, checksums=checksums, binned=parsing.binned), f"reading {name}"
+        found: Profile | None
+        chunks, found = chunks.keep_with_total(*adding) if keep else (chunks, chunks.total(*adding))
         if found is None:
             raise DataError(f"There are no rows in {name}. Check the path, and any filter.")
         findings = found.findings

@@ -60,7 +60,7 @@ def check_subjects(source: Input, ties: Ties, vocabulary: Sequence[str] = ()) ->
     """`vocabulary` lists the codes whose subjects are to be counted, for interval rows."""
     roles, n_rows = source.parsing.roles, source.profile.n_rows
     has_intervals, subjects = bool(roles.id and roles.start), SubjectCounts()
-    if roles.id or roles.strata:
+    if (roles.id and not source.profile.ids_differ) or roles.strata:
         n_groups, n_bytes = groups.count_for_rows(n_rows), (100 if has_intervals else 24) * n_rows
         pieces = source.chunks.flat_map(
             partial(_pieces, n_groups, pa.array(vocabulary, pa.string()))

@@ -61,12 +61,11 @@ class Dataset(ABC, Generic[T]):
         build: Callable[[int, list[Any]], Iterable[U]],
         n_keys: int,
         n_bytes: float,
-        spent: Dataset[Any] | None = None,
         likely_share: float = 1.0,
     ) -> Dataset[U]:
         """From (key, piece) pairs, `build(key, pieces)` for each key, pieces in a fixed order.
 
-        Use the result once, or keep it. `spent` is an input that nothing else will need.
+        Use the result once, or keep it.
         If `n_bytes` is only a bound, `likely_share` of it is what must fit in memory.
         """
 
@@ -74,8 +73,16 @@ class Dataset(ABC, Generic[T]):
     def keep(self) -> Dataset[T]:
         """Hold the items for repeated use, until released or until the engine closes."""
 
+    def keep_with_total(self, function: Callable[[T], Any], name: str) -> tuple[Dataset[T], Any]:
+        """As `keep` and then `total`, in one visit to the items."""
+        kept = self.keep()
+        return kept, kept.total(function, name)
+
     @abstractmethod
     def release(self) -> None: ...
+
+    def release_as_used(self) -> None:
+        """Say that the next use is the last, so that each item may go once it has served."""
 
     @abstractmethod
     def total(self, function: Callable[[T], Any], name: str, n_bytes: float = 0) -> Any:

@@ -95,6 +95,7 @@ class LocalDataset(Dataset[T]):
     source: Callable[[Step], list[Task[T]]]  # runs any stages that must come before these tasks
     is_kept: bool = False
     _held: list[list[T]] | None = None
+    _is_last_use: bool = False
 
     def tasks(self, step: Step) -> list[Task[T]]:
         if not self.is_kept:
@@ -104,7 +105,11 @@ class LocalDataset(Dataset[T]):
             gathering = [partial(_gathered, task, len(tasks) - i) for i, task in enumerate(tasks)]
             # A task for each item, so that sums do not depend on how the items were grouped.
             self._held = [[item] for items in self.engine.run(step, gathering) for item in items]
-        return [items.copy for items in self._held]
+        if not self._is_last_use:
+            return [items.copy for items in self._held]
+        tasks = [partial(_emptied, items) for items in self._held]
+        self.release()
+        return tasks
 
     def flat_map(self, function: Callable[[T], Iterable[U]]) -> Dataset[U]:
         def mapped(task: Task[T]) -> Iterator[U]:
@@ -124,7 +129,6 @@ class LocalDataset(Dataset[T]):
         build: Callable[[int, list[Any]], Iterable[U]],
         n_keys: int,
         n_bytes: float,
-        spent: Dataset[Any] | None = None,
         likely_share: float = 1.0,
     ) -> Dataset[U]:
         def built(groups: dict[int, list[Any]], key: int) -> Iterable[U]:
@@ -135,8 +139,6 @@ class LocalDataset(Dataset[T]):
             _reserve(1.5 * n_bytes * likely_share)
             for key, piece in self._items(step, tasks):
                 groups[key].append(piece)
-            if spent is not None:
-                spent.release()
             return [partial(built, groups, key) for key in sorted(groups)]
 
         return LocalDataset(self.engine, grouped)
@@ -146,6 +148,9 @@ class LocalDataset(Dataset[T]):
 
     def release(self) -> None:
         self.is_kept, self._held = False, None
+
+    def release_as_used(self) -> None:
+        self._is_last_use = True
 
     def total(self, function: Callable[[T], Any], name: str, n_bytes: float = 0) -> Any:
         def summed(task: Task[T]) -> Any:
@@ -164,6 +169,10 @@ class LocalDataset(Dataset[T]):
 
         for items in self.engine.run(step, [partial(listed, task) for task in tasks]):
             yield from items
+
+
+def _emptied(items: list[T]) -> list[T]:
+    return [items.pop()]
 
 
 def _gathered(task: Task[T], tasks_left: int) -> list[T]:

@@ -79,6 +79,7 @@ def companions(stats: CoxStats, factor: Factor, held: Bools, span: Floats) -> Bo
 StatsAt = Callable[[Floats, bool], CoxStats]  # at beta, with or without the information
 
 TOLERANCE = 1e-11  # of U'I⁻¹U: the last step is under 3e-6 standard errors
+LARGE_TOLERANCE, LARGE_LAG = 1e-4, 1e-5  # errors are then within 5e-6 of their limit
 _RARE = 0.05  # an indicator's share of the expected events
 MOST_STEPS = 300
 LONGEST_STEP = 5.0  # for an indicator: a rare code's first step can overshoot by hundreds
@@ -227,7 +228,7 @@ class _Newton(_Search):
             else:
                 last = (step, self.factor) if self.is_fresh else None
                 slow = decrement > 0.2 * before or self._indicator_reach(step) > 0.5
-                gain = 0.1 * before / decrement if self._is_large and moved and decrement else 0
+                gain = before / decrement if self._is_large and moved and decrement else 0
                 final = decrement < max(30, gain) * tolerance  # the next step should be the last
                 if self._is_large and not moved and not final and decrement > 0:
                     self._set_out(step, reuse)
@@ -245,12 +246,11 @@ class _Newton(_Search):
 
         So that the route taken moves no coefficient by 1e-9, imprecise terms need a shorter one,
         for as long as rounding error lets the steps shrink. A large fit goes by each term's own
-        step, for a lag of 1e-8.
+        step, which bounds the relative lag of its information.
         """
         if self._is_large and 0 < decrement <= 0.2 * before:
-            errors = np.sqrt(self.factor.variances())
-            lag = np.nanmax(np.abs(step) * errors * self.ranges.span**2, initial=1e-30)
-            return min(1000 * TOLERANCE, decrement * (1e-8 / lag) ** 2)
+            lag = np.max(np.abs(step) * self.ranges.span, initial=1e-30)
+            return min(LARGE_TOLERANCE, decrement * (LARGE_LAG / lag) ** 2)
         if decrement > 30 * TOLERANCE or decrement > 0.2 * before:
             return TOLERANCE
         lag = np.nanmax(self.factor.variances() * self.ranges.span**2, initial=1e-9)

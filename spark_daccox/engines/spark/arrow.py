@@ -110,19 +110,22 @@ _BYTES = ("boolean", "tinyint")
 _WHOLE = ("smallint", "int", "bigint")
 _FLOATS = ("float", "double")
 _MANY = 100  # columns, beyond which Spark copies Parquet's batches row by row
-_PARQUET_BATCH, _SHORT_BATCH = "spark.sql.parquet.columnarReaderBatchSize", "200"
+# Batches that fit the processor's cache move twice as fast. Spark 3.5 has no limit in bytes.
+_SMALL_BATCHES = {"spark.sql.execution.arrow.maxBytesPerBatch": str(2 << 20)}
+_SHORT_BATCHES = {"spark.sql.parquet.columnarReaderBatchSize": "200"}
 
 
 @contextmanager
-def short_batches(spark: SparkSession, n_columns: int) -> Iterator[None]:
-    """A wide batch of Spark's usual 4,096 rows is too large for the processor's cache."""
+def short_batches(spark: SparkSession, n_columns: int = 0) -> Iterator[None]:
+    """For the time being, and only where the user has set nothing."""
     from pyspark.errors import PySparkException
 
     with ExitStack() as stack:
-        with suppress(PySparkException):  # serverless Spark hides the setting
-            if n_columns > _MANY and spark.conf.get(_PARQUET_BATCH, None) is None:
-                stack.callback(attempt, spark.conf.unset, _PARQUET_BATCH)
-                spark.conf.set(_PARQUET_BATCH, _SHORT_BATCH)
+        for key, value in (_SHORT_BATCHES if n_columns > _MANY else _SMALL_BATCHES).items():
+            with suppress(PySparkException):  # serverless Spark hides the settings
+                if spark.conf.get(key, None) is None:
+                    stack.callback(attempt, spark.conf.unset, key)
+                    spark.conf.set(key, value)
         yield
 
 

@@ -7,7 +7,6 @@ file under half a second.
 
 from __future__ import annotations
 
-import io
 import mmap
 import os
 import pickle
@@ -193,10 +192,7 @@ class ScratchWriter:
             del item
 
     def _appended(self, path: str, item: object) -> object:
-        stream = io.BytesIO()
-        arrays: list[pickle.PickleBuffer] = []
-        transport.dump(item, stream, arrays.append)
-        views = [stream.getbuffer(), *(array.raw() for array in arrays)]
+        views = transport.pickled(item)
         sizes = tuple(view.nbytes for view in views)
         if sum(sizes) < _SMALLEST_WRITTEN:
             return item

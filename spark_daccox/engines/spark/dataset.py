@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
+from zipimport import zipimporter
 
 import pyarrow as pa
 
@@ -29,6 +30,7 @@ from spark_daccox.engines.spark.cache import Cache, ScratchWriter
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
+_SUM = 1  # the key of a task's sum among kept items, whose own is 0
 _PARTITION = "daccox_partition"
 _partition: ContextVar[int] = ContextVar(_PARTITION)
 
@@ -97,7 +99,6 @@ class SparkDataset(Dataset[T]):
         build: Callable[[int, list[Any]], Iterable[U]],
         n_keys: int,
         n_bytes: float,
-        spent: Dataset[Any] | None = None,
         likely_share: float = 1.0,
     ) -> Dataset[U]:
         workers = self.cache.jobs.n_workers
@@ -113,18 +114,27 @@ class SparkDataset(Dataset[T]):
         return SparkDataset(self.cache, [branch])
 
     def keep(self) -> Dataset[T]:
-        n, workers, folder = (
-            self.n_partitions,
-            self.cache.jobs.n_workers,
-            self.cache.scratch_folder(),
-        )
-        fragments = self._fragments(partial(_by_partition, transport.routes(n)), folder)
-        frame, free = self.cache.hold(fragments, n, folder)
+        return self._kept(None)[0]
+
+    def keep_with_total(self, function: Callable[[T], Any], name: str) -> tuple[Dataset[T], Any]:
+        """Each task's sum is held beside its items, from where the JVM alone fetches it."""
+        kept, frame = self._kept(function)
+        with self.cache.jobs.step(name):
+            total = _added(frame.where(f"key = {_SUM}"))
+        kept.unfilled = None
+        return kept, total
+
+    def _kept(self, function: Callable[[T], Any] | None) -> tuple[SparkDataset[T], DataFrame]:
+        n, workers = self.n_partitions, self.cache.jobs.n_workers
+        folder, label = self.cache.scratch_folder(), partial(_by_partition, transport.routes(n))
+        label = label if function is None else partial(_with_sum, function, label)
+        frame, free = self.cache.hold(self._fragments(label, folder), n, folder)
+        items = frame if function is None else frame.where(f"key != {_SUM}")
         if folder is None or n <= workers:
-            return SparkDataset(self.cache, [Branch(frame, unpacked, n)], free)
+            return SparkDataset(self.cache, [Branch(items, unpacked, n)], free), frame
         # On one machine a task costs more to start than scratch files do to read.
-        branch = Branch(frame.coalesce(workers), unpacked, workers)
-        return SparkDataset(self.cache, [branch], free, frame)
+        branch = Branch(items.coalesce(workers), unpacked, workers)
+        return SparkDataset(self.cache, [branch], free, frame), frame
 
     def release(self) -> None:
         if self.free is not None:
@@ -142,9 +152,7 @@ class SparkDataset(Dataset[T]):
                 fan = min(math.ceil(n * n_bytes / room), most)
                 keyed = sums.flat_map(partial(_with_neighbours, fan))
                 sums = keyed._shuffled(_add_pieces, math.ceil(n / fan))
-            rows = sums._fragments(partial(_by_partition, [0])).collect()
-            results = sorted(transport.from_rows(rows), key=itemgetter(0))
-        return add_up(result for _, result in results)
+            return _added(sums._fragments(partial(_by_partition, [0])))
 
     def stream(self) -> Iterator[T]:
         with self.cache.jobs.step("writing"):
@@ -190,12 +198,17 @@ def _noting_partition(batches: Iterator[Any], is_arrow: bool) -> Iterator[Any]:
 
 def _run(items: Items, label: Label, branch: int, batches: Any) -> Iterator[Any]:
     yield from transport.to_fragments(label(iter(items(batches))), (branch << 32) + partition())
-    _freeze_imports(len(sys.modules))
+    _settle_imports(len(sys.modules))
 
 
 @cache
-def _freeze_imports(n_modules: int) -> None:
-    """Spark collects garbage after each task, and would spend 0.1 s on the libraries' objects."""
+def _settle_imports(n_modules: int) -> None:
+    """Spare each later task 0.2 s, in which Spark collects garbage among the libraries' objects,
+    and has each zip file listed again for every package in it. An import makes its finder anew.
+    """
+    finders = sys.path_importer_cache
+    for path in [path for path, finder in finders.items() if isinstance(finder, zipimporter)]:
+        del finders[path]
     gc.collect()
     gc.freeze()
 
@@ -228,6 +241,23 @@ def _by_key(routes: list[int], pairs: Iterable[Any]) -> Iterator[transport.Route
 def _by_partition(routes: list[int], items: Iterable[Any]) -> Iterator[transport.Routed]:
     route = routes[partition() % len(routes)]
     return map(lambda item: (route, 0, item), items)  # noqa: C417
+
+
+def _with_sum(
+    function: Callable[[Any], Any], label: Label, items: Iterator[Any]
+) -> Iterator[transport.Routed]:
+    total = None
+    for route, key, item in label(items):
+        total = add_up([total, function(item)])
+        yield route, key, item
+        del item
+    if total is not None:
+        yield route, _SUM, total
+
+
+def _added(fragments: DataFrame) -> Any:
+    results = sorted(transport.from_rows(fragments.collect()), key=itemgetter(0))
+    return add_up(result for _, result in results)
 
 
 def _summed(fetch: Callable[[], Any], items: Iterable[Any]) -> Iterator[Any]:

@@ -54,6 +54,7 @@ from spark_daccox.support.session import (
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
+_TASK_BATCHES = 12  # which a task reads in turn, and which each later pass then gives to one task
 _JOB_BYTES = 256 << 20  # a worker's, below which starting a job costs more than its arithmetic
 
 
@@ -119,7 +120,7 @@ class SparkEngine(Engine):
         if isinstance(source, Source):
             pieces = list(source.pieces)
             # Neighbouring pieces share a task when they are small.
-            rounds = 1 + source.n_bytes // (4 * limits.BATCH_BYTES * self.n_workers)
+            rounds = 1 + source.n_bytes // (_TASK_BATCHES * limits.BATCH_BYTES * self.n_workers)
             n = min(len(pieces), rounds * self.n_workers) or 1
             numbers = self.spark.range(len(pieces), numPartitions=n)
             return SparkDataset(self._cache, [Branch(numbers, partial(_read, pieces, columns), n)])
@@ -143,7 +144,7 @@ class SparkEngine(Engine):
         """
         was_sorted = self._sorts_frames
         try:
-            with self._cache.scope(), user_errors():
+            with self._cache.scope(), short_batches(self.spark), user_errors():
                 return work()
         except InputChanged:
             if was_sorted or not self._has_frames:

@@ -1,8 +1,8 @@
 """Carry Python objects in a DataFrame, and steer them to partitions.
 
-An object is pickled, compressed and cut into small fragments, and read back as a stream, so that a
-large block is not held twice. A byte's trip through the JVM costs more than compressing it.
-Small fragments keep every Arrow batch, and every allocation in the JVM, modest.
+An object is pickled with its large arrays apart, and each of those is compressed if it shrinks
+well, since a byte's trip through the JVM costs about as much as compressing it. Small fragments
+keep every Arrow batch, and every allocation in the JVM, modest.
 """
 
 from __future__ import annotations
@@ -11,22 +11,22 @@ import copyreg
 import io
 import pickle
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from typing import IO, Any
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from scipy import sparse
 
-from spark_daccox.arrays import Ints, Matrix
+from spark_daccox.arrays import Ints, Matrix, matrix_of_ones
 from spark_daccox.engines.base import from_bytes, to_bytes
 
 SCHEMA = "route int, key long, task long, item long, place int, places int, fragment binary"
 ORDER = ["key", "task", "item", "place"]
 FRAGMENT_BYTES = 8192
 _FRAME_FRAGMENTS = 1024
-_CODEC = "zstd"
+_CODEC, _SAMPLE_BYTES, _WORTH_COMPRESSING = "zstd", 1 << 17, 0.6
 
 Routed = tuple[int, int, Any]  # route, key, object
 Name = tuple[int, int, int]  # key, task, item
@@ -36,16 +36,14 @@ def to_fragments(items: Iterable[Routed], task: int) -> Iterator[pd.DataFrame]:
     """Frames of SCHEMA. `task` and a counter name each object."""
     rows: list[tuple[Any, ...]] = []
     for number, (route, key, item) in enumerate(items):
-        data = _compressed(item)
+        fragments = _fragments(item)
         del item
-        starts = range(0, len(data), FRAGMENT_BYTES)
-        for place, at in enumerate(starts):
-            fragment = bytes(data[at : at + FRAGMENT_BYTES])
-            rows.append((route, key, task, number, place, len(starts), fragment))
+        for place, fragment in enumerate(fragments):
+            rows.append((route, key, task, number, place, len(fragments), bytes(fragment)))
             if len(rows) == _FRAME_FRAGMENTS:
                 yield _frame(rows)
                 rows = []
-        del data
+        del fragments, fragment
     if rows:
         yield _frame(rows)
 
@@ -81,30 +79,31 @@ def from_rows(rows: Iterable[Any]) -> Iterator[tuple[Name, Any]]:
         yield name, _load(fragments_of(name))
 
 
-class _Source(io.RawIOBase):
-    def __init__(self, fragments: Iterator[bytes]) -> None:
-        self._fragments = fragments
-
-    def readable(self) -> bool:
-        return True
-
-    def read(self, size: int = -1) -> bytes:
-        """A whole fragment: Arrow asks for more than that."""
-        return next(self._fragments, b"")
+def _fragments(item: Any) -> list[memoryview]:
+    """The first has the size of the pickle and of each array, as it is and as it travels."""
+    views = pickled(item)
+    sent = list(map(_compressed, views))
+    sizes = np.array([[len(view) for view in each] for each in (views, sent)], "<i8")
+    cuts = ((view, at) for view in sent for at in range(0, len(view), FRAGMENT_BYTES))
+    return [memoryview(sizes.tobytes()), *(view[at : at + FRAGMENT_BYTES] for view, at in cuts)]
 
 
-def _compressed(item: Any) -> memoryview:
-    sink = pa.BufferOutputStream()
-    with pa.CompressedOutputStream(sink, _CODEC) as stream:
-        dump(item, stream)
-    return memoryview(sink.getvalue())
+def _compressed(view: memoryview) -> memoryview:
+    sample = view[len(view) // 2 :][:_SAMPLE_BYTES]
+    if len(pa.compress(sample, _CODEC)) < _WORTH_COMPRESSING * len(sample):
+        return min(view, memoryview(pa.compress(view, _CODEC, asbytes=True)), key=len)
+    return view
 
 
 def _load(fragments: Iterator[bytes]) -> Any:
-    with pa.CompressedInputStream(pa.PythonFile(_Source(fragments), "r"), _CODEC) as stream:
-        item = pickle.load(stream)
-    deque(fragments, maxlen=0)  # the stream's end
-    return item
+    buffers = []
+    for size, sent in np.frombuffer(next(fragments), "<i8").reshape(2, -1).T.tolist():
+        view = memoryview(buffer := pa.allocate_buffer(sent)).cast("B")
+        for at in range(0, sent, FRAGMENT_BYTES):
+            view[at : at + FRAGMENT_BYTES] = next(fragments)
+        buffers.append(buffer if sent == size else pa.decompress(buffer, size, _CODEC))
+    deque(fragments, maxlen=0)  # so that the object is struck off
+    return pickle.loads(buffers[0], buffers=buffers[1:])
 
 
 def from_fragments(frames: Iterable[pd.DataFrame]) -> Iterator[tuple[Name, Any]]:
@@ -139,17 +138,23 @@ def _murmur3(values: Ints) -> Ints:
     return h ^ (h >> np.uint32(16))
 
 
-def dump(
-    item: object, stream: IO[bytes], apart: Callable[[pickle.PickleBuffer], None] | None = None
-) -> None:
-    """Pickle it, with sparse indicators at two bytes for each 1."""
-    pickler = pickle.Pickler(stream, 5, buffer_callback=apart)
+def pickled(item: object) -> list[memoryview]:
+    """The pickle, and then its large arrays. Sparse indicators take two bytes for each 1."""
+    stream, arrays = io.BytesIO(), []
+
+    def is_small(array: pickle.PickleBuffer) -> bool:
+        if (view := array.raw()).nbytes >= FRAGMENT_BYTES:
+            arrays.append(view)
+        return view.nbytes < FRAGMENT_BYTES
+
+    pickler = pickle.Pickler(stream, 5, buffer_callback=is_small)
     pickler.dispatch_table = {
         **copyreg.dispatch_table,
         sparse.csr_matrix: _reduced,
         pa.Table: _as_stream,
     }
     pickler.dump(item)
+    return [stream.getbuffer(), *arrays]
 
 
 def _as_stream(table: pa.Table) -> Any:
@@ -163,5 +168,4 @@ def _reduced(matrix: Matrix) -> Any:
 
 
 def _ones(columns: Ints, edges: Ints, shape: tuple[int, int]) -> Matrix:
-    cells = np.ones(len(columns), np.int8), columns.astype(edges.dtype), edges
-    return sparse.csr_matrix(cells, shape)
+    return matrix_of_ones(columns.astype(edges.dtype), edges, shape)
