@@ -38,6 +38,7 @@ class Data:
     daily: bool = False
     first_static: int | None = None  # fit only so many of the static covariates
     extras: bool = False  # with the columns of extras.py
+    hospitals: bool = False  # with the column of frailty.py
     competing: bool = False  # a peer fits the outcome that has competing events
     by_row: bool = False  # in memory, the covariates are one matrix with its rows contiguous
 
@@ -59,7 +60,7 @@ class Data:
     def table(self, folder: Path) -> Path:
         if self.scenario != "medicare":
             return folder
-        return folder / ("extras" if self.extras else "patients")
+        return folder / ("extras" if self.extras else "hospitals" if self.hospitals else "patients")
 
 
 @dataclass

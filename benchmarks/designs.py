@@ -48,7 +48,7 @@ def _with_referents(daily: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
     return days.loc[same, ["id", "case", "pm25_01", "temp"]]
 
 
-def _timed(fit: Callable[[], Any]) -> Run:
+def timed(fit: Callable[[], Any]) -> Run:
     times: list[float] = []
     while len(times) < 5 and sum(times) < 6:
         begun, model = time.perf_counter(), fit()
@@ -63,7 +63,7 @@ def crossover(bench: Bench) -> Run:
     _with_referents(daily, found).to_csv(bench.work / "referents.csv", index=False)
     runs, checks = {}, []
     for name, formula in ("one exposure", MEAN), ("with a spline", FORMULA):
-        ours, right = _timed(partial(fit, formula=formula)), formula.replace(MEAN, "pm25_01")
+        ours, right = timed(partial(fit, formula=formula)), formula.replace(MEAN, "pm25_01")
         command = ["Rscript", ROOT / "benchmarks/clogit.R", bench.work, right]
         theirs = watch(command, bench.work / "log", bench.limit)
         if "error" not in theirs and not theirs.get("stopped"):
@@ -107,7 +107,7 @@ def cross_basis(bench: Bench) -> Run:
         ("20 plain daily terms", " + ".join(plain), daily.assign(**plain)),
         ("a cross-basis of 21 lags and 20 columns", CROSS_BASIS, daily),
     ):
-        runs[name] = _timed(partial(cox(formula=formula, daily=table).fit, cohort))
+        runs[name] = timed(partial(cox(formula=formula, daily=table).fit, cohort))
     base, crossed = runs.values()
     return {
         "title": f"Distributed lags, {n:,} subjects for 30 days",

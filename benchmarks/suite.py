@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from benchmarks import designs, penalties, scoring, studies, submitted
+from benchmarks import designs, frailty, penalties, scoring, studies, submitted
 from benchmarks.bench import AGREE, OURS, Bench, Data, Run, agreement, check, lead, ratio
 
 PEERS = {
@@ -191,6 +191,7 @@ DEFAULT: dict[str, Callable[[Bench], Run]] = {
     "cross-basis": designs.cross_basis,
     "lasso": penalties.lasso,
     "many-codes": penalties.many_codes,
+    "frailty": frailty.against_r,
 }
 ON_REQUEST: dict[str, Callable[[Bench], Run]] = {
     "after-spark": partial(after_the_fit, on_spark=True),
@@ -200,6 +201,7 @@ ON_REQUEST: dict[str, Callable[[Bench], Run]] = {
     "full-size-daily": submitted.full_size_daily,
     "case-crossover-cluster": designs.crossover_cluster,
     "full-size-ridge": penalties.ridge,
+    "full-size-frailty": frailty.full_size,
     "deviance": penalties.deviance,
     "ten-times": submitted.ten_times,
 }

@@ -13,6 +13,8 @@ MANY_EVENTS = 50_000  # with which Newton's method takes care to save a pass
 QUADRATIC_EVENTS = 10  # a term, from which cross-validation runs on each fold's quadratic
 PLENTIFUL_EVENTS = 30  # a term, from which folds of subjects share one information matrix
 FOLD_CELLS = 1 << 24  # of the folds' information matrices, that a task may hold
+FRAILTY_CELLS = 1 << 26  # groups × terms, whose table each task and the driver hold
+FRAILTY_PRODUCTS = 1 << 29  # groups × spans², up to which the effects' errors need no diagonal
 SPARSE_BELOW = 0.15  # a commoner indicator costs less as a dense column
 FEWEST_FLAGS = 8  # common indicators that are worth a matrix of their own
 

@@ -31,7 +31,7 @@ from spark_daccox.predict.evaluation import Evaluation, evaluate
 from spark_daccox.predict.modification import Named, modification
 from spark_daccox.predict.predict import Prediction
 from spark_daccox.predict.standardize import ValuesByColumn, standardize
-from spark_daccox.report import display
+from spark_daccox.report import display, frailty
 from spark_daccox.report.derived import attributable_table
 from spark_daccox.report.page import plots
 from spark_daccox.report.paper import Paper
@@ -104,6 +104,11 @@ class DacCoxModel:
     def strength(self) -> float | None:
         """The λ of a ridge, a LASSO or an elastic net, whether given or tuned. Otherwise None."""
         return self._result.strength
+
+    @property
+    def frailty_variance(self) -> float | None:
+        """The variance of a shared frailty, whether given or estimated. Without one, None."""
+        return self._result.frailty.variance if self._result.frailty else None
 
     @property
     def converged(self) -> bool:
@@ -216,6 +221,19 @@ class DacCoxModel:
     def plot_effects(self, term: Named, by: Named) -> Figure:
         """`effects` as a forest plot."""
         return modification(self._paper, term, by).plot()
+
+    @in_python
+    def random_effects(self) -> pd.DataFrame:
+        """A frailty's groups, as in random_effects.csv: `effect, se, subjects, events`.
+
+        An effect is the log hazard ratio against an average group, in the full fit.
+        """
+        return frailty.random_effects(self._paper)
+
+    @in_python
+    def plot_random_effects(self) -> Figure:
+        """`random_effects` as a caterpillar plot. Intervals that leave out 1 are in colour."""
+        return frailty.caterpillar(self._paper)
 
     def path(self) -> pd.DataFrame:
         """The search for the penalty, as in path.csv: `knot, lambda, df, bic, term, coef`.

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.arrays import Floats, Hashes, Ints, Matrix
+from spark_daccox.arrays import Floats, Hashes, Ints, Matrix, run_starts
 
 _CELLS_AT_ONCE = 1 << 18  # that stay in the processor's cache
 MOST_CLUSTERS = 1 << 18  # that are listed
@@ -64,8 +64,10 @@ class Factors:
                 cells = matrix.tocoo()
                 at = cells.row * np.int64(table.shape[1]) + columns[cells.col]
                 table.reshape(-1)[at] += cells.data
-            else:
-                table[:, columns] += matrix
+            else:  # by runs of columns, which is several times as fast as indexing
+                firsts = np.flatnonzero(run_starts(columns - np.arange(len(columns))))
+                for column, run in zip(columns[firsts], np.hsplit(matrix, firsts[1:]), strict=True):
+                    table[:, column : column + run.shape[1]] += run
 
 
 class ClusterTable:

@@ -119,7 +119,7 @@ class Blocks:
     def changed(self, change: Callable[[Block], Block]) -> Blocks:
         """Each block is changed as it is used. `contents`, and so `stats`, know nothing of it."""
         other = copy.copy(self)
-        other.dataset = self.dataset.map(change)
+        other.dataset, other._last = self.dataset.map(change), LastPass()
         return other
 
     def release(self) -> None:

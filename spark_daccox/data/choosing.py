@@ -35,6 +35,7 @@ from spark_daccox.terms.calls import Variable
 from spark_daccox.terms.columns import Vocabulary, loosely, sorted_levels
 from spark_daccox.terms.expression import LOGICAL, ConstantDays, Derived
 from spark_daccox.terms.formula import MOST_TERMS, Formula, check_size
+from spark_daccox.terms.frailty import GROUP, MOST_GROUPS, FrailtyTerm, Groups
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.splines import Basis
 from spark_daccox.terms.term import Code, DailyNumber, Level, Number, Product, Spread, Summary, Term
@@ -82,7 +83,7 @@ def with_codes(
         each = (*terms.terms[:place], *(Code(column, c) for c in codes), *terms.terms[place:])
         known = {**terms.vocabularies, column: Vocabulary(tuple(codes), is_factor=False)}
         terms = replace(terms, terms=each, vocabularies=known)
-    is_baseline = options.offset and not (terms.terms or column)
+    is_baseline = (options.offset or terms.groups) and not (terms.terms or column)
     return terms if is_baseline else _checked(terms)
 
 
@@ -213,7 +214,26 @@ def formula_terms(
     products = (itertools.product(*(coded[how] for how in coding[::-1])) for coding in codings)
     terms = (_product(parts[::-1], summaries) for some in products for parts in some)
     found = Terms(tuple(terms), vocabularies, derived)
+    if formula.frailty:
+        found = replace(found, groups=_groups(FrailtyTerm.of(formula.frailty.node), source, found))
     return _within_cases(found) if bound.roles.are_cases else found
+
+
+def _groups(term: FrailtyTerm, source: Input, terms: Terms) -> Groups:
+    tally = source.profile.levels[GROUP]
+    for column in {one.column for one in terms if isinstance(one, Level)}:
+        if term.column == (terms.derived[column].copies if column in terms.derived else column):
+            raise DataError(f"Column {term.column!r} is both a factor and the frailty. Keep one.")
+    if tally.is_full or len(tally.counts) < 2:
+        count = f"over {MOST_GROUPS:,} values" if tally.is_full else "one value"
+        raise DataError(
+            f"Column {term.column!r} has {count} (for example, {next(iter(tally.counts))[:80]!r}), "
+            f"and a frailty takes from 2 to {MOST_GROUPS:,} groups. Leave the frailty out"
+            + f", and write cluster({term.column})" * tally.is_full
+            + "."
+        )
+    check_lengths(term.column, labels := sorted_levels(list(tally.counts)))
+    return Groups(term, Vocabulary(tuple(labels)))
 
 
 def _within_cases(terms: Terms) -> Terms:

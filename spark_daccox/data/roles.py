@@ -245,7 +245,9 @@ def bind(
 
     scope = Scope(spelling, declared_levels(table))
     given = filter(None, [*(getattr(options, role) for role in SINGLE), *options.strata])
-    roles = set(map(fold, inputs_of(given, Formula(options.formula, scope).derived)))
+    named = Formula(options.formula, scope)
+    roles = set(map(fold, inputs_of(given, named.derived)))
+    roles |= {fold(named.frailty.column)} if named.frailty else set()
     excluded = set(expand(options.exclude, columns, "--exclude"))
     free = [name for name in columns if fold(name) not in roles and name not in excluded]
     formula = Formula(options.formula, scope, free)
@@ -264,7 +266,7 @@ def bind(
             "No term reads the exposure table. Name one of its columns"
             + (" that the cases lack." if options.is_crossover else ", or drop --daily.")
         )
-    if not (formula.fitted or options.codes or options.offset):
+    if not (formula.fitted or options.codes or options.offset or formula.frailty):
         raise DataError("The formula has no terms. Add some, or give --covariates or --codes.")
     if options.fine_gray and (periods := [one for one in formula.used if one.cuts]):
         raise periods[0].node.error(
@@ -277,6 +279,7 @@ def bind(
 
 def _check_daily(formula: Formula, daily: set[str]) -> None:
     others = [one for some in formula.roles.values() for one in some]
+    others += filter(None, [formula.frailty])
     for one in (*formula.used, *others):
         inputs = set(one.inputs)
         operators = {e.operator for e in one.derived.expression.walk()} if one.derived else set()
@@ -309,7 +312,7 @@ def _check_outcome_is_no_term(formula: Formula, options: Options) -> None:
     outcome = {fold(options.time), *map(fold, inputs_of([options.event], formula.derived))}
     if len(times := inputs_of([options.time], formula.derived)) == 1:
         outcome.add(fold(times[0]))
-    for one in formula.used:
+    for one in filter(None, [*formula.used, formula.frailty]):
         if clash := [name for name in one.inputs if fold(name) in outcome]:
             raise one.node.error(
                 f"{clash[0]!r} is the outcome, so no term can read it.",
@@ -365,4 +368,5 @@ def _roles(
     roles = find_roles(listed, list(dict.fromkeys([*columns, *derived])))
     quantities = {v.column for v in static if not (v.is_listed or v.column in v.node.scope.levels)}
     quantities.update(name for one in derived.values() for name in one.numeric_inputs)
-    return replace(roles, derived=derived, may_be_dates=frozenset(quantities))
+    frailty = formula.frailty.column if formula.frailty else None
+    return replace(roles, derived=derived, may_be_dates=frozenset(quantities), frailty=frailty)

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.arrays import Floats
+from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.cases import described_cases, pack_cases
 from spark_daccox.data.describing import described, frequency
 from spark_daccox.data.packing import Packed, pack
@@ -27,6 +28,7 @@ from spark_daccox.fit.baseline import baselines_of, keeps_baseline
 from spark_daccox.fit.baseline_errors import Uncertain, bins_for
 from spark_daccox.fit.case_clusters import CaseClusters
 from spark_daccox.fit.folds import Folds
+from spark_daccox.fit.frailty import Frailty, FrailtyFit, refuse_robust
 from spark_daccox.fit.penalized import Penalized, TooFewToTune, penalized
 from spark_daccox.fit.result import (
     ESTIMATES,
@@ -83,13 +85,16 @@ def fit_on(
         variables=labels.variables(options, data.terms),
     )
     data = data.with_censoring(plan.exposure)
+    if data.terms.groups:
+        refuse_robust(data)
+    robust = not data.terms.groups and is_robust(data)
     per, splitter = (
         units.by_term(options, data.terms, data.iqrs),
-        _Splitter(partial(pack_cases if options.is_crossover else pack, data), is_robust(data)),
+        _Splitter(partial(pack_cases if options.is_crossover else pack, data), robust),
     )
     try:
         estimates, shrunk = _fits(splitter, plan, options)
-        loglik = _loglik(splitter.packed, estimates.full.estimate) if estimates else None
+        loglik = _loglik(splitter, estimates.full.estimate) if estimates else None
     except TooFewEvents:
         raise advice.too_few_events(splitter.packed) from None
     except Diverged as failure:
@@ -98,6 +103,8 @@ def fit_on(
     packed = splitter.packed
     if shrunk:
         advice.advise_on_penalty(packed, splitter.robust, estimates is not None)
+    if splitter.frailty:
+        splitter.frailty.advise()
     if estimates:
         advice.advise_on_fit(packed, estimates)
         watch(packed, estimates.reported or estimates)
@@ -118,7 +125,7 @@ def fit_on(
     daily = os.fspath(options.daily) if is_path(options.daily) else options.daily
     return Result(
         options=replace(packed.data.options, daily=daily, engine=engine.name),
-        terms=data.terms,
+        terms=replace(data.terms, groups=None),
         **vars(own),
         facts=_facts(table, splitter, estimates, knots, loglik, warnings),
         knots=knots,
@@ -145,6 +152,7 @@ class _Splitter:
     advises: bool = True
     packed: Packed = field(init=False)
     clusters: BlockClusters | None = None
+    frailty: FrailtyFit | None = None
 
     def split(self, estimator: FirstEstimator) -> Subsets:
         packed = self.packed = self.pack(estimator)
@@ -172,13 +180,17 @@ def _fits(
     splitter: _Splitter, plan: Plan, options: Options
 ) -> tuple[DacFit | None, Penalized | None]:
     """The paper's method or, for a penalty that shrinks, any full fit and the penalized one."""
-    if not options.shrinks:
-        return dac.fit(splitter.split, plan), None
     subsets, full = splitter.split(partial(first_subset_estimate, plan)), None
+    every_term: Callable[[Plan], DacFit] = partial(dac.fit, lambda _: subsets)
+    if splitter.packed.data.terms.groups:
+        splitter.frailty = FrailtyFit(splitter.packed, subsets)
+        every_term = splitter.frailty.fit
+    if not options.shrinks:
+        return every_term(plan), None
     if len(plan.exposure) <= min(MOST_TERMS, max(subsets.bic_events / 2, 10)):
         with suppress(TooFewEvents, Diverged):
-            full = dac.fit(lambda _: subsets, plan)
-    return full, penalized(splitter.packed, subsets, plan, full)
+            full = every_term(plan)
+    return full, penalized(splitter.packed, subsets, plan, full, splitter.frailty)
 
 
 def _competing(
@@ -218,20 +230,27 @@ def _cause(
     packed, reported = splitter.packed, fit and (fit.reported or fit)
     table = _table(fit, per, label) if fit else _blank_table(per, label)
     table = table.assign(**shrunk.columns()) if shrunk else table
+    coef = table["coef"].to_numpy(float)
+    coefs = np.array([reported.selection.coef if reported else coef, coef])
+    coefs = coefs[:1] if np.array_equal(*coefs) else coefs
+    frailties: Sequence[Frailty | None] = [None]
+    offset: Sequence[Blocks] = [packed.blocks]  # with a frailty, each fit has its own effects
+    if splitter.frailty:
+        frailties, offset = zip(*map(splitter.frailty.at, coefs, (True, False)), strict=True)
     baselines: Sequence[Baseline | None] = [None]
     if has_baseline:
-        coef = table["coef"].to_numpy(float)
-        coefs = np.array([reported.selection.coef if reported else coef, coef])
-        coefs = coefs[:1] if np.array_equal(*coefs) else coefs
         uncertain = Uncertain.of(packed.data, splitter.clusters, reported)
-        baselines = baselines_of(packed.data, packed.blocks, coefs, uncertain)
+        pairs = zip(offset, np.split(coefs, len(offset)), strict=True)
+        baselines = [one for pair in pairs for one in baselines_of(packed.data, *pair, uncertain)]
     own = CauseFit(table, None, baselines[-1] and replace(baselines[-1], errors=None))
+    own = replace(own, frailty=frailties[-1])
     if shrunk:
         own = replace(own, covariance=shrunk.covariance, strength=shrunk.shrunk.strength)
     if fit is None or reported is None:
         return own
     aliases = reported.full.aliases(packed.ranges.span)
     full = CauseFit(_table(reported, per, label), reported.covariance, baselines[0], None, aliases)
+    full = replace(full, frailty=frailties[0])
     if reported.corrected and reported.uncertainty.meat:
         full = replace(full, n_clusters=reported.uncertainty.meat.n_clusters)
     if shrunk:
@@ -239,19 +258,25 @@ def _cause(
     return full if reported is fit else replace(own, covariance=fit.covariance, full=full)
 
 
-def _loglik(packed: Packed, estimate: Estimate) -> float:
-    """With the weights as they were given."""
-    blocks, weight = packed.blocks, packed.data.design_spec.mean_weight
+def _loglik(splitter: _Splitter, estimate: Estimate) -> float:
+    """With the weights as they were given, and at any frailty's effects."""
+    blocks, weight = splitter.packed.blocks, splitter.packed.data.design_spec.mean_weight
     stats = estimate.stats if estimate.converged else blocks.stats(estimate.beta, False)
     if not np.isfinite(stats.loglik):
         raise UpdatesDiverged(estimate.step)
-    return weight * (stats.loglik - blocks.contents.event_weight * float(np.log(weight)))
+    loglik = weight * (stats.loglik - blocks.contents.event_weight * float(np.log(weight)))
+    return loglik + (splitter.frailty.penalty if splitter.frailty else 0)
 
 
 def _likelihood_ratio(splitter: _Splitter, estimates: DacFit) -> float | None:
     """It is no test of a model that was selected, or whose rows are not independent."""
     packed, estimate = splitter.packed, estimates.full.estimate
-    if splitter.clusters or estimates.selection.path is not None or not estimate.converged:
+    if (
+        splitter.clusters
+        or splitter.frailty
+        or estimates.selection.path is not None
+        or not estimate.converged
+    ):
         return None
     gain = estimate.stats.loglik - packed.blocks.stats(0 * estimate.beta, False).loglik
     return max(2 * packed.data.design_spec.mean_weight * gain, 0.0)

@@ -69,6 +69,12 @@ class Folds:
         return np.nan_to_num(counts / people)
 
 
+def scaled(stats: CoxStats, factor: float) -> CoxStats:
+    """As if every weight were so many times as large."""
+    names = "loglik", "score", "information", "gross"
+    return replace(stats, **{name: factor * vars(stats)[name] for name in names})
+
+
 def _without(block: Block, held_out: np.ndarray) -> Block:
     outcome, kept = block.outcome, 1.0 - held_out
     stays = outcome.per_spell(kept)[outcome.deaths] > 0
@@ -102,11 +108,7 @@ class FoldPasses:
     frequency: float  # the people in a weight of 1, on whose scale the sums are given
 
     def __call__(self, folds: Sequence[int], betas: Floats, information: bool) -> list[CoxStats]:
-        names = "loglik", "score", "information"
-        return [
-            replace(one, **{name: self.frequency * vars(one)[name] for name in names})
-            for one in self._stats(folds, betas, information)
-        ]
+        return [scaled(one, self.frequency) for one in self._stats(folds, betas, information)]
 
     @quietly
     def _stats(self, folds: Sequence[int], betas: Floats, information: bool) -> list[CoxStats]:

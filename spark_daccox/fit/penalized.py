@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from spark_daccox.cox.block import Block
 from spark_daccox.data.packing import Packed
 from spark_daccox.errors import DataError
 from spark_daccox.fit.folds import FoldPasses, Folds, Masks
+from spark_daccox.fit.frailty import FrailtyFit
 from spark_daccox.method import elastic_net
 from spark_daccox.method.elastic_net import Problem, Shrunk
 from spark_daccox.method.factor import inverse
@@ -46,7 +47,13 @@ class TooFewToTune(DataError):
     pass
 
 
-def penalized(packed: Packed, subsets: Subsets, plan: Plan, full: DacFit | None) -> Penalized:
+def penalized(
+    packed: Packed,
+    subsets: Subsets,
+    plan: Plan,
+    full: DacFit | None,
+    frailty: FrailtyFit | None = None,
+) -> Penalized:
     data, blocks, options = packed.data, packed.blocks, packed.data.options
     folds = Folds.of(packed) if options.strength is None else None
     problem, start = _problem(packed, subsets, folds, plan, full), np.zeros(len(data.terms))
@@ -56,10 +63,13 @@ def penalized(packed: Packed, subsets: Subsets, plan: Plan, full: DacFit | None)
     passes = partial(
         FoldPasses, efron=blocks.ties.efron, folds=folds, masks=masks, frequency=subsets.frequency
     )
-    if blocks.contents.n_blocks == 1 and not blocks.shared_times and packed.prefers_few_passes:
-        (shrunk,) = blocks.total(partial(_on_its_worker, passes, problem, start), "the penalty")
-        if isinstance(shrunk, Diverged):
-            raise shrunk
+    if frailty and options.strength:  # there is nothing to tune
+        shrunk = Shrunk(start, options.strength, None, None)
+    elif blocks.contents.n_blocks == 1 and not blocks.shared_times and packed.prefers_few_passes:
+        (found,) = blocks.total(partial(_on_its_worker, passes, problem, start), "the penalty")
+        if isinstance(found, Diverged):
+            raise found
+        shrunk = found
     else:
         n_bytes = 8 * len(problem.row_shares) * len(start) * (1 if problem.is_exact else len(start))
 
@@ -68,6 +78,9 @@ def penalized(packed: Packed, subsets: Subsets, plan: Plan, full: DacFit | None)
             return blocks.total(function, f"penalty, pass {blocks.n_passes}", n_bytes)
 
         shrunk = elastic_net.fit(passes(total, blocks.shared_times), problem, start)
+    if frailty:  # λ is tuned without it, since effects fitted to all the rows would see each fold
+        joint = frailty.shrunk(replace(problem, strength=shrunk.strength), shrunk.coef)
+        shrunk = joint.on(shrunk.path)
     selected = (shrunk.coef != 0) | (problem.is_free & ~problem.is_left_out)
     is_drawn = np.ones(len(start), bool)
     if len(start) > MOST_TERMS and shrunk.path:

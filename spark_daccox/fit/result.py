@@ -20,6 +20,7 @@ from spark_daccox.data.prepared import Counts
 from spark_daccox.errors import DataError
 from spark_daccox.fit.advice import fewer_terms, no_intervals
 from spark_daccox.fit.baseline_errors import BaselineErrors
+from spark_daccox.fit.frailty import Frailty
 from spark_daccox.method import intervals
 from spark_daccox.method.problem import Path
 from spark_daccox.options import Options
@@ -175,6 +176,7 @@ class CauseFit:
     aliases: Floats | None = None
     n_clusters: float = np.inf
     strength: float | None = None
+    frailty: Frailty | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,6 +200,7 @@ class Result:
     histograms: dict[str, Histogram] = field(default_factory=dict)  # by column; since format 3
     strength: float | None = None  # λ, if this fit is a ridge, a LASSO or an elastic net
     attributable: pd.DataFrame | None = None  # by change, if the options ask
+    frailty: Frailty | None = None  # since format 4
 
     @property
     def reported(self) -> Result:

@@ -21,6 +21,7 @@ from spark_daccox.data.exposures import Window
 from spark_daccox.data.histogram import Histogram
 from spark_daccox.errors import DataError
 from spark_daccox.fit.baseline_errors import BaselineErrors
+from spark_daccox.fit.frailty import Frailty
 from spark_daccox.fit.result import Baseline, CauseFit, Description, Facts, Result, SparsePath
 from spark_daccox.io import storage
 from spark_daccox.io.cells.text import object_text
@@ -31,7 +32,7 @@ from spark_daccox.terms.expression import Derived
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import Spread, Term
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MODEL, ARRAYS = "model.json", "arrays.npz"
 Arrays = dict[str, np.ndarray]
 _STRUCTURE = (
@@ -48,13 +49,18 @@ _STRUCTURE = (
     "competing",
     "full",
     "strength",
+    "frailty",
     "description",
     "labels",
     "histograms",
     "attributable",
 )
 _EXACT = ("terms", "estimates", "baseline", "full", "competing")  # what predictions need unrounded
-_COUNTED = ("path_bic", "baseline_totals")  # the arrays that would give a count of events
+_COUNTED = (
+    "path_bic",
+    "baseline_totals",
+    "frailty_counts",
+)  # the arrays that would give a count of events
 _CURVES = ("strata", "stratum", "time", "totals")
 _NUMBERS = ("coef", "se", "coef_unpenalized", "se_unpenalized", "df", "expected", "per")
 
@@ -96,7 +102,8 @@ def _saved(result: Result) -> tuple[dict[str, Any], Arrays]:
         competing, more = _saved_cause(result.competing, hide)
         arrays |= {f"competing_{name}": array for name, array in more.items()}
     content = _finite(
-        {"format_version": FORMAT_VERSION}
+        # Format 4 adds only the frailty, which an earlier release would ignore.
+        {"format_version": FORMAT_VERSION if result.frailty else 3}
         | settings.plain(result.facts)
         | {
             "options": plain_options(result.options),
@@ -110,6 +117,7 @@ def _saved(result: Result) -> tuple[dict[str, Any], Arrays]:
             "baseline": own["baseline"],
             "full": own["full"],
             "strength": own["strength"],
+            "frailty": own["frailty"],
             "competing": competing,
             "description": result.description and result.description.saved(),
             "labels": result.labels,
@@ -140,6 +148,8 @@ def _saved_cause(fit: Result | CauseFit, hide: bool) -> tuple[dict[str, Any], Ar
             "n_times": None if hide else len(baseline.curves.time),
             "is_coarse": baseline.is_coarse,
         }
+    frailty, more = fit.frailty.saved() if fit.frailty else (None, {})
+    arrays |= {f"frailty_{name}": array for name, array in more.items()}
     full, more = _saved_cause(fit.full, hide) if fit.full else (None, {})
     arrays |= {f"full_{name}": array for name, array in more.items()}
     estimates = fit.estimates.to_dict("list")
@@ -148,6 +158,7 @@ def _saved_cause(fit: Result | CauseFit, hide: bool) -> tuple[dict[str, Any], Ar
         "baseline": about,
         "full": full,
         "strength": fit.strength,
+        "frailty": frailty,
     }, arrays
 
 
@@ -253,6 +264,7 @@ def _cause(content: dict[str, Any], arrays: Arrays) -> CauseFit:
         arrays.get("aliases"),
         float(arrays.get("n_clusters", np.inf)),
         content.get("strength"),
+        content.get("frailty") and Frailty.load(content["frailty"], _named("frailty_", arrays)),
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -70,6 +70,13 @@ class Shrunk:
     path: Path | None  # its criterion is the held-out deviance, less the least
     information: Floats | None
 
+    def on(self, path: Path | None) -> Shrunk:
+        """With the path that chose its λ, whose knot there becomes this fit."""
+        if path is not None:
+            best = path.bic.argmin()
+            path.coefs[best], path.df[best] = self.coef, np.count_nonzero(self.coef)
+        return replace(self, path=path)
+
 
 def fit(stats: FoldStats, problem: Problem, start: Floats) -> Shrunk:
     strength, path, exact = problem.strength, None, partial(_scores, stats)
@@ -90,9 +97,7 @@ def fit(stats: FoldStats, problem: Problem, start: Floats) -> Shrunk:
             strength = path.lambdas[path.bic.argmin()]
         coef = newton.settle(*problem.penalties(strength), 1e-9)
         information = newton.stats.information
-    if path is not None:
-        path.coefs[path.bic.argmin()], path.df[path.bic.argmin()] = coef, np.count_nonzero(coef)
-    return Shrunk(coef, float(strength), path, information)
+    return Shrunk(coef, float(strength), None, information).on(path)
 
 
 def _scores(

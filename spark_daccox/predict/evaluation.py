@@ -373,7 +373,8 @@ def _evaluate(
     packed = pack(data.with_censoring(np.array([t.variable in groups for t in data.terms], bool)))
     data, blocks = packed.data, packed.blocks
     shifts = betas @ data.centre + data.design_spec.mean_offset
-    rows = blocks.dataset.map(partial(_scored, betas, shifts)).keep()
+    effects = data.terms.groups.effects if data.terms.groups else None
+    rows = blocks.dataset.map(partial(_scored, betas, shifts, effects)).keep()
     # Sampling weights say nothing of the amount of evidence, so they keep their mean of 1.
     scale = 1.0 if is_robust or not source.profile.whole_weights else data.design_spec.mean_weight
     if options.cluster and not source.parsing.roles.cluster:
@@ -413,13 +414,16 @@ def _evaluate(
     return Evaluation(options, metrics, at_times, own)
 
 
-def _scored(betas: Floats, shifts: Floats, block: Block) -> ScoredRows:
-    """`shifts` undo the centring of the block's terms."""
+def _scored(betas: Floats, shifts: Floats, effects: Floats | None, block: Block) -> ScoredRows:
+    """`shifts` undo the centring of the block's terms. It has a frailty's first `effects`."""
     each = [block.scored(beta) for beta in betas]
     follow, days = each[0].follow, each[0].days
     if days is not None:
         days = replace(days, values=np.hstack([rows.days.values for rows in each if rows.days]))
-    return ScoredRows(follow, np.array([rows.follow.offset for rows in each]).T + shifts, days)
+    eta = np.array([rows.follow.offset for rows in each]).T + shifts
+    if effects is not None:
+        eta += (effects - effects[0]).T[follow.group]
+    return ScoredRows(follow, eta, days)
 
 
 def _of_own_cause(rows: ScoredRows) -> Rows:

@@ -360,6 +360,11 @@ def se_and_df(variance: Floats) -> tuple[Floats, Floats]:
 
 
 def _require_errors(result: Result) -> None:
+    if result.frailty:
+        raise DataError(
+            "With a frailty, risks have no intervals and cannot be standardized. Predict without "
+            f"--intervals, or fit with cluster({result.frailty.column}) in the frailty's place."
+        )
     if any(cause.lacks_full_fit for cause in result.causes):
         raise DataError(
             "Intervals and standardized risks need an unpenalized fit of each kind of event, and "

@@ -30,6 +30,7 @@ from spark_daccox.predict.scorer import ByRow, Scorer
 from spark_daccox.support.settings import flag
 from spark_daccox.terms.columns import Vocabulary
 from spark_daccox.terms.expression import inputs_of
+from spark_daccox.terms.frailty import GROUP
 from spark_daccox.terms.model_terms import Terms
 
 
@@ -112,6 +113,14 @@ def read_for(
     codes = next((name for name in terms.vocabularies if name not in terms.factors), None)
     groups = (options.censoring_by or ()) if "censoring_by" in roles else ()
     single: dict[str, Any] = {role: found(name, flag(role)) for role, name in named.items()}
+    if with_terms and (frailty := result.frailty) and frailty.of_places is not None:
+        if is_present(frailty.column):
+            single["frailty"] = found(frailty.column, "frailty")
+            terms = replace(terms, groups=frailty.groups([c.frailty for c in result.causes]))
+        else:
+            warn(
+                f"The table has no {frailty.column!r}, so every row counts as of an average group."
+            )
     columns = Roles(
         **single,
         strata=tuple(found(name, "--strata") for name in options.strata if "strata" in roles),
@@ -168,6 +177,13 @@ def check_labels(terms: Terms, found: Profile, strict: bool = True) -> None:
     for column, known in terms.vocabularies.items():
         check = _check_levels if known.is_factor and strict else _count_unseen
         check(column, known, found.tally_of(column, known.is_factor))
+    if terms.groups and (new := _unknown(terms.groups.known, found.levels[GROUP])):
+        warn(
+            "Column {column} has groups that the fit never saw, which count as average ones"
+            + (" ({rows})." if not found.levels[GROUP].is_full else "."),
+            column=repr(terms.groups.term.column),
+            rows=Count(sum(new.values()), "row"),
+        )
 
 
 def require_baseline(result: Result, otherwise: str = "") -> Baseline:

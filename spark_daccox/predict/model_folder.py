@@ -16,7 +16,7 @@ from spark_daccox.fit.result import Result
 from spark_daccox.io import storage
 from spark_daccox.predict import effects, lags, modification
 from spark_daccox.predict.attributable import attributable
-from spark_daccox.report import derived, page
+from spark_daccox.report import derived, frailty, page
 from spark_daccox.report.paper import Paper
 from spark_daccox.report.rendering import Picture, optional_files
 from spark_daccox.report.shown import saved_files, shown_tests
@@ -43,6 +43,9 @@ def derived_files(paper: Paper) -> dict[str, pd.DataFrame]:
         tables["effects.csv"] = pd.concat([one.to_save() for one in found])
     if paper.result.attributable is not None:
         tables["attributable.csv"] = paper.result.attributable.reset_index()
+    if frailty.has_places(paper):
+        table = frailty.random_effects(paper)
+        tables["random_effects.csv"] = table.rename_axis("group").reset_index()
     return tables
 
 
@@ -50,7 +53,7 @@ def derived_tables(paper: Paper) -> list[PaperTable]:
     tables = [one.table() for one in modification.for_report(paper)]
     if paper.result.attributable is not None:
         tables.append(derived.attributable_table(paper.result.attributable, paper))
-    return tables + derived.tests_tables(paper)
+    return tables + derived.tests_tables(paper) + frailty.tables(paper)
 
 
 def files(paper: Paper, report: Callable[[], str] | None) -> dict[str, bytes]:
@@ -70,7 +73,7 @@ def files(paper: Paper, report: Callable[[], str] | None) -> dict[str, bytes]:
 def report(paper: Paper) -> str:
     kinds = ["hazard-ratios", *["characteristics"] * bool(paper.result.description)]
     tables = [*map(paper.table, kinds), *derived_tables(paper)]
-    return page.render(paper, tables, list(effect_pictures(paper)))
+    return page.render(paper, tables, [*effect_pictures(paper), *frailty.pictures(paper)])
 
 
 def effect_pictures(paper: Paper) -> Iterator[Picture]:

@@ -140,6 +140,8 @@ class Scorer:
         terms, columns, kept = self.terms, chunk.term_columns(self.terms), len(chunk)
         eta = np.array([terms.linear_predictor(columns, beta, kept) for beta in self.betas])
         eta += 0 if chunk.follow.offset is None else chunk.follow.offset
+        if terms.groups and terms.groups.effects is not None:
+            eta += terms.groups.effects[:, terms.groups.places(columns)]
         static = None
         if self.keeps_terms:
             values = [as_numbers(cells, kept) for cells in terms.values(columns, kept)]

@@ -52,9 +52,8 @@ def _heading(result: Result) -> list[str]:
         method[:2] = ["matched by weekday and month"]
     method += filter(None, [formats.weighting(options.weights, facts.get("is_counted"))])
     method += ["robust errors"] * (facts["robust"] or options.fine_gray)
-    selection = (
-        "No penalty." if len(table) else f"A baseline alone, at the offset {options.offset}."
-    )
+    alone = f"A baseline alone, at the offset {options.offset}."
+    selection = "No penalty." if len(table) or result.frailty else alone
     if options.shrinks:
         selection = f"{on_shrinking(facts, table['selected'], 'term')} for prediction."
     elif options.penalty != "none":
@@ -63,7 +62,8 @@ def _heading(result: Result) -> list[str]:
         )
         how = "and they were refitted" if options.refit else lines.shrinkage(table)
         selection += f", {how}." if options.inference == "textbook" else " for prediction."
-    return [f"{_names(result)[0]}: {', '.join(counts)}", f"{', '.join(method)}. {selection}"]
+    found = [f"{_names(result)[0]}: {', '.join(counts)}", f"{', '.join(method)}. {selection}"]
+    return found + [f"With {formats.one_line(facts['frailty'], 160)}."] * bool(result.frailty)
 
 
 def _labelled(result: Result) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 from spark_daccox.arrays import Bools, quietly
 from spark_daccox.cox.curves import EVENTS
 from spark_daccox.fit import saving
+from spark_daccox.fit.frailty import COUNTS, Frailty
 from spark_daccox.fit.hypotheses import wald_tests
 from spark_daccox.fit.result import COLUMNS, CauseFit, Description, Facts, Result
 from spark_daccox.phrases import HIDDEN, LEAST, SMALL
@@ -139,4 +140,13 @@ def _without(fit: Fit, terms: Bools, step: float) -> Fit:
     table.loc[terms, ["se", "coef_unpenalized", "se_unpenalized", "expected"]] = np.nan
     table.loc[terms, ["df", "note"]] = np.inf, HIDDEN
     full = fit.full and _without(fit.full, terms, step)
+    fit = replace(fit, frailty=fit.frailty and _without_small_groups(fit.frailty))
     return replace(fit, estimates=table, covariance=covariance, baseline=baseline, full=full)
+
+
+def _without_small_groups(frailty: Frailty) -> Frailty:
+    if frailty.table is None:
+        return frailty
+    table = frailty.table.assign(**{n: rounded(frailty.table[n]).astype(int) for n in COUNTS})
+    table.loc[(table[COUNTS] < LEAST).any(axis=1), ["effect", "se"]] = np.nan
+    return replace(frailty, table=table)

@@ -40,6 +40,7 @@ def facts_of(shown: Result) -> dict[str, Any]:
     given = {k: v for k, v in options.items() if v is not False or k == "robust"}
     facts = {**shown.facts, "options": given, "level": options["level"], "unit": shown.options.unit}
     facts |= {"strength": shown.strength, "lacks_full_fit": shown.lacks_full_fit}
+    facts["frailty"] = shown.frailty.described() if shown.frailty else ""
     if facts.get("is_counted"):
         facts["n_subjects"], facts["n_events"] = shown.described().counts().iloc[-1].tolist()
     if shown.options.is_crossover:
@@ -166,7 +167,8 @@ class Statement:
     def adjustment(self) -> str:
         strata = f"stratified by {self._all_named('strata')}" if self.option("strata") else ""
         adjusted = f"adjusted for {series(self.covariates, 12)}" if self.covariates else ""
-        how = ", and ".join(filter(None, [adjusted, strata]))
+        frailty = self.facts.get("frailty") and f"conditional on {self.facts['frailty']}"
+        how = ", and ".join(filter(None, [adjusted, strata, frailty]))
         if self.weighting and not self.facts.get("is_counted"):
             return ", and ".join(filter(None, [how, self.weighting]))
         return ", ".join(filter(None, [how or "unadjusted", self.weighting]))
@@ -225,6 +227,7 @@ class Statement:
             ("Time scale", self._time_scale),
             ("Daily exposures", option("daily_key") and f"By {option('daily_key')} and date"),
             ("Strata", self._all_named("strata") if option("strata") else "None"),
+            ("Frailty", facts.get("frailty", "").removeprefix("a shared ")),
             ("Ties", option("ties").capitalize()),
             ("Risk sets", f"Within {self._subsets}" if self._splits else "Full"),
             ("Weights", option("weights")),
@@ -248,6 +251,8 @@ class Statement:
             model += f", stratified by {self._all_named('strata')}"
         if self.weighting:
             model += f", {self.weighting}"
+        if self.facts.get("frailty"):
+            model += f", with {self.facts['frailty']}"
         if self._is_sandwich:
             model += f", with robust errors{self._clusters}"
         notes = [f"{model}."]
@@ -320,6 +325,7 @@ class Statement:
             others,
             option("daily_key") and "Daily exposures entered as time-dependent covariates.",
             option("strata") and f"The model was stratified by {self._all_named('strata')}.",
+            facts.get("frailty") and f"Hazard ratios are conditional on {facts['frailty']}.",
             self.weighting and f"The analysis was {'made ' * is_counted}{self.weighting}.",
             option("offset") and f"The linear predictor had the offset {option('offset')}.",
             f"Ties were handled by {option('ties').capitalize()}'s method.",

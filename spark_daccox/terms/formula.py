@@ -20,6 +20,7 @@ from spark_daccox.terms import calls
 from spark_daccox.terms.calls import ROLES, Variable, arguments
 from spark_daccox.terms.crossbasis import crossbasis
 from spark_daccox.terms.expression import LOGIC, Derived
+from spark_daccox.terms.frailty import FrailtyTerm, is_frailty
 from spark_daccox.terms.syntax import Node, Scope, parse
 
 MOST_TERMS = 4096
@@ -39,6 +40,7 @@ class Formula:
         self.variables: list[Variable] = []  # in order of appearance
         self.terms: list[Crossing] = []  # with strata(), which has no coefficient
         self.roles: dict[str, list[Variable]] = {}  # by option, such as "time"
+        self.frailty: Variable | None = None
         self.event_value: str | None = None
         self.remarks: list[str] = []
         self._places: dict[str, int] = {}
@@ -210,6 +212,13 @@ class Formula:
 
     def _take_term(self, term: Crossing) -> None:
         parts = self.parts(term)
+        for one in (part for part in parts if is_frailty(part.node)):
+            if len(term) > 1:
+                raise one.node.error("a frailty cannot be part of an interaction.")
+            if self.frailty:
+                raise one.node.error("there can be only one frailty.", "Make the other strata().")
+            self.frailty = one
+            return
         for node in (part.node for part in parts if part.node.function in ROLES):
             role = node.function or ""
             if len(term) > 1 and (role != "strata" or len(node.children) > 1):
@@ -240,6 +249,8 @@ def with_formula(options: Options) -> Options:
     if options.formula is None:
         return options
     formula = _of_cases(options.formula) if options.is_crossover else Formula(options.formula)
+    if formula.frailty:
+        _check_frailty(formula.frailty.node, options, "cluster" in formula.roles)
     said: dict[str, Any] = {}
     for role, (first, *others) in formula.roles.items():
         given, said[role] = getattr(options, role), first.column
@@ -262,6 +273,18 @@ def with_formula(options: Options) -> Options:
     return replace(options, **said)
 
 
+def _check_frailty(node: Node, options: Options, has_cluster: bool) -> None:
+    clashes = {
+        "--fine-gray": options.fine_gray,
+        "a cluster, since its errors are model-based": has_cluster or options.cluster,
+        "--robust, since its errors are model-based": options.robust,
+        "--iterations": options.iterations,
+        "--subset-column": options.subset_column,
+    }
+    for what in (what for what, is_given in clashes.items() if is_given):
+        raise node.error(f"a frailty cannot go with {what}.", "Leave one of them out.")
+
+
 def _of_cases(text: str) -> Formula:
     if left := parse(text)[0]:
         raise left.error(
@@ -269,9 +292,9 @@ def _of_cases(text: str) -> Formula:
         )
     formula = Formula(text)
     for one in formula.variables:
-        if one.is_baseline or one.node.function == "offset":
+        if one.is_baseline or one.node.function == "offset" or one is formula.frailty:
             raise one.node.error(
-                f"a case-crossover takes no {one.node.function}().",
+                f"a case-crossover takes no {one.node.function or 'frailty'}().",
                 "Leave it out: each case is matched with its own referent days.",
             )
     return formula
@@ -291,10 +314,12 @@ def _too_many(node: Node) -> DataError:
 
 
 def _variable(node: Node) -> Variable:
+    if is_frailty(node):
+        return Variable(str(node), node, FrailtyTerm.of(node).column)
     if node.operator == "|" and node.children[-1].kind == "name":
         raise node.error(
             "'|' does not combine terms.",
-            "For groups, use cluster(g) or strata(g); for a condition, I(a | b).",
+            "For groups, use (1 | g), cluster(g) or strata(g); for a condition, I(a | b).",
         )
     # R would compare the whole of sex + age with 65.
     if node.operator in LOGIC and any(child.kind == "sum" for child in node.children):
