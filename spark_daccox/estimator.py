@@ -59,6 +59,7 @@ class DacCox:
         weights: str | None = None,
         offset: str | None = None,
         missing: Literal["drop", "error"] = "drop",
+        imputations: str | None = None,
         daily: TableLike | None = None,
         daily_key: str | None = None,
         daily_date: str | None = None,

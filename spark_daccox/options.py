@@ -120,6 +120,7 @@ class Options(RunOptions):
     weights: str | None = option(None, "a column of case weights", "COL")
     offset: str | None = option(None, "a column added to the linear predictor", "COL")
     missing: Literal["drop", "error"] = option("drop", "what a missing value does to its row")
+    imputations: str | None = option(None, "the column that numbers imputed data sets", "COL")
     daily_key: str | None = option(None, "the column that joins the two tables", "COL")
     daily_date: str | None = option(None, "the exposure table's date column", "COL")
     index_date: str | None = option(None, "the column with the date of time 0", "COL")

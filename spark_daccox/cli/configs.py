@@ -27,6 +27,11 @@ def for_command(command: str, cls: type, config: Config) -> Config:
     if own is None:
         return config
     shared = set(settings.names(cls)) - {"output", "by"} if command != COHORT else set()
+    if shared and "imputations" in config.keys() - shared and not own.keys() & {"input", "where"}:
+        raise DataError(
+            f"The input has imputations, which daccox {command} would count as more subjects. "
+            f'In [{command}], choose one, as with where = "{config["imputations"]} == 1".'
+        )
     return {key: value for key, value in config.items() if key in shared} | own
 
 

@@ -204,21 +204,25 @@ class SharingEngine(Engine):
         self._engine.expect_same(f"{self._fit}: {name}", totals)
 
 
-def count_levels(engine: Engine, table: Table, columns: Sequence[str]) -> list[LevelCount]:
+def count_levels(
+    engine: Engine,
+    table: Table,
+    columns: Sequence[str],
+    most: int = MOST_SUBGROUPS,
+    name: str = "subgroups",
+) -> list[LevelCount]:
     """Each batch's rows by column and level. A batch stops at one level too many."""
     if not columns:
         return []
-    count = partial(_counted, frozenset(declared_levels(table)))
-    return engine.scan(table, columns).total(count, "finding the subgroups") or []
+    count = partial(_counted, frozenset(declared_levels(table)), most)
+    return engine.scan(table, columns).total(count, f"finding the {name}") or []
 
 
-def _counted(declared: frozenset[str], batch: Batch) -> list[LevelCount]:
+def _counted(declared: frozenset[str], most: int, batch: Batch) -> list[LevelCount]:
     found = []
     for column in batch.table.column_names:
         counts = pc.value_counts(clean_text(batch.table[column], column in declared))
-        found += [
-            (column, n["values"], n["counts"]) for n in counts[: MOST_SUBGROUPS + 2].to_pylist()
-        ]
+        found += [(column, n["values"], n["counts"]) for n in counts[: most + 2].to_pylist()]
     return found
 
 

@@ -17,6 +17,7 @@ from spark_daccox.arrays import Floats
 from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.cases import described_cases, pack_cases
 from spark_daccox.data.describing import described, frequency
+from spark_daccox.data.imputations import warn_if_stacked
 from spark_daccox.data.packing import Packed, pack
 from spark_daccox.data.preparation import prepare
 from spark_daccox.data.prepared import Prepared
@@ -29,6 +30,7 @@ from spark_daccox.fit.baseline_errors import Uncertain, bins_for
 from spark_daccox.fit.case_clusters import CaseClusters
 from spark_daccox.fit.folds import Folds
 from spark_daccox.fit.frailty import Frailty, FrailtyFit, refuse_robust
+from spark_daccox.fit.imputed import Prepare, fit_imputations
 from spark_daccox.fit.penalized import Penalized, TooFewToTune, penalized
 from spark_daccox.fit.result import (
     ESTIMATES,
@@ -65,12 +67,20 @@ def fit_on(
     options: Options,
     warnings: list[str],
     watch: Callable[[Packed, DacFit], None] = lambda packed, estimates: None,
-    prepare: Callable[[Engine, object, Options], Prepared] = prepare,
+    prepare: Prepare = prepare,
+    method: Callable[[Subsets, Plan], DacFit] | None = None,
+    given_labels: labels.Labels | None = None,
 ) -> Result:
-    """`watch` sees the estimates while their blocks are still held."""
+    """`watch` sees the estimates while their blocks are still held.
+
+    `method` takes the place of the paper's, and `given_labels` spares reading them.
+    """
     options = options.settled()
-    given_labels = labels.read_labels(engine, options)
+    given_labels = given_labels or labels.read_labels(engine, options)
+    if options.imputations:
+        return fit_imputations(fit_on, engine, table, options, warnings, prepare, given_labels)
     data = units.with_iqrs(prepare(engine, table, options))
+    warn_if_stacked(data.source, options.exclude)
     if options.penalty != "none" and not len(data.terms):
         raise DataError("The model is a baseline alone, with no term to penalize. Drop --penalty.")
     labels.effects_asked(options, data.terms)
@@ -92,6 +102,7 @@ def fit_on(
         units.by_term(options, data.terms, data.iqrs),
         _Splitter(partial(pack_cases if options.is_crossover else pack, data), robust),
     )
+    splitter.method = method
     try:
         estimates, shrunk = _fits(splitter, plan, options)
         loglik = _loglik(splitter, estimates.full.estimate) if estimates else None
@@ -151,6 +162,7 @@ class _Splitter:
     robust: bool
     advises: bool = True
     packed: Packed = field(init=False)
+    method: Callable[[Subsets, Plan], DacFit] | None = None
     clusters: BlockClusters | None = None
     frailty: FrailtyFit | None = None
 
@@ -185,6 +197,8 @@ def _fits(
     if splitter.packed.data.terms.groups:
         splitter.frailty = FrailtyFit(splitter.packed, subsets)
         every_term = splitter.frailty.fit
+    elif splitter.method:
+        every_term = partial(splitter.method, subsets)
     if not options.shrinks:
         return every_term(plan), None
     if len(plan.exposure) <= min(MOST_TERMS, max(subsets.bic_events / 2, 10)):
@@ -201,7 +215,7 @@ def _competing(
     data, blocks, splitter = (
         packed.data,
         packed.blocks,
-        _Splitter(lambda _: packed, own.robust, False),
+        _Splitter(lambda _: packed, own.robust, False, own.method),
     )
     try:
         fitted, shrunk = _fits(splitter, replace(plan, iterations=None), data.options)

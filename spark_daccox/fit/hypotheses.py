@@ -13,6 +13,7 @@ from spark_daccox.arrays import Bools, Floats
 from spark_daccox.data.describing import is_stratum
 from spark_daccox.fit.result import Result
 from spark_daccox.method import intervals
+from spark_daccox.method.rubin import Imputed
 from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.splines import Basis
 from spark_daccox.terms.term import BasisColumn, CrossColumn, Period, Spline
@@ -36,8 +37,8 @@ def wald_tests(result: Result, hidden: Bools | None = None) -> pd.DataFrame:
         own = coef[at], covariance[np.ix_(place[at], place[at])], df[at]
         if weights is not None:  # a sum that needs a term with no estimate is left out
             weights = weights[~weights[:, ~known[terms]].any(axis=1)][:, known[terms]]
-            own = combined(weights, *own)
-        chisq, q, p = intervals.joint_test(*own, result.n_clusters)
+        imputed = result.imputed and result.imputed.only(place[at])
+        chisq, q, p = _test(weights, *own, imputed, result.n_clusters)
         rows.append((name, np.nan, q, np.nan) if hidden[terms].all() else (name, chisq, q, p))
     if (ratio := result.facts.get("likelihood_ratio")) is not None:
         q, ratio = int((table["note"] != "aliased").sum()), np.nan if hidden.all() else ratio
@@ -45,23 +46,51 @@ def wald_tests(result: Result, hidden: Bools | None = None) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["variable", "chisq", "df", "p_value"]).set_index("variable")
 
 
-def combined(
-    weights: Floats, coef: Floats, covariance: Floats, df: Floats
+def _test(
+    weights: Floats | None,
+    coef: Floats,
+    covariance: Floats,
+    df: Floats,
+    imputed: Imputed | None,
+    n_clusters: float,
+) -> tuple[float, int, float]:
+    """That these sums of the coefficients, or else they themselves, are all zero."""
+    if weights is None:
+        return intervals.joint_test(coef, covariance, df, n_clusters, imputed)
+    sums = _combined(weights, coef, covariance, df, imputed)
+    if imputed:
+        within = intervals.df_of_sums(weights, covariance - imputed.between, imputed.df, None)
+        imputed = Imputed(imputed.count, weights @ imputed.between @ weights.T, within)
+    return intervals.joint_test(*sums, n_clusters, imputed)
+
+
+def _combined(
+    weights: Floats, coef: Floats, covariance: Floats, df: Floats, imputed: Imputed | None
 ) -> tuple[Floats, Floats, Floats]:
-    """These sums of coefficients, with their covariance and `df`."""
     is_unknown = weights[:, np.isnan(covariance.diagonal())].any(axis=1)
     return (
         np.where(is_unknown, np.nan, weights @ np.nan_to_num(coef)),
         weights @ np.nan_to_num(covariance) @ weights.T,
-        intervals.combined_df(weights**2 * covariance.diagonal(), df),
+        intervals.df_of_sums(weights, covariance, df, imputed),
     )
 
 
-def combined_in(fit: Result, weights: Floats) -> tuple[Floats, Floats, Floats]:
-    """As `combined`, with a weight for each of a fit's terms. Those not selected count as zero."""
+def _selected(
+    fit: Result, weights: Floats
+) -> tuple[Floats, Floats, Floats, Floats, Imputed | None]:
     selected = fit.estimates["selected"].to_numpy(bool)
     coef, df = fit.estimates.loc[selected, ["coef", "df"]].to_numpy(float).T
-    return combined(weights[:, selected], coef, fit.covariance_table().to_numpy(), df)
+    return weights[:, selected], coef, fit.covariance_table().to_numpy(), df, fit.imputed
+
+
+def combined_in(fit: Result, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """These sums of a fit's coefficients, with their covariance and `df`. Dropped terms add 0."""
+    return _combined(*_selected(fit, weights))
+
+
+def p_value_in(fit: Result, weights: Floats) -> float:
+    """Of the test that those sums are all zero."""
+    return _test(*_selected(fit, weights), fit.n_clusters)[2]
 
 
 def _hypotheses(terms: Terms) -> Iterator[Hypothesis]:

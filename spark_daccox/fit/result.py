@@ -23,6 +23,7 @@ from spark_daccox.fit.baseline_errors import BaselineErrors
 from spark_daccox.fit.frailty import Frailty
 from spark_daccox.method import intervals
 from spark_daccox.method.problem import Path
+from spark_daccox.method.rubin import Imputed
 from spark_daccox.options import Options
 from spark_daccox.phrases import HIDDEN, LEAST, SMALL
 from spark_daccox.terms.model_terms import Terms
@@ -140,6 +141,7 @@ class SparsePath:
 class _Optional(TypedDict, total=False):
     outcomes: int  # a fingerprint, by which `evaluate` knows the table; absent before format 3
     folds: int  # if they tuned the penalty
+    imputations: int  # if they were pooled
     subgroup: list[str]  # its column and its level
     is_counted: bool  # whether a weight is a number of people; absent before format 3
     is_rounded: bool  # absent until the counts are shown or saved under `hide_small_counts`
@@ -177,6 +179,7 @@ class CauseFit:
     n_clusters: float = np.inf
     strength: float | None = None
     frailty: Frailty | None = None
+    imputed: Imputed | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,6 +202,7 @@ class Result:
     n_clusters: float = np.inf  # behind its corrected errors
     histograms: dict[str, Histogram] = field(default_factory=dict)  # by column; since format 3
     strength: float | None = None  # λ, if this fit is a ridge, a LASSO or an elastic net
+    imputed: Imputed | None = None  # of the selected terms, if this fit is pooled and unpenalized
     attributable: pd.DataFrame | None = None  # by change, if the options ask
     frailty: Frailty | None = None  # since format 4
 

@@ -25,6 +25,7 @@ from spark_daccox.fit.frailty import Frailty
 from spark_daccox.fit.result import Baseline, CauseFit, Description, Facts, Result, SparsePath
 from spark_daccox.io import storage
 from spark_daccox.io.cells.text import object_text
+from spark_daccox.method.rubin import Imputed
 from spark_daccox.options import CaseOptions, Options
 from spark_daccox.support import settings
 from spark_daccox.terms.columns import Vocabulary
@@ -69,6 +70,8 @@ def plain_options(options: Options) -> dict[str, Any]:
     """As JSON can hold them, by keyword. A table that was in memory is left out."""
     values = {name: getattr(options, name) for name in settings.names(Options)}
     del values["quiet"], values["threads"]  # they belong to a run, not to the model
+    if not options.imputations:
+        del values["imputations"]  # which format 3 lacks
     values["daily"] = options.daily if isinstance(options.daily, str) else None
     values["event_value"] = object_text(options.event_value)
     values["reference"] = {name: object_text(level) for name, level in options.reference.items()}
@@ -102,8 +105,8 @@ def _saved(result: Result) -> tuple[dict[str, Any], Arrays]:
         competing, more = _saved_cause(result.competing, hide)
         arrays |= {f"competing_{name}": array for name, array in more.items()}
     content = _finite(
-        # Format 4 adds only the frailty, which an earlier release would ignore.
-        {"format_version": FORMAT_VERSION if result.frailty else 3}
+        # Format 4 adds only frailties and imputations, which an earlier release would ignore.
+        {"format_version": FORMAT_VERSION if result.frailty or result.options.imputations else 3}
         | settings.plain(result.facts)
         | {
             "options": plain_options(result.options),
@@ -133,6 +136,8 @@ def _saved_cause(fit: Result | CauseFit, hide: bool) -> tuple[dict[str, Any], Ar
     if fit.covariance is not None:
         arrays["covariance"] = fit.covariance[np.tri(len(fit.covariance), dtype=bool)]
     arrays["n_clusters"] = np.array(fit.n_clusters)
+    if fit.imputed is not None:
+        arrays |= {f"imputed_{name}": np.array(part) for name, part in vars(fit.imputed).items()}
     if fit.aliases is not None:
         arrays["aliases"] = fit.aliases
     if baseline is not None:
@@ -256,6 +261,7 @@ def _cause(content: dict[str, Any], arrays: Arrays) -> CauseFit:
     estimates = pd.DataFrame(content["estimates"]).astype(dict.fromkeys(_NUMBERS, float))
     covariance = None if triangle is None else symmetric(triangle)
     full = content["full"] and _cause(content["full"], _named("full_", arrays))
+    imputed = _named("imputed_", arrays)
     return CauseFit(
         estimates.fillna({"df": np.inf}),
         covariance,
@@ -265,6 +271,7 @@ def _cause(content: dict[str, Any], arrays: Arrays) -> CauseFit:
         float(arrays.get("n_clusters", np.inf)),
         content.get("strength"),
         content.get("frailty") and Frailty.load(content["frailty"], _named("frailty_", arrays)),
+        imputed=Imputed(int(imputed.pop("count")), **imputed) if imputed else None,
     )
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from spark_daccox.errors import DataError
 from spark_daccox.many.collection import Collection, FitKey, file_name
+from spark_daccox.many.heterogeneity import is_testable
 from spark_daccox.phrases import listed
 from spark_daccox.predict import effects, model_folder
 from spark_daccox.report import formats, lines, paper_tables
@@ -197,10 +198,11 @@ class Comparison:
                 notes.append(f"{self.model_name(part)}: {words.weighting}.")
         if any(p.result.options.weights and not p.facts.get("is_counted") for p in papers):
             notes.append("The counts are not weighted.")
+        notes += filter(None, dict.fromkeys(paper.statement.pooling for paper in papers))
         if any(paper.result.options.competing for paper in papers):
             notes += [f"From a {kind} model: {series(names, 12)}." for kind, names in kinds.items()]
         if self.families:
-            robust = any(paper.result.options.cluster for paper in papers)
+            robust = any(p.result.options.cluster and is_testable(p.result) for p in papers)
             names = dict.fromkeys(self.model_name(part) for part in self.papers if part.level)
             notes.append(
                 f"Each subgroup has its own fit{f' of {series([*names])}' * (len(models) > 1)}. "
@@ -231,10 +233,11 @@ class Comparison:
             return paper.statement.methods()
         shared = " The subgroups shared their knots." * bool(paper.result.terms.bases)
         robust = ", allowing for clusters that span them" * bool(paper.result.options.cluster)
+        test = ", and tested heterogeneity by a Wald test of the subgroups' unpenalized estimates"
+        test = (test + robust) * is_testable(paper.result)
         return paper.statement.methods(
             f"We {'also ' * is_whole}fitted the model within each level of "
-            f"{series([*map(paper.named, by)])}, and tested heterogeneity by a Wald test of the "
-            f"subgroups' unpenalized estimates{robust}.{shared}"
+            f"{series([*map(paper.named, by)])}{test}.{shared}"
         )
 
     def _characteristics(self) -> PaperTable:

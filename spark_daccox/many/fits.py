@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 from spark_daccox.data.chunk import Parsing
+from spark_daccox.data.imputations import on_first_imputation
 from spark_daccox.data.in_tasks import in_tasks
 from spark_daccox.data.packing import Packed
 from spark_daccox.data.preparation import prepare
@@ -20,6 +21,7 @@ from spark_daccox.data.shared_table import SharedTable, SharingEngine, Subgroup
 from spark_daccox.engines.base import Engine
 from spark_daccox.errors import DataError, InputChanged, recording, worded
 from spark_daccox.fit.fit import fit_on
+from spark_daccox.fit.labels import Labels, read_labels
 from spark_daccox.fit.result import Result
 from spark_daccox.fit.units import with_iqrs
 from spark_daccox.io.names import fold
@@ -47,6 +49,7 @@ class Request:
     options: Options
     parts: Mapping[FitKey, Subgroup | None]  # None is everyone
     within: Mapping[FitKey, Parsing] = field(default_factory=dict)  # as `Parsing.within`
+    texts: Labels | None = None  # if they have been read
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +97,7 @@ class Fits:
                     self.results[whole] = self.engine.reliably(work)
             elif _HAS_KNOTS.search(options.formula or "") or IQR in options.per.values():
                 with self._failing(), recording(hold=True):
-                    engine = SharingEngine(self.engine, self.table, str(whole))
+                    engine = self._one_data_set(whole, options, "Knots are")
                     given = request, whole, engine, self.table.given, options.settled()
                     self.engine.reliably(partial(self._prepare, *given))
         apart = self._fit_apart(requests, of_subgroups=True)
@@ -107,18 +110,26 @@ class Fits:
 
     def _fit_apart(self, requests: Sequence[Request], of_subgroups: bool) -> dict[FitKey, _Fitted]:
         """Those that can be made side by side, each in a task."""
-        fits = {
-            part: partial(_fit_in_task, request, part, self.readings.get(FitKey(request.name)))
-            for request in requests
-            if _needs_only_the_table(request.options, of_subgroups)
-            for part in request.parts
-            if bool(part.level) == of_subgroups
-        }
+        fits: dict[FitKey, partial[_Fitted]] = {}
+        texts = {}
+        for request in requests:
+            options, whole = request.options, self.readings.get(FitKey(request.name))
+            parts = [part for part in request.parts if bool(part.level) == of_subgroups]
+            with suppress(DataError):  # its own fit will say the same
+                if parts and _needs_only_the_table(with_formula(options), of_subgroups):
+                    if options.labels not in texts:
+                        texts[options.labels] = read_labels(self.engine, options)
+                    own = replace(request, texts=texts[options.labels])
+                    fits |= {part: partial(_fit_in_task, own, part, whole) for part in parts}
         return self.engine.reliably(partial(in_tasks, self.engine, self.table, fits))
 
-    def add_curves(self, options: CurveOptions) -> None:
-        engine = SharingEngine(self.engine, self.table, str(_CURVES))
+    def _one_data_set(self, part: FitKey, model: Options, use: str) -> Engine:
+        engine = SharingEngine(self.engine, self.table, str(part))
+        return on_first_imputation(engine, model, self.table.given, model, use)
+
+    def add_curves(self, options: CurveOptions, model: Options) -> None:
         with self._failing(_CURVES), recording(hold=True) as warnings:
+            engine = self._one_data_set(_CURVES, model, "The curves are")
             observed = self.engine.reliably(partial(observe, engine, self.table.given, options))
             self.curves = SurvivalCurves(observed, options, warnings)
             self.warnings[_CURVES] = self.curves.warnings
@@ -174,7 +185,10 @@ class Fits:
 
         prepared = partial(self._prepare, request, part)
         with recording(hold=True) as warnings:
-            result = fit_on(engine, self.table.given, options, warnings, watch, prepared)
+            given = engine, self.table.given, options, warnings
+            result = fit_on(*given, watch=watch, prepare=prepared, given_labels=request.texts)
+            if options.imputations and part.level:
+                estimates.extend(filter(None, [Estimates.pooled(result)]))
         return _Fitted(result, self.readings[part], self.lacks[part], *estimates)
 
     def _result(self, request: Request, part: FitKey, fitted: dict[FitKey, _Fitted]) -> Result:
@@ -215,10 +229,12 @@ class Fits:
 
 def _needs_only_the_table(options: Options, is_subgroup: bool) -> bool:
     """The test of heterogeneity also needs the residuals of clusters that subgroups share."""
-    with suppress(DataError):  # its own fit will say the same
-        options = with_formula(options)
     may_be_robust = options.robust or options.weights or options.start or options.fine_gray
-    shares_clusters = is_subgroup and (options.cluster or (options.id and may_be_robust))
+    shares_clusters = (
+        is_subgroup
+        and not options.imputations
+        and (options.cluster or (options.id and may_be_robust))
+    )
     return not (options.daily_key or shares_clusters)
 
 

@@ -17,6 +17,7 @@ from spark_daccox.engines.base import Dataset
 from spark_daccox.errors import warn
 from spark_daccox.fit import labels
 from spark_daccox.fit.case_clusters import CaseClusters
+from spark_daccox.fit.result import Result
 from spark_daccox.fit.robust import BlockClusters
 from spark_daccox.method import intervals
 from spark_daccox.method.factor import inverse
@@ -61,6 +62,28 @@ class Estimates:
         widening = (fit.se / fit.se_unpenalized if fit.corrected else np.ones(len(free)))[tested]
         own = tested, full.aliased, full.coef[tested], covariance, widening, fit.df[tested]
         return Estimates(data.terms, *own, influence, n_clusters)
+
+    @staticmethod
+    def pooled(result: Result) -> Estimates | None:
+        """Of imputations."""
+        fit, options = result.reported, result.options
+        if not is_testable(fit):
+            warn("With imputations and clusters, heterogeneity is not tested. Fit an interaction.")
+            return None
+        coef, se, df = fit.estimates[["coef", "se", "df"]].to_numpy(float).T
+        tested, selected = np.isfinite(se), fit.estimates["selected"].to_numpy(bool)
+        if options.exposure:
+            tested &= labels.exposures(options.exposure, fit.terms)
+        covariance = fit.covariance_table().to_numpy()[np.ix_(tested[selected], tested[selected])]
+        own = coef[tested], covariance, np.ones(tested.sum()), df[tested]
+        return Estimates(fit.terms, tested, ~selected, *own, None, 0)
+
+
+def is_testable(result: Result) -> bool:
+    """A pooled fit keeps no residuals, which clusters that subgroups share would need."""
+    options = result.options
+    has_clusters = result.facts["robust"] and (options.cluster or (options.id and options.start))
+    return not (options.imputations and has_clusters)
 
 
 def _times(bread: Floats, residuals: Influence) -> Influence:

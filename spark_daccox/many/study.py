@@ -64,6 +64,7 @@ def _fit_all(
     engine: Engine, table: SharedTable, asked: Asked, by: list[str], curves: CurveOptions | None
 ) -> Fits:
     names = [*by, *curves.by, *(getattr(curves, role) for role in _CURVE_COLUMNS)] if curves else by
+    names = [*names, *(options.imputations for options, _ in asked.values())]
     table = _kept(engine, table, asked, {fold(name) for name in names if name})
     requests, refused = _requests(SharingEngine(engine, table, ""), table, asked, by)
     if (n_fits := sum(len(request.parts) for request in requests)) > MOST_FITS:
@@ -74,7 +75,7 @@ def _fit_all(
     fits = Fits(engine, table)
     fits.add_models(requests)
     if curves and requests:
-        fits.add_curves(curves)
+        fits.add_curves(curves, requests[0].options)
     add_same_rows(fits, requests)
     fits.failures |= refused
     return fits

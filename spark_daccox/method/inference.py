@@ -50,7 +50,7 @@ def selected_covariance(
         return _fitted_alone(subsets, chosen.refit or full.estimate, chosen.estimated)
     information = full.estimate.stats.information[np.ix_(free, free)]
     precision = information if chosen.refit else known.precision
-    return _mapped(known.covariance, precision, chosen.estimated[free], exposure[free])
+    return mapped(known.covariance, precision, chosen.estimated[free], exposure[free])
 
 
 def _fitted_alone(subsets: Subsets, estimate: Estimate, terms: Bools) -> Floats:
@@ -61,7 +61,7 @@ def _fitted_alone(subsets: Subsets, estimate: Estimate, terms: Bools) -> Floats:
     return clusters.sandwich(information, clusters.meat(estimate.beta), terms).covariance
 
 
-def _mapped(covariance: Floats, precision: Floats, kept: Bools, exposure: Bools) -> Floats:
+def mapped(covariance: Floats, precision: Floats, kept: Bools, exposure: Bools) -> Floats:
     """T V T', where T maps the full estimate to the `kept` terms' once the others are set to zero.
 
     An exposure stays where it was. The rest take over what the precision lets them.

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spark_daccox.arrays import Floats
+from spark_daccox.arrays import Bools, Floats
 from spark_daccox.method.full_fit import converge
 from spark_daccox.method.group_lasso import Grouping, whole_variable_path
 from spark_daccox.method.lasso import adaptive_lasso_path
@@ -20,21 +20,34 @@ def every_term(full: FullFit) -> Selection:
 
 
 def lasso_path(full: FullFit, precision: Floats, n_events: float, plan: Plan) -> Path:
+    estimate = full.estimate
+    terms = full.free, estimate.infinite, estimate.held
+    return path_from(estimate.beta, *terms, precision, n_events, plan)
+
+
+def path_from(
+    beta: Floats,
+    free: Bools,
+    infinite: Bools,
+    held: Bools,
+    precision: Floats,
+    n_events: float,
+    plan: Plan,
+) -> Path:
     """An exposure stays at its estimate all along, so the path is over the other terms."""
-    estimate, free = full.estimate, full.free
-    rest, keep = free & ~plan.exposure, plan.unpenalized | estimate.infinite
+    rest, keep = free & ~plan.exposure, plan.unpenalized | infinite
     block = precision[np.ix_(rest[free], rest[free])]
     if plan.variables is None:
-        knots = adaptive_lasso_path(estimate.beta[rest], block, plan.gamma, keep[rest])
+        knots = adaptive_lasso_path(beta[rest], block, plan.gamma, keep[rest])
     else:
         keep = Grouping.of(plan.variables).widened(keep | plan.exposure)
         grouping = Grouping.of(list(itertools.compress(plan.variables, rest)))
         knots = whole_variable_path(
-            estimate.beta[rest], block, grouping, keep[rest], plan.gamma, np.log(n_events)
+            beta[rest], block, grouping, keep[rest], plan.gamma, np.log(n_events)
         )
-    coefs = np.tile(estimate.beta * (free & plan.exposure), (len(knots.lambdas), 1))
+    coefs = np.tile(beta * (free & plan.exposure), (len(knots.lambdas), 1))
     coefs[:, rest] = knots.coefs
-    df = np.count_nonzero(coefs, axis=1) + estimate.held.sum()
+    df = np.count_nonzero(coefs, axis=1) + held.sum()
     return Path(knots.lambdas, coefs, df, knots.loss + np.log(n_events) * df)
 
 

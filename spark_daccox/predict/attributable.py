@@ -16,6 +16,7 @@ from spark_daccox.arrays import Bools, Floats, Hashes, Sums, find, quietly
 from spark_daccox.cox.rows import Days, day_of
 from spark_daccox.data import reading
 from spark_daccox.data.exposures import Lookup, Series
+from spark_daccox.data.imputations import on_first_imputation
 from spark_daccox.data.where import expression_of
 from spark_daccox.engines.base import Batch, Engine
 from spark_daccox.errors import DataError, InputChanged, warn
@@ -49,6 +50,7 @@ def attributable(
     engine: Engine, result: Result, table: object, changes: Changes, run: RunOptions
 ) -> pd.DataFrame:
     """A row for each combination of the changes: COLUMNS, and the `total` of events."""
+    engine = on_first_imputation(engine, result.options, table, run, "The events are those")
     rows = {
         name: _fraction(engine, result, table, name, change, run)
         for name, change in _combinations(result, changes).items()

@@ -162,7 +162,8 @@ def contrast(
     variance = np.einsum("ij,ij->i", difference @ np.nan_to_num(block), difference)
     variance[is_unknown | difference[:, np.isnan(block.diagonal())].any(axis=1)] = np.nan
     df = result.estimates["df"].to_numpy(float)[used]
-    df = intervals.combined_df(difference**2 * block.diagonal(), df)
+    imputed = result.imputed and result.imputed.only(np.flatnonzero(used[selected]))
+    df = intervals.df_of_sums(difference, block, df, imputed)
     coef = difference @ result.coef[used] + shift
     table = _table(coef, variance, df, result.options.level)
     frame = next(

@@ -18,6 +18,7 @@ from spark_daccox.arrays import Floats, quietly
 from spark_daccox.cox.block import Block
 from spark_daccox.cox.rows import Rows
 from spark_daccox.data import reading
+from spark_daccox.data.imputations import on_first_imputation
 from spark_daccox.data.packing import pack
 from spark_daccox.data.prepared import Prepared, ties_of
 from spark_daccox.data.profile import Profile
@@ -329,6 +330,7 @@ def evaluate(engine: Engine, paper: Paper, table: object, run: EvaluateOptions) 
     if paper.fitted.baseline:
         check_times(paper.fitted.baseline, run.times)
     with recording() as warnings:
+        engine = on_first_imputation(engine, paper.fitted.options, table, run, "The scores are")
         return engine.reliably(partial(_evaluate, engine, paper, table, run, warnings))
 
 

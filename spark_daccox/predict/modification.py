@@ -15,7 +15,7 @@ from spark_daccox.arrays import Floats, quietly
 from spark_daccox.data.describing import EVERYONE
 from spark_daccox.errors import DataError, recording, warn
 from spark_daccox.fit import units
-from spark_daccox.fit.hypotheses import combined_in
+from spark_daccox.fit.hypotheses import combined_in, p_value_in
 from spark_daccox.fit.labels import effects_asked, require_interaction
 from spark_daccox.fit.result import Result
 from spark_daccox.io.cells.text import object_text
@@ -184,7 +184,7 @@ def _estimates(paper: Paper, weights: Floats, per: float, is_flag: bool) -> pd.D
     steps = np.reshape([flat[b] - flat[a] for a, b in pairs], (len(pairs), len(selected)))
     spread = combined_in(result, steps)[1]
     steps = steps[~Factor(spread, spread.diagonal(), np.ones(len(steps), bool)).dependent]
-    p_interaction = intervals.joint_test(*combined_in(result, steps), result.n_clusters)[2]
+    p_interaction = p_value_in(result, steps)
 
     if paper.on_rounding:  # with d events, a 0/1 term's error is at least 1 / √d
         is_hidden = (paper.result.reported.estimates["note"] == HIDDEN).to_numpy()

@@ -15,6 +15,7 @@ import pyarrow as pa
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Sums, find, quietly
 from spark_daccox.data import groups, reading
 from spark_daccox.data.exposures import Lookup
+from spark_daccox.data.imputations import on_first_imputation
 from spark_daccox.data.prepared import ties_of
 from spark_daccox.data.subjects import check_subjects
 from spark_daccox.engines.base import Batch, Engine
@@ -56,6 +57,7 @@ def standardize(
         raise DataError("Give --times: the times by which to give the risk.")
     check_times(baseline, run.times)
     settings = _settings(result, values)
+    engine = on_first_imputation(engine, options, table, run, "The subjects are those")
     aliases = _aliases(result, settings)
     needed = result.predicts_from | aliases.any(axis=0)
     forecast = Forecast.with_errors(result, needed)

@@ -70,6 +70,11 @@ class _Others(Subgroup):
 
 
 def validate(table: object, options: Options, asked: ValidateOptions) -> Evaluation:
+    if options.imputations:
+        raise DataError(
+            "Validation cannot take --imputations, as each fold would need imputations of its "
+            "own. Leave it out, and validate within one imputed data set."
+        )
     with recording() as warnings, open_engine(options, table) as engine:
         return engine.reliably(partial(_validate, engine, table, options, asked, warnings))
 

@@ -52,6 +52,7 @@ def _heading(result: Result) -> list[str]:
         method[:2] = ["matched by weekday and month"]
     method += filter(None, [formats.weighting(options.weights, facts.get("is_counted"))])
     method += ["robust errors"] * (facts["robust"] or options.fine_gray)
+    method += [f"{facts.get('imputations')} imputations pooled"] * ("imputations" in facts)
     alone = f"A baseline alone, at the offset {options.offset}."
     selection = "No penalty." if len(table) or result.frailty else alone
     if options.shrinks:

@@ -17,10 +17,9 @@ from spark_daccox.arrays import Floats
 from spark_daccox.data.describing import EVERYONE, is_stratum
 from spark_daccox.errors import DataError
 from spark_daccox.fit import labels, units
-from spark_daccox.fit.hypotheses import combined_in
+from spark_daccox.fit.hypotheses import combined_in, p_value_in
 from spark_daccox.fit.result import Result, group_of
 from spark_daccox.io.cells.text import object_text
-from spark_daccox.method import intervals
 from spark_daccox.phrases import SMALL
 from spark_daccox.report import formats, lines, paper_tables, small_counts
 from spark_daccox.report.crossover import CrossoverStatement
@@ -383,7 +382,7 @@ def _p_of_difference(result: Result, variable: str, grouping: Sequence[int]) -> 
     weights = np.zeros((len(pairs), len(table)))
     for row, pair in zip(weights, pairs, strict=True):
         row[list(pair)] = -1, 1
-    return intervals.joint_test(*combined_in(fit, weights), fit.n_clusters)[2]
+    return p_value_in(fit, weights)
 
 
 def _at_typical_values(result: Result) -> tuple[Result, dict[str, dict[str, float | None]]]:

@@ -230,6 +230,7 @@ class Statement:
             ("Frailty", facts.get("frailty", "").removeprefix("a shared ")),
             ("Ties", option("ties").capitalize()),
             ("Risk sets", f"Within {self._subsets}" if self._splits else "Full"),
+            ("Imputations", option("imputations") and f"{facts['imputations']}, by Rubin's rules"),
             ("Weights", option("weights")),
             ("Offset", option("offset")),
             ("Clusters", self._clusters.removeprefix(", clustered by ") or "None"),
@@ -255,7 +256,7 @@ class Statement:
             model += f", with {self.facts['frailty']}"
         if self._is_sandwich:
             model += f", with robust errors{self._clusters}"
-        notes = [f"{model}."]
+        notes = [f"{model}.", *filter(None, [self.pooling])]
         if self.weighting and not self.facts.get("is_counted"):
             notes.append("The counts are not weighted.")
         if not self.facts["converged"]:
@@ -265,6 +266,15 @@ class Statement:
         elif self.facts["lacks_full_fit"]:
             notes.append(self.facts["lacks_full_fit"])
         return notes + [lines.ON_LISTING] * ("is_minor" in self.terms)
+
+    @property
+    def pooling(self) -> str:
+        if not (count := self.facts.get("imputations")):
+            return ""
+        return (
+            f"Estimates from {count} imputed data sets were pooled by Rubin's rules, and counts "
+            "are their means."
+        )
 
     @property
     def _selection(self) -> str:
@@ -320,6 +330,7 @@ class Statement:
         sentences = [
             f"We fitted a {self.kind} model to {self.counts}, to estimate {aim}.",
             self.left_out,
+            self.pooling,
             f"The time scale was {self._time_scale}.",
             competing,
             others,
@@ -342,7 +353,10 @@ class Statement:
     @property
     def closing(self) -> str:
         errors = "Wald intervals" + f" from robust errors{self._clusters}" * self._is_sandwich
-        if (self.terms["df"] < math.inf).any():
+        if self.pooling:
+            is_corrected = self.facts["robust"] and not self.is_textbook
+            errors += ", corrected after Bell and McCaffrey" * is_corrected + ", with t quantiles"
+        elif (self.terms["df"] < math.inf).any():
             errors += ", with a small-sample correction after Bell and McCaffrey and t quantiles"
         has_intervals = not (self.facts["lacks_full_fit"] or self.terms.empty)
         return f"We give {formats.percent(self.facts['level'])} {errors}. " * has_intervals + (
