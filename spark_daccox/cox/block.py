@@ -170,6 +170,7 @@ class Block:
     design: Design
     days: Days | None
     outcome: Outcome
+    is_passing: bool = False  # a copy for one visit, which may hold a number for every day
     _last: dict[bytes, LogRisks] = field(default_factory=dict, init=False)
 
     def log_risks(self, design: Design, beta: Floats) -> LogRisks:
@@ -179,7 +180,7 @@ class Block:
             if offset is not None:
                 eta += self.outcome.per_spell(offset)
             found = LogRisks(eta, self.outcome)
-            if self.outcome.grid.n_shared and self.days is None:
+            if self.outcome.grid.n_shared and (self.days is None or self.is_passing):
                 self._last.clear()
                 self._last[beta.tobytes()] = found
         return found

@@ -103,12 +103,10 @@ def daily_sums(
     values: Array, centre: Array, target: Array, source: Array, weight: Array, out: Array
 ) -> None:
     """Add each source day, times its weight, to its target row."""
-    for first in range(0, len(weight), _DAYS):
-        rows, days, w = target[first : first + _DAYS], source[first:], weight[first:]
+    for n in range(len(weight)):
+        row, day, value = target[n], source[n], weight[n]
         for j in range(len(values)):
-            column, middle, sums = values[j], centre[j], out[:, j]
-            for n in range(len(rows)):
-                sums[rows[n]] += (column[days[n]] - middle) * w[n]
+            out[row, j] += (values[j, day] - centre[j]) * value
 
 
 def daily_run_sums(values: Array, centre: Array, edges: Array, weight: Array, out: Array) -> None:

@@ -69,6 +69,11 @@ _MOST_DAILY = 24  # terms, beyond which BLAS is quicker
 _LANES = 16  # sums that the processor adds in one turn of a loop
 
 
+def padded(width: int) -> int:
+    """With zeros up to this width, a loop over some columns has no slow remainder."""
+    return width + -width % _LANES if width > _LANES / 2 else width
+
+
 def compiled_part(part: Part) -> Part:
     """The part ready for arithmetic, by compiled loops if there are some for its kind."""
     matrix = part.matrix
@@ -97,7 +102,9 @@ def _floats(values: Floats) -> Floats:
 
 def _cells(adder: Matrix) -> tuple[Ints, Ints, Floats]:
     """The target, source and weight of each cell of a CSR or CSC matrix."""
-    major = np.repeat(np.arange(len(adder.indptr) - 1, dtype=np.int32), np.diff(adder.indptr))
+    major = np.arange(len(adder.indptr) - 1, dtype=np.int32)
+    if adder.nnz != len(major) or (adder.indptr[:-1] != major).any():
+        major = np.repeat(major, np.diff(adder.indptr))
     target, source = (major, adder.indices) if adder.format == "csr" else (adder.indices, major)
     return _places(target), _places(source), _floats(adder.data)
 
@@ -119,8 +126,8 @@ class _Ones(Part):
             _loops().ones_transposed_dot(*self._arrays, _floats(by_row), out)
             return out
         width = by_row.shape[1]
-        if width > _LANES / 2 and width % _LANES:
-            by_row = np.pad(by_row, ((0, 0), (0, -width % _LANES)))
+        if padded(width) > width:
+            by_row = np.pad(by_row, ((0, 0), (0, padded(width) - width)))
         table = np.zeros((len(self.terms), by_row.shape[1]))
         _loops().ones_cross(*self._arrays, _floats(by_row), table)
         return table[:, :width]

@@ -146,9 +146,9 @@ def _labels(block: Block) -> Hashes:
 
 
 def _membership(block: Block, clusters: Hashes) -> Matrix:
-    spells = block.outcome.per_spell(np.searchsorted(clusters, _labels(block)))
-    cells = np.ones(len(spells)), (spells, np.arange(len(spells)))
-    return sparse.csr_matrix(cells, (len(clusters), len(spells)))
+    spells = block.outcome.per_spell(np.searchsorted(clusters, _labels(block)).astype(np.int32))
+    cells = np.ones(len(spells)), spells, np.arange(len(spells) + 1, dtype=np.int32)
+    return sparse.csc_matrix(cells, (len(clusters), len(spells))).tocsr()
 
 
 def _few_clusters(block: Block) -> Iterator[tuple[Hashes, Matrix]]:
@@ -157,7 +157,8 @@ def _few_clusters(block: Block) -> Iterator[tuple[Hashes, Matrix]]:
     member = _membership(block, clusters)
     step = max(_CELLS_AT_ONCE // max(block.design.n_terms, 1), 1)
     for first in range(0, len(clusters), step):
-        yield clusters[first : first + step], member[first : first + step]
+        at = slice(first, first + step)
+        yield clusters[at], member if step >= len(clusters) else member[at]
 
 
 def spell_means(outcome: Outcome, terms: Floats) -> Floats:
@@ -209,10 +210,11 @@ class _Residuals:
         self.span_means = sparse.csr_matrix((len(self.means), 0))
         if spans is not None:
             self.span_means = span_means(risks, hazards.hazard, hazards.tied_part, spans)
-        spells, deaths, shape = np.arange(n), outcome.deaths, (n, len(self.means))
+        deaths, shape = outcome.deaths, (n, len(self.means))
         tied_part = outcome.risk_sets.n_groups + outcome.death_time
-        cells = np.r_[spells, deaths], np.r_[outcome.risk_sets.group, tied_part]
-        self.expecting = sparse.csr_matrix((np.r_[risks.risk, -risks.risk[deaths]], cells), shape)
+        cells = risks.risk, outcome.risk_sets.group, np.arange(n + 1, dtype=np.int32)
+        spared = sparse.csr_matrix((risks.risk[deaths], (deaths, tied_part)), shape)
+        self.expecting = sparse.csr_matrix(cells, shape) - spared
         observing = sparse.csr_matrix((observed, (deaths, tied_part + len(outcome.grid))), shape)
         self.scoring = self.expecting - observing
         if outcome.people is not None:  # so that a row's square is the sum of its people's
@@ -233,7 +235,8 @@ class _Residuals:
         return Factors(-(member @ self.expecting), self.means, own, wider)
 
     def _own_sums(self, member: Matrix, by_spell: Floats) -> list[tuple[Matrix, Ints]]:
-        sums = self.design.chosen_sums_by_part(member.multiply(by_spell).tocsr())
+        cells = by_spell[member.indices], member.indices, member.indptr
+        sums = self.design.chosen_sums_by_part(sparse.csr_matrix(cells, member.shape))
         return list(zip(sums, [part.terms for part in self.design.parts], strict=True))
 
     def _crowding(self, member: Matrix) -> Floats:

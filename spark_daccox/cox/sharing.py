@@ -81,14 +81,14 @@ class TimeSums:
 class LastPass:
     """What the driver remembers, to save the next pass a trip to the blocks."""
 
-    beta: Floats | None = None
+    beta: Floats = field(default_factory=partial(np.zeros, 0))
     table: TimeSums | None = None  # at that β, with the terms' sums
     squares: Floats | None = None  # each term's mean square over the risk sets, at some β
 
     def foretells(self, beta: Floats) -> TimeSums | None:
         """The table at β to first order, if that is a step so short that the rest is negligible."""
         table = self.table
-        if table is None or self.beta is None or self.squares is None:
+        if table is None or self.squares is None:
             return None
         if not (step := beta - self.beta).any() or not step**2 @ self.squares < _SHORT_STEP:
             return None
@@ -105,6 +105,7 @@ class _Both(Sums):
 
     @staticmethod
     def of(block: Block, beta: Floats, exchange: Exchange) -> _Both:
+        block = replace(block, is_passing=True)
         return _Both(time_sums(block, beta, True), row_sums(block, beta, True, exchange))
 
 
@@ -175,7 +176,7 @@ class Sharing:
     ) -> tuple[Exchange, Hazards]:
         """The sums over all blocks, and the hazards at the points."""
         last, table = self.last, self.last.table
-        if table is None or not np.array_equal(beta, last.beta):
+        if table is None or not np.allclose(beta, last.beta, 1e-15, 0):
             table = self.total(partial(time_sums, beta=beta, moments=moments))
             if moments:
                 last.beta, last.table = beta.copy(), table

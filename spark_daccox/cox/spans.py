@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,11 +32,14 @@ class TimeBins:
 
     def events(self, block: Block) -> Floats:
         """(2, strata, cells): by count and by weight."""
-        outcome = block.outcome
-        grid, counts = outcome.grid, np.zeros((2, len(self.strata), len(self.cuts) + 1))
-        cells = self.of(grid.strata[grid.stratum], grid.time)
-        for table, by_time in zip(counts, outcome.events, strict=True):
-            np.add.at(table, cells, by_time)
+        grid = block.outcome.grid
+        return self.counted(grid.strata[grid.stratum], grid.time, block.outcome.events)
+
+    def counted(self, strata: Hashes, time: Floats, events: Iterable[np.ndarray]) -> Floats:
+        """The same, from the count and the weight at some times."""
+        counts = np.zeros((2, len(self.strata), len(self.cuts) + 1))
+        for table, by_time in zip(counts, events, strict=True):
+            np.add.at(table, self.of(strata, time), by_time)
         return counts
 
     def joined(self, events: Floats, least: int, room: int, are_clustered: bool) -> Spans:

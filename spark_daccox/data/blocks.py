@@ -104,7 +104,7 @@ class Blocks:
         self.contents: Contents
         self._held, self.contents = packed.keep_with_total(_contents, name)
         self.dataset: Dataset[Block] = self._held.flat_map(_block)
-        self.n_passes, self._last = 0, LastPass()
+        self.n_passes, self.last_pass = 0, LastPass()
 
     @property
     def is_all_shared(self) -> bool:
@@ -119,7 +119,7 @@ class Blocks:
     def changed(self, change: Callable[[Block], Block]) -> Blocks:
         """Each block is changed as it is used. `contents`, and so `stats`, know nothing of it."""
         other = copy.copy(self)
-        other.dataset, other._last = self.dataset.map(change), LastPass()
+        other.dataset, other.last_pass = self.dataset.map(change), LastPass()
         return other
 
     def release(self) -> None:
@@ -138,7 +138,7 @@ class Blocks:
             return None
         n_bytes = 16 * len(self.shared_times) * (n_terms + 2) + 4 * n_terms**2
         total = partial(self.total, name=name, n_bytes=n_bytes)
-        return Sharing(total, self.shared_times, self.ties.efron, self._last)
+        return Sharing(total, self.shared_times, self.ties.efron, self.last_pass)
 
     def stats(
         self, beta: Floats, information: bool, time_weight: TimeWeight | None = None

@@ -171,8 +171,12 @@ class BlockClusters:
         clusters, room = self.blocks.contents.clusters.hashes, _FEW_SPANS
         if clusters is not None and len(clusters):
             room = int(np.clip(_SPAN_CELLS // len(clusters), _FEW_SPANS, _MOST_SPANS))
-        n_bytes = 8 * len(self.bins.strata) * len(self.bins.cuts)
-        events = self.blocks.total(self.bins.events, _NAME, 2 * n_bytes)
+        times, table = self.blocks.shared_times, self.blocks.last_pass.table
+        if times and table and self.blocks.is_all_shared:
+            events = self.bins.counted(times.strata[times.stratum], times.time, table.events.T)
+        else:
+            n_bytes = 16 * len(self.bins.strata) * len(self.bins.cuts)
+            events = self.blocks.total(self.bins.events, _NAME, n_bytes)
         # Early on, a small stratum's few events still share their clusters with other strata's.
         least = 2 if self.data.options.cluster else LEAST
         return self.bins.joined(events, least, room, not self._are_rows)

@@ -19,13 +19,13 @@ def uncertainty(subsets: Subsets, full: FullFit, plan: Plan) -> Uncertainty:
         precision = subsets.frequency * estimate.stats.information[np.ix_(free, free)]
         return Uncertainty(inverse(precision), precision)
     corrects = plan.corrects and full.with_all is None
-    meat = clusters.meat(estimate.beta, estimate.factor.inverse() if corrects else None)
+    meat = clusters.meat(estimate.at, estimate.factor.inverse() if corrects else None)
     sandwich = clusters.sandwich(estimate.stats.information, meat, free)
     if not plan.penalized:
         return Uncertainty(sandwich.covariance, sandwich.information, meat)
     if not clusters.are_few(meat, free.sum()):
         return Uncertainty(sandwich.covariance, sandwich.precision(), meat)
-    leverage, between = np.zeros(free.sum()), clusters.between(estimate.beta)
+    leverage, between = np.zeros(free.sum()), clusters.between(estimate.at)
     if between is not None:
         leverage = sandwich.leverage(between[np.ix_(free, free)], meat.n_clusters)
     return Uncertainty(sandwich.covariance, sandwich.scaled_information(leverage), meat)
@@ -58,7 +58,7 @@ def _fitted_alone(subsets: Subsets, estimate: Estimate, terms: Bools) -> Floats:
     information, clusters = estimate.stats.information, subsets.clusters
     if clusters is None:
         return inverse(subsets.frequency * information[np.ix_(terms, terms)])
-    return clusters.sandwich(information, clusters.meat(estimate.beta), terms).covariance
+    return clusters.sandwich(information, clusters.meat(estimate.at), terms).covariance
 
 
 def mapped(covariance: Floats, precision: Floats, kept: Bools, exposure: Bools) -> Floats:

@@ -120,6 +120,11 @@ class Estimate:
     def infinite(self) -> Bools:
         return self.together.sum(axis=0) > 0
 
+    @property
+    def at(self) -> Floats:
+        """Where robust errors are taken: with `stats`, unless the last step was long."""
+        return self.beta - self.step if self.converged else self.beta
+
 
 class Diverged(ArithmeticError):
     """No estimate. `step` is the last that was tried."""

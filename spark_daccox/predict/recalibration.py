@@ -8,7 +8,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 from spark_daccox.arrays import Floats, quietly, ranges
 from spark_daccox.predict.risk_table import OTHER, RiskTable, after, before
@@ -68,12 +67,14 @@ class Recalibration:
         size = np.abs(fitted - risk).mean()
         shape = (fitted - risk) / size if size else np.ones(_POINTS)
 
+        from scipy.optimize import brentq  # slow to import
+
         def room(truth: float) -> float:
             errors = np.abs(np.abs(truth * shape + noise).mean(axis=1) - truth)
             return float(np.quantile(errors, level)) - abs(ici - truth)
 
         lower, upper = (
-            end if room(end) >= 0 else optimize.brentq(room, ici, end, xtol=1e-9) for end in (0, 1)
+            end if room(end) >= 0 else brentq(room, ici, end, xtol=1e-9) for end in (0, 1)
         )
         return [ici, lower, upper]
 

@@ -26,7 +26,7 @@ SCHEMA = "route int, key long, task long, item long, place int, places int, frag
 ORDER = ["key", "task", "item", "place"]
 FRAGMENT_BYTES = 8192
 _FRAME_FRAGMENTS = 1024
-_CODEC, _SAMPLE_BYTES, _WORTH_COMPRESSING = "zstd", 1 << 17, 0.6
+_CODEC, _SAMPLE_BYTES, _WORTH_COMPRESSING = "zstd", 1 << 18, 0.6
 
 Routed = tuple[int, int, Any]  # route, key, object
 Name = tuple[int, int, int]  # key, task, item
@@ -89,10 +89,12 @@ def _fragments(item: Any) -> list[memoryview]:
 
 
 def _compressed(view: memoryview) -> memoryview:
-    sample = view[len(view) // 2 :][:_SAMPLE_BYTES]
-    if len(pa.compress(sample, _CODEC)) < _WORTH_COMPRESSING * len(sample):
-        return min(view, memoryview(pa.compress(view, _CODEC, asbytes=True)), key=len)
-    return view
+    """As it is, unless it shrinks well. A large one goes by a sample."""
+    for some in [view[:_SAMPLE_BYTES], view] if len(view) > 4 * _SAMPLE_BYTES else [view]:
+        small = pa.compress(some, _CODEC, asbytes=True)
+        if len(small) > _WORTH_COMPRESSING * len(some):
+            return view
+    return memoryview(small)
 
 
 def _load(fragments: Iterator[bytes]) -> Any:
