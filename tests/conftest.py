@@ -5,13 +5,12 @@ import sys
 from pathlib import Path
 
 import pytest
-from cluster.standalone import SMALL_JVM
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-os.environ.setdefault("SPARK_SUBMIT_OPTS", SMALL_JVM)
+os.environ["SPARK_CONF_DIR"] = str(Path(__file__).with_name("spark_conf"))
 
 HAS_SPARK = bool(importlib.util.find_spec("pyspark")) and bool(
     os.environ.get("JAVA_HOME") or shutil.which("java")
@@ -51,7 +50,6 @@ def spark(tmp_path_factory):
 
     session = (
         SparkSession.builder.master("local[2]")
-        .config("spark.ui.enabled", "false")
         .config("spark.ui.showConsoleProgress", "false")
         .config("spark.sql.shuffle.partitions", "2")
         .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))

@@ -71,3 +71,22 @@ def client(connect_url):
     with another_process() as call:
         assert call(on_client.start, connect_url) == {"scipy"}
         yield call
+
+
+@pytest.fixture(scope="package")
+def study(cluster):
+    folder = cluster.mounted / "daily study"
+    patients, daily = sample.write_daily_study(folder)
+    model = DacCox(**sample.MODEL, **sample.DAILY, daily=daily).fit(patients)
+    return str(folder), (
+        sample.numbers(model.summary()),
+        model.predict(patients, 10)["survival_10"],
+    )
+
+
+@pytest.fixture(scope="package")
+def regrown(driver, study, data, serves_connect, request):
+    """A study that ran while every executor was replaced, after a Connect client's first fit."""
+    if serves_connect:
+        request.getfixturevalue("client")(on_client.fit, data)
+    return driver(on_driver.fit_and_predict_while_growing, study[0])

@@ -15,7 +15,7 @@ from unittest import mock
 import psutil
 
 from cluster import faults, sample
-from cluster.standalone import CONNECT_SERVER, connect_url_of, end, is_alive, wait_for
+from cluster.standalone import CONNECT_SERVER, connect_url_of, is_alive, wait_for
 from spark_daccox import DacCox, DataError
 from spark_daccox.cli import main
 from spark_daccox.support.session import running_session, spark_session
@@ -121,18 +121,6 @@ def _kill_executor(workers, pid):
     parents = psutil.Process(pid).parents()
     (executor,) = [process for process in parents if process.ppid() in workers]
     executor.kill()
-
-
-def collect_garbage_and_replace_executors(workers):
-    def executors():
-        return set(_context().getExecutorIds().mkString(" ").split())
-
-    running_session().sparkContext._jvm.System.gc()
-    old = executors()
-    for worker in workers:
-        for executor in psutil.Process(worker).children():
-            end(executor.pid)
-    wait_for(lambda: len(executors() - old) == len(old), "new executors")
 
 
 def fit_and_kill(path, step, folder, workers):
@@ -300,25 +288,24 @@ def fit_and_predict_with_kills(folder, steps, markers, workers):
     return outcome, tasks
 
 
-def fit_and_predict_while_growing(cluster, folder):
-    """In an application of its own, which starts with no executor and asks for them as it goes."""
-    from pyspark.sql import SparkSession
+def _resize(n):
+    """As dynamic allocation does, but at a known moment."""
+    no_hosts = running_session()._jvm.PythonUtils.toScalaMap({})
+    assert _context().requestTotalExecutors(n, 0, no_hosts)
+    if not n:
+        _context().killExecutors(_context().getExecutorIds())
+    wait_for(lambda: _context().getExecutorIds().size() == n, f"{n} executors")
 
-    os.environ.update(cluster.environment)
-    settings = cluster.settings | {
-        "spark.dynamicAllocation.enabled": "true",
-        "spark.dynamicAllocation.shuffleTracking.enabled": "true",
-        "spark.dynamicAllocation.maxExecutors": "2",
-        "spark.dynamicAllocation.sustainedSchedulerBacklogTimeout": "3s",
-        "spark.scheduler.minRegisteredResourcesRatio": "0",
-    }
-    spark = SparkSession.builder.config(map=settings).getOrCreate()
-    spark.sparkContext.setLogLevel("OFF")
-    try:
-        before = _context().getExecutorIds().size()
-        return fit_and_predict(folder), (before, _context().getExecutorIds().size())
-    finally:
-        spark.stop()
+
+def fit_and_predict_while_growing(folder):
+    """From no executor. One comes once a job waits, and another after the rows have been read."""
+    running_session().sparkContext._jvm.System.gc()
+    _resize(0)
+    with ThreadPoolExecutor(1) as pool, _recorded() as tasks:
+        pool.submit(lambda: wait_for(active_jobs, "a job") and _resize(1))
+        with faults.before("pass 1", partial(_resize, 2)):
+            outcome = fit_and_predict(folder)
+    return outcome, tasks
 
 
 def fit_a_frame_that_comes_back_in_another_order(step, folder):

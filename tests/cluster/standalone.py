@@ -13,14 +13,10 @@ from pathlib import Path
 import psutil
 from packaging.requirements import Requirement
 
+FOUR = ("numpy", "scipy", "pandas", "pyarrow")
 MOUNT = "viewfs://test/data"
 # Two names for one address: Spark starts a speculative task only on another host.
 HOSTS = ("127.0.0.1", "localhost")
-# Spark's work here is brief, so the JVM's optimizing compiler would only take a core from it.
-SMALL_JVM = (
-    "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC "
-    "-Djava.net.preferIPv4Stack=true"
-)
 # Each server takes its own port. One that was found free beforehand may be gone by then.
 ANY_PORT = "0"
 CONNECT_SERVER = {
@@ -29,11 +25,6 @@ CONNECT_SERVER = {
     "spark.connect.grpc.binding.port": ANY_PORT,
 }
 PATIENCE = 360  # seconds, with room for other tests on the same cores
-# Each failed task costs a Python worker. Forked from this, a new one has little left to import.
-WARM_DAEMON = """
-import pandas, pyarrow, pyspark.daemon, pyspark.worker, scipy.linalg, scipy.sparse, scipy.special
-pyspark.daemon.manager()
-"""
 
 
 def wait_for(condition, what):
@@ -109,33 +100,26 @@ def standalone(folder):
     from pyspark.find_spark_home import _find_spark_home
 
     home = _find_spark_home()
-    for name in ("mounted", "conf", "scratch"):
+    for name in ("mounted", "scratch"):
         (folder / name).mkdir()
     environment = {
         "SPARK_HOME": home,
-        "SPARK_CONF_DIR": str(folder / "conf"),
-        "SPARK_LOCAL_IP": "127.0.0.1",
         "SPARK_LOCAL_DIRS": str(folder / "scratch"),
         "SPARK_SCALA_VERSION": "2.13",  # only so that the workers do not look for a build tree
-        "SPARK_DAEMON_JAVA_OPTS": f"{SMALL_JVM} -Dspark.master.rest.enabled=false",
-        "PYSPARK_PYTHON": python_with(folder / "python", "numpy", "scipy", "pandas", "pyarrow"),
+        "SPARK_DAEMON_JAVA_OPTS": "-Dspark.master.rest.enabled=false",
+        "PYSPARK_PYTHON": python_with(folder / "python", *FOUR, "pyspark"),
         "PYTHONPATH": "",
     }
-    (next(folder.glob("python/lib/*/site-packages")) / "warm_daemon.py").write_text(WARM_DAEMON)
     settings = {
         "spark.driver.host": "127.0.0.1",
-        "spark.driver.extraJavaOptions": SMALL_JVM,
-        "spark.executor.extraJavaOptions": SMALL_JVM,
         "spark.cores.max": "2",
         "spark.executor.cores": "1",
         "spark.locality.wait": "0",
-        "spark.python.daemon.module": "warm_daemon",
         "spark.scheduler.minRegisteredResourcesRatio": "1",
         "spark.shuffle.io.maxRetries": "0",
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.warehouse.dir": str(folder / "warehouse"),
         "spark.task.maxFailures": "2",
-        "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.hadoop.fs.viewfs.mounttable.test.link./data": (folder / "mounted").as_uri(),
     }

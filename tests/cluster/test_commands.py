@@ -13,11 +13,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cluster import sample
-from cluster.standalone import PATIENCE, is_alive, python_with, running, wait_for
+from cluster.standalone import FOUR, PATIENCE, is_alive, python_with, running, wait_for
 from spark_daccox.cli import main
 
 ROOT = Path(__file__).parents[2]
-FOUR = ("numpy", "scipy", "pandas", "pyarrow")
 # `daccox`, with progress from the start, and a Ctrl-C that works even if pytest ignores it.
 DACCOX = """
 import signal, sys
@@ -45,7 +44,7 @@ def test_spark_submit_with_the_zip_and_nothing_installed(cluster, data, local, t
     python = python_with(tmp_path / "python", *FOUR, "jinja2", "matplotlib", "threadpoolctl")
 
     command = [Path(cluster.environment["SPARK_HOME"], "bin", "spark-submit")]
-    for key, value in cluster.settings.items():
+    for key, value in (cluster.settings | {"spark.cores.max": "1"}).items():
         command += ["--conf", f"{key}={value}"]
     command += ["--py-files", "spark_daccox.zip", ROOT / "jobs" / "fit_dac_cox.py"]
     command += ["--input", data, "--output", "fit", *sample.FLAGS]
@@ -63,12 +62,11 @@ def test_spark_submit_with_the_zip_and_nothing_installed(cluster, data, local, t
 
 
 @pytest.mark.parametrize("name", ["local", pytest.param("spark", marks=pytest.mark.spark)])
-def test_sigterm_during_predict_leaves_no_rows(name, tmp_path):
+def test_sigterm_during_predict_leaves_no_rows(name, tmp_path, no_figures):
     rows, model = sample.write(tmp_path / "rows"), tmp_path / "model"
     assert main(["fit", f"--input={rows}", f"--output={model}", *map(str, sample.FLAGS)]) == 0
     flags = ["--engine", name, "--input", rows, "--model", model, "--output", "out"]
-    how = {"env": os.environ | {"SPARK_LOCAL_IP": "127.0.0.1"}, "cwd": tmp_path}
-    with running([sys.executable, "-c", TERMINATED, "predict", *flags], **how) as predict:
+    with running([sys.executable, "-c", TERMINATED, "predict", *flags], cwd=tmp_path) as predict:
         assert predict.wait(PATIENCE) == 143
     assert sorted(path.name for path in tmp_path.iterdir()) == ["model", "rows"]
 
@@ -78,7 +76,6 @@ def test_ctrl_c_leaves_no_process_and_no_output(name, tmp_path):
     flags = ["--input", sample.write(tmp_path / "rows"), "--output", "fit", *sample.FLAGS]
     command = [sys.executable, "-c", DACCOX, "fit", "--engine", name, *flags]
     how = {
-        "env": os.environ | {"SPARK_LOCAL_IP": "127.0.0.1"},
         "cwd": tmp_path,
         "stderr": subprocess.PIPE,
         "text": True,

@@ -5,21 +5,10 @@ from numpy.testing import assert_allclose
 
 from cluster import driver as on_driver
 from cluster import sample
-from cluster.conftest import another_process
+from cluster.standalone import HOSTS
 from spark_daccox import DacCox
 
 pytestmark = pytest.mark.spark
-
-
-@pytest.fixture(scope="module")
-def study(cluster):
-    folder = cluster.mounted / "daily study"
-    patients, daily = sample.write_daily_study(folder)
-    model = DacCox(**sample.MODEL, **sample.DAILY, daily=daily).fit(patients)
-    return str(folder), (
-        sample.numbers(model.summary()),
-        model.predict(patients, 10)["survival_10"],
-    )
 
 
 def assert_undisturbed(outcome, undisturbed):
@@ -27,10 +16,10 @@ def assert_undisturbed(outcome, undisturbed):
         assert_allclose(got, want, rtol=sample.ENGINES)
 
 
-def test_the_cluster_grows(cluster, study):
-    with another_process() as call:
-        outcome, executors = call(on_driver.fit_and_predict_while_growing, cluster, study[0])
-    assert executors == (0, 2)
+def test_the_cluster_grows(regrown, study):
+    outcome, tasks = regrown
+    assert len({task["host"] for task in tasks["daccox: reading the input"]}) == 1
+    assert {task["host"] for job in tasks.values() for task in job} == set(HOSTS)
     assert_undisturbed(outcome, study[1])
 
 

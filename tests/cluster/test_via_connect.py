@@ -38,11 +38,14 @@ def test_fit_save_load_predict_and_evaluate(client, driver, cluster, data, local
     assert not driver(on_driver.n_cached)
 
 
-def test_executors_that_start_later_get_the_package(client, driver, cluster, data, local):
-    client(on_client.fit, data)
+def test_executors_that_start_later_get_the_package(client, regrown, data, local):
     # Caching copies the session and its uploads, and the copies go with the server's garbage.
-    driver(on_driver.collect_garbage_and_replace_executors, cluster.workers)
     assert_allclose(client(on_client.fit, data), sample.numbers(local.summary()), sample.ENGINES)
+
+
+def test_storage_and_input(client, cluster):
+    (folder := cluster.mounted / "stored").mkdir()
+    client(on_client.store_and_read, folder, f"{MOUNT}/stored")
 
 
 def test_a_session_that_cannot_cache_asks_for_staging(client):

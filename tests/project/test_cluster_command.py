@@ -1,6 +1,7 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -23,6 +24,7 @@ def test_the_documented_command_keeps_the_sites_settings(tmp_path):
     )
     words = shlex.split(command.replace("\\\n", "").replace("spark://HOST:7077", "local[1]"))
     (tmp_path / "spark-defaults.conf").write_text("spark.io.encryption.enabled true\n")
+    shutil.copy(ROOT / "tests/spark_conf/java-opts", tmp_path)
     (tmp_path / "show.py").write_text(SHOW)
     tools = Path(sys.executable).parent
     site = {"SPARK_CONF_DIR": str(tmp_path), "PYSPARK_PYTHON": sys.executable}
