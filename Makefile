@@ -5,8 +5,8 @@ VENV ?= .venv
 OLDEST_VENV ?= .venv-oldest
 SUBJECTS ?= 100000
 PYTEST_ARGS ?=
-# Each worker may start its own Spark. With 0, the tests run in turn, as a debugger needs.
-WORKERS ?= 2
+# One for the Spark session, one for the cluster and one for the rest. With 0, the tests run in turn.
+WORKERS ?= 3
 
 # As `activate` does. spark-submit and its workers find Python on the PATH.
 activate = PATH="$(abspath $(1))/bin:$$PATH" PYSPARK_PYTHON="$(abspath $(1))/bin/python"
@@ -18,7 +18,7 @@ with_pip = "$(1)/bin/python" -m pip install $(PIP_FLAGS)
 install = $(if $(UV),"$(UV)" pip install --quiet --python "$(1)/bin/python",$(call with_pip,$(1)))
 INSTALL = $(call install,$(VENV))
 # Idle BLAS threads spin, and would take the other workers' cores.
-PYTEST = OPENBLAS_NUM_THREADS=1 python -m pytest --numprocesses $(WORKERS) --dist loadgroup
+PYTEST = OPENBLAS_NUM_THREADS=1 python -m pytest --numprocesses $(WORKERS) --dist loadgroup --no-loadscope-reorder
 
 .PHONY: help demo test test-fast test-oldest test-pandas3 test-hdfs test-all r-answers lint bundle benchmark clean
 .NOTPARALLEL:

@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 import shutil
@@ -23,24 +24,42 @@ SLOW = (
     "project/test_install.py",
     "project/test_scripts.py",
     "report/test_browser.py",
-    "scoring/test_evaluate.py::test_the_test_holds_its_size",
     "simulate/test_simulate_command.py::test_both_example_models",
     "study/test_comparators.py::test_mcp",
 )
 
 
+# The longest groups, which start first. The rest fill the time beside them.
+FIRST = ("spark", "cluster", "notebooks")
+
+
+def name_of(item):
+    return f"{item.path.relative_to(Path(__file__).parent).as_posix()}::{item.name}"
+
+
+def group_of(item):
+    """A group stays in one worker, so that its Spark is started once and its fixtures too."""
+    file = name_of(item).partition("::")[0]
+    if (folder := file.partition("/")[0]) in FIRST:
+        return folder
+    return "spark" if item.get_closest_marker("spark") else file
+
+
 @pytest.hookimpl(tryfirst=True)  # before tests are chosen by their marks, and shared out
 def pytest_collection_modifyitems(items):
     for item in items:
-        file = item.path.relative_to(Path(__file__).parent).as_posix()
-        # A file stays in one worker, so that its fixtures are made once. So does the cluster.
-        item.add_marker(pytest.mark.xdist_group("cluster" if file.startswith("cluster/") else file))
-        if f"{file}::{item.name}".startswith(SLOW):
+        if name_of(item).startswith(SLOW):
             item.add_marker(pytest.mark.slow)
         if "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
         if item.get_closest_marker("spark") and not HAS_SPARK:
             item.add_marker(pytest.mark.skip(reason="needs Java and pyspark"))
+        item.add_marker(pytest.mark.xdist_group(group_of(item)))
+    items.sort(key=lambda item: [group_of(item) != group for group in FIRST])
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection of garbage goes through every library and test
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pandas as pd
+import pytest
 from ask_r import in_r
 
 from spark_daccox import DacCox
@@ -130,3 +131,11 @@ def assert_equals_r(model, answer, tolerance=1e-7):
     np.testing.assert_allclose(model.summary().coef, answer["coef"], rtol=0, atol=tolerance)
     np.testing.assert_allclose(model.summary().se, answer["se"], rtol=1e-5)
     np.testing.assert_allclose(model.loglik, answer["loglik"][0], rtol=1e-9)
+
+
+def on_engines(*local, spark):
+    """Values of a parameter and of `engine`: each on the local engine, and one on Spark too."""
+    return [
+        *((case, "local") for case in local),
+        pytest.param(spark, "spark", marks=pytest.mark.spark),
+    ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import functools
 import hashlib
 import io
 import pkgutil
@@ -18,6 +19,7 @@ from spark_daccox import errors
 from spark_daccox.report import formats
 
 if TYPE_CHECKING:
+    from jinja2 import Environment
     from matplotlib.figure import Figure
 
 # Held while matplotlib's settings or the warning filters are changed. They belong to the whole
@@ -87,12 +89,10 @@ def any_glyphs() -> Iterator[None]:
         yield
 
 
-def filled(template: str, **values: object) -> str:
+@functools.cache  # it compiles each template once
+def _environment() -> Environment:
     import jinja2
 
-    from spark_daccox.report.table import CSS
-
-    script = _resource("page.js")
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(_resource),
         autoescape=True,
@@ -101,7 +101,15 @@ def filled(template: str, **values: object) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(count=formats.count, percent=formats.percent)
-    page = environment.get_template(template).render(
+    return environment
+
+
+def filled(template: str, **values: object) -> str:
+    from spark_daccox.report.table import CSS
+
+    script = _resource("page.js")
+    form = _environment().get_template(template)
+    page = form.render(
         style=_resource("page.css") + CSS,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),

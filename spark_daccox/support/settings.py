@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import difflib
+import functools
 import inspect
 import math
 import numbers
@@ -86,9 +87,12 @@ def names(cls: type) -> list[str]:
     return [field.name for field in dataclasses.fields(cls)]
 
 
+_type_hints: Callable[[type], dict[str, Any]] = functools.cache(typing.get_type_hints)
+
+
 def kinds(cls: type) -> dict[str, Any]:
     """Each field's type, leaving aside that it may be None."""
-    hints = typing.get_type_hints(cls)
+    hints = _type_hints(cls)
     return {name: _required_type(hints[name]) for name in names(cls)}
 
 

@@ -5,8 +5,8 @@ import io
 import pandas as pd
 import pytest
 
+from spark_daccox import DataError
 from spark_daccox.claims import attrition, plot_attrition
-from spark_daccox.errors import DataError
 
 
 def table(removed, left):

@@ -7,12 +7,12 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+from spark_daccox import DacCoxWarning, DataError
 from spark_daccox.claims import codes as charlson
 from spark_daccox.claims import layouts, notes, records
 from spark_daccox.claims.codes import Codebook, read_phecode_map
 from spark_daccox.claims.fields import FieldReader
 from spark_daccox.claims.options import Rules
-from spark_daccox.errors import DacCoxWarning, DataError
 from spark_daccox.support import settings
 
 

@@ -9,9 +9,9 @@ import warnings
 import pandas as pd
 import pytest
 
+from spark_daccox import DacCoxWarning, DataError
 from spark_daccox.claims import build_cohort
 from spark_daccox.cli import main
-from spark_daccox.errors import DacCoxWarning, DataError, InputChanged
 
 SYNPUF_CLAIMS = (
     "DESYNPUF_ID,CLM_ADMSN_DT,NCH_BENE_DSCHRG_DT,ADMTNG_ICD9_DGNS_CD,ICD9_DGNS_CD_1,ICD9_DGNS_CD_2\n"
@@ -194,7 +194,7 @@ def test_rows_that_change_after_their_check_are_refused(spark, tmp_path, monkeyp
     claims = spark.range(1, numPartitions=1).mapInPandas(read, " string, ".join(names) + " string")
     # That warning comes once the rows have been checked.
     monkeypatch.setattr(warnings, "showwarning", lambda *_: path.write_text(later))
-    with pytest.raises(InputChanged):
+    with pytest.raises(DataError, match="The input changed"):
         build_cohort(claims, table(SYNPUF_PEOPLE), study_end="2009-03-31")
 
 

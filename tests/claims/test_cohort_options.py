@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+from spark_daccox import DataError
 from spark_daccox.claims import build_cohort
-from spark_daccox.errors import DataError
 
 chispa = pytest.importorskip("chispa")
 pytestmark = pytest.mark.spark

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from spark_daccox import DacCox
+from spark_daccox import DacCox, DataError
 from spark_daccox.claims import build_cohort
 from spark_daccox.cli import main
-from spark_daccox.errors import DataError
 from spark_daccox.simulate import claims
 from spark_daccox.support import settings
 
@@ -75,7 +74,7 @@ def write_fixed_width(table, path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::spark_daccox.errors.DacCoxWarning")
+@pytest.mark.filterwarnings("ignore::spark_daccox.DacCoxWarning")
 def test_fixed_width_files_give_the_same_cohort_under_the_cms_config(spark, tmp_path, monkeypatch):
     chispa = pytest.importorskip("chispa")
     monkeypatch.setattr("spark_daccox.limits.TEXT_PIECE_BYTES", 20_000)

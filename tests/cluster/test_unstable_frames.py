@@ -18,7 +18,7 @@ def assert_undisturbed(outcome, undisturbed):
 
 def test_the_cluster_grows(regrown, study):
     outcome, tasks = regrown
-    assert len({task["host"] for task in tasks["daccox: reading the input"]}) == 1
+    assert len({task["host"] for task in tasks["daccox: packing"]}) == 1
     assert {task["host"] for job in tasks.values() for task in job} == set(HOSTS)
     assert_undisturbed(outcome, study[1])
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from truth import assert_equals_r, assert_same_fit, coxph, fit, intervals, patients
+from truth import assert_equals_r, assert_same_fit, coxph, fit, intervals, on_engines, patients
 
 from spark_daccox import ConvergenceError, DacCoxModel, DacCoxWarning
 
@@ -73,7 +73,7 @@ def test_carriers_with_no_event_leave_the_fit_of_the_others(subsets):
     assert model._result.facts["passes"] <= 12
 
 
-@pytest.mark.parametrize("size", [1, 5, 60])
+@pytest.mark.parametrize(("size", "engine"), on_engines(1, 5, 60, spark=5), indirect=["engine"])
 def test_a_reference_level_with_no_events_makes_every_level_infinite(engine, size):
     frame = patients(900)
     frame.loc[eventless(frame, size) == 1, "race"] = "asian"

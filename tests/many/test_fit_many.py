@@ -8,7 +8,7 @@ from ask_r import in_r
 from engines.steps import at_step
 from many.studies import study
 from numpy.testing import assert_allclose
-from truth import DAILY, with_exposures
+from truth import DAILY, on_engines, with_exposures
 
 from spark_daccox import DacCox, DacCoxModels, DacCoxWarning, DataError, fit_many
 
@@ -161,7 +161,9 @@ def test_daily_models_by_subgroup(joining):
     assert_same(models["m", 1], estimator.fit(table.query("female == 1")))
 
 
-@pytest.mark.parametrize("cluster", [None, "site"])
+@pytest.mark.parametrize(
+    ("cluster", "engine"), on_engines(None, "site", spark="site"), indirect=["engine"]
+)
 def test_heterogeneity_is_the_test_of_interactions_in_one_model(cluster, engine):
     table = study().drop(columns="codes")
     table["x"] += table["site"] % 7 / 3

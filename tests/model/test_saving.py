@@ -1,7 +1,6 @@
 import hashlib
 import io
 import json
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -191,7 +190,7 @@ def test_a_damaged_or_newer_model_is_refused_by_name(saved, damage, words):
 
 
 def test_a_fault_in_drawing_does_not_cost_the_fit(model, tmp_path, monkeypatch, no_figures):
-    monkeypatch.setitem(sys.modules, "jinja2", None)
+    monkeypatch.setattr("jinja2.Template.render", None)
     with pytest.warns(DacCoxWarning, match="report.html"):
         model.save(tmp_path / "model")
     assert DacCoxModel.load(tmp_path / "model").loglik == model.loglik

@@ -10,6 +10,7 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
+SMALL_SPARK = "--master local[2] -c spark.sql.shuffle.partitions=2 pyspark-shell"
 
 # As on Databricks, where the session comes first, and is not the notebook's to replace or stop.
 GIVEN_SESSION = """
@@ -68,37 +69,39 @@ truths = np.exp(0.002 * ((np.array([2, 28]) - 18) ** 2 - (least - 18) ** 2))
 assert all(map(covers, extremes.to_dict("records"), truths))
 """
 
+# The first has to start Spark for itself.
 CASES = [
+    pytest.param("3_claims_study", "", CLAIMS_STUDY, 1, marks=pytest.mark.spark),
     pytest.param("1_quick_start", GIVEN_SESSION, QUICK_START, 3, marks=pytest.mark.spark),
     pytest.param("2_time_dependent", "", TIME_DEPENDENT, 2),
-    pytest.param("3_claims_study", "", CLAIMS_STUDY, 1, marks=pytest.mark.spark),
     pytest.param("4_exposures", "", EXPOSURES, 3),
 ]
 NAMES = [case.values[0] for case in CASES]
 
 
-@pytest.fixture
-def kernel(tmp_path_factory, monkeypatch):
-    """This interpreter's, whatever kernels and settings the user has."""
+@pytest.fixture(scope="module")
+def kernel(tmp_path_factory):
+    """This interpreter's, whatever the user has. One serves them all, and so does its Spark."""
     home = tmp_path_factory.mktemp("jupyter")
     argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
     spec = home / "kernels" / "here" / "kernel.json"
     spec.parent.mkdir(parents=True)
     spec.write_text(json.dumps({"argv": argv, "display_name": "here", "language": "python"}))
-    monkeypatch.setenv("JUPYTER_PATH", str(home))
-    monkeypatch.setenv("IPYTHONDIR", str(home / "ipython"))
-    for name in ("PYSPARK_PYTHON", "MPLBACKEND"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv(
-        "PYSPARK_SUBMIT_ARGS", "--master local[2] -c spark.ui.enabled=false pyspark-shell"
-    )
-    return "here"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JUPYTER_PATH", str(home))
+        patch.setenv("IPYTHONDIR", str(home / "ipython"))
+        patch.setenv("PYSPARK_SUBMIT_ARGS", SMALL_SPARK)
+        for name in ("PYSPARK_PYTHON", "MPLBACKEND"):
+            patch.delenv(name, raising=False)
+        client = NotebookClient(nbformat.v4.new_notebook(), kernel_name="here")
+        with client.setup_kernel(cwd=str(home)):
+            yield client
 
 
 def test_every_notebook_is_run_and_stored_without_outputs():
     paths = sorted(NOTEBOOKS.glob("*.ipynb"))
 
-    assert [path.stem for path in paths] == NAMES
+    assert [path.stem for path in paths] == sorted(NAMES)
     for path in paths:
         notebook = nbformat.read(path, 4)
         nbformat.validate(notebook)
@@ -109,11 +112,12 @@ def test_every_notebook_is_run_and_stored_without_outputs():
 
 @pytest.mark.parametrize(("name", "before", "claims", "n_plots"), CASES, ids=NAMES)
 def test_a_notebook_runs_and_its_text_holds(name, before, claims, n_plots, kernel, tmp_path):
-    notebook = nbformat.read(NOTEBOOKS / f"{name}.ipynb", 4)
-    cell = nbformat.v4.new_code_cell
-    notebook.cells = [cell(before), *notebook.cells, cell(claims)]
+    kernel.nb = notebook = nbformat.read(NOTEBOOKS / f"{name}.ipynb", 4)
+    cell, afresh = nbformat.v4.new_code_cell, f"%cd -q {tmp_path}\n%reset -f"
+    notebook.cells = [cell(afresh), cell(before), *notebook.cells, cell(claims)]
 
-    NotebookClient(notebook, kernel_name=kernel).execute(cwd=str(tmp_path))
+    for place, each in enumerate(notebook.cells):
+        kernel.execute_cell(each, place)
 
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == n_plots

@@ -1,6 +1,7 @@
 """Imports run one way, as docs/architecture.md says."""
 
 import ast
+import functools
 import graphlib
 import re
 import subprocess
@@ -40,7 +41,12 @@ def module_name(path):
     )
 
 
+@functools.cache
 def imported(path):
+    return list(names_in(path))
+
+
+def names_in(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)

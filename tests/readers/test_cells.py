@@ -11,8 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from spark_daccox import DacCox
-from spark_daccox.errors import DataError
+from spark_daccox import DacCox, DataError
 from spark_daccox.io.cells import clean_text, parse_dates, parse_flags, parse_numbers, split_codes
 
 NAN = np.nan

@@ -12,8 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 from readers.reading import batches, cells, open_bytes, opened, sas7bdat
 
-from spark_daccox import limits
-from spark_daccox.errors import DacCoxWarning, DataError
+from spark_daccox import DacCoxWarning, DataError, limits
 from spark_daccox.io.cells import clean_text, parse_dates
 from spark_daccox.io.readers import NeedsSpark, ReadOptions, open_path
 

@@ -7,12 +7,11 @@ import pandas as pd
 import pytest
 from readers.reading import cells
 
-from spark_daccox import DacCox, DacCoxModel
+from spark_daccox import DacCox, DacCoxModel, DacCoxWarning, DataError
 from spark_daccox.cli import main
-from spark_daccox.errors import DacCoxWarning, DataError
 from spark_daccox.io.readers import ReadOptions, given_layouts, open_path
 
-pytestmark = pytest.mark.filterwarnings("error::spark_daccox.errors.DacCoxWarning")
+pytestmark = pytest.mark.filterwarnings("error::spark_daccox.DacCoxWarning")
 
 LAYOUT = "name,start,width\nid,1,4\nage,5,3\ncode,10,5\n"  # 8 and 9 are left out
 LINES = ["QX01 71xx0389 ", "QX02  9xx     ", "QX03103xxI5023"]

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from readers.reading import batches, cells
 
-from spark_daccox.errors import DataError
+from spark_daccox import DataError
 from spark_daccox.io.cells import clean_text, parse_numbers, split_codes
 from spark_daccox.io.readers import open_memory
 

@@ -12,8 +12,7 @@ import pyreadstat
 import pytest
 from readers.reading import batches, open_bytes
 
-from spark_daccox import DacCox, limits
-from spark_daccox.errors import DataError
+from spark_daccox import DacCox, DataError, limits
 from spark_daccox.io.cells import clean_text
 from spark_daccox.io.readers import open_path
 

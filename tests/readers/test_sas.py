@@ -5,8 +5,7 @@ import sys
 import pytest
 from readers.reading import cells, open_bytes, sas7bdat
 
-from spark_daccox import limits
-from spark_daccox.errors import DataError
+from spark_daccox import DataError, limits
 
 COLUMNS = [("x", "", None), ("zip", "$", 8)]
 ROWS = [(3.14, b"02138"), (7, b""), (2, "é".encode("cp1252"))]

@@ -11,8 +11,7 @@ import zipfile
 import pytest
 from readers.reading import batches, cells, open_bytes, opened
 
-from spark_daccox import limits
-from spark_daccox.errors import DacCoxWarning, DataError
+from spark_daccox import DacCoxWarning, DataError, limits
 
 
 def zipped(files):

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from many.studies import in_intervals, study
 from numpy.testing import assert_allclose
+from truth import on_engines
 
 from spark_daccox import DacCox, DacCoxModel, DataError, fit_many, survival_curves
 from spark_daccox.cli import main
@@ -62,11 +63,10 @@ def test_the_heading_of_effects_by_group_tests_whether_they_differ(by_group, as_
     assert "multiplies" in words(other.table())
 
 
-@pytest.mark.parametrize("engine", ["local", pytest.param("spark", marks=pytest.mark.spark)])
-@pytest.mark.parametrize("is_cut", [False, True])
-def test_each_group_and_period_has_its_own_counts(is_cut, engine, request):
-    if engine == "spark":
-        request.getfixturevalue("spark")
+@pytest.mark.parametrize(
+    ("is_cut", "engine"), on_engines(False, True, spark=True), indirect=["engine"]
+)
+def test_each_group_and_period_has_its_own_counts(is_cut, engine):
     table = study()
     rows, roles = (in_intervals(table), {"id": "id", "start": "start"}) if is_cut else (table, {})
     formula = "x:strata(race) + age:period(5, 15) + strata(ill)"

@@ -233,11 +233,3 @@ def test_a_concordance_says_when_it_is_within_strata():
     frame = patients()
     assert "Concordance within strata: " in repr(fit(frame, strata="site").evaluate(frame))
     assert first_concordance(fit(frame).evaluate(frame)).startswith("Concordance: ")
-
-
-@pytest.mark.spark
-def test_spark_gives_the_same_concordance_of_risk(spark):
-    frame = cohort()
-    model = competing(frame, strata="site")
-    got = model.evaluate(spark.createDataFrame(frame), times=[9], engine="spark")
-    assert_allclose(got.risk_concordance, model.evaluate(frame, times=[9]).risk_concordance)

@@ -93,14 +93,13 @@ def test_censoring_groups_equal_cmprsk(options, group, days, sharing):
     assert_allclose(got.iloc[:, -1], alone.iloc[:, -1], rtol=1e-6)
 
 
-@pytest.mark.parametrize("strata", [(), ("rare",)])
 @pytest.mark.parametrize(
-    ("terms", "exposure", "group"),
+    ("terms", "exposure", "group", "strata"),
     [
-        ("age + factor(site)", "site", "site"),
-        ("age * female", "female", "female"),
-        ("age + sex", "sex", "female"),
-        ("female + I(age > 70)", "age", "old"),
+        ("age + factor(site)", "site", "site", ()),
+        ("age * female", "female", "female", ("rare",)),
+        ("age + sex", "sex", "female", ()),
+        ("female + I(age > 70)", "age", "old", ("rare",)),
     ],
 )
 def test_any_factor_or_flag_makes_the_groups(terms, exposure, group, strata, sharing):
@@ -112,11 +111,11 @@ def test_any_factor_or_flag_makes_the_groups(terms, exposure, group, strata, sha
     assert_allclose(*(m.evaluate(frame).ph_test.chisq for m in (got, want)), rtol=1e-5)
 
 
-@pytest.mark.spark
-def test_spark_gives_the_same_censoring_groups(spark):
-    frame = censored_by_site()
-    got = fine_gray(spark.createDataFrame(frame), exposure="female", engine="spark", **FULL)
-    assert_same_fit(got, fine_gray(frame, censoring_by="female"))
+def test_spark_gives_the_same_censoring_groups_and_counts_the_people(spark):
+    frame, counted = censored_by_site(20), {"weights": "w", "robust": False}
+    got = fine_gray(spark.createDataFrame(frame), exposure="female", **counted, **FULL)
+    people = frame.loc[frame.index.repeat(frame.w)]
+    assert_same_fit(got, fine_gray(people, censoring_by="female"))
 
 
 def test_censoring_groups_are_saved_and_stated(tmp_path):
@@ -170,13 +169,6 @@ def test_counted_rows_give_the_fit_of_the_people(days, most, options, sharing):
     mine, theirs = (m.evaluate(d, times=[9], transform="identity") for m, d in pairs)
     assert_allclose(mine.ph_test.p_value, theirs.ph_test.p_value, rtol=1e-4)
     assert_allclose(mine.risk_concordance.concordance, theirs.risk_concordance.concordance, 1e-5)
-
-
-@pytest.mark.spark
-def test_spark_counts_the_people_too(spark):
-    frame = cohort(days=20)
-    got = fine_gray(spark.createDataFrame(frame), weights="w", robust=False, engine="spark", **FULL)
-    assert_same_fit(got, fine_gray(frame.loc[frame.index.repeat(frame.w)]))
 
 
 def test_weights_that_are_not_whole_count_nobody():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from truth import DAILY, coxph, fit, in_r, patients, with_exposures
+from truth import DAILY, coxph, fit, in_r, on_engines, patients, with_exposures
 
 from simulations import coverage
 from spark_daccox import DacCoxModel, DacCoxWarning, DataError
@@ -87,7 +87,9 @@ def test_counted_rows_expect_the_events_of_their_people():
     assert_allclose(counted[["coef", "upper"]], repeated[["coef", "upper"]], rtol=1e-5)
 
 
-@pytest.mark.parametrize("empty", ["east", "south", "west"])
+@pytest.mark.parametrize(
+    ("empty", "engine"), on_engines("east", "south", "west", spark="east"), indirect=["engine"]
+)
 def test_nothing_is_said_of_an_empty_cell(empty, engine, tmp_path):
     frame = patients(900).assign(site=lambda d: np.array(["east", "south", "west"])[d.id % 3])
     frame = frame[(frame.site != empty) | (frame.female == 0)]

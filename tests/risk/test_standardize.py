@@ -214,8 +214,9 @@ def test_the_commands(tmp_path, capsys):
 
 def test_spark_standardizes_and_evaluates_the_same(spark):
     frame = cohort(500, days=20).assign(area=lambda d: d.id % 40)
-    table, model = spark.createDataFrame(frame), competing(frame, cluster="area")
+    table, model = spark.createDataFrame(frame), competing(frame, cluster="area", strata="site")
     assert_allclose(*(model.standardize(each, SEXES, 8) for each in (table, frame)), atol=1e-9)
     got, want = (model.evaluate(each, 8) for each in (table, frame))
     assert_allclose(got.calibration, want.calibration, atol=1e-7)
     assert_allclose(got.concordance_interval, want.concordance_interval)
+    assert_allclose(got.risk_concordance, want.risk_concordance)

@@ -70,19 +70,18 @@ def test_calibration_ranks_on_what_is_known_at_entry(sharing):
     assert_allclose(got.drop(columns="predicted"), want.drop(columns="predicted"))
 
 
-@pytest.mark.parametrize("on_new_data", [False, True])
-def test_the_test_holds_its_size_for_a_penalized_model(on_new_data):
-    # 0.05 ± 3 standard errors over 300 samples. Skipping the refit rejects far more often.
-    terms, p_values = ["age", "female", "rare", "noise"], []
-    model = fit(patients(300, seed=999), terms, penalty="adaptive-lasso")
-    for seed in range(300):
-        frame = patients(500, seed)
-        judged = model if on_new_data else fit(frame, terms, penalty="adaptive-lasso")
-        p_values.append(judged.evaluate(frame).ph_test.p_value.iloc[-1])
-    rejected = np.mean(np.array(p_values) < 0.05)
-    print(f"rejected {rejected:.3f}")
-    assert 0.012 < rejected < 0.088
-    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+@pytest.mark.parametrize("seed", [999, 1], ids=["its own rows", "new rows"])
+def test_a_penalized_model_is_tested_at_the_refit_of_its_terms(seed):
+    """Else the score is not zero, and the test rejects too often: see simulations/refitted.py."""
+    model = fit(patients(300, 999), ["age", "female", "rare", "noise"], penalty="adaptive-lasso")
+    terms, frame = model.summary().query("selected").index, patients(300, seed)
+    assert 0 < len(terms) < 4
+    answer = in_r(f"f <- coxph(Surv(time, event) ~ {' + '.join(terms)}, d); {CHECKS}", d=frame)
+    got = model.evaluate(frame).ph_test
+    assert_allclose(got.chisq, answer["zph"], rtol=1e-5)
+    assert_allclose(
+        got.p_value, stats.chi2.sf(answer["zph"], [1] * len(terms) + [len(terms)]), 1e-5
+    )
 
 
 def test_a_tiny_p_value_is_not_printed_as_zero():

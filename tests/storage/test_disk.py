@@ -13,9 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from spark_daccox import DacCoxModel
+from spark_daccox import DacCoxModel, DataError
 from spark_daccox.cli import main
-from spark_daccox.errors import DataError
 from spark_daccox.io import storage
 from spark_daccox.io.storage.paths import Arrow
 from spark_daccox.io.storage.publishing import Destination

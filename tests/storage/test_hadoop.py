@@ -5,9 +5,9 @@ import pyarrow.parquet as pq
 import pytest
 from chispa import assert_df_equality
 
+from spark_daccox import DataError
 from spark_daccox.cli import main
 from spark_daccox.engines.spark.opening import open_on_spark
-from spark_daccox.errors import DataError
 from spark_daccox.io import storage
 from spark_daccox.io.storage.paths import Hadoop
 

@@ -9,10 +9,9 @@ import pandas as pd
 import pytest
 from readers.reading import cells
 
-from spark_daccox import DacCox, DacCoxModel, DataError
+from spark_daccox import DacCox, DacCoxModel, DacCoxWarning, DataError
 from spark_daccox.cli import main
 from spark_daccox.engines.spark import opening
-from spark_daccox.errors import DacCoxWarning
 from spark_daccox.io import storage
 from spark_daccox.io.readers import NeedsSpark, open_path
 from spark_daccox.io.storage import paths

@@ -7,10 +7,10 @@ import pyarrow.parquet as pq
 import pytest
 from chispa import assert_df_equality
 
+from spark_daccox import DataError
 from spark_daccox.engines.spark import opening
 from spark_daccox.engines.spark.jobs import user_errors
 from spark_daccox.engines.spark.opening import as_frame, open_on_spark
-from spark_daccox.errors import DataError
 from spark_daccox.io import storage
 from spark_daccox.io.readers import ReadOptions, Source, open_memory
 

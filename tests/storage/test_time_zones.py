@@ -12,10 +12,9 @@ import pytest
 from numpy.testing import assert_allclose
 from readers.reading import batches
 
-from spark_daccox import DacCox, DataError
+from spark_daccox import DacCox, DacCoxWarning, DataError
 from spark_daccox.claims import build_cohort
 from spark_daccox.engines.spark.engine import spark_engine
-from spark_daccox.errors import DacCoxWarning
 from spark_daccox.io.cells import clean_text
 from spark_daccox.io.cells.text import standard_name
 from spark_daccox.io.readers import ReadOptions, Source, open_path
