@@ -43,6 +43,7 @@ demo: $(VENV)/.has-spark
 test: $(VENV)/.has-test
 	$(RUN) $(PYTEST) $(PYTEST_ARGS)
 
+test-fast: WORKERS = 2
 test-fast: $(VENV)/.has-test
 	$(RUN) $(PYTEST) -m "not spark and not slow" $(PYTEST_ARGS)
 

@@ -17,15 +17,13 @@ HAS_SPARK = bool(importlib.util.find_spec("pyspark")) and bool(
     os.environ.get("JAVA_HOME") or shutil.which("java")
 )
 
-# Left out of `make test-fast`, as is all that needs Spark: folders, files or tests.
+# Left out of `make test-fast`, as is all that needs Spark. So is a test that is marked slow.
 SLOW = (
     "cluster/",
     "notebooks/",
     "project/test_install.py",
     "project/test_scripts.py",
     "report/test_browser.py",
-    "simulate/test_simulate_command.py::test_both_example_models",
-    "study/test_comparators.py::test_mcp",
 )
 
 
@@ -33,13 +31,13 @@ SLOW = (
 FIRST = ("spark", "cluster", "notebooks")
 
 
-def name_of(item):
-    return f"{item.path.relative_to(Path(__file__).parent).as_posix()}::{item.name}"
+def file_of(item):
+    return item.path.relative_to(Path(__file__).parent).as_posix()
 
 
 def group_of(item):
     """A group stays in one worker, so that its Spark is started once and its fixtures too."""
-    file = name_of(item).partition("::")[0]
+    file = file_of(item)
     if (folder := file.partition("/")[0]) in FIRST:
         return folder
     return "spark" if item.get_closest_marker("spark") else file
@@ -48,7 +46,7 @@ def group_of(item):
 @pytest.hookimpl(tryfirst=True)  # before tests are chosen by their marks, and shared out
 def pytest_collection_modifyitems(items):
     for item in items:
-        if name_of(item).startswith(SLOW):
+        if file_of(item).startswith(SLOW):
             item.add_marker(pytest.mark.slow)
         if "spark" in item.fixturenames:
             item.add_marker(pytest.mark.spark)
@@ -93,7 +91,7 @@ def engine(request):
     return request.param
 
 
-@pytest.fixture(params=["points", "slabs"])
+@pytest.fixture(params=["points", pytest.param("slabs", marks=pytest.mark.slow)])
 def sharing(request, monkeypatch):
     """Each way of sharing full risk sets, which the size of the data would otherwise choose."""
     if request.param == "slabs":
@@ -104,7 +102,7 @@ def sharing(request, monkeypatch):
     return request.param
 
 
-@pytest.fixture(params=["broadcast", "shuffle"])
+@pytest.fixture(params=["broadcast", pytest.param("shuffle", marks=pytest.mark.slow)])
 def joining(request, monkeypatch):
     """Each way of joining the exposure table."""
     if request.param == "shuffle":

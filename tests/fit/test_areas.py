@@ -37,7 +37,7 @@ def test_keys_are_counted_over_all_the_files(tmp_path):
     assert_same_fit(fit(str(tmp_path), **keys), fit(frame, **keys, cluster="zip"))
 
 
-def test_the_model_is_saved_and_evaluated_as_clustered(tmp_path):
+def test_the_model_is_saved_and_evaluated_as_clustered(tmp_path, no_figures):
     frame, keys = by_area(40)
     fit(frame, **keys).save(tmp_path / "model")
     assert "clustered by zip" in (tmp_path / "model" / "report.html").read_text()

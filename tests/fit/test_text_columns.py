@@ -59,7 +59,7 @@ def test_a_declared_level_is_not_missing(options, tmp_path):
 
 
 @pytest.mark.parametrize(("code", "kind"), [("250.0", object), ("NA", "category")])
-def test_a_saved_model_reads_new_rows_as_it_read_its_own(code, kind, tmp_path):
+def test_a_saved_model_reads_new_rows_as_it_read_its_own(code, kind, tmp_path, no_figures):
     frame = coded("250", code).astype({"dx": kind})
     fit(frame, strata="dx").save(tmp_path / "model")
     rows = frame[frame.dx == code]

@@ -37,7 +37,7 @@ def test_dates_count_in_days_from_the_origin(form):
     pd.testing.assert_frame_equal(got.baseline(), want.baseline())
 
 
-def test_a_saved_model_reads_dated_paths_and_daily_exposures(engine, tmp_path):
+def test_a_saved_model_reads_dated_paths_and_daily_exposures(engine, tmp_path, no_figures):
     frame, daily = with_exposures()
     frame["start"] = np.floor(frame.time * (frame.id % 3) / 4)
     frame["id"] = np.arange(len(frame))

@@ -64,7 +64,7 @@ def test_periods_are_survsplit_s():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("late", "days"), [(False, 30), (True, None)])
-def test_periods_fit_predict_and_evaluate_as_split_rows(late, days, sharing, tmp_path):
+def test_periods_fit_predict_and_evaluate_as_split_rows(late, days, sharing, tmp_path, no_figures):
     frame = (intervals if late else patients)(500, days=days)
     rows, columns = split(frame)
     options = {"id": "id", "strata": "female", "robust": True, **EXACT}
@@ -132,7 +132,7 @@ def test_daily_terms_are_those_of_the_exploded_rows(formula, made, joining):
     assert_allclose(got.evaluate(frame, daily=daily).concordance, want.evaluate(rows).concordance)
 
 
-def test_a_daily_term_by_period_and_its_predictions(tmp_path):
+def test_a_daily_term_by_period_and_its_predictions(tmp_path, no_figures):
     frame, daily = with_exposures(400)
     frame["left"] += pd.Timedelta(days=7)
     rows = exploded(frame, with_lags(daily)).query("time >= 1")

@@ -163,7 +163,7 @@ def test_a_square_outside_i_gets_a_warning():
         assert len(fit(table(), (), formula="age^2").summary()) == 1
 
 
-def test_a_saved_model_is_used_without_the_parser(tmp_path):
+def test_a_saved_model_is_used_without_the_parser(tmp_path, no_figures):
     model = fit(table(), (), formula="ns(log(age), 2) * I(race == 'white') + noise:period(4)")
     model.save(tmp_path / "model")
     table().to_parquet(tmp_path / "rows.parquet")

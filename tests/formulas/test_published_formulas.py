@@ -176,7 +176,7 @@ def test_a_refusal_names_the_way_out(formula, way_out):
         fit(formula)
 
 
-def test_a_saved_model_keeps_what_it_learned_and_reads_other_spellings(tmp_path):
+def test_a_saved_model_keeps_what_it_learned_and_reads_other_spellings(tmp_path, no_figures):
     model = fit(
         "Surv(time, event) ~ poly(age, 2) + scale(income) + bs(bmi, 4) + as.numeric(stage)"
         " + interaction(flag, w) + ifelse(is.na(packs), 0, packs) + poly(entered, 2)",

@@ -52,7 +52,7 @@ def test_a_config_gives_a_paper_s_files(run, tmp_path, capsys):
     assert {"female", "male"} <= set(pd.read_csv("t.csv")["level"])
 
 
-def test_the_exit_status_says_that_a_model_failed(run, tmp_path, capsys):
+def test_the_exit_status_says_that_a_model_failed(run, tmp_path, capsys, no_figures):
     assert run(CONFIG.replace("ns(age", "ns(agee"), "--output", "out") == 3
     assert "'agee'" in capsys.readouterr().err
     assert "agee" in (tmp_path / "out" / "report.html").read_text()

@@ -34,7 +34,7 @@ def check(model, table):
     assert_allclose(model.describe(), want, rtol=1e-9)
 
 
-def test_counts_are_of_the_rows_used_and_unweighted_and_are_saved(tmp_path):
+def test_counts_are_of_the_rows_used_and_unweighted_and_are_saved(tmp_path, no_figures):
     table = study().assign(w=lambda t: 0.5 + t["ill"])
     table.loc[:19, "age"] = None
     model = DacCox(**KEYWORDS, weights="w", robust=False, subsets=3).fit(table)

@@ -90,7 +90,9 @@ def test_subgroups_with_weights_or_fine_gray_equal_their_fits_apart(keywords):
 
 @pytest.mark.parametrize("fine_gray", [False, True])
 @pytest.mark.parametrize("lost", ["none happened", "all were dropped"])
-def test_a_subgroup_with_no_competing_event_has_the_plain_fit(lost, fine_gray, tmp_path):
+def test_a_subgroup_with_no_competing_event_has_the_plain_fit(
+    lost, fine_gray, tmp_path, no_figures
+):
     table = study().assign(kind=lambda t: t["event"] * (1 + t["rare"]))
     column, value = ("kind", 0) if lost == "none happened" else ("x", np.nan)
     table.loc[(table["sex"] == "male") & (table["kind"] == 2), column] = value
@@ -181,7 +183,7 @@ def test_heterogeneity_is_the_test_of_interactions_in_one_model(cluster, engine)
     assert_allclose(got["chisq"], want["chisq"], rtol=1e-4)
 
 
-def test_a_model_that_cannot_be_fitted_costs_no_other(tmp_path):
+def test_a_model_that_cannot_be_fitted_costs_no_other(tmp_path, no_figures):
     table = study().assign(event=lambda t: t["event"] * (t["race"] != "asian"))
     estimators = {"good": cox(), "typo": cox(covariates="agee")}
     with pytest.warns(DacCoxWarning, match="could not be fitted"):

@@ -27,7 +27,7 @@ def assert_same(got, want):
     assert got.n_subjects == want.n_subjects
 
 
-def test_the_crude_model_is_added_on_the_adjusted_ones_rows(engine, tmp_path):
+def test_the_crude_model_is_added_on_the_adjusted_ones_rows(engine, tmp_path, no_figures):
     table = with_gaps()
     crude, adjusted = cox(covariates="x"), cox(covariates="x,age", engine=engine)
     models = fit_many(table, {"crude": crude, "adjusted": adjusted})

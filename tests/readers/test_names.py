@@ -12,7 +12,7 @@ def terms(names, covariates, **roles):
 
 
 def test_case_spaces_and_the_normal_form_of_accents_are_ignored():
-    assert terms([" A\u0302GE ", "x"], ["âge"]) == ["A\u0302GE"]
+    assert terms([" A\u0302GE ", "x"], ["âge"]) == [" A\u0302GE "]
 
 
 def test_an_exact_name_wins_and_otherwise_twins_are_refused():

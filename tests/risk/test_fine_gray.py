@@ -232,7 +232,7 @@ def test_a_figure_says_which_hazard_it_is_of(make, name):
 
 
 @pytest.mark.parametrize("groups", ["site", ""])
-def test_censoring_groups_are_a_flag_and_a_config_key(groups, tmp_path):
+def test_censoring_groups_are_a_flag_and_a_config_key(groups, tmp_path, no_figures):
     frame, config = censored_by_site(), tmp_path / "model.toml"
     frame.to_csv(tmp_path / "in.csv", index=False)
     command = f"fit --input {tmp_path}/in.csv --time time --event outcome --event-value readmission"

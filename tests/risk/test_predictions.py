@@ -303,7 +303,7 @@ def test_too_few_competing_events_leave_their_model_without_terms():
 
 
 @pytest.mark.parametrize("hide", [False, True])
-def test_a_saved_model_predicts_the_same(hide, tmp_path):
+def test_a_saved_model_predicts_the_same(hide, tmp_path, no_figures):
     frame = cohort(900).assign(area=lambda d: d.id % 40)
     options = {"cluster": "area", "strata": "site", "hide_small_counts": hide}
     model = competing(frame, ["age", "female", "noise"], penalty="adaptive-lasso", **options)
@@ -319,7 +319,7 @@ def test_a_saved_model_predicts_the_same(hide, tmp_path):
 
 
 @pytest.mark.parametrize("options", [{}, {"robust": True}, {"strata": "race"}])
-def test_no_patients_values_are_among_the_saved_means(options, tmp_path, sharing):
+def test_no_patients_values_are_among_the_saved_means(options, tmp_path, sharing, no_figures):
     """The last to die is alone in the risk set, whose mean is then that patient's row."""
     frame = patients(300).assign(event=1, time=lambda d: d.time + d.id / 1e3)
     frame.loc[:1, "race"] = "two"

@@ -21,7 +21,7 @@ def sparse_and_full(frame, tmp_path, **options):
 @pytest.mark.parametrize(
     "options", [{}, {"cluster": "ward"}, {"event_value": 1, "competing": [2]}, {"refit": True}]
 )
-def test_selection_moves_no_effect_and_narrows_no_interval(options, tmp_path):
+def test_selection_moves_no_effect_and_narrows_no_interval(options, tmp_path, no_figures):
     frame = coverage.weak_codes(np.random.default_rng(0), 3000)
     frame["ward"], kind = frame.index % 40, "survival_20"
     if "competing" in options:
@@ -90,7 +90,7 @@ def test_counted_rows_expect_the_events_of_their_people():
 @pytest.mark.parametrize(
     ("empty", "engine"), on_engines("east", "south", "west", spark="east"), indirect=["engine"]
 )
-def test_nothing_is_said_of_an_empty_cell(empty, engine, tmp_path):
+def test_nothing_is_said_of_an_empty_cell(empty, engine, tmp_path, no_figures):
     frame = patients(900).assign(site=lambda d: np.array(["east", "south", "west"])[d.id % 3])
     frame = frame[(frame.site != empty) | (frame.female == 0)]
     fit(frame, (), formula="site * female").save(tmp_path / "model")
