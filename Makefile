@@ -5,8 +5,8 @@ VENV ?= .venv
 OLDEST_VENV ?= .venv-oldest
 SUBJECTS ?= 100000
 PYTEST_ARGS ?=
-# One for the Spark session, one for the cluster and one for the rest. With 0, the tests run in turn.
-WORKERS ?= 3
+# With 0, the tests run in turn, as a debugger needs.
+WORKERS ?= 2
 
 # As `activate` does. spark-submit and its workers find Python on the PATH.
 activate = PATH="$(abspath $(1))/bin:$$PATH" PYSPARK_PYTHON="$(abspath $(1))/bin/python"
@@ -43,7 +43,6 @@ demo: $(VENV)/.has-spark
 test: $(VENV)/.has-test
 	$(RUN) $(PYTEST) $(PYTEST_ARGS)
 
-test-fast: WORKERS = 2
 test-fast: $(VENV)/.has-test
 	$(RUN) $(PYTEST) -m "not spark and not slow" $(PYTEST_ARGS)
 

@@ -8,6 +8,16 @@ FLAGS = ["--time", "time", "--event", "event", "--covariates", "x*", "--subsets"
 # The engines take different Newton steps, and stop within a tolerance of the same point.
 ENGINES = 1e-7
 
+# A returns 10 days after discharge. B never does. C has no heart failure.
+CLAIMS = (
+    "BENE_ID,CLM_ADMSN_DT,NCH_BENE_DSCHRG_DT,ICD_DGNS_CD1\n"
+    "A,2010-03-01,2010-03-05,4280\nA,2010-03-15,2010-03-18,4280\n"
+    "B,2010-06-01,2010-06-03,4280\nC,2010-06-01,2010-06-03,486\n"
+)
+PEOPLE = "BENE_ID,BENE_BIRTH_DT,BENE_DEATH_DT,SEX_IDENT_CD,BENE_RACE_CD\n"
+PEOPLE += "".join(f"{name},1935-01-01,,1,1\n" for name in "ABC")
+COHORT = [["A", 10, 1], ["B", 30, 0]]
+
 
 def rows(seed=0, n=900):
     rng = np.random.default_rng(seed)

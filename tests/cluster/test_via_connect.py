@@ -78,16 +78,8 @@ def test_ctrl_c_cancels_the_servers_job_and_removes_staging(client, driver, data
 def test_the_cohort_command_finds_the_server_by_spark_remote(connect_url, cluster):
     folder, uri = cluster.mounted / "claims", f"{MOUNT}/claims"
     folder.mkdir()
-    # A returns 10 days after discharge. B never does. C has no heart failure.
-    (folder / "claims.csv").write_text(
-        "BENE_ID,CLM_ADMSN_DT,NCH_BENE_DSCHRG_DT,ICD_DGNS_CD1\n"
-        "A,2010-03-01,2010-03-05,4280\nA,2010-03-15,2010-03-18,4280\n"
-        "B,2010-06-01,2010-06-03,4280\nC,2010-06-01,2010-06-03,486\n"
-    )
-    (folder / "people.csv").write_text(
-        "BENE_ID,BENE_BIRTH_DT,BENE_DEATH_DT,SEX_IDENT_CD,BENE_RACE_CD\n"
-        + "".join(f"{name},1935-01-01,,1,1\n" for name in "ABC")
-    )
+    (folder / "claims.csv").write_text(sample.CLAIMS)
+    (folder / "people.csv").write_text(sample.PEOPLE)
     flags = ["--claims", f"{uri}/claims.csv", "--beneficiaries", f"{uri}/people.csv"]
     flags += ["--study-end", "2010-12-31", "--output", f"{uri}/cohort"]
     done = subprocess.run(
@@ -99,4 +91,4 @@ def test_the_cohort_command_finds_the_server_by_spark_remote(connect_url, cluste
     )
     assert done.returncode == 0, done.stderr
     cohort = pd.read_parquet(folder / "cohort")
-    assert cohort[["id", "time", "event"]].to_numpy().tolist() == [["A", 10, 1], ["B", 30, 0]]
+    assert cohort[["id", "time", "event"]].to_numpy().tolist() == sample.COHORT

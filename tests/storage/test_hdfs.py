@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from cluster.sample import CLAIMS, COHORT, PEOPLE
 
 from spark_daccox import DacCox, DacCoxModel
 from spark_daccox.cli import main
-from spark_daccox.io import storage
 
 pytestmark = pytest.mark.skipif("HADOOP_JARS" not in os.environ, reason="run make test-hdfs")
 
@@ -67,11 +67,24 @@ def place(spark, hdfs):
     return f"{hdfs}/{uuid.uuid4().hex}"
 
 
-def test_a_fit_with_staging_and_its_predictions(spark, place):
+@pytest.fixture
+def put(spark, place, tmp_path):
+    """Copies text to a file on HDFS, and gives its URI."""
+
+    def copy(name, text):
+        (tmp_path / name).write_text(text)
+        paths = (f"{folder}/{name}" for folder in (tmp_path.as_uri(), place))
+        here, there = map(spark._jvm.org.apache.hadoop.fs.Path, paths)
+        there.getFileSystem(spark._jsc.hadoopConfiguration()).copyFromLocalFile(here, there)
+        return there.toString()
+
+    return copy
+
+
+def test_a_fit_with_staging_and_its_predictions(spark, place, put):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"t": rng.exponential(size=300), "d": 1, "x": rng.normal(size=300)})
-    storage.write_folder(f"{place}/in", {"rows.csv": table.to_csv(index=False).encode()}, False)
-    rows = ["--engine=spark", f"--input={place}/in/rows.csv"]
+    rows = ["--engine=spark", f"--input={put('rows.csv', table.to_csv(index=False))}"]
     flags = ["--time=t", "--event=d", "--covariates=x", "--penalty=none", f"--staging={place}/s"]
 
     assert main(["fit", *rows, *flags, f"--output={place}/model"]) == 0
@@ -85,7 +98,12 @@ def test_a_fit_with_staging_and_its_predictions(spark, place):
 
 
 @pytest.mark.parametrize("entries", ["", "user:ann:r-x,default:user:ann:r-x"])
-def test_overwrite_keeps_the_permissions_the_group_and_the_access_list(spark, place, entries):
+def test_overwrite_keeps_the_permissions_the_group_and_the_access_list(
+    spark, place, put, entries, request
+):
+    model = request.config.rootpath / "tests/first_release/saved/hidden"
+    predict = ["predict", "--engine=spark", f"--model={model}", f"--output={place}/rows"]
+    header, row = "age,female,bmi\n", "70,1,25\n"
     hadoop = spark._jvm.org.apache.hadoop.fs
     path = hadoop.Path(f"{place}/rows")
     files = path.getFileSystem(spark._jsc.hadoopConfiguration())
@@ -94,14 +112,23 @@ def test_overwrite_keeps_the_permissions_the_group_and_the_access_list(spark, pl
         status = files.getFileStatus(path)
         return status.getPermission().toString(), files.getAclStatus(path).toString()
 
-    storage.write_frame(spark.range(1), f"{place}/rows", overwrite=False)
+    assert main([*predict, "--input", put("one.csv", header + row)]) == 0
     files.setPermission(path, hadoop.permission.FsPermission("700"))
     files.setOwner(path, None, "study")
     if entries:
         files.modifyAclEntries(path, hadoop.permission.AclEntry.parseAclSpec(entries, True))
     before = access()
 
-    storage.write_frame(spark.range(2), f"{place}/rows", overwrite=True)
+    assert main([*predict, "--input", put("two.csv", header + 2 * row), "--overwrite"]) == 0
 
     assert spark.read.parquet(f"{place}/rows").count() == 2
     assert access() == before
+
+
+def test_a_cohort(spark, place, put):
+    flags = ["--claims", put("claims.csv", CLAIMS), "--beneficiaries", put("people.csv", PEOPLE)]
+
+    assert main(["cohort", *flags, "--study-end=2010-12-31", f"--output={place}/cohort"]) == 0
+
+    cohort = spark.read.parquet(f"{place}/cohort").select("id", "time", "event")
+    assert sorted(map(list, cohort.collect())) == COHORT
