@@ -18,6 +18,19 @@ FRAILTY_PRODUCTS = 1 << 29  # groups × spans², up to which the effects' errors
 SPARSE_BELOW = 0.15  # a commoner indicator costs less as a dense column
 FEWEST_FLAGS = 8  # common indicators that are worth a matrix of their own
 
+NEWTON_STEPS = 300  # the most, before a fit is said not to converge
+MANY_ROWS = 5000  # from which a quick pass may show that the robust errors need no correction
+CLUSTER_SPANS = 512  # the most spans of time in which clusters' residuals are added
+SPANNED_STRATA = 512  # beyond which even few clusters are not followed into the baseline
+MEANS_CELLS = 1 << 17  # times × terms of the risk sets' means, that a block may send back
+BASELINE_POINTS = 1_000_000  # over all strata, unless even the coarsest resolution needs more
+LIFE_TABLE_CELLS = 200_000  # pairs of a group and a time, up to which no time is rounded
+LIFE_TABLE_KNOTS = 32  # the fewest times to which they are rounded
+
+QUIET_SECONDS = 2.0  # before any progress is shown, and between the lines of steps that repeat
+LINE_SECONDS = 30.0  # between the lines of one long step
+TICK_SECONDS = 0.25
+
 HISTOGRAM_CELLS = 131_072  # of a chunk, beyond which its histograms are of a sample of its rows
 SKETCH = 2048  # the most values of a piece of a column that the first pass for its knots keeps
 BATCH_BYTES = 64 << 20  # of a batch of rows, decoded

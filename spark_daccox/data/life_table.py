@@ -9,13 +9,13 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
+from spark_daccox import limits
 from spark_daccox.arrays import Floats, Hashes, Ints, find, run_starts, search_within
 from spark_daccox.cox.rows import FollowUp
 from spark_daccox.data.profile import Profile
 from spark_daccox.engines.base import Dataset
 
-MOST_CELLS = 200_000  # pairs of a group and a time, up to which no time is rounded
-_MOST_KNOTS, _FEWEST_KNOTS = 20_000, 32
+_MOST_KNOTS = 20_000
 _BINS = 1 << 15  # of the histogram from which the knots are taken
 
 # The columns of the sums: four that count rows, then the same four by weight.
@@ -144,7 +144,9 @@ def life_table(
         return None
     cells, knots = survey.cells, None
     if cells is None:
-        count = int(np.clip(MOST_CELLS // n_groups, _FEWEST_KNOTS, _MOST_KNOTS))
+        count = int(
+            np.clip(limits.LIFE_TABLE_CELLS // n_groups, limits.LIFE_TABLE_KNOTS, _MOST_KNOTS)
+        )
         knots = _knots(survey, count, tolerance, exact_at)
         cells = follow.total(partial(_rounded_cells, knots, tolerance), "counting by rounded time")
     times = np.unique(cells.time)
@@ -169,7 +171,7 @@ class _Survey:
 
 
 def _if_few(cells: _Cells | None) -> _Cells | None:
-    return cells if cells is not None and len(cells.time) <= MOST_CELLS else None
+    return cells if cells is not None and len(cells.time) <= limits.LIFE_TABLE_CELLS else None
 
 
 def _survey(first: float, last: float, follow: FollowUp) -> _Survey | None:

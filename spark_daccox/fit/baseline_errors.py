@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from spark_daccox import limits
 from spark_daccox.arrays import (
     Bools,
     Floats,
@@ -36,8 +37,7 @@ from spark_daccox.method.sandwich import LEAST_RATIO
 from spark_daccox.phrases import LEAST
 
 # Strata, beyond which clusters are not followed into the baseline: each widens their table.
-_MOST_SPANNED, _MOST_SPANNED_IF_FEW, _FEW_CLUSTERS = 128, 512, 8192
-_CELLS = 1 << 17  # times × terms, that a block may send back
+_MOST_SPANNED, _FEW_CLUSTERS = 128, 8192
 _MOST_TIMES = 64
 
 
@@ -95,10 +95,10 @@ def mean_times_for(timeline: Timeline, n_terms: int) -> MeanTimes | None:
     """The times at which to take the risk sets' means."""
     strata, times = timeline.strata, timeline.profile.event_times
     assert strata is not None
-    room = _CELLS // (len(strata) * (n_terms + 1))
+    room = limits.MEANS_CELLS // (len(strata) * (n_terms + 1))
     if times is not None and len(times) <= room and (points := timeline.points(strata, n_terms)):
         return MeanTimes(points, timeline.ties, are_events=True)
-    if len(strata) * n_terms > 8 * _CELLS:
+    if len(strata) * n_terms > 8 * limits.MEANS_CELLS:
         return None
     count = int(np.clip(room, 1, _MOST_TIMES))
     times = _quantiles(timeline, (np.arange(count) + 0.5) / count)
@@ -110,7 +110,7 @@ def mean_times_for(timeline: Timeline, n_terms: int) -> MeanTimes | None:
 def bins_for(timeline: Timeline, clusters: Hashes | None) -> TimeBins | None:
     """Where spans may end: at any event time or, if those are many, on a fine grid."""
     are_few = clusters is not None and 0 < len(clusters) <= _FEW_CLUSTERS
-    most = _MOST_SPANNED_IF_FEW if are_few else _MOST_SPANNED
+    most = limits.SPANNED_STRATA if are_few else _MOST_SPANNED
     if timeline.strata is None or len(timeline.strata) > most:
         return None
     found, cuts = timeline.profile, timeline.profile.event_times
@@ -195,7 +195,7 @@ def baseline_errors(curves: Curves, known: RiskSetMeans, uncertain: Uncertain) -
 def _mean_by_segment(curves: Curves, known: RiskSetMeans, wide: Ints) -> tuple[Ints, Floats]:
     """Each step's segment, within the runs of `wide`, and the segments' means."""
     events, hazard, stratum = curves.steps(EVENTS), curves.steps(HAZARD), curves.stratum
-    most = _CELLS // (len(curves.strata) * (known.means.shape[1] + 1))
+    most = limits.MEANS_CELLS // (len(curves.strata) * (known.means.shape[1] + 1))
     so_far, total = curves.totals[:, EVENTS] - events, np.bincount(stratum, events)[stratum]
     part = np.floor(so_far / total * np.clip(most, 1, _MOST_TIMES))
     segment = _merged(wide, np.cumsum(run_starts(wide, part)), events)

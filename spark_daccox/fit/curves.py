@@ -8,6 +8,7 @@ from operator import add, itemgetter
 
 import numpy as np
 
+from spark_daccox import limits
 from spark_daccox.arrays import Floats, Hashes, find
 from spark_daccox.cox.block import Block
 from spark_daccox.cox.curves import Curves, Resolution, Steps, own_steps
@@ -21,13 +22,12 @@ from spark_daccox.data.placement import Timeline
 from spark_daccox.engines.base import Dataset
 
 MOST_TIMES = 10_000  # up to which a stratum's curve is exact
-MOST_POINTS = 1_000_000  # over all strata, unless even the coarsest resolution needs more
 _FEW_TIMES = 32  # are kept whole, however many the strata
 _STANDARD_ERRORS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 
 
 def resolution_for(timeline: Timeline, typical: float) -> Resolution:
-    """The finest that fits in MOST_POINTS if the strata are even, which is the worst case."""
+    """The finest that fits in limits.BASELINE_POINTS if the strata are even, which is the worst case."""
     assert timeline.strata is not None
     found, n_strata = timeline.profile, len(timeline.strata)
     events = max(found.n_events / n_strata, 1)
@@ -37,7 +37,7 @@ def resolution_for(timeline: Timeline, typical: float) -> Resolution:
         share = float(resolution.share(np.array(events)))
         # Every step is kept until it is under that share of the total.
         needed = max((1 + np.log(max(events * share, 1))) / share, resolution.whole)
-        if n_strata * min(times, needed) <= MOST_POINTS:
+        if n_strata * min(times, needed) <= limits.BASELINE_POINTS:
             break
     return resolution
 

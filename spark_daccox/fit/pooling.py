@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spark_daccox import limits
 from spark_daccox.arrays import Floats, find, quietly, run_starts
 from spark_daccox.cox.curves import EVENTS, HAZARD, VARIANCE, Curves
 from spark_daccox.errors import DataError
 from spark_daccox.fit.baseline_errors import BaselineErrors
-from spark_daccox.fit.curves import MOST_POINTS
 from spark_daccox.fit.result import COLUMNS, Baseline, CauseFit, Description
 from spark_daccox.method import inference, rubin, selection
 from spark_daccox.method.factor import inverse
@@ -84,7 +84,7 @@ def pooled_baseline(each: Sequence[Baseline], shift: float = 0, terms: Any = ())
     owners = [find(strata, one.curves.strata)[one.curves.stratum] for one in each]
     points = [np.c_[at, one.curves.time][at >= 0] for at, one in zip(owners, each, strict=True)]
     steps = np.unique(np.concatenate(points), axis=0)
-    steps = steps if len(steps) <= MOST_POINTS else points[0]
+    steps = steps if len(steps) <= limits.BASELINE_POINTS else points[0]
     stratum, time = steps[:, 0].astype(np.intp), steps[:, 1].copy()
     columns = range(first.curves.totals.shape[1])
     values = np.array([[b.curves.at(strata[stratum], time, k) for k in columns] for b in each])

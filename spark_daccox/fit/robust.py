@@ -34,8 +34,7 @@ from spark_daccox.phrases import LEAST
 
 _NAME = "robust errors"
 # Each span is a column in the table of clusters, so with more clusters there are fewer.
-_SPAN_CELLS, _FEW_SPANS, _MOST_SPANS = 1 << 22, 64, 512
-_MANY_ROWS = 5000  # from which a quick pass may show that the correction would change nothing
+_SPAN_CELLS, _FEW_SPANS = 1 << 22, 64
 _BYTES_AT_ONCE = 1 << 24
 
 ClusterSums = Callable[[Block], ByCluster]
@@ -111,7 +110,7 @@ class BlockClusters:
             squares = add_up(
                 _square(correction, np.hstack([t[at] for t in tables])) for at in parts
             )
-        elif self._are_rows and (correction is None or self._n_people > _MANY_ROWS):
+        elif self._are_rows and (correction is None or self._n_people > limits.MANY_ROWS):
             squares = self.blocks.total(partial(_of_rows_alone, **given), _NAME, 8 * p**2)
             if correction and correction.is_negligible(
                 squares.moments, self.data.subjects.n_strata
@@ -170,7 +169,7 @@ class BlockClusters:
             return None
         clusters, room = self.blocks.contents.clusters.hashes, _FEW_SPANS
         if clusters is not None and len(clusters):
-            room = int(np.clip(_SPAN_CELLS // len(clusters), _FEW_SPANS, _MOST_SPANS))
+            room = int(np.clip(_SPAN_CELLS // len(clusters), _FEW_SPANS, limits.CLUSTER_SPANS))
         times, table = self.blocks.shared_times, self.blocks.last_pass.table
         if times and table and self.blocks.is_all_shared:
             events = self.bins.counted(times.strata[times.stratum], times.time, table.events.T)

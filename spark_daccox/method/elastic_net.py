@@ -13,7 +13,7 @@ from spark_daccox.arrays import Bools, Floats, Ints, quietly
 from spark_daccox.cox.likelihood import CoxStats
 from spark_daccox.method.descent import Descent, Scores, cost, dots, is_no_worse
 from spark_daccox.method.factor import Factor
-from spark_daccox.method.newton import LONGEST_STEP, MOST_STEPS, Diverged
+from spark_daccox.method.newton import LONGEST_STEP, Diverged
 from spark_daccox.method.problem import Path
 
 # One pass: the sums without each of these folds, at its row of β, with or without the information.
@@ -87,7 +87,7 @@ def fit(stats: FoldStats, problem: Problem, start: Floats) -> Shrunk:
         assert strength is not None
         every = partial(_scores, stats, fold=NO_FOLD)
         descent = Descent(every, start[None], problem.diagonal, problem.longest)
-        if not descent.settle(*problem.penalties(strength), 1e-9, most=10 * MOST_STEPS):
+        if not descent.settle(*problem.penalties(strength), 1e-9, most=10 * limits.NEWTON_STEPS):
             raise Diverged(descent.beta[0])
         coef, information = descent.beta[0], None
     else:
@@ -138,7 +138,7 @@ class _Newton:
     @quietly
     def settle(self, l1: Floats, l2: Floats, tolerance: float) -> Floats:
         """The minimum. `beta` and `stats` lag it by the last step."""
-        for _ in range(MOST_STEPS):
+        for _ in range(limits.NEWTON_STEPS):
             target = self._target(l1, l2)
             step = target - self.beta
             if step @ (self.stats.information @ step + l2 * step) < tolerance:
@@ -164,7 +164,7 @@ class _Newton:
         if has_signs:
             quadratic = _Quadratics(self.beta, score[None], [information], np.ones(1))
             descent = Descent(quadratic, rough[None], information.diagonal(), np.inf + l1)
-            descent.settle(l1, l2, 1e-12, 1e-8, 10 * MOST_STEPS)
+            descent.settle(l1, l2, 1e-12, 1e-8, 10 * limits.NEWTON_STEPS)
             rough = descent.beta[0]
         rough = rough * (l1 < _HELD)
         slope = score - information @ (rough - self.beta) - l2 * rough - l1 * np.sign(rough)

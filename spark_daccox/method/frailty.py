@@ -13,13 +13,14 @@ from typing import Protocol
 
 import numpy as np
 
+from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats, Matrix, quietly
 from spark_daccox.cox.frailty import GroupSums
 from spark_daccox.cox.likelihood import CoxStats
 from spark_daccox.method import newton
 from spark_daccox.method.descent import dots
 from spark_daccox.method.factor import Factor, inverse_root
-from spark_daccox.method.newton import MOST_STEPS, Diverged, TermRanges
+from spark_daccox.method.newton import Diverged, TermRanges
 from spark_daccox.method.random_effects import (
     MOST_VARIANCE,
     ZERO,
@@ -84,7 +85,7 @@ class Profile:
         """
         before, (least, share, drift) = self._at, _ROUGH if is_rough else _FINE
         is_there = np.array_equal(beta, before.beta)
-        for _ in range(MOST_STEPS):
+        for _ in range(limits.NEWTON_STEPS):
             effects = self._at.effects if is_there else self._effects_near(beta)
             is_known = self._curved.cross is not None and np.array_equal(beta, self._curved.beta)
             needs = information and not (is_known and self._drift(effects) < drift)
@@ -148,7 +149,7 @@ class Profile:
         `move` is also told if the steps have stopped shrinking fast.
         """
         tried, before, boldest = (ZERO, ZERO), 0.0, 4096.0
-        for number in range(MOST_STEPS):
+        for number in range(limits.NEWTON_STEPS):
             now, (step, gain) = self.law.variance, self._step(free)
             best = now if self._is_fixed else self._best_variance(step, free)
             is_slow, before = gain > 0.2 * before + 1e-10, gain

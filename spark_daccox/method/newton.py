@@ -81,7 +81,6 @@ StatsAt = Callable[[Floats, bool], CoxStats]  # at beta, with or without the inf
 TOLERANCE = 1e-11  # of U'I⁻¹U: the last step is under 3e-6 standard errors
 LARGE_TOLERANCE, LARGE_LAG = 1e-4, 1e-5  # errors are then within 5e-6 of their limit
 _RARE = 0.05  # an indicator's share of the expected events
-MOST_STEPS = 300
 LONGEST_STEP = 5.0  # for an indicator: a rare code's first step can overshoot by hundreds
 LONGEST_PLAIN = 2.0  # the same, where no step can be taken back
 
@@ -213,7 +212,7 @@ class _Newton(_Search):
         self._cleared = np.zeros(len(self.beta))  # how far each term is known to be finite
         last: tuple[Floats, Factor] | None = None
         before = np.inf
-        for moved in range(MOST_STEPS):  # the first stats may be from before the caps
+        for moved in range(limits.NEWTON_STEPS):  # the first stats may be from before the caps
             step = self._direction()
             decrement = float(step @ self.stats.score)
             steady = self._steady(step, last[0] if last and self.is_fresh else 0 * step)

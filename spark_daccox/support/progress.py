@@ -13,14 +13,13 @@ from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, TypeVar
 
+from spark_daccox import limits
+
 if TYPE_CHECKING:
     from tqdm import tqdm
 
 T = TypeVar("T")
 
-QUIET_SECONDS = 2.0  # before anything is shown, and between the lines of steps that repeat
-LINE_SECONDS = 30.0  # between the lines of one long step
-TICK_SECONDS = 0.25
 THREAD = "daccox-progress"
 
 logger = logging.getLogger("spark_daccox")
@@ -108,7 +107,7 @@ class Progress:
 
     def _tick(self) -> None:
         """The work itself may not return for minutes, so another thread keeps the time."""
-        self._is_over.wait(QUIET_SECONDS)
+        self._is_over.wait(limits.QUIET_SECONDS)
         while not self._is_over.is_set():
             for step in self._steps[-1:]:
                 if step.refresh:
@@ -116,15 +115,19 @@ class Progress:
                 with self._lock:
                     if step in self._steps:
                         self._show(step)
-            self._is_over.wait(TICK_SECONDS)
+            self._is_over.wait(limits.TICK_SECONDS)
 
     def _show(self, step: Step) -> None:
         elapsed = time.monotonic() - self._started
-        if self._is_quiet or elapsed < QUIET_SECONDS:
+        if self._is_quiet or elapsed < limits.QUIET_SECONDS:
             return
         title, counts = f"[{elapsed:5.0f} s] {step.name}", step.counts()
         kind = step.name.rstrip("0123456789")
-        pause = LINE_SECONDS if step.is_announced else QUIET_SECONDS * (kind == self._last_kind)
+        pause = (
+            limits.LINE_SECONDS
+            if step.is_announced
+            else limits.QUIET_SECONDS * (kind == self._last_kind)
+        )
         with suppress(OSError, ValueError):  # a closed stream must not cost the fit
             if self._bar:
                 self._bar.draw(title, step.done / step.total if step.total > 1 else None, counts)

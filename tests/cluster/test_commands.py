@@ -20,10 +20,9 @@ ROOT = Path(__file__).parents[2]
 # `daccox`, with progress from the start, and a Ctrl-C that works even if pytest ignores it.
 DACCOX = """
 import signal, sys
-from spark_daccox import cli
-from spark_daccox.support import progress
+from spark_daccox import cli, limits
 signal.signal(signal.SIGINT, signal.default_int_handler)
-progress.QUIET_SECONDS = -1
+limits.QUIET_SECONDS = -1
 sys.exit(cli.main())
 """
 # `daccox`, sent SIGTERM when its rows are written and not yet in place.

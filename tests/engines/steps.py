@@ -4,7 +4,7 @@ import logging
 from contextlib import contextmanager
 from unittest import mock
 
-from spark_daccox.support import progress
+from spark_daccox import limits
 
 
 @contextmanager
@@ -22,7 +22,7 @@ def at_step(name, action, skip=0):
     logger.setLevel(logging.INFO)
     logger.addHandler(watcher)
     try:
-        with mock.patch.object(progress, "QUIET_SECONDS", 0):
+        with mock.patch.object(limits, "QUIET_SECONDS", 0):
             yield
     finally:
         logger.removeHandler(watcher)

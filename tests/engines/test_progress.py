@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from spark_daccox import DacCox
+from spark_daccox import DacCox, limits
 from spark_daccox.engines.choice import open_engine
 from spark_daccox.io.readers import ReadOptions
 from spark_daccox.options import RunOptions
@@ -24,8 +24,8 @@ class Terminal(io.StringIO):
 @pytest.fixture
 def at_once(monkeypatch):
     """As if the work had already lasted a while."""
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(progress, "TICK_SECONDS", 0.01)
+    monkeypatch.setattr(limits, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(limits, "TICK_SECONDS", 0.01)
 
 
 def fit(**keywords):
@@ -47,7 +47,7 @@ def wait_for(holds):
 
 
 def test_a_quick_fit_is_silent(capsys, monkeypatch):
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 600)
+    monkeypatch.setattr(limits, "QUIET_SECONDS", 600)
     fit()
     assert capsys.readouterr() == ("", "")
     wait_for(lambda: progress.THREAD not in [thread.name for thread in threading.enumerate()])
@@ -103,7 +103,7 @@ def test_a_terminal_gets_a_bar_with_the_time_left_which_is_then_wiped(at_once, m
 
 
 def test_a_long_step_is_reported_while_it_runs(at_once, monkeypatch):
-    monkeypatch.setattr(progress, "LINE_SECONDS", 0)
+    monkeypatch.setattr(limits, "LINE_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", log := io.StringIO())
     with progress.Progress() as shown, shown.step("reading") as step:
         next(step.counting("abc", 3))
@@ -112,7 +112,7 @@ def test_a_long_step_is_reported_while_it_runs(at_once, monkeypatch):
 
 
 def test_spark_counts_a_steps_tasks(spark, at_once, monkeypatch, tmp_path):
-    monkeypatch.setattr(progress, "LINE_SECONDS", 0)
+    monkeypatch.setattr(limits, "LINE_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", log := io.StringIO())
     seen = tmp_path / "seen"
 

@@ -114,7 +114,7 @@ def test_many_rows_skip_it_only_where_it_changes_nothing(monkeypatch):
     assert widths(["age", "few"])["few"] > 1.05
     frame["few"] = 1 - frame.few  # a rare reference is as rare
     assert widths(["age", "few"])["few"] > 1.05
-    monkeypatch.setattr("spark_daccox.fit.robust._MANY_ROWS", 10**9)
+    monkeypatch.setattr("spark_daccox.limits.MANY_ROWS", 10**9)
     assert_allclose(widths(["age", "female"]), 1, rtol=0.005)
 
 

@@ -187,7 +187,7 @@ def test_times_that_differ_by_rounding_are_tied(sharing):
 
 
 def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr("spark_daccox.method.newton.MOST_STEPS", 2)
+    monkeypatch.setattr("spark_daccox.limits.NEWTON_STEPS", 2)
     with pytest.raises(ConvergenceError, match="did not converge"):
         fit(patients())
 

@@ -85,7 +85,7 @@ def test_bad_input_exits_with_2_and_writes_nothing(rows, capsys, more, words):
 
 
 def test_no_convergence_exits_with_1_and_prints_no_table(rows, capsys, monkeypatch):
-    monkeypatch.setattr("spark_daccox.method.newton.MOST_STEPS", 1)
+    monkeypatch.setattr("spark_daccox.limits.NEWTON_STEPS", 1)
     assert main(["fit", *rows, *FLAGS, "--output", "model"]) == 1
     assert (capsys.readouterr().out, os.listdir()) == ("", ["rows.csv"])
 

@@ -71,7 +71,7 @@ def test_intervals_do_not_depend_on_how_risk_sets_are_shared(options, sharing):
 
 
 def test_early_intervals_hold_however_little_room_the_spans_have(monkeypatch):
-    monkeypatch.setattr("spark_daccox.fit.robust._MOST_SPANS", 40)
+    monkeypatch.setattr("spark_daccox.limits.CLUSTER_SPANS", 40)
     frame = areas(40)
     model = fitted(frame)
     want = jackknife_se(frame, model.summary().coef.iloc[0])

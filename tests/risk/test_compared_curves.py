@@ -180,7 +180,7 @@ def test_rounded_times_change_little(options, monkeypatch):
     frame = cohort(20_000).assign(start=lambda d: d.time * (d.id % 3 == 0) / 2)
     frame["area"] = frame.id % 50
     want = curves(frame, by="female", **options, **CAUSES)
-    monkeypatch.setattr("spark_daccox.data.life_table.MOST_CELLS", 4000)
+    monkeypatch.setattr("spark_daccox.limits.LIFE_TABLE_CELLS", 4000)
     got = curves(frame, by="female", **options, **CAUSES)
     means = want.restricted_mean(7.77)
     assert_allclose(got.restricted_mean(7.77), means, atol=0.02 * means.se.min())

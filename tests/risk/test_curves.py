@@ -110,7 +110,7 @@ def test_groups_keep_their_columns_and_types():
 def test_many_times_are_rounded_at_little_cost(options, monkeypatch):
     frame = cohort(20_000).assign(start=lambda d: d.time * (d.id % 3 == 0) / 2)
     want = curves(frame, by="female", **options, **CAUSES).at([2, 7.77])
-    monkeypatch.setattr("spark_daccox.data.life_table.MOST_CELLS", 10_000)
+    monkeypatch.setattr("spark_daccox.limits.LIFE_TABLE_CELLS", 10_000)
     rounded = curves(frame, by="female", times=[7.77], **options, **CAUSES)
     assert len(rounded.steps()) < 6000
     assert rounded.at([2, 7.77]).at_risk.tolist() == want.at_risk.tolist()

@@ -192,7 +192,7 @@ def test_subsets_share_one_censoring_curve():
 def test_rounded_censoring_times_move_no_estimate_by_a_hundredth_of_its_error(monkeypatch):
     frame = cohort(5000)
     want = fine_gray(frame).summary()
-    monkeypatch.setattr("spark_daccox.data.life_table.MOST_CELLS", 1000)
+    monkeypatch.setattr("spark_daccox.limits.LIFE_TABLE_CELLS", 1000)
     got = fine_gray(frame).summary()
     assert 0 < np.abs((got.coef - want.coef) / want.se).max() < 0.01
 

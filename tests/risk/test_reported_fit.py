@@ -131,7 +131,7 @@ def with_a_small_stratum(size, days=None):
 @pytest.mark.parametrize("cells", [None, 1000])
 def test_a_stratum_with_few_events_has_r_s_interval(cells, monkeypatch):
     if cells:  # as with too many times to take the mean at each
-        monkeypatch.setattr("spark_daccox.fit.baseline_errors._CELLS", cells)
+        monkeypatch.setattr("spark_daccox.limits.MEANS_CELLS", cells)
     frame, small = with_a_small_stratum(40, days=None if cells else 30)
     frame.loc[(frame.site == 1) & (frame.event == 0), "time"] = frame.time.max()
     new, time = small[["age", "site"]][:1], small.time.max()
@@ -155,7 +155,7 @@ def test_no_interval_once_under_eleven_are_at_risk():
 
 
 def test_no_interval_where_clusters_were_not_followed_into_the_baseline(monkeypatch):
-    monkeypatch.setattr("spark_daccox.fit.baseline_errors._MOST_SPANNED_IF_FEW", 2)
+    monkeypatch.setattr("spark_daccox.limits.SPANNED_STRATA", 2)
     frame = patients(900).assign(site=lambda d: d.id % 3, ward=lambda d: d.id % 41)
     model = fit(frame, strata="site", cluster="ward")
     with pytest.warns(DacCoxWarning, match="clusters cut across"):

@@ -29,7 +29,7 @@ def saved_hazard(model, times, stratum=""):
 
 @pytest.mark.parametrize(("room", "standard_errors"), [(1_000_000, 0), (100, 0.5)])
 def test_the_error_is_bounded_however_uneven_the_strata(monkeypatch, room, standard_errors):
-    monkeypatch.setattr("spark_daccox.fit.curves.MOST_POINTS", room)
+    monkeypatch.setattr("spark_daccox.limits.BASELINE_POINTS", room)
     frame = patients(66_000).assign(site=lambda d: np.maximum(d.id - 39_988, 0) // 13)
     frame["time"] = frame.time.rank()  # or some would be within rounding of each other, and tied
     model = fit(frame, ["age"], strata="site", risk_sets="full", subsets=3)

@@ -129,9 +129,9 @@ def test_thinning_leaves_the_observed_risk_exact(options, sharing, monkeypatch):
     frame = patients(1000).assign(start=lambda d: d.time * (d.id % 4 == 0) / 2)
     model = fit(frame, **options)
     want = model.evaluate(frame, 12).calibration
-    monkeypatch.setattr("spark_daccox.fit.curves.MOST_POINTS", 10)
+    monkeypatch.setattr("spark_daccox.limits.BASELINE_POINTS", 10)
     assert_allclose(model.evaluate(frame, 12).calibration, want, rtol=1e-10)
-    monkeypatch.setattr("spark_daccox.data.life_table.MOST_CELLS", 500)
+    monkeypatch.setattr("spark_daccox.limits.LIFE_TABLE_CELLS", 500)
     got = model.evaluate(frame, 12).calibration
     assert_allclose(got.observed, want.observed, rtol=1e-10)
     assert_allclose(got, want, atol=0.01)

@@ -134,8 +134,8 @@ def test_bins_and_rounded_times_hardly_move_a_score(monkeypatch):
     table = patients(10_000)
     exact = evaluate_risk(table, risk="risk", at=10, cluster="site", **CAUSES)
     monkeypatch.setattr(limits, "EXACT_RISKS", 0)
-    monkeypatch.setattr("spark_daccox.data.life_table.MOST_CELLS", 5000)
-    monkeypatch.setattr("spark_daccox.data.life_table._FEWEST_KNOTS", 800)
+    monkeypatch.setattr("spark_daccox.limits.LIFE_TABLE_CELLS", 5000)
+    monkeypatch.setattr("spark_daccox.limits.LIFE_TABLE_KNOTS", 800)
     binned = evaluate_risk(table, risk="risk", at=10, cluster="site", **CAUSES)
     assert 0 < np.abs(binned.scores.iloc[:, 2:] - exact.scores.iloc[:, 2:]).max().max() < 5e-4
     assert_allclose(binned.net_benefit("0.2,0.355"), exact.net_benefit("0.2,0.355"), atol=5e-5)
