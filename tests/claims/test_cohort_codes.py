@@ -42,6 +42,7 @@ def index_of(codes, version):
     return sum(weight for mask, bit, weight in charlson.charlson_terms() if bits & mask == bit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [9, 10])
 def test_charlson_agrees_with_pycomorb(version):
     pycomorb = pytest.importorskip("pycomorb")

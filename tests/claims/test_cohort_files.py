@@ -207,6 +207,7 @@ def test_the_cohort_can_be_computed_again_once_its_cache_is_gone(spark):
     assert [(row.id, row.time, row["pct.poor"]) for row in cohort.collect()] == [("00A", 26, 0.25)]
 
 
+@pytest.mark.slow
 def test_the_flags_need_no_pyspark():
     code = "import sys, spark_daccox.claims, spark_daccox.cli; sys.exit('pyspark' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -127,6 +127,7 @@ def test_fixed_width_files_give_the_same_cohort_under_the_cms_config(spark, tmp_
     assert got["hospital"].tolist() == hospitals[got.index].tolist()
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_files(tmp_path):
     first, same, other = (
         pd.read_parquet(simulate(tmp_path / name, 50, seed) / "claims")

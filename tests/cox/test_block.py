@@ -48,6 +48,7 @@ def test_a_row_is_not_at_risk_at_its_own_start():
     assert_allclose(row_sums(rows, np.log([2.0])).loglik, np.log(2 / 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [False, True])
 @settings(max_examples=120)
 @given(st.integers(0, 10**6), st.integers(2, 70), *[st.booleans()] * 7)

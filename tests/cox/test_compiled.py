@@ -32,6 +32,7 @@ print(model._result.facts["kernel"], sys.modules.get("numba") is not None)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "more",
     [
@@ -59,10 +60,12 @@ def fresh(prelude="", **variables):
     return subprocess.check_output(command, env=environment, text=True).split()
 
 
+@pytest.mark.slow
 def test_a_small_fit_does_not_load_numba():
     assert fresh() == ["numpy", "False"]
 
 
+@pytest.mark.slow
 def test_without_numba_a_large_fit_uses_numpy():
     hidden = "import sys; sys.modules['numba'] = None"
     assert fresh(hidden, DACCOX_KERNEL="compiled") == ["numpy", "False"]

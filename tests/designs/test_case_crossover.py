@@ -100,6 +100,7 @@ def test_like_clusters_get_the_interval_of_a_mean():
     assert_allclose(np.log(got["upper"] / got["hazard_ratio"]), margin)
 
 
+@pytest.mark.slow
 def test_subgroups_are_the_fits_apart_and_are_tested_as_an_interaction():
     models, crossed = fit("pm", by="sex", overall=True), fit("pm * sex")
     alone = fit("pm", CASES[CASES["sex"] == "m"])

@@ -116,6 +116,7 @@ def test_the_lags_add_up_to_the_cumulative_effect_and_are_what_is_drawn():
     assert_allclose(line.get_xydata(), np.c_[range(7), lags["hazard_ratio"]])
 
 
+@pytest.mark.slow
 def test_a_saved_cross_basis_predicts_and_contrasts_as_before(tmp_path, no_figures, capsys):
     model, folder = fit(CURVED), str(tmp_path / "model")
     model.save(folder)

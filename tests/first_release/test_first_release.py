@@ -50,12 +50,14 @@ def assert_as_released(results, but=()):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["models", "options", "plots", "commands", "refusal"])
 def test_the_program_runs_unchanged(part):
     for name, table in getattr(program, part)():
         assert_as_released([(name, table)], but=FROM_THE_FULL_FIT if "coef" in table else ())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["models", "options", "commands"])
 def test_with_the_upgrade_steps_it_gives_every_result(part, monkeypatch, no_figures):
     def command(line, status=0, run=program.daccox):
@@ -66,12 +68,14 @@ def test_with_the_upgrade_steps_it_gives_every_result(part, monkeypatch, no_figu
     assert_as_released(getattr(program, part)())
 
 
+@pytest.mark.slow
 @pytest.mark.oldest
 @pytest.mark.parametrize("part", ["saved_models", "saved_cohort"])
 def test_what_it_saved_opens(part):
     assert_as_released(getattr(program, part)())
 
 
+@pytest.mark.slow
 def test_its_models_can_be_saved_again(no_figures):
     for name in program.FITS:
         DacCoxModel.load(f"saved/{name}").save(f"saved/{name}", overwrite=True)

@@ -54,6 +54,7 @@ def test_the_papers_updates(iterations):
     assert any("exceeded one standard error" in w for w in model.warnings) == (iterations == 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [None, 12])
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_full_risk_sets_with_robust_errors(sharing, days, ties):
@@ -67,6 +68,7 @@ def test_full_risk_sets_with_robust_errors(sharing, days, ties):
         assert_equals_r(model, coxph(frame, formula, more))
 
 
+@pytest.mark.slow
 def test_full_risk_sets_mix_shared_strata_with_whole_ones(sharing):
     frame = patients(4000).assign(site=lambda d: np.where(d.id % 3, d.id % 3, 10 + d.id % 200))
     model = fit(frame, TERMS, subsets=7, risk_sets="full", **EXTRAS)

@@ -37,6 +37,7 @@ def test_keys_are_counted_over_all_the_files(tmp_path):
     assert_same_fit(fit(str(tmp_path), **keys), fit(frame, **keys, cluster="zip"))
 
 
+@pytest.mark.slow
 def test_the_model_is_saved_and_evaluated_as_clustered(tmp_path, no_figures):
     frame, keys = by_area(40)
     fit(frame, **keys).save(tmp_path / "model")
@@ -62,6 +63,7 @@ def test_robust_alone_is_by_subject_and_so_is_a_key_for_each_subject():
     assert_same_fit(fit(frame, **keys, id="zip"), fit(frame, **keys, id="zip", cluster="id"))
 
 
+@pytest.mark.slow
 def test_several_models_and_their_subgroups_are_clustered_too():
     frame, keys = by_area(40)
     keys |= {"time": "time", "event": "event", "covariates": "age", "penalty": "none"}

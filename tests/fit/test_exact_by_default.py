@@ -59,6 +59,7 @@ def test_rows_stay_in_their_partitions_on_either_engine(engine, tmp_path):
     assert_is_the_maximum(model, frame, **{k: v.to_numpy() for k, v in given.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kernel", "p"), [("compiled", 5), ("numpy", 80)])
 def test_many_dense_terms_and_a_few_tied_times(kernel, p, sharing, monkeypatch):
     monkeypatch.setenv("DACCOX_KERNEL", kernel)
@@ -74,6 +75,7 @@ def test_many_tiny_files_change_nothing(tmp_path):
     assert_is_the_maximum(fit(in_files(frame, tmp_path / "rows", 40)), frame)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [10, None])
 def test_a_subject_may_have_rows_in_several_blocks(days, sharing):
     frame = intervals(600, days=days).sample(frac=1, random_state=0)
@@ -95,6 +97,7 @@ def test_daily_exposures_in_several_blocks_are_the_exploded_rows(holes, joining)
     assert_is_the_maximum(model, rows, [*TERMS, "pm", "temp"], start=rows.start.to_numpy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ages", [[99_999], [9_999_999, 99_999, 9_999]])
 @pytest.mark.parametrize("robust", [False, True])
 def test_outliers_beyond_the_range_of_floats_in_other_blocks(ages, robust, sharing):
@@ -109,6 +112,7 @@ def test_outliers_beyond_the_range_of_floats_in_other_blocks(ages, robust, shari
     assert_allclose(got.predict(new, 9).survival_9, want.predict(new, 9).survival_9, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "is_split"),
     [
@@ -133,6 +137,7 @@ def short_stays():
     return frame.assign(time=frame.start + frame.time + 1e-3)
 
 
+@pytest.mark.slow
 def test_small_risk_sets_stay_whole(short_stays, engine):
     model = fit(short_stays, start="start", engine=engine)
     assert model.warnings == []

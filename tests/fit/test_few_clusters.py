@@ -103,6 +103,7 @@ def test_spark_and_a_saved_model_give_the_same(spark, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_many_rows_skip_it_only_where_it_changes_nothing(monkeypatch):
     frame = patients(30_000, days=30).assign(few=lambda d: (d.id % 1500 == 0) * 1)
 
@@ -154,6 +155,7 @@ def test_heterogeneity_between_two_subgroups_is_their_t_test():
     assert_allclose(got, 2 * stats.t.sf(t, variance.sum() / (variance / df).sum()), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_few_runs_of_the_simulations(monkeypatch):
     without, covered = coverage.simulate("equal", 30)
     assert without == 0

@@ -113,6 +113,7 @@ def test_a_spelling_is_decided_by_the_whole_column(tmp_path):
     assert_allclose(got.coef, want.coef, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_stray_value_late_in_a_large_file(tmp_path):
     frame = pd.DataFrame({"time": 1, "event": 1, "age": ["70"] * 400_000 + ["90+"]})
     frame.to_csv(tmp_path / "rows.csv", index=False)
@@ -143,6 +144,7 @@ def as_sound_table(content):
     return None
 
 
+@pytest.mark.slow
 def test_damaged_text_is_refused_or_fitted_and_sound_text_is_fitted(tmp_path):
     rng, path, outcomes = np.random.default_rng(0), tmp_path / "rows.csv", Counter()
     options = {"id": "id", "penalty": "adaptive-lasso"}

@@ -156,6 +156,7 @@ def test_an_empty_reference_level_under_the_penalty(size, kept):
     assert (summary.note == "infinite").any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"iterations": 3}, {"risk_sets": "full"}])
 def test_hundreds_of_rare_codes(options):
     rng = np.random.default_rng(5)

@@ -16,6 +16,7 @@ seeds = st.integers(0, 1000)
 LASSO = {"penalty": "adaptive-lasso"}
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from([None, 10]))
 def test_row_order(seed, days):
     frame, options = patients(600, seed, days), {"id": "id", "subsets": 3, **LASSO}
@@ -24,6 +25,7 @@ def test_row_order(seed, days):
     )
 
 
+@pytest.mark.slow
 @given(seeds, st.floats(-1e6, 1e6), st.floats(-12, 12))
 def test_shifting_and_rescaling_a_column(seed, shift, power):
     frame, scale = patients(300, seed), 10.0**power
@@ -33,6 +35,7 @@ def test_shifting_and_rescaling_a_column(seed, shift, power):
     assert_allclose(got.se * [scale, 1, 1], want.se, rtol=1e-5)
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from([None, 10]), st.sampled_from(["efron", "breslow"]))
 def test_cutting_an_interval_in_two(seed, days, ties):
     frame = patients(300, seed, days).assign(start=0.0)
@@ -49,6 +52,7 @@ def test_cutting_an_interval_in_two(seed, days, ties):
     assert_same_fit(fit(halves, start="start", **options), fit(frame, **options))
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_trading_repeated_rows_for_weights(seed):
     frame = patients(200, seed, 10)

@@ -9,6 +9,7 @@ from truth import slow_stats
 from spark_daccox import DacCox
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_they_reach_the_maximum_in_fewer_passes(seed, monkeypatch):
     rng, n = np.random.default_rng(seed), 6000

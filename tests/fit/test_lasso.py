@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -28,6 +29,7 @@ def problem(seed, p):
     return rng.normal(size=p), x.T @ x
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(st.integers(0, 10**6), st.integers(1, 25), st.sampled_from([0, 0.5, 1, 2]), st.booleans())
 def test_the_whole_path_meets_the_optimality_conditions(seed, p, gamma, some_free):

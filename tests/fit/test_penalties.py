@@ -156,6 +156,7 @@ def test_counted_rows_are_tuned_as_their_people():
     assert_allclose(got.summary()[["coef", "se"]], same.summary()[["coef", "se"]], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_competing_events_have_a_strength_of_their_own():
     table, given = study(), {"event": "kind", "id": "id"}
     model = cox(event_value=1, competing=2, **given).fit(table)
@@ -233,6 +234,7 @@ def slopes(table, model):
     return residual[codes.index].groupby(codes.to_numpy()).sum() / len(table)
 
 
+@pytest.mark.slow
 def test_thousands_of_codes_meet_the_conditions_of_a_minimum(engine, monkeypatch):
     monkeypatch.setattr("spark_daccox.limits.SUBSET_SUBJECTS", 750 if engine == "local" else 5000)
     table, given = with_codes(1500, 4400, 12), {"codes": "dx", "min_prevalence": 0, "folds": 3}
@@ -247,6 +249,7 @@ def test_thousands_of_codes_meet_the_conditions_of_a_minimum(engine, monkeypatch
     assert model.path()["term"].nunique() <= 501
 
 
+@pytest.mark.slow
 def test_a_wide_model_is_shown_in_part_and_saved_whole(tmp_path, no_figures):
     table = with_codes(1500, 4400, 12)
     model = cox(covariates="sex", codes="dx", min_prevalence=0, strength=0.01).fit(table)
@@ -263,6 +266,7 @@ def test_a_wide_model_is_shown_in_part_and_saved_whole(tmp_path, no_figures):
         assert loaded.evaluate(table).concordance > 0.7
 
 
+@pytest.mark.slow
 def test_too_few_events_for_a_full_fit_give_no_intervals():
     table = with_codes(120, 200, 10)
     with pytest.warns(DacCoxWarning, match="too few events for its terms"):
@@ -286,6 +290,7 @@ def test_too_few_events_for_a_full_fit_give_no_intervals():
     assert "Shrunk and not tested" in " ".join(str(subgroups.table("comparison")).split())
 
 
+@pytest.mark.slow
 def test_the_command_saves_the_search_and_hides_rare_terms(tmp_path, no_figures):
     table = study().assign(few=lambda rows: (rows["id"] < 6) * 1, twin=lambda rows: rows["few"])
     table.to_csv(tmp_path / "in.csv", index=False)

@@ -28,6 +28,7 @@ def test_the_test_is_robust_when_the_errors_are(sharing, days):
     assert_allclose(model.evaluate(frame).ph_test.chisq, in_r(ROBUST, d=frame)["chisq"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_robust_test_is_corrected_for_few_clusters(sharing):
     def tested(n_wards, inference):
         frame = patients(900).assign(ward=lambda d: d.id % n_wards)

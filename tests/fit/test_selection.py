@@ -68,6 +68,7 @@ def test_a_term_of_an_oversampled_group_raises_no_alarm():
     assert fit(frame, weights="w").warnings == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "options", "naive"),
     [
@@ -162,11 +163,13 @@ def test_rows_are_not_called_subjects():
     assert "Subjects" not in model._report()
 
 
+@pytest.mark.slow
 def test_a_few_runs_of_the_other_simulations_give_what_the_many_do():
     assert formulas.simulate(3)[:, -3:].tolist() == [[0, 0, 1]] * 3
     assert risks.simulate("competing", 10).mean() >= 0.85
 
 
+@pytest.mark.slow
 def test_the_paper_s_config_gives_its_recipe_and_intervals(tmp_path, monkeypatch):
     config = Path(__file__).parents[2] / "conf" / "paper.toml"
     monkeypatch.chdir(tmp_path)

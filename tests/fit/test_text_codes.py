@@ -55,6 +55,7 @@ def test_listed_levels_leave_out_a_code_that_looks_like_one():
     assert model.n_rows == (frame.code != "250.1").sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("suffix", "other"), [("parquet", "401.9"), ("csv", "V45")])
 def test_an_event_is_its_own_code(suffix, other, tmp_path):
     frame = coded("250.1", "250.10", other)
@@ -95,6 +96,7 @@ def test_an_event_with_one_spelling_is_found_by_another(cell, value, warns):
     assert bool(of_spellings(model)) == warns
 
 
+@pytest.mark.slow
 def test_new_rows_are_matched_as_in_the_fit(tmp_path):
     frame = coded("250.10", "401.9")
     fit(frame, formula='I(code == "250.10")', **EXACT).save(tmp_path / "model")

@@ -38,6 +38,7 @@ def test_ids_written_one_way_are_split_as_their_numbers_are():
     assert_same_fit(fit(as_text, **options), fit(frame, **options))
 
 
+@pytest.mark.slow
 def test_a_text_file_has_codes_only_if_some_cell_is_no_number(tmp_path):
     path, frame = tmp_path / "rows.csv", coded("250", "250.0", "V45")
     frame.to_csv(path, index=False)
@@ -58,6 +59,7 @@ def test_a_declared_level_is_not_missing(options, tmp_path):
         np.testing.assert_allclose(got.summary().coef, want.summary().coef)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("code", "kind"), [("250.0", object), ("NA", "category")])
 def test_a_saved_model_reads_new_rows_as_it_read_its_own(code, kind, tmp_path, no_figures):
     frame = coded("250", code).astype({"dx": kind})

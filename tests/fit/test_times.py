@@ -37,6 +37,7 @@ def test_dates_count_in_days_from_the_origin(form):
     pd.testing.assert_frame_equal(got.baseline(), want.baseline())
 
 
+@pytest.mark.slow
 def test_a_saved_model_reads_dated_paths_and_daily_exposures(engine, tmp_path, no_figures):
     frame, daily = with_exposures()
     frame["start"] = np.floor(frame.time * (frame.id % 3) / 4)
@@ -64,6 +65,7 @@ def test_without_an_origin_the_scale_is_the_calendar():
     pd.testing.assert_frame_equal(got.baseline(), want.baseline())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk_sets", ["subset", "full"])
 @pytest.mark.parametrize("shift", [12, 100])
 def test_intervals_before_zero(shift, risk_sets):

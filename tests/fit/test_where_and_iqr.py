@@ -31,6 +31,7 @@ def iqr(values):
     return np.ptp(np.quantile(values, [0.25, 0.75]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("where", "query"),
     [

@@ -135,6 +135,7 @@ def test_hiding_small_counts(table):
     assert model.attributable(table, {"x": f"pmin(x, {cap})"}).isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_study_s_config_and_the_command(table, tmp_path, monkeypatch, no_figures):
     monkeypatch.chdir(tmp_path)
     table.to_csv("table.csv", index=False)

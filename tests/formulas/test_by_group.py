@@ -104,6 +104,7 @@ def test_a_wrong_option_is_refused(table):
             fit(table, "x * g", **option)
 
 
+@pytest.mark.slow
 def test_the_table_the_plot_and_the_command_hide_a_small_group(table, tmp_path):
     few = table.assign(g=table["g"].mask(table.index < 8, "s"))
     model = fit(few, "x * g", hide_small_counts=True)

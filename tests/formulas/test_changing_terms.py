@@ -108,6 +108,7 @@ def with_lags(daily):
     return long.reset_index()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "made"),
     [
@@ -132,6 +133,7 @@ def test_daily_terms_are_those_of_the_exploded_rows(formula, made, joining):
     assert_allclose(got.evaluate(frame, daily=daily).concordance, want.evaluate(rows).concordance)
 
 
+@pytest.mark.slow
 def test_a_daily_term_by_period_and_its_predictions(tmp_path, no_figures):
     frame, daily = with_exposures(400)
     frame["left"] += pd.Timedelta(days=7)

@@ -34,6 +34,7 @@ def test_dates_are_days_on_each_engine(engine):
     assert_allclose(dated(DATED, study(), engine=engine).loglik, in_days().loglik)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["%Y-%m-%d", "%d/%m/%Y", "%d%b%Y"])
 def test_dates_in_text_files_are_days_though_one_file_has_none(pattern, tmp_path):
     frame = spelt(study(), pattern)

@@ -79,6 +79,7 @@ def answers():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("i", "formula"), list(enumerate(random_formulas())))
 def test_a_random_formula_has_the_terms_and_estimates_of_coxph(i, formula):
     coef, se, loglik, names = (answers()[f"{k}{i}"] for k in ("coef", "se", "loglik", "names"))
@@ -140,6 +141,7 @@ def test_harrell_s_spline_is_the_natural_one_with_his_knots():
     assert_allclose(slope, model.summary().coef["rcs(age, 4)[1]"])
 
 
+@pytest.mark.slow
 def test_the_left_side_and_the_strata_can_be_expressions(tmp_path):
     frame = intervals(300).assign(status=lambda table: table.event + 1)
     formula = "Surv(start / 7, time / 7, status == 2) ~ dose + strata(age > 70) + offset(log(w))"

@@ -52,6 +52,7 @@ def saved_text(model, folder):
     return b"".join(file.read_bytes() for file in (folder / "model").iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "roles",
     [
@@ -74,6 +75,7 @@ def test_hospitals_as_strata_and_clusters_keep_their_baselines():
     assert model.baseline().stratum.nunique() == 15
 
 
+@pytest.mark.slow
 def test_a_stratum_of_one_patient_is_saved_with_no_name_and_no_event(tmp_path):
     rows = patients(300)
     rows.loc[0, ["site", "time", "event"]] = "QX1", 17.125, 1

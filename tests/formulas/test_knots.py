@@ -53,6 +53,7 @@ def assert_same_basis(frame, table, formula, with_knots):
     assert_allclose(got.summary().coef, want.summary().coef, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(N_COLUMNS))
 def test_rcs_has_the_knots_of_hmisc(seed, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "SKETCH", 16 if seed % 4 < 2 else limits.SKETCH)

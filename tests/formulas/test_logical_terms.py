@@ -35,6 +35,7 @@ def test_a_boolean_is_named_as_a_number_where_that_is_the_same_model(terms):
     assert got.summary().coef.to_dict() == pytest.approx(want.summary().coef.to_dict())
 
 
+@pytest.mark.slow
 def test_a_saved_model_has_a_slope_for_each_value(tmp_path, no_figures):
     frame = study()
     fit(frame, formula="age:b", **EXACT).save(tmp_path / "model")

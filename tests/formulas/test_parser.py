@@ -153,6 +153,7 @@ def test_a_product_of_many_levels_is_refused():
         fit(frame, (), formula="factor(a):factor(b)")
 
 
+@pytest.mark.slow
 def test_a_long_sum_is_no_deeper_than_a_short_one():
     formula = " + ".join(["age", *["female - female"] * 2000, "noise"])
     assert list(fit(table(), (), formula=formula).summary().index) == ["age", "noise"]
@@ -163,6 +164,7 @@ def test_a_square_outside_i_gets_a_warning():
         assert len(fit(table(), (), formula="age^2").summary()) == 1
 
 
+@pytest.mark.slow
 def test_a_saved_model_is_used_without_the_parser(tmp_path, no_figures):
     model = fit(table(), (), formula="ns(log(age), 2) * I(race == 'white') + noise:period(4)")
     model.save(tmp_path / "model")

@@ -134,6 +134,7 @@ def fit(formula, table=None, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("i", "formula"), list(enumerate(FORMULAS)), ids=FORMULAS)
 def test_a_formula_has_r_s_coefficients_and_predictions(i, formula):
     coef, se, loglik, lp = (answers()[f"{key}{i}"] for key in ("coef", "se", "loglik", "lp"))
@@ -176,6 +177,7 @@ def test_a_refusal_names_the_way_out(formula, way_out):
         fit(formula)
 
 
+@pytest.mark.slow
 def test_a_saved_model_keeps_what_it_learned_and_reads_other_spellings(tmp_path, no_figures):
     model = fit(
         "Surv(time, event) ~ poly(age, 2) + scale(income) + bs(bmi, 4) + as.numeric(stage)"

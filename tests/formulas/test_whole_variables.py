@@ -80,6 +80,7 @@ def test_the_path_meets_the_optimality_conditions(seed):
             assert beta[own].all() or not beta[np.r_[own, above]].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_no_other_lambda_has_a_lower_bic(seed):
     estimate, precision, variables = problem(seed)
@@ -112,6 +113,7 @@ def interacting(n=3000):
     return frame.assign(time=np.minimum(time, 30), event=time < 30)
 
 
+@pytest.mark.slow
 def test_selection_does_not_depend_on_the_reference_or_the_basis():
     frame, predictors = interacting(), []
     for spline, reference in (

@@ -38,6 +38,7 @@ def run(tmp_path, monkeypatch):
     return fit
 
 
+@pytest.mark.slow
 def test_a_config_gives_a_paper_s_files(run, tmp_path, capsys):
     assert run(CONFIG, "--output", "out", "--ties", "breslow") == 0
     assert "P for heterogeneity" in capsys.readouterr().out
@@ -52,6 +53,7 @@ def test_a_config_gives_a_paper_s_files(run, tmp_path, capsys):
     assert {"female", "male"} <= set(pd.read_csv("t.csv")["level"])
 
 
+@pytest.mark.slow
 def test_the_exit_status_says_that_a_model_failed(run, tmp_path, capsys, no_figures):
     assert run(CONFIG.replace("ns(age", "ns(agee"), "--output", "out") == 3
     assert "'agee'" in capsys.readouterr().err

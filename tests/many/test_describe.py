@@ -34,6 +34,7 @@ def check(model, table):
     assert_allclose(model.describe(), want, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_counts_are_of_the_rows_used_and_unweighted_and_are_saved(tmp_path, no_figures):
     table = study().assign(w=lambda t: 0.5 + t["ill"])
     table.loc[:19, "age"] = None

@@ -25,6 +25,7 @@ def assert_same(together, apart):
     assert (together.n_dropped, together.warnings) == (apart.n_dropped, apart.warnings)
 
 
+@pytest.mark.slow
 def test_each_model_equals_its_fit_apart(engine):
     table = study().assign(w=lambda t: 0.5 + t["rare"], kind=lambda t: t["event"] * (1 + t["rare"]))
     table.loc[:19, "age"] = None
@@ -62,6 +63,7 @@ def test_spark_fits_small_tables_in_tasks_and_the_rest_in_turn(spark, monkeypatc
     assert "pass 1" not in caplog.text
 
 
+@pytest.mark.slow
 def test_subgroups_equal_the_filtered_table_and_one_reading_serves_all(tmp_path):
     table, path = study(), tmp_path / "table.parquet"
     table.loc[:14, "race"] = None
@@ -88,6 +90,7 @@ def test_subgroups_with_weights_or_fine_gray_equal_their_fits_apart(keywords):
     assert_same(models["model", "male"], estimator.fit(table.query("sex == 'male'")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fine_gray", [False, True])
 @pytest.mark.parametrize("lost", ["none happened", "all were dropped"])
 def test_a_subgroup_with_no_competing_event_has_the_plain_fit(
@@ -183,6 +186,7 @@ def test_heterogeneity_is_the_test_of_interactions_in_one_model(cluster, engine)
     assert_allclose(got["chisq"], want["chisq"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_be_fitted_costs_no_other(tmp_path, no_figures):
     table = study().assign(event=lambda t: t["event"] * (t["race"] != "asian"))
     estimators = {"good": cox(), "typo": cox(covariates="agee")}
@@ -222,6 +226,7 @@ def test_refusals(models, by, message):
         fit_many(study(300), models, by)
 
 
+@pytest.mark.slow
 def test_two_models_do_not_give_back_the_few_rows_between_them():
     table = study()
     table.loc[:3, "age"] = None

@@ -27,6 +27,7 @@ def assert_same(got, want):
     assert got.n_subjects == want.n_subjects
 
 
+@pytest.mark.slow
 def test_the_crude_model_is_added_on_the_adjusted_ones_rows(engine, tmp_path, no_figures):
     table = with_gaps()
     crude, adjusted = cox(covariates="x"), cox(covariates="x,age", engine=engine)
@@ -45,6 +46,7 @@ def test_the_crude_model_is_added_on_the_adjusted_ones_rows(engine, tmp_path, no
         assert ADDED in (tmp_path / "study" / name).read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("larger", "kept"),
     [

@@ -1,6 +1,7 @@
 """What several fits show between them: rows that compare, and no small count."""
 
 import numpy as np
+import pytest
 from many.studies import study
 
 from spark_daccox import DacCox, fit_many
@@ -34,6 +35,7 @@ def test_hazard_ratios_in_other_units_have_other_rows():
     ]
 
 
+@pytest.mark.slow
 def test_hazard_ratios_against_other_levels_have_other_rows():
     race = {"covariates": "race", "exposure": "race"}
     models = fit_many(study(), {"a": cox(**race), "w": cox(**race, reference={"race": "white"})})
@@ -58,6 +60,7 @@ def test_a_comparison_says_which_ratios_are_of_subdistribution_hazards():
     assert axes.get_xlabel() == "Hazard or subdistribution hazard ratio (log scale)"
 
 
+@pytest.mark.slow
 def test_tables_name_what_was_not_fitted_and_whom_they_describe():
     table = study().assign(event=lambda t: t["event"] * (t["race"] != "asian"))
     estimators = {"crude": cox(covariates="x"), "full": cox(), "typo": cox()}

@@ -24,6 +24,7 @@ def rows(tmp_path, monkeypatch):
     return ["--input", "rows.csv"]
 
 
+@pytest.mark.slow
 @pytest.mark.oldest
 def test_fit_predict_and_evaluate(rows, capsys):
     assert main(["fit", *rows, *FLAGS, "--per", "age=10", "--output", "model"]) == 0
@@ -90,6 +91,7 @@ def test_no_convergence_exits_with_1_and_prints_no_table(rows, capsys, monkeypat
     assert (capsys.readouterr().out, os.listdir()) == ("", ["rows.csv"])
 
 
+@pytest.mark.slow
 def test_an_output_is_replaced_only_when_asked(rows, capsys, no_figures):
     command = ["fit", *rows, *FLAGS, "--output", "model"]
     assert main(command) == 0
@@ -126,6 +128,7 @@ def test_a_model_from_one_engine_predicts_the_same_in_a_new_process_on_the_other
     assert spark.range(1).count() == 1  # the session was not ours to stop
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("command", "shown"), [("fit", "female"), ("evaluate", "oncordance")])
 def test_a_full_disk_does_not_cost_the_result(
     command, shown, rows, capsys, monkeypatch, no_figures
@@ -161,6 +164,7 @@ def test_a_repeated_flag_adds_to_its_list(rows, capsys):
     assert {"age", "race=white"} <= set(capsys.readouterr().out.split())
 
 
+@pytest.mark.slow
 def test_levels_may_hold_commas(rows, capsys, no_figures):
     frame = patients(800).replace({"race": {"white": "white, other"}})
     frame["band"] = pd.cut(frame.age, [0, 70, 120]).astype(str)

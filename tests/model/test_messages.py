@@ -67,6 +67,7 @@ def test_other_text_is_left_alone(text):
     assert reword(text) == text
 
 
+@pytest.mark.slow
 def test_every_flag_in_a_message_is_a_real_option():
     package, left = Path(spark_daccox.__file__).parent, set()
     for path in package.rglob("*.py"):

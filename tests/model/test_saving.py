@@ -97,6 +97,7 @@ def as_format_1(folder, **changed):
     return DacCoxModel.load(folder)
 
 
+@pytest.mark.slow
 def test_format_1_says_that_it_lacks_the_end_of_each_stratum(tmp_path, frame, no_figures):
     frame = frame[(frame.site != "west") | (frame.time < 5)]
     fit(frame, strata="site").save(tmp_path / "old")
@@ -115,6 +116,7 @@ def test_format_1_says_that_its_baseline_is_coarse(tmp_path, no_figures):
         as_format_1(tmp_path / "old").predict(frame, 1)
 
 
+@pytest.mark.slow
 def test_hidden_events_are_empty_in_either_format(tmp_path):
     model = fit(patients(days=4), hide_small_counts=True)
     model.save(tmp_path / "model")

@@ -8,6 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import spark_daccox
 
 LAYERS = [
@@ -54,6 +56,7 @@ def names_in(path):
             yield from (alias.name.split(".") for alias in node.names)
 
 
+@pytest.mark.slow
 def test_each_part_imports_only_those_before_it():
     upward = set()
     for path in PACKAGE.rglob("*.py"):
@@ -99,6 +102,7 @@ def test_the_architecture_page_names_only_files_that_exist():
     assert [p for p in paths if not ((PACKAGE / p).exists() or (ROOT / p).exists())] == []
 
 
+@pytest.mark.slow
 def test_the_command_line_starts_without_the_heavy_libraries():
     code = "import sys, spark_daccox.cli; print(*sys.modules)"
     loaded = subprocess.run(

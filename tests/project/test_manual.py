@@ -42,6 +42,7 @@ def tutorial(tmp_path_factory):
     return followed("docs/tutorial.md", tmp_path_factory.mktemp("tutorial"))
 
 
+@pytest.mark.slow
 def test_the_validation_shows_what_it_prints(tmp_path, monkeypatch, capsys, no_figures):
     variables, _, differences = followed("docs/validation.md", tmp_path)
     assert not differences, "".join(differences)
@@ -53,12 +54,14 @@ def test_the_validation_shows_what_it_prints(tmp_path, monkeypatch, capsys, no_f
     assert repr(variables["by_hospital"]) in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_tutorial_shows_what_it_prints(tutorial):
     _, folder, differences = tutorial
     assert not differences, "".join(differences)
     assert (folder / "readmission" / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_the_tutorials_command_prints_the_same_table(tutorial, monkeypatch, capsys):
     variables, folder, _ = tutorial
     monkeypatch.chdir(folder)
@@ -67,6 +70,7 @@ def test_the_tutorials_command_prints_the_same_table(tutorial, monkeypatch, caps
     assert capsys.readouterr().out == repr(variables["model"]) + "\n"
 
 
+@pytest.mark.slow
 def test_the_models_side_by_side_give_what_r_gave(tutorial):
     variables, page = {"table": tutorial[0]["table"]}, read("docs/coming-from.md")
     exec(*blocks("docs/coming-from.md", "python"), variables)
@@ -78,6 +82,7 @@ def test_the_models_side_by_side_give_what_r_gave(tutorial):
         assert tuple(f"{value:.7f}" for value in found) == answer, call
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["formulas", "several-models"])
 def test_a_page_s_examples_run_on_the_tutorial_s_table(page, tutorial, monkeypatch):
     monkeypatch.chdir(tutorial[1])

@@ -223,6 +223,7 @@ def test_dates_agree_with_pythons_calendar(dates):
         assert_array_equal(column(parse_dates, cells, "dmy"), days)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     st.lists(

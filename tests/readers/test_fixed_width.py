@@ -161,6 +161,7 @@ def patients(tmp_path):
     return table
 
 
+@pytest.mark.slow
 def test_a_fit_and_its_predictions_equal_those_from_the_table(patients, tmp_path):
     data, layout = str(tmp_path / "rows.dat"), str(tmp_path / "places.csv")
     expected = DacCox(time="days", event="died", covariates="x", penalty="none").fit(patients)

@@ -85,6 +85,7 @@ def test_shrinkage_is_claimed_only_where_it_happened(table):
     assert "shrunk toward" not in repr(moved) + " ".join(repr(moved.table()).split())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spark_daccox.DacCoxWarning")
 def test_a_term_with_one_limit_or_none_is_shown_as_such(table, tmp_path):
     table = table.assign(never=(1 - table["event"]) * (table["id"] < 15), one=table["site"] == 0)

@@ -47,6 +47,7 @@ def images(source):
     return {name: base64.b64decode(data).decode() for name, data in found}
 
 
+@pytest.mark.slow
 def test_page_has_every_part(page):
     (table := examples.cohort()).to_parquet("heart failure.parquet")
     Path("labels.csv").write_text("term,label\nage,Age\n")
@@ -133,6 +134,7 @@ def test_a_curve_of_few_events_is_left_out(page):
     assert "2 curves are left out" in words(source)
 
 
+@pytest.mark.slow
 def test_page_renders_from_a_zip_and_without_matplotlib(page, no_figures):
     package, source = Path(spark_daccox.__file__).parent, page(examples.fit())
     with zipfile.ZipFile("package.zip", "w") as archive:
@@ -171,6 +173,7 @@ def awkward(page, no_figures):
     return page(examples.fit("my data/it's*.csv", **keywords))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("sh") or os.name == "nt", reason="needs a POSIX shell")
 def test_command_repeats_the_fit_through_a_real_shell(awkward):
     script = "daccox() { printf '%s\\0' \"$@\"; }\n" + code(awkward, "command")
@@ -180,6 +183,7 @@ def test_command_repeats_the_fit_through_a_real_shell(awkward):
     assert all(again[key] == first[key] for key in ("input", "options", "estimates"))
 
 
+@pytest.mark.slow
 def test_python_repeats_the_fit(awkward):
     exec(code(awkward, "python"), names := {})
     names["model"].save("again")
@@ -225,6 +229,7 @@ def test_ratios_have_the_digits_that_their_interval_needs(page, no_figures):
     assert re.search(r"pm25 1\.0e304 \S+–∞ ", text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hide", [False, True])
 def test_evaluate_writes_a_page(tmp_path, hide):
     table = patients(300).assign(race=lambda t: "<i>" + t["race"])

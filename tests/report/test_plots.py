@@ -47,6 +47,7 @@ def odd():
     return examples.odd_fit(covariates=examples.FIVE + examples.ODD, reference=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["forest", "path", "survival", "calibration"])
 def test_saves_for_a_journal_and_shows_in_a_notebook(five, name):
     owner = five.evaluate(examples.cohort(500), [7, 30]) if name == "calibration" else five
@@ -58,6 +59,7 @@ def test_saves_for_a_journal_and_shows_in_a_notebook(five, name):
     assert figure.get_figwidth() <= 7.21
 
 
+@pytest.mark.slow
 def test_pyplot_is_never_imported():
     code = (
         "import sys, io, pandas; from spark_daccox import DacCox;"
@@ -99,6 +101,7 @@ def test_forest_of_odd_terms_alone_has_a_usable_axis(odd, terms):
     assert "1" in texts(figure)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [9, 300])
 def test_no_text_overlaps_or_leaves_the_figure(wide, n):
     figure = wide.plot_forest(top=n)
@@ -139,6 +142,7 @@ def test_forest_refuses_bad_keywords(five, keywords, message):
         five.plot_forest(**keywords)
 
 
+@pytest.mark.slow
 def test_markup_stays_text(five):
     names = dict(zip(examples.FIVE, AWKWARD, strict=True))
     table = examples.cohort(500).rename(columns=names | {"noise": "a\x00b"})
@@ -191,6 +195,7 @@ def test_survival_steps_down_from_one():
     assert len({(line.get_color(), line.get_linestyle()) for line in lines}) == 12
 
 
+@pytest.mark.slow
 def test_calibration_has_a_square_panel_for_each_time_and_counts_missing_groups():
     judged = examples.fit(hide_small_counts=True).evaluate(examples.cohort(), [3, 29])
     table, figure = judged.calibration, judged.plot_calibration()

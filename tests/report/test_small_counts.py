@@ -29,6 +29,7 @@ def with_few_events(table, events=4):
     return table.assign(rare=table.index.isin(few) * 1)
 
 
+@pytest.mark.slow
 def test_a_warning_s_counts_are_rounded_once_and_its_other_numbers_never(tmp_path, no_figures):
     lost = {"a": 1, "{x}": 4, "b": 10, "c": 11, "d": 20, "e": 21, "3 days": 1003}
     table = study()
@@ -50,6 +51,7 @@ def test_a_count_of_zero_stays():
     assert list(model.describe().loc["rare", ["subjects", "events"]]) == [35, 0]
 
 
+@pytest.mark.slow
 def test_no_warning_spells_a_count_into_its_text():
     """`plural` in a warning is for things that are not patients."""
     spelt = []
@@ -86,6 +88,7 @@ def test_the_mean_of_a_column_with_two_values_does_not_count_them(values):
     assert len(found) == 1
 
 
+@pytest.mark.slow
 def test_a_term_with_few_events_has_no_estimate_in_any_file_but_predicts(tmp_path):
     table = with_few_events(study())
     keywords = {"covariates": "x,rare", "unpenalized": "rare"}

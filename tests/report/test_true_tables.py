@@ -40,6 +40,7 @@ def counts(rows):
     return [len(rows), rows["event"].sum(), rows["time"].sum()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("by_group", "as_product", "cluster"),
     [
@@ -63,6 +64,7 @@ def test_the_heading_of_effects_by_group_tests_whether_they_differ(by_group, as_
     assert "multiplies" in words(other.table())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("is_cut", "engine"), on_engines(False, True, spark=True), indirect=["engine"]
 )
@@ -103,6 +105,7 @@ def test_strata_that_may_be_patients_are_not_described():
     assert list(got["variable"]) == ["All", "x"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_cut", [False, True])
 def test_counted_rows_are_counted_as_people(is_cut):
     table = study(600).assign(n=lambda t: 1 + t["id"] % 4)
@@ -120,6 +123,7 @@ def test_counted_rows_are_counted_as_people(is_cut):
         assert "with n as each row's number of people" in text
 
 
+@pytest.mark.slow
 def test_weights_are_named_wherever_a_weighted_number_is_shown(tmp_path, capsys):
     table = study().assign(iptw=lambda t: 0.5 + t["id"] % 3)
     weighted = cox(covariates="ill", exposure="ill", weights="iptw")
@@ -201,6 +205,7 @@ def test_millions_at_risk_do_not_overprint():
     assert all(figure.bbox.contains(x, y) for box in boxes for x, y in box.corners())
 
 
+@pytest.mark.slow
 def test_saving_from_several_threads_leaves_matplotlib_s_settings():
     model, before = cox("x").fit(study(300)), dict(matplotlib.rcParams)
     figures = [model.plot_survival() for _ in range(8)]

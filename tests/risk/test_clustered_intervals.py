@@ -50,6 +50,7 @@ def jackknife_se(frame, beta):
     return np.sqrt(99 * np.var(left_out, axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sites", [1, 40])
 @pytest.mark.parametrize("options", [{"subsets": 2}, {"subsets": 3, "risk_sets": "full"}])
 def test_intervals_agree_with_leaving_out_each_cluster(sites, options):
@@ -59,6 +60,7 @@ def test_intervals_agree_with_leaving_out_each_cluster(sites, options):
     assert_allclose(log_hazard_se(model), want, rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"fine_gray": True}])
 def test_intervals_do_not_depend_on_how_risk_sets_are_shared(options, sharing):
     frame = areas(3, 1500).assign(event=lambda d: d.event * (1 + (d.index % 3 == 0)))

@@ -117,6 +117,7 @@ def test_many_times_are_rounded_at_little_cost(options, monkeypatch):
     assert_allclose(rounded.at([2, 7.77])[RISKS], want[RISKS], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_hidden_curves_step_by_tens_of_events_at_round_times(tmp_path):
     frame = cohort(900)
     curves(frame, by="race", times=[0.2, 5, 5.1, 20], hide_small_counts=True, **CAUSES).save(
@@ -149,6 +150,7 @@ def test_the_plot_has_bands_and_numbers_at_risk():
     ]
 
 
+@pytest.mark.slow
 def test_the_command_takes_the_config(tmp_path, capsys):
     frame = cohort(days=30).assign(sex=lambda d: np.where(d.female, "female", "male"))
     frame.to_csv(tmp_path / "cohort.csv", index=False)

@@ -14,6 +14,7 @@ ROWS = {"start": "start", "id": "id"}
 ON_ROWS = "Surv(start, time, event) ~ age + dose + strata(site)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [None, 12])
 def test_each_time_scale_equals_cox_zph(days, sharing):
     frame, scales = intervals(days=days), ("rank", "log", "identity")
@@ -35,6 +36,7 @@ def test_the_log_of_time_zero_is_refused():
         fit(frame).evaluate(frame, transform="log")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [None, 12])
 def test_effects_over_time_are_the_means_of_rs_scaled_residuals(days, sharing):
     frame = intervals(days=days)
@@ -85,6 +87,7 @@ def test_the_concordances_error_equals_rs(days, options, more):
     assert_allclose(judged.concordance_interval, limits, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"strata": "site", "id": "id"}])
 def test_the_concordances_error_from_subsets_is_close(options, monkeypatch):
     frame = patients(8000, days=30)
@@ -116,6 +119,7 @@ def test_calibration_sets_the_incidence_beside_aalen_johansen(make, options):
     assert_allclose(got[["observed", "lower", "upper"]], want[["risk", "lower", "upper"]])
 
 
+@pytest.mark.slow
 def test_calibration_along_rows_is_on_the_scale_of_the_incidence():
     frame = with_deaths(intervals(2500))
     got = competing(frame, ["age", "dose"], **ROWS).evaluate(frame, 15).calibration
@@ -169,6 +173,7 @@ def by_pairs(frame, risk, time, weight, cluster):
     return value, np.linalg.norm(np.bincount(cluster, excess.sum(0) + excess.sum(1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "days"),
     [
@@ -206,6 +211,7 @@ def first_concordance(judged):
     return next(line for line in repr(judged).splitlines() if "oncordance" in line and ": " in line)
 
 
+@pytest.mark.slow
 def test_the_incidence_leads_where_it_ranks_against_the_hazard(tmp_path):
     """x raises the event's hazard a little and that of death a lot, so it lowers the incidence."""
     rng = np.random.default_rng(0)

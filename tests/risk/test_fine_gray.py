@@ -64,6 +64,7 @@ def censored_by_site(days=None):
     return frame.assign(time=frame.time + (0.5 if days else 0) * (frame.outcome == "censored"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [None, 12])
 @pytest.mark.parametrize(
     ("options", "group"),
@@ -93,6 +94,7 @@ def test_censoring_groups_equal_cmprsk(options, group, days, sharing):
     assert_allclose(got.iloc[:, -1], alone.iloc[:, -1], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "exposure", "group", "strata"),
     [
@@ -118,6 +120,7 @@ def test_spark_gives_the_same_censoring_groups_and_counts_the_people(spark):
     assert_same_fit(got, fine_gray(people, censoring_by="female"))
 
 
+@pytest.mark.slow
 def test_censoring_groups_are_saved_and_stated(tmp_path):
     frame = censored_by_site()
     fine_gray(frame, censoring_by="site").save(tmp_path / "model")
@@ -131,6 +134,7 @@ def test_too_many_censoring_groups_are_refused():
         fine_gray(cohort(), censoring_by="id")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strata", [(), ("site",)])
 def test_weights_act_as_repeated_rows(strata, sharing):
     frame = cohort(days=20)
@@ -142,6 +146,7 @@ def test_weights_act_as_repeated_rows(strata, sharing):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("days", "most", "options"),
     [
@@ -231,6 +236,7 @@ def test_a_figure_says_which_hazard_it_is_of(make, name):
     assert model.plot_effect("age").axes[0].get_ylabel().startswith(name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", ["site", ""])
 def test_censoring_groups_are_a_flag_and_a_config_key(groups, tmp_path, no_figures):
     frame, config = censored_by_site(), tmp_path / "model.toml"

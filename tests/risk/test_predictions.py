@@ -82,6 +82,7 @@ def by_the_delta_method(model, frame, path, time):
     return np.exp(-hazard * np.exp(np.array([0, 1.959964, -1.959964]) * se / hazard))
 
 
+@pytest.mark.slow
 def test_intervals_along_a_subjects_rows(sharing):
     """R's limits differ here: it does not carry the slope in β from one row to the next."""
     frame = intervals(400)
@@ -110,6 +111,7 @@ def test_periods_give_what_split_rows_give():
         assert_allclose(limits(got, name), limits(want, name), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_daily_exposures_give_what_a_row_a_day_gives(joining):
     frame, daily = with_exposures(600)
     frame = with_deaths(frame)
@@ -177,6 +179,7 @@ def test_a_row_with_no_residual_is_counted():
     assert got.linear_predictor.notna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"subsets": 3}, FULL, {"strata": "site", **FULL}])
 def test_each_cause_has_the_fit_that_it_would_have_alone(options, sharing):
     frame = with_deaths(intervals(400))
@@ -302,6 +305,7 @@ def test_too_few_competing_events_leave_their_model_without_terms():
     assert_allclose(got.incidence_8, 1 - got.survival_8, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hide", [False, True])
 def test_a_saved_model_predicts_the_same(hide, tmp_path, no_figures):
     frame = cohort(900).assign(area=lambda d: d.id % 40)
@@ -318,6 +322,7 @@ def test_a_saved_model_predicts_the_same(hide, tmp_path, no_figures):
     assert_allclose(saved.coef, model.competing_summary().coef)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"robust": True}, {"strata": "race"}])
 def test_no_patients_values_are_among_the_saved_means(options, tmp_path, sharing, no_figures):
     """The last to die is alone in the risk set, whose mean is then that patient's row."""

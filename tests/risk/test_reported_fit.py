@@ -18,6 +18,7 @@ def sparse_and_full(frame, tmp_path, **options):
     return DacCoxModel.load(tmp_path / "model"), fit(frame, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"cluster": "ward"}, {"event_value": 1, "competing": [2]}, {"refit": True}]
 )
@@ -87,6 +88,7 @@ def test_counted_rows_expect_the_events_of_their_people():
     assert_allclose(counted[["coef", "upper"]], repeated[["coef", "upper"]], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("empty", "engine"), on_engines("east", "south", "west", spark="east"), indirect=["engine"]
 )

@@ -22,6 +22,7 @@ def mean_risk(model, frame, time, weights=None, **values):
     return np.average(got[name] if name in got else 1 - got[f"survival_{time}"], weights=weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [competing, fine_gray, None])
 def test_it_is_the_weighted_mean_of_the_predictions(make):
     frame = cohort(500).assign(event=lambda d: d.outcome == "readmission")
@@ -70,6 +71,7 @@ def test_a_stratum_and_a_daily_model(joining):
         model.standardize(frame, SEXES, 10, daily=daily[daily.zip != "02115"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"cluster": "area"}])
 def test_memory_does_not_grow_as_the_square_of_the_risks_asked_for(options):
     frame = patients(200, days=30).assign(area=lambda d: d.id % 40)
@@ -191,6 +193,7 @@ def test_interval_rows_must_be_one_a_subject():
     assert_allclose(model.standardize(first, SEXES, 5).risk[0], want)
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path, capsys):
     frame, at = cohort(days=30), lambda name: str(tmp_path / name)
     frame.to_csv(at("in.csv"), index=False)

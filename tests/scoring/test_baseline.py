@@ -27,6 +27,7 @@ def saved_hazard(model, times, stratum=""):
     return at_70 * np.r_[0, kept.hazard][np.searchsorted(kept.time, times + 1e-9, "right")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("room", "standard_errors"), [(1_000_000, 0), (100, 0.5)])
 def test_the_error_is_bounded_however_uneven_the_strata(monkeypatch, room, standard_errors):
     monkeypatch.setattr("spark_daccox.limits.BASELINE_POINTS", room)

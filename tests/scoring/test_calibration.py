@@ -70,6 +70,7 @@ def z_scores(table):
     return (scaled.observed - scaled.predicted) / (scaled.upper - scaled.lower) * 2 * 1.96
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_true_model_looks_calibrated_and_explains_what_is_empty(seed):
     rows, options = drawn(seed)
@@ -124,6 +125,7 @@ def test_predicted_risk_is_over_the_time_at_risk(sharing):
     assert_allclose(got.observed, 1 - np.prod(1 - 1 / np.array(at_risk)), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"robust": True}, {"start": "start"}])
 def test_thinning_leaves_the_observed_risk_exact(options, sharing, monkeypatch):
     frame = patients(1000).assign(start=lambda d: d.time * (d.id % 4 == 0) / 2)

@@ -163,6 +163,7 @@ def test_follow_up_that_is_cut_at_the_time_gives_the_plain_scores():
     assert_allclose(judged.calibration[["predicted", "observed"]], by_decile, atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -181,6 +182,7 @@ def test_a_model_is_scored_on_what_it_predicts(model):
     assert "pparent" not in repr(judged)
 
 
+@pytest.mark.slow
 def test_daily_exposures_are_followed_to_the_time(joining):
     table, rng = (
         patients(days=True).assign(date=pd.Timestamp("2020-01-01")),
@@ -205,6 +207,7 @@ def test_daily_exposures_are_followed_to_the_time(joining):
     assert len(cox.validate(table, times=[10], folds=2).scores) == 7
 
 
+@pytest.mark.slow
 def test_a_subject_s_rows_count_as_one_and_late_entrants_are_left_out():
     table = patients().assign(start=0.0)
     long = table[table["time"] > 3]
@@ -226,6 +229,7 @@ def test_a_subject_s_rows_count_as_one_and_late_entrants_are_left_out():
         cox.validate(late, times=[10], folds=2)
 
 
+@pytest.mark.slow
 def test_the_fitted_table_is_known_again_and_needs_no_weights(tmp_path, no_figures):
     table = patients().assign(noise=np.r_[np.nan, np.random.default_rng(3).random(499)])
     DacCox(**OUTCOME, covariates="x,noise", weights="w", robust=True).fit(table).save(
@@ -240,6 +244,7 @@ def test_the_fitted_table_is_known_again_and_needs_no_weights(tmp_path, no_figur
     assert judged.scores.equals(ones.scores)
 
 
+@pytest.mark.slow
 def test_validation_by_site_is_what_one_would_do_by_hand():
     table = patients(900).assign(site=lambda rows: rows["site"] % 2)
     cox, parts = DacCox(**CAUSES, covariates="x,z"), {}
@@ -261,6 +266,7 @@ def test_spark_draws_the_same_folds(spark):
     pd.testing.assert_frame_equal(on_spark.scores, local.scores)
 
 
+@pytest.mark.slow
 def test_random_folds_keep_a_cluster_whole_in_any_order():
     rng, table = np.random.default_rng(0), patients(200)
     table = table.join(pd.DataFrame(rng.normal(size=(200, 25))).add_prefix("n"))
@@ -281,6 +287,7 @@ def test_a_level_that_only_one_fold_has_is_counted():
     assert judged.calibration["n"].sum() == 500
 
 
+@pytest.mark.slow
 def test_a_site_that_the_filter_empties_is_not_scored():
     table, cox = patients(), DacCox(**OUTCOME, formula="x")
     want = cox.validate(table.query("site > 0"), times=[10], by="site")
@@ -334,6 +341,7 @@ def test_hidden_counts_cannot_be_read_from_the_scores():
     assert benefit["net_benefit"].isna().tolist() == [False, False, True]
 
 
+@pytest.mark.slow
 def test_the_commands_write_the_tables_and_a_page(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     table = patients().assign(site=lambda rows: np.where(rows["site"] > 1, "<b>$a_$", "=b"))

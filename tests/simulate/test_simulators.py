@@ -37,6 +37,7 @@ def test_lifelines_recovers_scenario_one():
     assert_recovers(CoxPHFitter().fit(frame, "time", "event"), design.beta)
 
 
+@pytest.mark.slow
 def test_scenario_four_follows_its_hazard_period_by_period():
     design = scenario("IV", 20)
     frame = design.frame(120_000)
@@ -70,6 +71,7 @@ def test_medicare_has_the_papers_shape():
     assert medicare.count_zips(9_567_752) == 40_000
 
 
+@pytest.mark.slow
 def test_medicare_hazard_takes_the_exposure_of_that_very_day(monkeypatch):
     # An effect so large that a lag of one day would show.
     monkeypatch.setitem(medicare.DAILY, "pm25", 0.06)

@@ -149,6 +149,7 @@ def test_a_private_folder_stays_private_through_pyarrow(out):
     assert out.stat().st_mode & 0o777 == 0o700
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
 def test_a_terminated_write_leaves_only_the_earlier_output(out, number):
     script = (
@@ -171,6 +172,7 @@ def test_the_working_folder_is_filled_not_swapped(tmp_path, monkeypatch):
     assert held(tmp_path) == NEW
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_earlier_output(out):
     script = (
         "import resource, sys; from spark_daccox.io import storage\n"
@@ -207,6 +209,7 @@ def killed_at(step, path):
         os._exit(1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("way", ["two renames", "working folder"])
 def test_a_kill_at_any_step_loses_nothing(out, way, monkeypatch):

@@ -27,6 +27,7 @@ def parquet(frame):
     return pd.DataFrame(frame).to_parquet(index=False)
 
 
+@pytest.mark.slow
 def test_a_study_runs_in_a_bucket(bucket, engine):
     bucket.put("rows/k=1/a.parquet", parquet(ROWS[:2]))
     bucket.put("rows/k=2/a.parquet", parquet(ROWS[2:]))
@@ -100,6 +101,7 @@ def test_markers_and_table_logs_are_seen(bucket):
         open_path(f"{bucket.uri}/t")
 
 
+@pytest.mark.slow
 def test_a_write_that_fails_at_any_step_leaves_one_whole_output(bucket, no_session):
     out = f"{bucket.uri}/out"
     storage.write_folder(out, OLD, overwrite=False)

@@ -29,6 +29,7 @@ def as_frame(replicate):
     return pd.concat(frames, ignore_index=True)
 
 
+@pytest.mark.slow
 def test_estimates_are_lifelines():
     replicate = Replicate(scenario("I", 12), 1, 2_001, 2, 0)
     fits, frame = fit_replicate(replicate, ["dac5", "refit", "full-lsa"]), as_frame(replicate)
@@ -49,6 +50,7 @@ def test_estimates_are_lifelines():
     assert_allclose(np.array(fits["refit"]["se"])[kept], refit.standard_errors_, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spark_daccox.DacCoxWarning")  # that it stopped early
 @pytest.mark.parametrize(("name", "p"), [("III", 15), ("IV", 18)])
 def test_the_study_measures_what_users_get(name, p):
@@ -64,6 +66,7 @@ def test_the_study_measures_what_users_get(name, p):
         assert_allclose(fits[f"dac{i}"]["se"], table["se"].fillna(0), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_full_sample_keeps_subjects_of_different_subsets_apart():
     replicate = Replicate(scenario("IV", 18), 1, 800, 2, 0)
     frame = as_frame(replicate).drop(columns="subset")
@@ -72,6 +75,7 @@ def test_the_full_sample_keeps_subjects_of_different_subsets_apart():
     assert_allclose(got["coef"], expected.params_, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_every_method_finds_strong_effects(tmp_path, monkeypatch):
     monkeypatch.setattr(command.measures, "PAPER_PLAN", {"subjects": 3_000})
     methods = "dac,refit,full-lsa,full-lasso,vote"
@@ -108,6 +112,7 @@ def test_a_study_resumes_and_extends_without_rerunning(tmp_path, monkeypatch):
         run(tmp_path / "parts", seed=1)
 
 
+@pytest.mark.slow
 def test_parallel_replicates_are_the_same(engine, tmp_path):
     serial = run(tmp_path / "serial", replicates=3, workers=1)
     parallel = run(tmp_path / "parallel", replicates=3, workers=2, engine=engine)
