@@ -27,7 +27,7 @@ _STANDARD_ERRORS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 
 
 def resolution_for(timeline: Timeline, typical: float) -> Resolution:
-    """The finest that fits in limits.BASELINE_POINTS if the strata are even, which is the worst case."""
+    """The finest that fits its limit if the strata are even, which is the worst case."""
     assert timeline.strata is not None
     found, n_strata = timeline.profile, len(timeline.strata)
     events = max(found.n_events / n_strata, 1)
