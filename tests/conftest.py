@@ -78,6 +78,16 @@ def spark(tmp_path_factory):
 
 
 @pytest.fixture
+def plain_spark(tmp_path_factory, monkeypatch):
+    """The folder of settings of a Spark that the test starts. It has only the JVM's flags."""
+    folder = tmp_path_factory.mktemp("conf")
+    for name in ("java-opts", "spark-env.sh"):
+        shutil.copy(Path(os.environ["SPARK_CONF_DIR"], name), folder)
+    monkeypatch.setenv("SPARK_CONF_DIR", str(folder))
+    return folder
+
+
+@pytest.fixture
 def no_figures(monkeypatch):
     """Saving then leaves the figures out, with a warning. They take most of its time."""
     monkeypatch.setattr("matplotlib.figure.Figure.__init__", None)

@@ -71,7 +71,7 @@ def test_sigterm_during_predict_leaves_no_rows(name, tmp_path, no_figures):
 
 
 @pytest.mark.parametrize("name", ["local", pytest.param("spark", marks=pytest.mark.spark)])
-def test_ctrl_c_leaves_no_process_and_no_output(name, tmp_path):
+def test_ctrl_c_leaves_no_process_and_no_output(name, tmp_path, plain_spark):
     flags = ["--input", sample.write(tmp_path / "rows"), "--output", "fit", *sample.FLAGS]
     command = [sys.executable, "-c", DACCOX, "fit", "--engine", name, *flags]
     how = {

@@ -1,7 +1,6 @@
 import os
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -18,16 +17,15 @@ print(*(f"{key}={value}" for key, value in SparkConf().getAll()), sep="\\n")
 
 @pytest.mark.spark
 @pytest.mark.oldest
-def test_the_documented_command_keeps_the_sites_settings(tmp_path):
+def test_the_documented_command_keeps_the_sites_settings(tmp_path, plain_spark):
     (command,) = re.findall(
         r"```sh\n(spark-submit [^`]*)", (ROOT / "docs/platforms.md").read_text()
     )
     words = shlex.split(command.replace("\\\n", "").replace("spark://HOST:7077", "local[1]"))
-    (tmp_path / "spark-defaults.conf").write_text("spark.io.encryption.enabled true\n")
-    shutil.copy(ROOT / "tests/spark_conf/java-opts", tmp_path)
+    (plain_spark / "spark-defaults.conf").write_text("spark.io.encryption.enabled true\n")
     (tmp_path / "show.py").write_text(SHOW)
     tools = Path(sys.executable).parent
-    site = {"SPARK_CONF_DIR": str(tmp_path), "PYSPARK_PYTHON": sys.executable}
+    site = {"PYSPARK_PYTHON": sys.executable}
     done = subprocess.run(
         [*words[: words.index("--py-files")], tmp_path / "show.py"],
         env=os.environ | site | {"PATH": f"{tools}{os.pathsep}{os.environ['PATH']}"},
