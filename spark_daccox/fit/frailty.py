@@ -179,10 +179,11 @@ class FrailtyFit:
         elif self._term.variance is None and variance >= MOST_VARIANCE:
             warn(f"The frailty's variance reached its limit of {MOST_VARIANCE:g}. Check {name}.")
         if self._are_patients:
+            is_id = self._term.column == self._packed.data.source.parsing.roles.id
+            remedy = " If they are places, name the column for them, as in hospital, site or zip."
             warn(
                 f"The values of {name} may be patients, so their effects are not saved, and "
-                "everyone is predicted as an average one. If they are places, name the column for "
-                "them, as in hospital, site or zip."
+                f"everyone is predicted as an average one.{remedy * (not is_id)}"
             )
 
     @property

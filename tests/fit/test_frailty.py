@@ -105,8 +105,12 @@ def test_a_large_fit_s_shortcuts_change_nothing(monkeypatch):
 
 
 def test_the_engines_agree(engine):
-    model = fit("x + z + (1 | hospital)", engine=engine, subsets=2, risk_sets="full")
-    assert_same(model, fit("x + z + frailty.gaussian(hospital)"))
+    table, options = TABLE.assign(id=TABLE.index), {"left": "start, stop, event", "id": "id"}
+    model = fit("x + (1 | hospital)", table, engine=engine, subsets=2, risk_sets="full", **options)
+    local = fit("x + frailty.gaussian(hospital)", table, **options)
+    assert_same(model, local)
+    found = model.predict(table, engine=engine), local.predict(table)
+    assert_allclose(*(each["linear_predictor"] for each in found), atol=1e-5)
 
 
 def test_counted_rows_and_intervals_are_the_same_people():
