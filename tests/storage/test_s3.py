@@ -28,7 +28,7 @@ def parquet(frame):
 
 
 @pytest.mark.slow
-def test_a_study_runs_in_a_bucket(bucket, engine):
+def test_a_study_runs_in_a_bucket(engine, bucket):  # Spark first, or it would keep the endpoint
     bucket.put("rows/k=1/a.parquet", parquet(ROWS[:2]))
     bucket.put("rows/k=2/a.parquet", parquet(ROWS[2:]))
     if engine == "spark":  # Its workers began before the bucket, so they lack the environment.
@@ -143,7 +143,7 @@ def no_credentials(bucket, monkeypatch):
 
 
 @pytest.mark.oldest
-def test_no_credentials_is_a_clear_error_at_once(bucket, no_credentials, engine):
+def test_no_credentials_is_a_clear_error_at_once(engine, bucket, no_credentials):
     estimator = DacCox(time="time", event="event", covariates="x", engine=engine)
     with pytest.raises(DataError, match=r"Cannot open s3://.*credentials"):
         estimator.fit(f"{bucket.uri}/data/t.parquet")
