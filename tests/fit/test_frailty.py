@@ -168,6 +168,7 @@ def test_a_ridge_is_fitted_with_the_effects(has_matrix, monkeypatch):
     assert_allclose(model.predict(each)["linear_predictor"], want[2:], atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", ["adaptive-lasso", "lasso", "elastic-net"])
 def test_a_penalty_reports_the_full_fit_and_predicts_with_effects_of_its_own(penalty):
     table = TABLE.assign(dx=np.where(TABLE["ward"] < 40, "A B", "B C"))
@@ -185,6 +186,7 @@ def test_a_penalty_reports_the_full_fit_and_predicts_with_effects_of_its_own(pen
     assert_allclose(by_group["martingale"], want, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_predictions_and_scores_are_those_of_the_effects_as_offsets():
     table = TABLE.assign(event=TABLE["event"] * np.where(TABLE["ward"] < 50, 2, 1))
     options = {"left": "time, event == 1", "competing": "2"}
@@ -216,6 +218,7 @@ def test_a_new_group_is_an_average_one():
         model.predict(new, times=[5], intervals=True)
 
 
+@pytest.mark.slow
 def test_the_command_saves_the_effects_and_a_model_that_predicts_alike(tmp_path, capsys):
     table = TABLE.replace({"H00": "=1+1"})
     table.to_csv(tmp_path / "in.csv", index=False)
@@ -235,6 +238,7 @@ def test_the_command_saves_the_effects_and_a_model_that_predicts_alike(tmp_path,
     assert_allclose(drawn, np.exp(np.sort(saved["effect"])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("column", "size"), [("patient_id", 30), ("who", 3), ("site", 1)])
 def test_patients_effects_are_never_saved(column, size, tmp_path, no_figures):
     table = TABLE[:300].assign(**{column: [f"P{i // size}Q" for i in range(300)]})
@@ -251,6 +255,7 @@ def test_patients_effects_are_never_saved(column, size, tmp_path, no_figures):
         loaded.random_effects()
 
 
+@pytest.mark.slow
 def test_small_groups_are_hidden_yet_predict(tmp_path, no_figures):
     plain = fit()
     fit(hide_small_counts=True).save(tmp_path / "out")
@@ -263,6 +268,7 @@ def test_small_groups_are_hidden_yet_predict(tmp_path, no_figures):
     assert_allclose(*(m.predict(TABLE, times=[9])["survival_9"] for m in models))
 
 
+@pytest.mark.slow
 def test_subgroups_and_folds_have_frailties_of_their_own():
     cox = DacCox(formula="Surv(time, event) ~ x + z + frailty(hospital)", quiet=True)
     table = TABLE.assign(half=TABLE.index % 2)

@@ -29,6 +29,7 @@ def test_predict_refuses_the_empty_cell_and_no_other(empty, more):
     assert f"dual = {CELLS['dual'][empty]}" in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_so_does_a_saved_model_with_rounded_counts(tmp_path, no_figures):
     cox = DacCox(formula="Surv(time, event) ~ race * dual", hide_small_counts=True)
     cox.fit(patients(CELLS[1:])).save(tmp_path)

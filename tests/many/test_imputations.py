@@ -63,6 +63,7 @@ def test_estimates_contrasts_and_tests_follow_rubin(engine):
     assert (model.n_subjects, model.n_events) == (400, TABLE["event"].sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keywords",
     [
@@ -97,6 +98,7 @@ def test_a_term_on_which_the_imputations_disagree_is_not_selected():
     assert selected[["x", "age"]].tolist() == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", [".imp", "_mi_m", "draw"])
 def test_the_original_data_are_left_out(column):
     want = cox(imputations="m").fit(stacked(imputed())).summary()
@@ -111,6 +113,7 @@ def test_the_original_data_are_left_out(column):
     pd.testing.assert_frame_equal(from_zero.summary(), want)
 
 
+@pytest.mark.slow
 def test_a_level_that_only_some_imputations_have_has_no_estimate():
     sets = imputed()
     sets[2].loc[:9, "race"] = "other"
@@ -188,6 +191,7 @@ def test_a_stack_is_scored_on_one_imputation():
         estimator.validate(table, times=20)
 
 
+@pytest.mark.slow
 def test_subgroups_are_pooled_and_compared():
     table, estimator = stacked(imputed()), cox(covariates="x,age", imputations="m", penalty="none")
     models = fit_many(table, estimator, by="sex")
@@ -197,6 +201,7 @@ def test_subgroups_are_pooled_and_compared():
     assert_allclose(models.heterogeneity()["chisq"].iloc[0], np.ptp(coef) ** 2 / (se @ se))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.filterwarnings("ignore::spark_daccox.DacCoxWarning")
 def test_the_command_saves_a_model_that_loads(tmp_path):
@@ -214,6 +219,7 @@ def test_the_command_saves_a_model_that_loads(tmp_path):
     assert "4 imputed data sets were pooled by Rubin" in repr(loaded.table())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.filterwarnings("ignore::spark_daccox.DacCoxWarning")
 def test_a_study_s_curves_count_each_subject_once(tmp_path, capsys):

@@ -63,6 +63,7 @@ def test_differences_equal_those_by_hand(by, spoil):
     assert_allclose(got[list(want)], want.loc[got.index], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_files_in_pieces_give_the_same(tmp_path, engine):
     frame = with_gaps(treated()).sort_values(["race", "rare"])
     for k in range(4):
@@ -133,6 +134,7 @@ def test_the_love_plot_has_each_difference_once():
     assert_allclose([line.get_xdata() for line in axes.lines[1:]], want.iloc[:, -2:].abs().T)
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_table_and_the_plot(tmp_path, capsys):
     treated().to_csv(tmp_path / "in.csv", index=False)
     (tmp_path / "labels.csv").write_text("term,label\nage,=Age in years\narm=yes,Treated\n")

@@ -120,6 +120,7 @@ def gray_scores(frame):
     return score
 
 
+@pytest.mark.slow
 def test_robust_errors_are_those_of_moving_each_cluster_s_weight():
     frame = with_deaths(intervals(days=8)).assign(
         share=lambda d: d.w / 1.7, area=lambda d: d.id % 9
@@ -202,6 +203,7 @@ def test_hidden_counts_cannot_be_had_from_the_means():
     assert got.median()["median"].isna().tolist() == [False, True, False]
 
 
+@pytest.mark.slow
 def test_the_command_saves_them(tmp_path, capsys):
     patients(days=30).to_csv(tmp_path / "in.csv", index=False)
     flags = f"--input {tmp_path}/in.csv --output {tmp_path}/out --time time --event event --by race"

@@ -19,6 +19,7 @@ def patients(n=600):
     return table.assign(time=np.minimum(day, 6), event=1 * (day <= 6))
 
 
+@pytest.mark.slow
 def test_with_no_id_no_order_of_rows_or_files_moves_a_fold(tmp_path):
     table = patients()
     for number, part in enumerate(np.array_split(table.sort_values("ill").index, 3)):
