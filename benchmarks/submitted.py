@@ -19,7 +19,7 @@ from spark_daccox.simulate.medicare import PAPER_SUBJECTS
 _STATIC = ["--config", "conf/medicare.toml"]
 LOCAL = ["--master", "local[2]"]
 # Two executors of one core in processes of their own, so that no block passes in a scratch file.
-CLUSTER = ["--master", "local-cluster[2,1,6144]", "--executor-memory", "6g"]
+CLUSTER = ["--master", "local-cluster[2,1,6144]", "--conf", "spark.executor.memory=6g"]
 LARGEST_Z = 4.5  # 579 honest estimates stay within it 99.6% of the time
 
 

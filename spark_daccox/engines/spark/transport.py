@@ -1,8 +1,8 @@
 """Carry Python objects in a DataFrame, and steer them to partitions.
 
-An object is pickled with its large arrays apart, and each of those is compressed if it shrinks
-well, since a byte's trip through the JVM costs about as much as compressing it. Small fragments
-keep every Arrow batch, and every allocation in the JVM, modest.
+An object is pickled with its large arrays apart, and each of those is compressed lightly, since
+a byte's trip through the JVM costs more than that. Small fragments keep every Arrow batch, and
+every allocation in the JVM, modest.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ SCHEMA = "route int, key long, task long, item long, place int, places int, frag
 ORDER = ["key", "task", "item", "place"]
 FRAGMENT_BYTES = 8192
 _FRAME_FRAGMENTS = 1024
-_CODEC, _SAMPLE_BYTES, _WORTH_COMPRESSING = "zstd", 1 << 18, 0.6
+_CODEC = "lz4"
 
 Routed = tuple[int, int, Any]  # route, key, object
 Name = tuple[int, int, int]  # key, task, item
@@ -82,19 +82,10 @@ def from_rows(rows: Iterable[Any]) -> Iterator[tuple[Name, Any]]:
 def _fragments(item: Any) -> list[memoryview]:
     """The first has the size of the pickle and of each array, as it is and as it travels."""
     views = pickled(item)
-    sent = list(map(_compressed, views))
+    sent = [min(v, memoryview(pa.compress(v, _CODEC, asbytes=True)), key=len) for v in views]
     sizes = np.array([[len(view) for view in each] for each in (views, sent)], "<i8")
     cuts = ((view, at) for view in sent for at in range(0, len(view), FRAGMENT_BYTES))
     return [memoryview(sizes.tobytes()), *(view[at : at + FRAGMENT_BYTES] for view, at in cuts)]
-
-
-def _compressed(view: memoryview) -> memoryview:
-    """As it is, unless it shrinks well. A large one goes by a sample."""
-    for some in [view[:_SAMPLE_BYTES], view] if len(view) > 4 * _SAMPLE_BYTES else [view]:
-        small = pa.compress(some, _CODEC, asbytes=True)
-        if len(small) > _WORTH_COMPRESSING * len(some):
-            return view
-    return memoryview(small)
 
 
 def _load(fragments: Iterator[bytes]) -> Any:
