@@ -19,7 +19,8 @@ from benchmarks.bench import Bench, Data
 PAPER = {"subsets": 20, "iterations": 2}
 WORK = {
     "p50": ("local", Data("I", 1_000_000, 50)),
-    "p200": ("local", Data("I", 300_000, 200)),
+    "p200": ("local", Data("I", 1_000_000, 200)),
+    "p574": ("local", Data("medicare", 100_000)),
     "medicare": ("local_path", Data("medicare", 1_000_000)),
     "daily": ("local", Data("medicare", 100_000, daily=True)),
     "predict": ("predict", Data("medicare", 1_000_000)),
@@ -51,17 +52,19 @@ def main() -> int:
         benches = today.at(args.commit), today
         print(f"| Work | {args.commit} | Working tree | Ratio |\n|---|---|---|---|")
         for name in args.work:
-            turns = [[_seconds(name, bench) for bench in benches] for _ in range(args.turns)]
+            turns = [[_timed(name, bench) for bench in benches] for _ in range(args.turns)]
             before, now = map(min, zip(*turns, strict=True))
-            ratios.append(now / before)
-            print(f"| {name} | {before:.3g} s | {now:.3g} s | {ratios[-1]:.2f} |", flush=True)
+            ratios.append(now[0] / before[0])
+            cells = " | ".join(f"{seconds:.3g} s, {gb:.1f} GB" for seconds, gb in (before, now))
+            print(f"| {name} | {cells} | {ratios[-1]:.2f} |", flush=True)
     return int(not all(ratio <= args.most for ratio in ratios))
 
 
-def _seconds(name: str, bench: Bench) -> float:
-    """Timed anew. NaN if the run failed, which no ratio allows."""
+def _timed(name: str, bench: Bench) -> tuple[float, float]:
+    """Its seconds and its peak GB, anew. NaN if the run failed, which no ratio allows."""
     contender, data, *options = WORK[name]
-    return replace(bench, _runs={}).time(contender, data, **dict(*options)).get("seconds", math.nan)
+    run = replace(bench, _runs={}).time(contender, data, **dict(*options))
+    return run.get("seconds", math.nan), run.get("peak_gb", math.nan)
 
 
 if __name__ == "__main__":

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import json
+import os
 import re
 import shutil
 import sys
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -52,6 +55,7 @@ def full_size(bench: Bench) -> Run:
     checks = [
         _speed_up(before, now, empty, 2.5),
         ratio("local: the last release's time over today's", local_before, local, ">=", 2.5),
+        check("local: GB", local.get("peak_gb"), "<=", 3),
         *_memory_checks("cluster", now),
         *_recovery_checks("cluster", now),
     ]
@@ -91,15 +95,49 @@ def _speed_up(before: Run, now: Run, empty: Run, target: float) -> Run:
     return check(what, times[0] / times[1], ">=", target)
 
 
+def full_size_split(bench: Bench) -> Run:
+    data = Data("medicare", bench.size(PAPER_SUBJECTS))
+    folder = bench.folder(data)
+    flags = [*_STATIC, "--input", data.table(folder), "--iterations", 2]
+    runs = {
+        "cluster": _submit(bench, flags, folder, CLUSTER),
+        "cluster, last release": submit(bench.last_release(), "fit_dac_cox", flags, CLUSTER),
+        "empty job": _empty_job(bench),
+    }
+    now, before, empty = runs.values()
+    checks = [_speed_up(before, now, empty, 1.5), *_memory_checks("cluster", now)]
+    title = f"The paper's split with two updates, {data.title}"
+    return {"title": title, "runs": runs, "checks": checks + _recovery_checks("cluster", now)}
+
+
 def ten_times(bench: Bench) -> Run:
-    runs = {}
-    for subjects in (bench.size(PAPER_SUBJECTS), 10 * bench.size(PAPER_SUBJECTS)):
-        folder = bench.folder(data := Data("medicare", subjects))
-        runs[f"{subjects:,}"] = _submit(bench, [*_STATIC, "--input", data.table(folder)], folder)
+    """Each file is read ten times, which spares an hour of simulation. So neither fit has an id."""
+    data, runs = Data("medicare", bench.size(PAPER_SUBJECTS)), {}
+    table = data.table(bench.folder(data))
+    flags = ["--time", "time", "--event", "event", "--covariates", ",".join(data.static)]
+    for copies in 1, 10:
+        with tempfile.TemporaryDirectory(dir=bench.work) as folder:
+            for copy, file in itertools.product(range(copies), table.glob("*.parquet")):
+                os.link(file, Path(folder, f"{copy}-{file.name}"))
+            run = submit(bench, "fit_dac_cox", [*flags, "--input", folder], CLUSTER)
+        runs[f"{copies * data.subjects:,}"] = run
     small, large = runs.values()
-    checks = [ratio("time for ten times the rows", large, small, "<=", 12)]
-    checks += [*_memory_checks("the larger", large), *_recovery_checks("the larger", large)]
-    return {"title": "Ten times the paper's size, on Spark", "runs": runs, "checks": checks}
+    checks = [ratio("time for ten times the rows", large, small, "<=", 10), _driver_check(large)]
+    title = "Ten times the paper's size, on the cluster"
+    return {"title": title, "runs": runs, "checks": checks + _memory_checks("the larger", large)}
+
+
+def continuous_times(bench: Bench) -> Run:
+    """It needs about 70 GB of disk."""
+    folder = bench.folder(data := Data("I", bench.size(100_000_000), 20))
+    flags = ["--input", folder, "--id", "id", "--time", "time", "--event", "event"]
+    run = _submit(bench, [*flags, "--covariates", "x*"], folder, CLUSTER)
+    checks = [
+        _driver_check(run),
+        *_memory_checks("cluster", run),
+        *_recovery_checks("cluster", run),
+    ]
+    return {"title": f"{data.title}, on the cluster", "runs": {"cluster": run}, "checks": checks}
 
 
 def submit(bench: Bench, job: str, flags: Sequence[object], master: Sequence[str] = LOCAL) -> Run:
@@ -148,6 +186,10 @@ def _memory_checks(label: str, run: Run) -> list[Run]:
         check(f"{label}: GB in all processes", run.get("peak_gb"), "<=", 16),
         check(f"{label}: GB in the largest worker", run.get("python_worker_gb"), "<=", 1),
     ]
+
+
+def _driver_check(run: Run) -> Run:
+    return check("GB in the driver's Python", run.get("python_driver_gb"), "<=", 2)
 
 
 def _recovery_checks(label: str, run: Run) -> list[Run]:

@@ -199,9 +199,11 @@ ON_REQUEST: dict[str, Callable[[Bench], Run]] = {
     "paper-size": submitted.paper_size,
     "full-size": submitted.full_size,
     "full-size-daily": submitted.full_size_daily,
+    "full-size-split": submitted.full_size_split,
     "case-crossover-cluster": designs.crossover_cluster,
     "full-size-ridge": penalties.ridge,
     "full-size-frailty": frailty.full_size,
     "deviance": penalties.deviance,
     "ten-times": submitted.ten_times,
+    "continuous-times": submitted.continuous_times,
 }

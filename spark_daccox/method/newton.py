@@ -206,7 +206,7 @@ class _Newton(_Search):
     def run(self, reuse: bool, rough: float = 0) -> Estimate:
         """With `rough`, stop as soon as U'I⁻¹U is under that, whatever the information."""
         self._secants: list[tuple[Floats, Floats]] = []
-        self._growth: Floats | float = 1.0  # of each term's root information since the last factor
+        self._factored = self.beta, self.stats  # where the information is from
         self._jumps: list[Jump] = []
         self._stalls = 0
         self._cleared = np.zeros(len(self.beta))  # how far each term is known to be finite
@@ -232,7 +232,7 @@ class _Newton(_Search):
             else:
                 last = (step, self.factor) if self.is_fresh else None
                 slow = decrement > 0.2 * before or self._indicator_reach(step) > 0.5
-                gain = before / decrement if self._is_large and moved and decrement else 0
+                gain = 0.3 * before / decrement if self._is_large and moved and decrement else 0
                 final = decrement < max(30, gain) * tolerance  # the next step should be the last
                 if self._is_large and not moved and not final and decrement > 0:
                     self._set_out(step, reuse)
@@ -263,14 +263,21 @@ class _Newton(_Search):
     def _indicator_reach(self, step: Floats) -> float:
         return float(np.abs(step[self.ranges.is_indicator]).max(initial=0))
 
+    @property
+    def _rare(self) -> Bools:
+        """A large fit's indicators whose expected events, and so information, grow as exp(β)."""
+        stats = self._factored[1]
+        return self.ranges.is_indicator & (stats.gross < _RARE * stats.n_events) & self._is_large
+
     def _direction(self) -> Floats:
         if self.is_fresh:
-            self._secants, self._growth = [], 1.0
+            self._secants, self._factored = [], (self.beta, self.stats)
+        growth = np.exp((self.beta - self._factored[0]) * self._rare / 2)
         vector, shares = self.stats.score.copy(), []
         for s, y in reversed(self._secants):
             shares.append(s @ vector / (s @ y))
             vector -= shares[-1] * y
-        step = self.factor.solve(vector / self._growth) / self._growth
+        step = self.factor.solve(vector / growth) / growth
         for s, y in self._secants:
             step += (shares.pop() - y @ step / (s @ y)) * s
         return step
@@ -278,15 +285,14 @@ class _Newton(_Search):
     def _set_out(self, step: Floats, reuse: bool) -> None:
         """A large fit's first step, which one subset leaves long for the rare indicators.
 
-        Such a term's expected events grow as exp(β), and its information with them. So the
-        logarithm of Newton's step meets its observed events, and the old information still serves.
+        The logarithm of Newton's step meets such a term's observed events.
         """
-        rare = self.ranges.is_indicator & (self.stats.gross < _RARE * self.stats.n_events)
-        step, start = np.where(rare, np.log1p(np.maximum(step, -0.7)), step), self.beta
+        rare = self._rare
+        step = np.where(rare, np.log1p(np.maximum(step, -0.7)), step)
         is_far = self._indicator_reach(step) > 1.5 or self._indicator_reach(step * ~rare) > 0.5
         self._advance(step, exact=not reuse or is_far)
         if rare.any():
-            self._secants, self._growth = [], np.exp((self.beta - start) * rare / 2)
+            self._secants = []
 
     def _advance(self, step: Floats, exact: bool) -> None:
         old = self.stats
