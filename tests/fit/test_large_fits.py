@@ -31,3 +31,21 @@ def test_they_reach_the_maximum_in_fewer_passes(seed, monkeypatch):
     beta = short.summary()["coef_unpenalized"].to_numpy()
     _, score, information = slow_stats(x, beta, table["time"].values, table["event"].values)
     assert_allclose(score / np.sqrt(information.diagonal()), 0, atol=1e-7)
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_errors_from_foretold_hazards_are_those_at_the_maximum(ties, monkeypatch):
+    """Beside a rare reference level, the least error in the hazards would show in the errors."""
+    monkeypatch.setattr("spark_daccox.limits.MANY_EVENTS", 0)
+    rng, n = np.random.default_rng(3), 4000
+    level = np.r_[np.zeros(6, int), rng.integers(1, 10, n - 6)]
+    x = np.c_[level[:, None] == np.arange(1, 10), rng.normal(size=n)]
+    time = np.ceil(rng.exponential(10 / np.exp(0.05 * level + 0.5 * x[:, -1])))
+    table = pd.DataFrame(x).add_prefix("x").assign(time=np.minimum(time, 9), event=time <= 9)
+    options = {"subsets": 4, "risk_sets": "full", "penalty": "none", "ties": ties}
+    got = DacCox(time="time", event="event", covariates="x*", **options).fit(table).summary()
+    follow = table["time"].values, table["event"].values
+    _, score, information = slow_stats(x, got["coef"].to_numpy(), *follow, efron=ties == "efron")
+    se = np.sqrt(np.linalg.inv(information).diagonal())
+    assert_allclose(got["se"], se, rtol=5e-6)
+    assert_allclose(np.linalg.solve(information, score) / se, 0, atol=1e-6)

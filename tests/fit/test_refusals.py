@@ -162,3 +162,16 @@ def test_levels_patterns_and_event_codings():
         "size=100",
         "age",
     ]
+
+
+@pytest.mark.parametrize("first", [1, -150, 10**17])
+@pytest.mark.parametrize("row", [1, 99, 100, 299])
+def test_a_repeated_id_is_found_among_ids_in_order(first, row, monkeypatch):
+    """Within a batch, and across the edge of two, whose ranges of ids then touch."""
+    monkeypatch.setattr("spark_daccox.limits.BATCH_ROWS", 100)
+    ids = first + np.arange(300)
+    table = patients(300).assign(id=ids)
+    assert fit(table, id="id").n_subjects == 300
+    ids[row] = ids[row - 1]
+    with pytest.raises(DataError, match=rf"repeats an id in 1 row \(for example, {ids[row]}\)"):
+        fit(table.assign(id=ids), id="id")
