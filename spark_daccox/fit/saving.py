@@ -57,11 +57,8 @@ _STRUCTURE = (
     "attributable",
 )
 _EXACT = ("terms", "estimates", "baseline", "full", "competing")  # what predictions need unrounded
-_COUNTED = (
-    "path_bic",
-    "baseline_totals",
-    "frailty_counts",
-)  # the arrays that would give a count of events
+# The arrays that would give a count of events.
+_COUNTED = ("path_bic", "baseline_totals", "frailty_counts")
 _CURVES = ("strata", "stratum", "time", "totals")
 _NUMBERS = ("coef", "se", "coef_unpenalized", "se_unpenalized", "df", "expected", "per")
 
@@ -70,8 +67,6 @@ def plain_options(options: Options) -> dict[str, Any]:
     """As JSON can hold them, by keyword. A table that was in memory is left out."""
     values = {name: getattr(options, name) for name in settings.names(Options)}
     del values["quiet"], values["threads"]  # they belong to a run, not to the model
-    if not options.imputations:
-        del values["imputations"]  # which format 3 lacks
     values["daily"] = options.daily if isinstance(options.daily, str) else None
     values["event_value"] = object_text(options.event_value)
     values["reference"] = {name: object_text(level) for name, level in options.reference.items()}
@@ -105,8 +100,7 @@ def _saved(result: Result) -> tuple[dict[str, Any], Arrays]:
         competing, more = _saved_cause(result.competing, hide)
         arrays |= {f"competing_{name}": array for name, array in more.items()}
     content = _finite(
-        # Format 4 adds only frailties and imputations, which an earlier release would ignore.
-        {"format_version": FORMAT_VERSION if result.frailty or result.options.imputations else 3}
+        {"format_version": FORMAT_VERSION}
         | settings.plain(result.facts)
         | {
             "options": plain_options(result.options),

@@ -38,7 +38,7 @@ def test_fit_predict_and_evaluate(rows, capsys):
     path, saved = pd.read_csv("model/path.csv"), json.loads(Path("model/model.json").read_text())
     assert " ".join(path.columns) == "knot lambda df bic term coef"
     assert saved["bic"] == pytest.approx(path.bic.min())
-    assert (saved["format_version"], saved["n_rows"], saved["converged"]) == (3, 800, True)
+    assert (saved["format_version"], saved["n_rows"], saved["converged"]) == (4, 800, True)
     assert "<table" in Path("model/report.html").read_text(encoding="utf-8")
 
     want = DacCoxModel.load("model").predict("rows.csv", [7])

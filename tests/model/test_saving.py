@@ -79,6 +79,17 @@ def test_format_2_still_opens():
     assert len(models.heterogeneity()) > 0
 
 
+@pytest.mark.parametrize("name", ["format_3", "format_4/frailty", "format_4/imputed"])
+def test_later_formats_still_open(name):
+    """Nor these."""
+    folder = RELEASED.parent / name
+    model, want = DacCoxModel.load(folder / "model"), pd.read_csv(folder / "predictions.csv")
+    got = model.predict(want[["age", "female", "hospital"]], [9])
+    assert_allclose(got["survival_9"], want["survival_9"], rtol=1e-9)
+    saved, columns = pd.read_csv(folder / "model" / "coefficients.csv"), ["coef", "se", "upper"]
+    assert_allclose(model.summary()[columns], saved[columns])
+
+
 def as_format_1(folder, **changed):
     """Rewrite a saved model as the first release would have."""
     content = json.loads((folder / "model.json").read_text(encoding="utf-8"))
