@@ -78,15 +78,6 @@ class AalenJohansen:
         steps += self.either * self.inverse_left * takes**2
         return table.totals(steps / self.at_risk * (table.time <= time + table.tolerance))
 
-    def robust_variance(self, follow: Dataset[FollowUp], n_rows: int, clustered: bool) -> Floats:
-        """By the infinitesimal jackknife: the sum of squares of each cluster's influence."""
-        follow = by_cluster(follow, n_rows) if clustered else follow
-        squares = follow.total(self._squares, "robust intervals", 48 * len(self.risk))
-        return quadratic(running_sum(squares, self.table.group), self.curves)
-
-    def _squares(self, follow: FollowUp) -> Floats | None:
-        return self.mixes(self.table.placed(follow)).squares(self.table) if len(follow) else None
-
     @cached_property
     def _drift(self) -> Floats:
         odds = self.either * self.inverse_left

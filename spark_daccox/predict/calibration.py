@@ -23,6 +23,7 @@ from spark_daccox.phrases import Count
 from spark_daccox.predict import concordance
 from spark_daccox.predict.aalen_johansen import AalenJohansen, risk_limits
 from spark_daccox.predict.forecast import Forecast
+from spark_daccox.predict.influence import Influence
 from spark_daccox.predict.risks import DIGITS, drawn
 from spark_daccox.predict.scorer import ScoredRows, as_one_row, until_first_event
 from spark_daccox.predict.scores import DECILES
@@ -205,17 +206,18 @@ def _observed(
     data: Prepared, follow: Dataset[FollowUp], table: LifeTable | None, people: float | None
 ) -> tuple[Floats, Bools]:
     """Each group's risk and its log-log interval, and whether everyone has had an event."""
-    options, end = data.options, np.full(len(_GROUPS), np.inf)
+    options, (end, df) = data.options, np.full((2, len(_GROUPS)), np.inf)
     if table is not None:
         estimate, last = AalenJohansen.of(table), table.place(_GROUPS, end)
         risk = estimate.risk[last]
         has_ended = (estimate.free * (1 - estimate.either))[last] == 0
         if people is None:
-            is_clustered, n_rows = (
-                bool(data.source.parsing.roles.cluster),
-                data.source.profile.n_rows,
+            clustered, n_rows = bool(data.source.parsing.roles.cluster), data.source.profile.n_rows
+            corrected = clustered and options.inference == "corrected"
+            influence = Influence.of(
+                estimate, follow, n_rows, clustered=clustered, corrected=corrected
             )
-            variance = estimate.robust_variance(follow, n_rows, is_clustered)[last]
+            variance, df = influence.variance()[last], influence.df[table.group[last]]
         else:
             variance = estimate.variance()[last] / people
     # A curve's last step is exact however many the times, where a life table may be rounded.
@@ -229,7 +231,7 @@ def _observed(
             variance = (1 - risk) ** 2 * km.at(_GROUPS, end, VARIANCE) / people
     if table is not None:
         risk = np.where(last >= 0, risk, np.nan)
-    limits = risk_limits(risk, np.sqrt(variance), options.level, bool(options.competing))
+    limits = risk_limits(risk, np.sqrt(variance), options.level, bool(options.competing), df)
     return np.array([risk, *limits]), has_ended
 
 

@@ -127,11 +127,12 @@ class Influence:
         follow: Dataset[FollowUp],
         n_rows: int,
         *,
-        first: int,
         clustered: bool,
         corrected: bool,
+        first: int = -1,
     ) -> Influence:
-        is_compared = 1 < len(estimate.table.groups) <= MOST_COMPARED
+        """The groups are compared only if one is named the `first`."""
+        is_compared = first >= 0 and 1 < len(estimate.table.groups) <= MOST_COMPARED
         slopes = RankTest.of(estimate).slopes() if is_compared else None
         work = _Pass(estimate, first, clustered, corrected, slopes)
         n_bytes = 80 * len(estimate.risk) + 8 * _MIXED**2 * sum(map(len, work.pairs.values()))

@@ -25,6 +25,7 @@ from spark_daccox.errors import DataError, warn
 from spark_daccox.method.intervals import margin
 from spark_daccox.phrases import Count, Message
 from spark_daccox.predict.aalen_johansen import AalenJohansen, risk_limits
+from spark_daccox.predict.influence import Influence
 from spark_daccox.predict.recalibration import Recalibration
 from spark_daccox.predict.risk_table import CENSORED, EVENT, OTHER, RiskTable
 from spark_daccox.predict.risks import DIGITS, Risks, drawn
@@ -331,15 +332,17 @@ def _deciles(
     assert counts is not None
     curves, decile = AalenJohansen.of(counts), np.searchsorted(tops, table.bin)
     if risks.is_counted:
-        variance = curves.variance()
+        variance, df = curves.variance(), np.full(len(counts.groups), np.inf)
     else:
-        variance = curves.robust_variance(follow, risks.found.n_rows, risks.is_clustered)
+        n_rows, clustered = risks.found.n_rows, risks.is_clustered
+        influence = Influence.of(curves, follow, n_rows, clustered=clustered, corrected=clustered)
+        variance, df = influence.variance(), influence.df
     risk, se = curves.at(counts.groups, np.full(len(counts.groups), time), variance)
     n, events = (np.bincount(counts.group, counts.sums[:, k]).astype(int) for k in (EXITS, EVENTS))
     predicted = np.bincount(decile, table.weight * table.risk) / np.bincount(decile, table.weight)
     columns = time, np.arange(len(n)) + 1, n, events, predicted, risk
     return pd.DataFrame(
-        dict(zip(DECILES, (*columns, *risk_limits(risk, se, level, competing)), strict=True))
+        dict(zip(DECILES, (*columns, *risk_limits(risk, se, level, competing, df)), strict=True))
     )
 
 

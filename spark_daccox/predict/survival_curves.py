@@ -38,7 +38,7 @@ from spark_daccox.options import (
     TableLike,
     _as_in_a_fit,
 )
-from spark_daccox.phrases import LEAST, Count, listed
+from spark_daccox.phrases import LEAST, Count, listed, plural
 from spark_daccox.predict.aalen_johansen import AalenJohansen, risk_limits
 from spark_daccox.predict.influence import MOST_COMPARED, Influence
 from spark_daccox.predict.rank_test import MOST_TESTED, RankTest
@@ -151,8 +151,8 @@ def observe(engine: Engine, table: object, options: CurveOptions) -> Observed:
     )
     if n_alone := int((influence.df < intervals.LEAST_DF).sum()):
         warn(
-            f"In {n_alone:,} of {len(groups):,} curves, one cluster of {roles.cluster!r} holds "
-            "nearly all the follow-up. Those have no intervals, and the curves have no test."
+            f"In {n_alone} of {plural(len(groups), 'curve')}, one cluster of {roles.cluster!r} "
+            "holds nearly all the follow-up. Those have no intervals, and the curves have no test."
         )
     return Observed(estimate, influence.variance(), groups, False, influence)
 

@@ -4,6 +4,7 @@ import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partialmethod
 from threading import Event
 from unittest import mock
 
@@ -14,14 +15,14 @@ from spark_daccox.engines.spark.dataset import SparkDataset
 @contextmanager
 def _at(step, change):
     """Change the function that this step's tasks run. Packing's is the one that builds a block."""
-    method = "regroup" if step == "packing" else "total"
-    original = getattr(SparkDataset, method)
 
-    def changed(self, function, *more, **named):
-        is_step = method == "regroup" or step in (*more, named.get("name"))
+    def changed(self, original, function, *more, **named):
+        is_step = step == "packing" or step in (*more, named.get("name"))
         return original(self, change(function) if is_step else function, *more, **named)
 
-    with mock.patch.object(SparkDataset, method, changed):
+    methods = ["regroup"] if step == "packing" else ["total", "keep_with_total"]
+    patches = {name: partialmethod(changed, getattr(SparkDataset, name)) for name in methods}
+    with mock.patch.multiple(SparkDataset, **patches):
         yield
 
 

@@ -98,7 +98,7 @@ def test_mutated_formulas_give_a_result_or_point_to_the_fault():
         ("age female", "female", "missing operator"),
         ("log(age", "", "never closed"),
         ("age / 10", "10", r"arithmetic in I\("),
-        ("age + (1 | site)", "1 | site", "use cluster"),
+        ("age + (age | site)", "age | site", r"For groups, use \(1 \| g\)"),
         ("female + age > 65", "female + age > 65", "compares a whole sum"),
         ("poly(w, 3)", "poly(w, 3)", "too few different values: 3"),
         ("poly(age, noise)", "noise", "a number is needed"),

@@ -237,5 +237,5 @@ def test_only_intended_names_are_public():
 
     assert set(spark_daccox.__all__) == {
         "ConvergenceError", "DacCox", "DacCoxModel", "DacCoxWarning", "DataError", "__version__",
-        "survival_curves", "DacCoxModels", "fit_many", "evaluate_risk", "case_crossover",
+        "survival_curves", "DacCoxModels", "fit_many", "evaluate_risk", "case_crossover", "balance",
     }  # fmt: skip

@@ -114,6 +114,7 @@ def test_calibration_sets_the_incidence_beside_aalen_johansen(make, options):
     model = make(frame, ["age", "noise"], **options)
     got, risk = model.evaluate(frame, 8).calibration, model.predict(frame, 8).incidence_8
     frame["decile"] = (risk.rank(method="first") - 1) // 100
+    frame.loc[frame.time > 8, ["time", "outcome"]] = 8, "censored"  # clusters' leverage is up to 8
     want = survival_curves(frame, time="time", by="decile", **CAUSES, **options).at(8)
     assert_allclose(got.predicted, risk.groupby(frame.decile).mean(), atol=1e-7)
     assert_allclose(got[["observed", "lower", "upper"]], want[["risk", "lower", "upper"]])

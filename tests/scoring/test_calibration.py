@@ -155,7 +155,8 @@ def test_the_expected_risk_survives_a_predictor_that_drifts_far():
 @pytest.mark.parametrize("cluster", ["id", "family"])
 def test_intervals_are_robust_if_the_model_s_errors_are(sharing, cluster):
     frame = patients(900, days=30).assign(w=lambda d: d.w + 0.5, family=lambda d: d.id % 60)
-    model = fit(frame, ["female"], weights="w", cluster=None if cluster == "id" else cluster)
+    options = {"weights": "w", "cluster": None if cluster == "id" else cluster}
+    model = fit(frame, ["female"], **options, inference="textbook")
     answer = in_r(
         "s <- sapply(1:0, function(g) unlist(summary(survfit(Surv(time, event) ~ 1,"
         f"d[d$female == g, ], weights = w, cluster = {cluster}, robust = TRUE), times = 20)"
@@ -165,6 +166,8 @@ def test_intervals_are_robust_if_the_model_s_errors_are(sharing, cluster):
     got, hazard = model.evaluate(frame, 20).calibration, -np.log(answer["survival"])
     spread = np.exp(1.959964 * answer["se"] / answer["survival"] / hazard)
     assert_allclose(got.upper, 1 - np.exp(-hazard * spread), rtol=1e-6)
+    corrected = fit(frame, ["female"], **options).evaluate(frame, 20).calibration
+    assert ((corrected.upper > got.upper + 1e-9) == (cluster == "family")).all()
 
 
 def test_a_time_before_every_entry_has_no_calibration():
