@@ -476,7 +476,7 @@ class _Reader:
                 others = rows[values[rows] != 1]
                 if not len(others) or np.isnan(values[others]).all():
                     self.drop(name, others)
-                    return Ones(rows.astype(np.int32))
+                    return Ones(rows.astype(np.min_scalar_type(len(values))))
         if values.dtype.kind != "f":
             return values
         return self._checked(name, values.astype(np.float64, copy=False))

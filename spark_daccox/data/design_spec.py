@@ -164,6 +164,6 @@ def _by_row(columns: list[np.ndarray], centre: np.ndarray, n_rows: int) -> Matri
 
 def _sparse(ones: list[Ints], n_rows: int) -> Matrix:
     """The matrix whose columns have their ones in these rows."""
-    rows, edges = np.concatenate(ones), offsets(np.array([len(some) for some in ones]))
+    rows, edges = np.concatenate(ones, dtype=np.int32), offsets(np.array(list(map(len, ones))))
     turned = matrix_of_ones(rows, edges, (len(ones), n_rows)).tocsc()
     return matrix_of_ones(turned.indices, turned.indptr, (n_rows, len(ones)))

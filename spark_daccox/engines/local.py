@@ -13,6 +13,7 @@ from typing import Any
 
 from spark_daccox.engines import machine
 from spark_daccox.engines.base import (
+    TASK_BYTES,
     Batch,
     Dataset,
     Engine,
@@ -31,6 +32,7 @@ from spark_daccox.support.session import is_spark_frame
 
 Task = Callable[[], Iterable[T]]
 _TASK_BYTES = 512 << 20  # of working memory to allow for each thread
+_ITEMS_A_RETURN = 16  # that are used up before their memory goes back to the system
 
 
 @contextmanager
@@ -107,7 +109,7 @@ class LocalDataset(Dataset[T]):
             self._held = [[item] for items in self.engine.run(step, gathering) for item in items]
         if not self._is_last_use:
             return [items.copy for items in self._held]
-        tasks = [partial(_emptied, items) for items in self._held]
+        tasks = [partial(_emptied, items, i) for i, items in enumerate(self._held)]
         self.release()
         return tasks
 
@@ -132,6 +134,8 @@ class LocalDataset(Dataset[T]):
         likely_share: float = 1.0,
     ) -> Dataset[U]:
         def built(groups: dict[int, list[Any]], key: int) -> Iterable[U]:
+            if n_bytes > TASK_BYTES:
+                machine.return_freed_memory()
             return build(key, groups.pop(key))
 
         def grouped(step: Step) -> list[Task[U]]:
@@ -171,7 +175,9 @@ class LocalDataset(Dataset[T]):
             yield from items
 
 
-def _emptied(items: list[T]) -> list[T]:
+def _emptied(items: list[T], place: int) -> list[T]:
+    if place % _ITEMS_A_RETURN == _ITEMS_A_RETURN - 1:
+        machine.return_freed_memory()
     return [items.pop()]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import math
 import os
@@ -34,6 +35,13 @@ def free_memory() -> float:
     if (limit := _read("/proc/self/limits", r"Max address space\s+(\d+)")) < math.inf:
         free = min(free, limit - _read("/proc/self/status", r"VmSize:\s*(\d+)", 0) * 1024)
     return free
+
+
+def return_freed_memory() -> None:
+    """Arrow and glibc each keep what was freed, although the next arrays may not fit there."""
+    pa.default_memory_pool().release_unused()
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _read(path: str, pattern: str, default: float = math.inf) -> float:

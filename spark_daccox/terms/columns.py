@@ -61,7 +61,7 @@ def _values(labels: Sequence[str]) -> Floats:
 class Ones:
     """A 0/1 column, as the rows that hold a 1."""
 
-    rows: Ints
+    rows: Ints  # of any width, so only for indexing
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +82,12 @@ class ColumnsByName(dict[str, Column]):
 
     def __reduce__(self) -> tuple[object, ...]:
         ones = {name: column.rows for name, column in self.items() if isinstance(column, Ones)}
-        rows = narrow(np.concatenate([np.zeros(0, np.int32), *ones.values()]))
+        rows = narrow(np.concatenate([np.zeros(0, np.uint8), *ones.values()]))
         return _unpickled, ({**self, **{name: len(some) for name, some in ones.items()}}, rows)
 
 
 def _unpickled(columns: dict[str, Column | int], rows: Ints) -> ColumnsByName:
-    found, rows, first = ColumnsByName(), rows.astype(np.int32), 0
+    found, first = ColumnsByName(), 0
     for name, column in columns.items():
         if isinstance(column, int):
             found[name], first = Ones(rows[first : first + column]), first + column
