@@ -36,9 +36,10 @@ def _loaded() -> ModuleType | None:
     copy = _cached_copy(f"{name}.py", source)
     module = sys.modules[name] = ModuleType(name)
     exec(compile(source, copy or name, "exec"), vars(module))
-    # Sums may be reordered, but infinity and NaN keep their meaning.
-    jit = functools.partial(numba.njit, nogil=True, fastmath={"reassoc", "contract"})
     for key, function in inspect.getmembers(module, inspect.isfunction):
+        # Infinity and NaN keep their meaning. Reordered sums over ones would be slow gathers.
+        liberties = {"contract"} if key.startswith("ones") else {"contract", "reassoc"}
+        jit = functools.partial(numba.njit, nogil=True, fastmath=liberties)
         versions = [jit()(function)]
         with suppress(RuntimeError, OSError):  # Numba has nowhere to write
             versions.append(jit(cache=copy is not None)(function))

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from spark_daccox.arrays import Bools, Floats, Ints, Matrix, offsets, run_starts, to_dense
 from spark_daccox.cox.compiler import compiled_loops
-from spark_daccox.cox.parts import Part, compiled_part, padded
+from spark_daccox.cox.parts import Part, compiled_part
 from spark_daccox.cox.rows import Rows
 
 
@@ -89,17 +89,13 @@ class Design:
         sums = {}
         for per_unit in {part.per_unit for part in self.parts}:
             edges = self._edges() if per_unit else np.arange(self.n_spells + 1, dtype=np.int32)
+            # If most units are in most groups, a dense matrix is quicker.
             is_full = per_unit and n_groups * (len(edges) - 1) <= 4 * self.n_spells
-            shape = padded(n_groups) if is_full else n_groups, len(edges) - 1
-            adder = sparse.csc_matrix((weight, group, edges), shape)
-            by_unit = adder.T.toarray() if is_full else None  # most units are in most groups
+            adder = sparse.csc_matrix((weight, group, edges), (n_groups, len(edges) - 1))
+            by_unit: Matrix = adder.T.toarray() if is_full else None
             for i, part in enumerate(self.parts):
                 if part.per_unit == per_unit:
-                    sums[i] = (
-                        part.sums(adder)
-                        if by_unit is None
-                        else part.transposed_dot(by_unit).T[:n_groups]
-                    )
+                    sums[i] = part.transposed_dot(by_unit).T if is_full else part.sums(adder)
         return [sums[i] for i in range(len(self.parts))]
 
     def chosen_sums(self, adder: Matrix) -> Floats:

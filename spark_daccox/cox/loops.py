@@ -10,7 +10,24 @@ from __future__ import annotations
 
 from numpy import ndarray as Array
 
-_DAYS = 2048  # that stay in the processor's cache
+_TILE = 2048  # rows or days that stay in the processor's cache
+
+
+def ones_by_row(starts: Array, rows: Array, edges: Array, columns: Array) -> None:
+    """From each column's rows, in order. `edges` starts at zero, with one more at its end."""
+    for row in rows:
+        edges[row + 2] += 1
+    for i in range(2, len(edges)):
+        edges[i] += edges[i - 1]
+    reached = starts[:-1].copy()
+    for end in range(_TILE, len(edges) + _TILE, _TILE):
+        for j in range(len(reached)):
+            k = reached[j]
+            while k < starts[j + 1] and rows[k] < end:
+                columns[edges[rows[k] + 1]] = j
+                edges[rows[k] + 1] += 1
+                k += 1
+            reached[j] = k
 
 
 def ones_dot(edges: Array, columns: Array, beta: Array, out: Array) -> None:
@@ -28,13 +45,16 @@ def ones_transposed_dot(edges: Array, columns: Array, by_row: Array, out: Array)
             out[columns[k]] += value
 
 
-def ones_cross(edges: Array, columns: Array, other: Array, out: Array) -> None:
-    width = other.shape[1]
+def ones_cross(edges: Array, columns: Array, other: Array, weight: Array, out: Array) -> None:
+    """`out` may be wider than `other`."""
+    row = out[0] * 0
     for i in range(len(other)):
+        for j in range(other.shape[1]):
+            row[j] = other[i, j] * weight[i]
         for k in range(edges[i], edges[i + 1]):
             term = columns[k]
-            for j in range(width):
-                out[term, j] += other[i, j]
+            for j in range(len(row)):
+                out[term, j] += row[j]
 
 
 def ones_gram(edges: Array, columns: Array, weight: Array, out: Array) -> None:
@@ -72,27 +92,31 @@ def ones_sums(
 
 
 def daily_dot(values: Array, centre: Array, beta: Array, out: Array) -> None:
-    for j in range(len(values)):
-        column, middle, coef = values[j], centre[j], beta[j]
-        for i in range(len(out)):
-            out[i] += (column[i] - middle) * coef
+    for first in range(0, len(out), _TILE):
+        some = out[first : first + _TILE]
+        for j in range(len(values)):
+            column, middle, coef = values[j, first : first + _TILE], centre[j], beta[j]
+            for i in range(len(some)):
+                some[i] += (column[i] - middle) * coef
 
 
 def daily_transposed_dot(values: Array, centre: Array, by_day: Array, out: Array) -> None:
-    for j in range(len(values)):
-        column, middle, total = values[j], centre[j], 0.0
-        for i in range(len(by_day)):
-            total += (column[i] - middle) * by_day[i]
-        out[j] += total
+    for first in range(0, len(by_day), _TILE):
+        some = by_day[first : first + _TILE]
+        for j in range(len(values)):
+            column, middle, total = values[j, first : first + _TILE], centre[j], 0.0
+            for i in range(len(some)):
+                total += (column[i] - middle) * some[i]
+            out[j] += total
 
 
 def daily_gram(values: Array, centre: Array, weight: Array, out: Array) -> None:
-    for first in range(0, len(weight), _DAYS):
-        w = weight[first : first + _DAYS]
+    for first in range(0, len(weight), _TILE):
+        w = weight[first : first + _TILE]
         for j in range(len(values)):
-            x, x_centre = values[j, first : first + _DAYS], centre[j]
+            x, x_centre = values[j, first : first + _TILE], centre[j]
             for k in range(j + 1):
-                y, y_centre, total = values[k, first : first + _DAYS], centre[k], 0.0
+                y, y_centre, total = values[k, first : first + _TILE], centre[k], 0.0
                 for i in range(len(w)):
                     total += w[i] * (x[i] - x_centre) * (y[i] - y_centre)
                 out[j, k] += total

@@ -8,7 +8,7 @@ from types import ModuleType
 import numpy as np
 from scipy import sparse
 
-from spark_daccox.arrays import Floats, Ints, Matrix
+from spark_daccox.arrays import Floats, Ints, Matrix, matrix_of_ones, offsets
 from spark_daccox.cox.compiler import compiled_loops
 from spark_daccox.cox.gram import sparse_cross, weighted_gram
 
@@ -69,9 +69,15 @@ _MOST_DAILY = 24  # terms, beyond which BLAS is quicker
 _LANES = 16  # sums that the processor adds in one turn of a loop
 
 
-def padded(width: int) -> int:
-    """With zeros up to this width, a loop over some columns has no slow remainder."""
-    return width + -width % _LANES if width > _LANES / 2 else width
+def ones_matrix(ones: list[Ints], n_rows: int, compiled: bool) -> Matrix:
+    """The CSR matrix whose columns have their ones in these rows, which are in order."""
+    rows, starts = np.concatenate(ones, dtype=np.int32), offsets(np.array(list(map(len, ones))))
+    if compiled and (loops := compiled_loops()):
+        edges, columns = np.zeros(n_rows + 2, np.int32), np.empty(len(rows), np.int32)
+        loops.ones_by_row(*map(_places, (starts, rows, edges)), columns)
+        return matrix_of_ones(columns, edges[:-1], (n_rows, len(ones)))
+    turned = matrix_of_ones(rows, starts, (len(ones), n_rows)).tocsc()
+    return matrix_of_ones(turned.indices, turned.indptr, (n_rows, len(ones)))
 
 
 def compiled_part(part: Part) -> Part:
@@ -120,16 +126,24 @@ class _Ones(Part):
         return out
 
     def transposed_dot(self, by_row: Floats) -> Floats:
+        if by_row.ndim > 1:
+            return self._dense_cross(by_row, np.ones(len(by_row)))
         assert len(by_row) == self.matrix.shape[0]
-        if by_row.ndim == 1:
-            out = np.zeros(len(self.terms))
-            _loops().ones_transposed_dot(*self._arrays, _floats(by_row), out)
-            return out
-        width = by_row.shape[1]
-        if padded(width) > width:
-            by_row = np.pad(by_row, ((0, 0), (0, padded(width) - width)))
-        table = np.zeros((len(self.terms), by_row.shape[1]))
-        _loops().ones_cross(*self._arrays, _floats(by_row), table)
+        out = np.zeros(len(self.terms))
+        _loops().ones_transposed_dot(*self._arrays, _floats(by_row), out)
+        return out
+
+    def cross(self, other: Part, weight: Floats) -> Floats:
+        if sparse.issparse(other.matrix):
+            return super().cross(other, weight)
+        return self._dense_cross(other.as_floats().matrix, weight)
+
+    def _dense_cross(self, other: Floats, weight: Floats) -> Floats:
+        assert len(other) == len(weight) == self.matrix.shape[0]
+        width = other.shape[1]
+        spare = -width % _LANES if width % _LANES > _LANES / 4 else 0  # or the remainder is slow
+        table = np.zeros((len(self.terms), width + spare))
+        _loops().ones_cross(*self._arrays, _floats(other), _floats(weight), table)
         return table[:, :width]
 
     def sums(self, adder: Matrix) -> Matrix:

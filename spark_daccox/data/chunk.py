@@ -319,9 +319,9 @@ class _Reader:
         return str(cells.clean_text(self.columns[name].slice(at, 1))[0].as_py())
 
     def _checked(self, name: str, values: Floats) -> Floats:
-        if not np.dot(values, values) < LARGEST**2:  # one quick pass finds NaN too
+        if not float(np.dot(values, values)) < LARGEST**2:  # one quick pass finds NaN too
             self.drop(name, np.flatnonzero(np.isnan(values)))
-            self.fault(name, "infinite", np.abs(values) > LARGEST)
+            self.fault(name, "infinite", np.abs(values, dtype=np.float64) > LARGEST)
         return values
 
     def _parsed(self, name: str) -> tuple[Floats, cells.Evidence]:
@@ -468,7 +468,7 @@ class _Reader:
         return self._compact(name, values)
 
     def _compact(self, name: str, values: np.ndarray) -> Column:
-        """A sparse 0/1 column becomes its rows. Integers and doubles are otherwise not copied."""
+        """A sparse 0/1 column becomes its rows. Any other is not copied."""
         if np.count_nonzero(values[:_PEEK]) < _PEEK:
             is_set = values.view(bool) if values.itemsize == 1 else values != 0
             if np.count_nonzero(is_set) <= _SPARSE_SHARE * len(values):
@@ -477,9 +477,7 @@ class _Reader:
                 if not len(others) or np.isnan(values[others]).all():
                     self.drop(name, others)
                     return Ones(rows.astype(np.min_scalar_type(len(values))))
-        if values.dtype.kind != "f":
-            return values
-        return self._checked(name, values.astype(np.float64, copy=False))
+        return self._checked(name, values) if values.dtype.kind == "f" else values
 
 
 def same_value(words: pa.Array, wanted: str, are_codes: bool = False) -> Bools:

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spark_daccox import limits
-from spark_daccox.arrays import Bools, Floats, Ints, Matrix, matrix_of_ones, offsets
+from spark_daccox.arrays import Bools, Floats, Ints, Matrix
+from spark_daccox.cox.parts import ones_matrix
 from spark_daccox.cox.rows import Rows
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.profile import Profile
@@ -125,7 +126,7 @@ class DesignSpec:
                 (flags if is_flag[term] else dense).append(_spelled_out(cells, n))
         return (
             _by_row(dense, self.centre[~(is_sparse | is_flag)], n),
-            _sparse(ones, n) if ones else None,
+            ones_matrix(ones, n, self.compiled) if ones else None,
             _by_row(flags, np.zeros(len(flags), np.uint8), n) if flags else None,
         )
 
@@ -160,10 +161,3 @@ def _by_row(columns: list[np.ndarray], centre: np.ndarray, n_rows: int) -> Matri
             cells[: len(rows)] = column[first : first + step]
         np.subtract(tile[:, : len(rows)].T, centre, out=rows)
     return whole
-
-
-def _sparse(ones: list[Ints], n_rows: int) -> Matrix:
-    """The matrix whose columns have their ones in these rows."""
-    rows, edges = np.concatenate(ones, dtype=np.int32), offsets(np.array(list(map(len, ones))))
-    turned = matrix_of_ones(rows, edges, (len(ones), n_rows)).tocsc()
-    return matrix_of_ones(turned.indices, turned.indptr, (n_rows, len(ones)))

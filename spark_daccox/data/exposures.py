@@ -55,7 +55,7 @@ class Exposures:
         n = len(chunk)
         with np.errstate(over="ignore"):
             halved: list[Any] = [
-                c if isinstance(c, Ones) else c.astype(np.float32) for c in columns
+                c if isinstance(c, Ones) else c.astype(np.float32, copy=False) for c in columns
             ]
         is_exact = all(a is b or np.array_equal(a, b) for a, b in zip(halved, columns, strict=True))
         values: Matrix = np.zeros((n, len(columns)), np.float32 if is_exact else np.float64)

@@ -109,7 +109,8 @@ class ParsedColumns:
     def numbers(self, name: str) -> Values:
         column = self._columns[name]
         assert not isinstance(column, TextColumn)
-        return column
+        is_single = isinstance(column, np.ndarray) and column.dtype == np.float32
+        return as_numbers(column, self.n_rows) if is_single else column
 
     def floats(self, name: str) -> Floats:
         return as_numbers(self.numbers(name), self.n_rows)

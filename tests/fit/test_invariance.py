@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from truth import DAILY, assert_same_fit, exploded, fit, intervals, patients, with_exposures
 
+from spark_daccox import DataError
 from spark_daccox.data.hashing import mix
 from spark_daccox.data.placement import Split, default_count, pieces_of
 
@@ -33,6 +34,20 @@ def test_shifting_and_rescaling_a_column(seed, shift, power):
     want = fit(frame, **LASSO).summary()
     assert_allclose(got.coef * [scale, 1, 1], want.coef, atol=1e-7)
     assert_allclose(got.se * [scale, 1, 1], want.se, rtol=1e-5)
+
+
+@pytest.mark.parametrize("formula", ["age + dose", "age * dose + I(age^2)", "ns(age, 3) + dose"])
+def test_single_precision_is_widened_before_any_arithmetic(formula):
+    frame = patients(600).assign(dose=lambda own: np.sqrt(own.id + 1e4))
+    single = frame.astype({"age": np.float32, "dose": np.float32})
+    double = single.astype({"age": float, "dose": float})
+    got, want = (fit(table, [], formula=formula) for table in (single, double))
+    pd.testing.assert_frame_equal(got.summary(), want.summary(), rtol=1e-12, atol=0)
+    risks = [got.predict(table)["linear_predictor"] for table in (single, double)]
+    assert_allclose(*risks, rtol=1e-14)
+    single.loc[3, "dose"] = np.inf
+    with pytest.raises(DataError, match=r"'dose'.* in 1 "):
+        fit(single, [], formula=formula)
 
 
 @pytest.mark.slow
