@@ -101,10 +101,10 @@ def engine(request):
     return request.param
 
 
-@pytest.fixture(params=["points", pytest.param("slabs", marks=pytest.mark.slow)])
+@pytest.fixture(params=["points", pytest.param("time ranges", marks=pytest.mark.slow)])
 def sharing(request, monkeypatch):
     """Each way of sharing full risk sets, which the size of the data would otherwise choose."""
-    if request.param == "slabs":
+    if request.param == "time ranges":
         monkeypatch.setattr("spark_daccox.limits.SHARED_CELLS", 0)
         monkeypatch.setattr("spark_daccox.limits.SUBSET_SUBJECTS", 100)
         monkeypatch.setattr("spark_daccox.limits.SMALLEST_PIECE", 50)

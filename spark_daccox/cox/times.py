@@ -32,9 +32,7 @@ class Grid:
     time_range: int = -1  # the shared time range that holds the block's own times, if any
     # With Fine and Gray's risk sets:
     uncensored: Floats | None = None  # (times, censoring groups): the chance of no censoring yet
-    carried: Ints | None = (
-        None  # the censoring group of each time that is a time range's twin, or -1
-    )
+    carried: Ints | None = None  # the censoring group of each carry time, or -1
 
     def __len__(self) -> int:
         return len(self.time)
@@ -137,7 +135,7 @@ class SharedTimes:
         return Bounds(grid, low[order], reach[order])
 
     def _carried(self, uncensored: Uncensored) -> Ints:
-        """Each twin's censoring group. Other times, and one more at the end, have -1."""
+        """Each carry time's censoring group. Other times, and one more at the end, have -1."""
         carried, groups = np.full(len(self) + 1, -1), np.arange(len(uncensored.groups))
         carried[np.flatnonzero(self.is_range)[:, None] + 1 + groups] = groups
         return carried

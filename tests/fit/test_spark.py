@@ -41,7 +41,7 @@ def test_any_order_and_partitioning_give_the_local_fit(spark, tmp_path):
     assert {"Some(daccox: packing)", "Some(daccox: pass 1)"} <= names
 
 
-def test_slabs_and_results_added_on_the_executors(spark, tmp_path, monkeypatch):
+def test_time_ranges_and_results_added_on_the_executors(spark, tmp_path, monkeypatch):
     frame = patients(600)
     frame.to_parquet(tmp_path / "rows.parquet")
     monkeypatch.setattr("spark_daccox.limits.SHARED_CELLS", 0)
