@@ -66,9 +66,7 @@ class Risks:
     ) -> None:
         self.outcome = outcome = eta.outcome
         self.design, self.shift, self.exchange = design, shift, exchange
-        self.pending = self.left_over = (
-            pending  # `left_over` are those left over, once the sums are known
-        )
+        self.pending = self.left_over = pending  # the latter, once this band has taken its own
         self.death_eta, self.death_weight = eta.of_events - shift, outcome.death_weights()
         self.risk = eta.risks(shift)
 
