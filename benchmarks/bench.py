@@ -136,7 +136,8 @@ class Bench:
 def describe(run: Run) -> str:
     if "error" in run:
         return f"failed ({run['error']})"
-    return f"{'more than ' * run.get('stopped', False)}{run['seconds']:.3g} s"
+    seconds = format(run["seconds"], ".3g" if run["seconds"] < 100 else ",.0f")
+    return f"{'more than ' * run.get('stopped', False)}{seconds} s"
 
 
 def check(what: str, value: float | None, sense: str, target: float, bound: bool = False) -> Run:

@@ -24,6 +24,7 @@ CLUSTER_SPANS = 512  # the most spans of time in which clusters' residuals are a
 SPANNED_STRATA = 512  # beyond which even few clusters are not followed into the baseline
 MEANS_CELLS = 1 << 17  # times × terms of the risk sets' means, that a block may send back
 BASELINE_POINTS = 1_000_000  # over all strata, unless even the coarsest resolution needs more
+DRIVER_STEPS = 4_000_000  # of a baseline, beyond which one more pass lets the blocks send fewer
 LIFE_TABLE_CELLS = 200_000  # pairs of a group and a time, up to which no time is rounded
 LIFE_TABLE_KNOTS = 32  # the fewest times to which they are rounded
 

@@ -26,14 +26,16 @@ class Resolution:
     standard_errors: float = 0.0  # adds this / sqrt(events) to the relative error
     typical: float = np.inf  # a subject's hazard over its follow-up, where differences matter
     relative: float = 1e-4
+    allowed: float = 0.0  # an error that is within the bound from the first time on
 
     def share(self, events: Ints) -> Floats:
         """The relative error allowed in strata with so many events."""
         return self.relative + self.standard_errors / np.sqrt(events)
 
-    def for_range(self) -> Resolution:
-        """A time range knows only its own hazard, which is less than its stratum's so far."""
-        return replace(self, standard_errors=0.0, relative=_RANGE_ERROR)
+    def for_range(self, earlier: float) -> Resolution:
+        """A time range's own hazard is less than its stratum's so far, by `earlier` if not NaN."""
+        own = replace(self, standard_errors=0.0, relative=_RANGE_ERROR)
+        return own if np.isnan(earlier) else replace(own, whole=0, allowed=self.relative * earlier)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,7 @@ class Steps:
             return self
         hazard = self.cumulative()[:, HAZARD]
         share = resolution.share(np.bincount(group, self.values[:, EVENTS]))[group]
-        ratio = np.floor(np.log(hazard) / np.log1p(share))
+        ratio = np.floor(np.log(hazard + resolution.allowed / share) / np.log1p(share))
         amount = np.floor(hazard / (np.maximum(share, _ABSOLUTE_ERROR) * resolution.typical))
         kept = run_starts(group, ratio, amount) | np.roll(first, -1)
         ends = np.flatnonzero(kept | (size <= resolution.whole)[group])
@@ -96,16 +98,13 @@ class Steps:
         return Steps(self.stratum[ends], self.time[ends], values)
 
 
-def own_steps(
-    block: Block, beta: Floats, exchange: Exchange | None, product: bool, resolution: Resolution
-) -> list[Steps]:
+def own_steps(block: Block, beta: Floats, exchange: Exchange | None, product: bool) -> Steps:
     """The steps at the block's own times."""
     grid, parts = block.outcome.grid, []
     for risks in bands(block, beta, exchange):
         hazards = risks.own_hazards(moments=False)
         parts.append(Steps.of(grid.strata[grid.stratum], grid.time, hazards, risks.shift, product))
-    steps = parts[0] if len(parts) == 1 else Steps.joined(parts)
-    return [steps.thinned(resolution.for_range() if grid.time_range >= 0 else resolution)]
+    return parts[0] if len(parts) == 1 else Steps.joined(parts)
 
 
 @dataclass(frozen=True, eq=False)

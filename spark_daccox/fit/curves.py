@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import add, itemgetter
@@ -11,12 +12,13 @@ import numpy as np
 from spark_daccox import limits
 from spark_daccox.arrays import Floats, Hashes, find
 from spark_daccox.cox.block import Block
-from spark_daccox.cox.curves import Curves, Resolution, Steps, own_steps
+from spark_daccox.cox.curves import HAZARD, Curves, Resolution, Steps, own_steps
 from spark_daccox.cox.hazards import Hazards
 from spark_daccox.cox.rows import FollowUp, Rows
-from spark_daccox.cox.sharing import MeanSums, MeanTimes
+from spark_daccox.cox.sharing import MeanSums, MeanTimes, Sharing
 from spark_daccox.cox.times import SharedTimes
 from spark_daccox.data.blocks import Blocks
+from spark_daccox.data.life_table import running_sum
 from spark_daccox.data.packing import pack_scored
 from spark_daccox.data.placement import Timeline
 from spark_daccox.engines.base import Dataset
@@ -148,16 +150,42 @@ def _from_blocks(
     assert timeline.strata is not None
     found = []
     for beta, resolution in zip(betas, resolutions, strict=True):
-        exchange, parts = None, []
+        exchange, parts, earlier = None, [], None
         if sharing := blocks.sharing(name, 0):
             exchange, points = sharing.gather(beta, moments=False)
             parts.append(_steps_at(sharing.shared_times, points, exchange.shift, product))
         if not blocks.is_all_shared:
-            ask = partial(own_steps, product=product, resolution=resolution)
-            parts += blocks.total(partial(ask, beta=beta, exchange=exchange), name)
+            own = partial(own_steps, beta=beta, exchange=exchange, product=product)
+            if sharing and blocks.contents.n_own_times > limits.DRIVER_STEPS:
+                earlier = _earlier(sharing, own, resolution.whole)
+            parts += blocks.total(partial(_thinned, own, resolution, earlier), name)
         steps = Steps.joined(parts).thinned(resolution)
         found.append(Curves.of(steps, timeline.strata, timeline.ties.tolerance))
     return found
+
+
+def _thinned(
+    own: Callable[[Block], Steps], resolution: Resolution, earlier: Floats | None, block: Block
+) -> list[Steps]:
+    if (at := block.outcome.grid.time_range) >= 0:
+        resolution = resolution.for_range(np.nan if earlier is None else earlier[at])
+    return [own(block).thinned(resolution)]
+
+
+def _earlier(sharing: Sharing, own: Callable[[Block], Steps], whole: int) -> Floats:
+    """The hazard in the time ranges before each one, or NaN in a stratum that is kept whole."""
+    hazard, n_times = sharing.total(partial(_range_total, own))
+    stratum = sharing.shared_times.stratum
+    earlier = np.maximum(running_sum(hazard, stratum) - hazard, 0)
+    return np.where(np.bincount(stratum, n_times)[stratum] > whole, earlier, np.nan)
+
+
+def _range_total(own: Callable[[Block], Steps], block: Block) -> Floats:
+    totals = np.zeros((2, block.outcome.grid.n_shared))
+    if (at := block.outcome.grid.time_range) >= 0:
+        steps = own(block)
+        totals[:, at] = steps.values[:, HAZARD].sum(), len(steps.time)
+    return totals
 
 
 def _steps_at(points: SharedTimes, hazards: Hazards, shift: Floats, product: bool) -> Steps:

@@ -43,6 +43,20 @@ def test_the_error_is_bounded_however_uneven_the_strata(monkeypatch, room, stand
     assert (kept.events[kept.stratum != "0"] == 1).all()
 
 
+@pytest.mark.slow
+def test_very_many_times_keep_the_bound_and_a_stratum_with_few_stays_exact(monkeypatch):
+    monkeypatch.setattr("spark_daccox.limits.DRIVER_STEPS", 0)
+    frame = patients(66_000).assign(site=lambda d: d.id // 56_000)
+    frame["time"] = frame.time.rank()
+    model = fit(frame, ["age"], strata="site", risk_sets="full", subsets=20)
+    for site, bound in (0, 0.001), (1, 1e-7):
+        times, exact = breslow(model, frame[frame.site == site])
+        assert (len(times) > 10_000) == (site == 0)
+        shortfall = 1 - saved_hazard(model, times, str(site)) / exact
+        assert -1e-7 < shortfall.min() <= shortfall.max() < bound
+    assert model.baseline().events.sum() == frame.event.sum()
+
+
 def test_short_stays_on_a_long_time_scale_keep_their_hazard():
     frame = patients(30_000).assign(start=lambda d: d.id * 0.7)
     edges = np.r_[frame.start, frame.start + frame.time]
