@@ -66,7 +66,8 @@ class Risks:
     ) -> None:
         self.outcome = outcome = eta.outcome
         self.design, self.shift, self.exchange = design, shift, exchange
-        self.pending = self.left_over = pending  # the latter, once this band has taken its own
+        self.pending = pending
+        self.left_over = pending  # for the next band, once `own_hazards` has taken this one's
         self.death_eta, self.death_weight = eta.of_events - shift, outcome.death_weights()
         self.risk = eta.risks(shift)
 

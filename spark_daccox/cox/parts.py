@@ -69,7 +69,7 @@ _MOST_DAILY = 24  # terms, beyond which BLAS is quicker
 _LANES = 16  # sums that the processor adds in one turn of a loop
 
 
-def ones_matrix(ones: list[Ints], n_rows: int, compiled: bool) -> Matrix:
+def matrix_from_columns(ones: list[Ints], n_rows: int, compiled: bool) -> Matrix:
     """The CSR matrix whose columns have their ones in these rows, which are in order."""
     rows, starts = np.concatenate(ones, dtype=np.int32), offsets(np.array(list(map(len, ones))))
     if compiled and (loops := compiled_loops()):

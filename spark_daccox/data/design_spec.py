@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats, Ints, Matrix
-from spark_daccox.cox.parts import ones_matrix
+from spark_daccox.cox.parts import matrix_from_columns
 from spark_daccox.cox.rows import Rows
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.profile import Profile
@@ -126,7 +126,7 @@ class DesignSpec:
                 (flags if is_flag[term] else dense).append(_spelled_out(cells, n))
         return (
             _by_row(dense, self.centre[~(is_sparse | is_flag)], n),
-            ones_matrix(ones, n, self.compiled) if ones else None,
+            matrix_from_columns(ones, n, self.compiled) if ones else None,
             _by_row(flags, np.zeros(len(flags), np.uint8), n) if flags else None,
         )
 

@@ -31,13 +31,13 @@ from spark_daccox.support.progress import Progress, Step
 from spark_daccox.support.session import is_spark_frame
 
 Task = Callable[[], Iterable[T]]
-_TASK_BYTES = 512 << 20  # of working memory to allow for each thread
+_THREAD_BYTES = 512 << 20  # of working memory to allow for each thread
 _ITEMS_A_RETURN = 16  # that are used up before their memory goes back to the system
 
 
 @contextmanager
 def local_engine(quiet: bool = False, threads: int | None = None) -> Iterator[LocalEngine]:
-    workers = int(max(min(machine.cores(threads), machine.free_memory() / 2 / _TASK_BYTES), 1))
+    workers = int(max(min(machine.cores(threads), machine.free_memory() / 2 / _THREAD_BYTES), 1))
     # The pool's threads share the cores, so BLAS must not start its own.
     with machine.cap_blas(1), machine.cap_arrow(threads), Progress(quiet) as progress:
         pool = ThreadPoolExecutor(workers, "daccox")
