@@ -3,6 +3,7 @@
 DRIVER_SUM_BYTES = 64 << 20  # of all the tasks' sums, beyond which executors add them first
 SCRATCH_SPARE_BYTES = 2 << 30  # of the disk, which Spark's scratch files leave free
 SUBSET_SUBJECTS = 50_000  # in a block, or in one of the paper's subsets
+SUBSET_BYTES = 256e6  # of a block, or of a subset, unless the user gives their number
 SMALLEST_PIECE = 1000  # of a stratum: what a split loses depends on the size of the risk sets
 SHARED_CELLS = 1 << 20  # the most (event times × strata × terms) that the driver adds up
 CLUSTER_TABLE_BYTES = 256 << 20  # of sums by cluster, that each task may hold

@@ -19,12 +19,12 @@ from spark_daccox.data.profile import Profile
 from spark_daccox.data.subjects import SubjectCounts
 from spark_daccox.engines.base import TASK_BYTES, Dataset
 
-SUBSET_BYTES = 256e6
-
 
 def default_count(n_subjects: int, n_bytes: float) -> int:
     return max(
-        math.floor(n_subjects / limits.SUBSET_SUBJECTS + 0.5), math.ceil(n_bytes / SUBSET_BYTES), 1
+        math.floor(n_subjects / limits.SUBSET_SUBJECTS + 0.5),
+        math.ceil(n_bytes / limits.SUBSET_BYTES),
+        1,
     )
 
 

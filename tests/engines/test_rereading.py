@@ -3,47 +3,42 @@
 from contextlib import nullcontext
 from unittest import mock
 
+import pyarrow as pa
 import pytest
-from engines.steps import at_step
+from engines.steps import after_step, at_step, in_tasks
 from truth import DAILY, assert_same_fit, fit, patients, with_exposures
 
 from spark_daccox import DacCox, DataError, fit_many
-from spark_daccox.data.daily import Daily
 
 
-def after_reading(change):
-    """Apply `change` to the exposure table between its first reading and its second."""
-    join = Daily.join
-
-    def changed(self, *arguments):
-        tasks = self.source.held.source
-        self.source.held.source = lambda step: change(tasks(step))
-        return join(self, *arguments)
-
-    return mock.patch.object(Daily, "join", changed)
-
-
-def test_exposures_may_come_in_another_order(joining, tmp_path):
+def fit_while(change):
+    """`change` gets the exposure table's own memory, between its first reading and its second."""
     frame, daily = with_exposures()
-    daily[:100].to_parquet(tmp_path / "a.parquet", index=False)
-    daily[100:].to_parquet(tmp_path / "b.parquet", index=False)
-    with after_reading(lambda tasks: tasks[::-1]):
-        got = fit(frame, daily=tmp_path, **DAILY)
-    assert_same_fit(got, fit(frame, daily=daily, **DAILY))
+    daily = daily.assign(zip=daily.zip.astype(int))
+    cells = {name: daily[name].to_numpy(copy=True) for name in daily}
+    table = pa.table(cells)
+    with after_step("reading the exposure table", lambda: change(cells)):
+        model = fit(frame, daily=table, **DAILY)
+    assert table["pm"].to_pylist() != list(daily.pm)
+    return model
+
+
+def test_exposures_may_come_in_another_order(joining):
+    def reverse(cells):
+        for column in cells.values():
+            column[:] = column[::-1].copy()
+
+    frame, daily = with_exposures()
+    assert_same_fit(fit_while(reverse), fit(frame, daily=daily, **DAILY))
 
 
 @pytest.mark.parametrize("factor", [-1, 1.001])
 def test_an_exposure_that_changes_is_refused(joining, factor):
-    frame, daily = with_exposures()
+    def nudge(cells):
+        cells["pm"][5] *= factor
 
-    def nudged(tasks):
-        (chunk,) = tasks[0]()
-        chunk.columns["pm"] = chunk.columns["pm"].copy()
-        chunk.columns["pm"][5] *= factor
-        return [lambda: [chunk]]
-
-    with after_reading(nudged), pytest.raises(DataError, match="The input changed"):
-        fit(frame, daily=daily, **DAILY)
+    with pytest.raises(DataError, match="The input changed"):
+        fit_while(nudge)
 
 
 def test_a_prediction_for_rows_that_changed_is_an_error(spark):
@@ -55,30 +50,27 @@ def test_a_prediction_for_rows_that_changed_is_an_error(spark):
         model.predict(fickle, 5).collect()
 
 
-def test_tasks_know_their_partition_without_a_task_context(spark, monkeypatch):
-    from spark_daccox.engines.spark import dataset
-
-    apply = dataset.Branch.apply
-
-    def without_context(self, frames, schema):
+def test_tasks_know_their_partition_without_a_task_context(spark):
+    def without_context(function):
         def bare(batches):
             with mock.patch("pyspark.TaskContext.get", return_value=None):
-                yield from frames(batches)
+                yield from function(batches)
 
-        return apply(self, bare, schema)
+        return bare
 
-    monkeypatch.setattr(dataset.Branch, "apply", without_context)
     frame = patients()
-    assert_same_fit(fit(spark.createDataFrame(frame), subsets=3), fit(frame, subsets=3))
+    with in_tasks(spark, without_context):
+        got = fit(spark.createDataFrame(frame), subsets=3)
+    assert_same_fit(got, fit(frame, subsets=3))
 
 
 @pytest.mark.parametrize(
-    ("change", "in_tasks"), [("order", False), ("values", False), ("order", True)]
+    ("change", "side_by_side"), [("order", False), ("values", False), ("order", True)]
 )
 def test_several_models_see_the_same_rows_after_the_cache_is_lost(
-    change, in_tasks, spark, tmp_path, monkeypatch
+    change, side_by_side, spark, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("spark_daccox.limits.TASK_FIT_BYTES", in_tasks << 20)
+    monkeypatch.setattr("spark_daccox.limits.TASK_FIT_BYTES", side_by_side << 20)
     frame, marker = patients(600)[["id", "time", "event", "age"]], tmp_path / "lost"
 
     def make(batches):
@@ -99,6 +91,6 @@ def test_several_models_see_the_same_rows_after_the_cache_is_lost(
     refused = (
         pytest.raises(DataError, match="input changed") if change == "values" else nullcontext()
     )
-    step, skip = ("fitting side by side", 0) if in_tasks else ("reading the input", 2)
+    step, skip = ("fitting side by side", 0) if side_by_side else ("reading the input", 2)
     with refused, at_step(step, lose, skip):  # before the second model's reading
         assert_same_fit(fit_many(table, {"a": cox, "b": cox})["b"], cox.fit(frame), 1e-9)

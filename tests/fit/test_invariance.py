@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose
 from truth import DAILY, assert_same_fit, exploded, fit, intervals, patients, with_exposures
 
 from spark_daccox import DataError
-from spark_daccox.data.hashing import mix
-from spark_daccox.data.placement import Split, default_count, pieces_of
 
 seeds = st.integers(0, 1000)
 LASSO = {"penalty": "adaptive-lasso"}
@@ -181,13 +179,25 @@ def test_matched_sets_stay_whole():
 
 
 def test_only_large_strata_are_split():
-    strata, sizes = np.arange(3, dtype=np.uint64), np.array([3999, 4000, 1500])
-    split = Split.of(4, 0, strata, sizes, pieces_of(sizes, 4))
-    of_row = np.repeat(strata, sizes)
-    subset = split.assign(of_row, mix(np.arange(sizes.sum())))
-    assert [len(set(subset[of_row == s])) for s in strata] == [1, 4, 1]
+    """Each stratum has a term of its own, which moves only if that stratum is split."""
+    site = np.repeat(range(3), [3999, 4000, 1500])
+    frame = patients(len(site)).assign(site=site, event=1, time=lambda d: d.id)
+    frame = frame.assign(**{f"x{k}": frame.noise * (site == k) for k in range(3)})
+    split, whole = (fit(frame, "x*", strata="site", subsets=k) for k in (4, 1))
+    assert list(abs(split.summary().coef - whole.summary().coef) > 1e-7) == [False, True, False]
+    # Risk sets of a quarter the size raise each event's likelihood fourfold.
+    assert np.exp((split.loglik - whole.loglik) / 4000) == pytest.approx(4, abs=0.05)
 
 
-def test_the_default_number_of_subsets():
-    assert [default_count(n, 0) for n in (10, 74_999, 75_000, 9_567_752)] == [1, 1, 2, 191]
-    assert default_count(50_000, 600e6) == 3
+def test_the_default_number_of_subsets(monkeypatch):
+    def count(n):
+        return fit(patients(n, days=10), "age", risk_sets="subset", iterations=1).n_subsets
+
+    monkeypatch.setattr("spark_daccox.limits.SUBSET_SUBJECTS", 200)
+    assert [count(n) for n in (60, 299, 300, 3827)] == [1, 1, 2, 19]
+    monkeypatch.undo()
+    counts = []
+    for room in (30_000, 10_000):
+        monkeypatch.setattr("spark_daccox.limits.SUBSET_BYTES", room)
+        counts.append(count(3000))
+    assert 3 < 3 * counts[0] - 2 <= counts[1] <= 3 * counts[0]
