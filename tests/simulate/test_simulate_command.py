@@ -6,7 +6,11 @@ import pytest
 
 from spark_daccox import limits
 from spark_daccox.cli import main
-from spark_daccox.simulate import medicare, scenarios
+
+PLANTED = {
+    "II": [0.4] * 4 + [0.2] * 4 + [0.1] * 4 + [0.05] * 4 + [0] * 4,
+    "IV": ([0.08] * 3 + [0.04] * 3 + [0.02] * 3 + [0]) * 2,
+}
 
 
 @pytest.fixture
@@ -24,17 +28,19 @@ def run(capsys):
 @pytest.mark.parametrize("name", ["II", "IV"])
 def test_pieces_hold_the_seeded_frame(run, name, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "SIMULATED_CELLS", 8_000)
-    text = run(tmp_path / "out", scenario=name, subjects=1_001, p=20, correlation=0.2, seed=3)
+    options = {"scenario": name, "subjects": 1_001, "p": 20, "correlation": 0.2}
+    text = run(tmp_path / "out", **options, seed=3)
+    run(tmp_path / "again", **options, seed=3, threads=1)
+    run(tmp_path / "other", **options, seed=4)
 
-    design = scenarios.scenario(name, 20, 0.2)
-    written = pd.read_parquet(tmp_path / "out")
-    pd.testing.assert_frame_equal(written, design.frame(1_001, seed=3))
+    written, again, other = (pd.read_parquet(tmp_path / f) for f in ("out", "again", "other"))
+    pd.testing.assert_frame_equal(written, again)
     assert len(list((tmp_path / "out").glob("*.parquet"))) > 2
     assert written["id"].unique().tolist() == list(range(1, 1_002))
     assert written["x20"].is_unique
-    assert not set(written["x20"]) & set(design.frame(1_001, seed=4)["x20"])
+    assert not set(written["x20"]) & set(other["x20"])
     assert f"{written['event'].sum():,} events" in text
-    assert pd.read_csv(tmp_path / "out" / "_truth.csv")["coef"].tolist() == list(design.beta)
+    assert pd.read_csv(tmp_path / "out" / "_truth.csv")["coef"].tolist() == PLANTED[name]
 
 
 def test_every_medicare_patient_has_a_zip_with_exposures(run, tmp_path, monkeypatch):
@@ -47,7 +53,12 @@ def test_every_medicare_patient_has_a_zip_with_exposures(run, tmp_path, monkeypa
     )
     assert patients["id"].tolist() == list(range(1, 501))
     assert not exposures.duplicated(["zip", "date"]).any()
-    assert medicare.explode(patients, exposures).notna().all(axis=None)
+    days = patients[["zip", "index_date"]].merge(
+        pd.Series(pd.to_timedelta(range(31), "D"), name="day"), how="cross"
+    )
+    days = days.assign(date=days["index_date"] + days["day"])
+    assert days.merge(exposures, "left", ["zip", "date"]).notna().all(axis=None)
+    assert patients.notna().all(axis=None)
     assert (patients["dx_001"].dtype, exposures["pm25"].dtype) == ("int8", "float32")
     assert len(pd.read_csv(tmp_path / "out" / "_truth.csv")) == 579
 

@@ -1,18 +1,10 @@
-from functools import partial
-
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from study.running import replicate
 from truth import in_r
 
-from spark_daccox.cox.block import pack_rows
-from spark_daccox.cox.likelihood import row_sums
-from spark_daccox.cox.rows import FollowUp, Rows, Ties
-from spark_daccox.method import newton
-from spark_daccox.simulate.scenarios import scenario, stream
-from spark_daccox.study import comparators
-from spark_daccox.study.fits import pack_sample
+pytestmark = pytest.mark.slow
 
 # glmnet scales the penalty factors to a mean of 1, and the likelihood by the number of rows.
 GLMNET = """
@@ -27,65 +19,61 @@ path <- do.call(glmnet, c(breslow, list(
   x, y, family = "cox", standardize = FALSE, penalty.factor = weights, thresh = 1e-14,
   lambda = levels * mean(weights) / nrow(x))))
 bic <- deviance(path) + log(sum(d$event)) * path$df
-list(levels = levels, bic = bic, coefs = round(as.matrix(path$beta), 9))
+list(coef = round(path$beta[, which.min(bic)], 9))
 """
 
 
-def test_adaptive_lasso_is_glmnets_with_breslow_ties():
-    sample = scenario("III", 15, 0.5).draw(stream(2), 2_000)
-    time = np.ceil(sample.time * 20)
-    table = pd.DataFrame({"time": time, "event": sample.event.astype(int)})
-    path = in_r(GLMNET, d=table.join(pd.DataFrame(sample.x)))
-    coefs = path["coefs"].reshape(100, 15)
-
-    block = pack_rows(Rows(FollowUp(time, sample.event), sample.x), Ties(efron=False))
-    evaluate = partial(row_sums, block)
-    unpenalized = newton.maximize(evaluate, np.zeros(15), newton.TermRanges.plain(15))
-    descent = comparators.Descent(evaluate, np.zeros(15))
-    weights = 1 / np.abs(unpenalized.beta)
-    ours = [descent.solve(comparators.Penalty(v * weights, np.zeros(15))) for v in path["levels"]]
-    assert_allclose(ours, coefs, atol=1e-5)
-
-    chosen = comparators.adaptive_lasso(evaluate, unpenalized)
-    assert_allclose(chosen, coefs[path["bic"].argmin()], atol=1e-5)
+@pytest.mark.parametrize(("seed", "correlation"), [(2, 0.5), (3, 0.2), (4, 0.8)])
+def test_adaptive_lasso_is_glmnets(seed, correlation, tmp_path):
+    fits, rows = replicate(tmp_path, "III", 15, 2_000, 1, correlation, seed, methods="full-lasso")
+    table = rows.drop(columns=["id", "subset"]).assign(time=rows["time"].rank())
+    chosen = fits["full-lasso"]["coef"]
+    assert_allclose(chosen, in_r(GLMNET, d=table)["coef"], atol=1e-5)
     assert 2 <= np.count_nonzero(chosen) < 11
 
 
-def plain_score(sample, beta):
-    """From the definition: each event's covariates less the mean of its risk set."""
-    risk = (sample.time >= sample.time[sample.event, None]) * np.exp(sample.x @ beta)
-    return (sample.x[sample.event] - risk @ sample.x / risk.sum(1, keepdims=True)).sum(0)
+def plain_sums(rows, beta):
+    """From the definitions: the score, and x'Wx with W each row's expected events."""
+    rows = rows.sort_values("time", ascending=False)
+    x, event = rows.filter(regex="^x").to_numpy(), rows["event"].to_numpy() == 1
+    risk = np.exp(x @ beta)
+    means = np.cumsum(risk[:, None] * x, axis=0) / risk.cumsum()[:, None]
+    expected = risk * np.cumsum((event / risk.cumsum())[::-1])[::-1]
+    return (x - means)[event].sum(axis=0), expected @ x**2
 
 
-def assert_optimal(sample, beta, penalty):
-    score, kept = plain_score(sample, beta), beta != 0
-    slope = np.maximum(penalty.level - penalty.concavity * np.abs(beta), 0)
-    assert_allclose(score[kept], (np.sign(beta) * slope)[kept], atol=1e-3)
-    assert (np.abs(score[~kept]) <= penalty.level[~kept] + 1e-3).all()
-    return slope[kept]
-
-
-@pytest.mark.parametrize("correlation", [0.2, 0.8])
-def test_mcp_meets_its_optimality_conditions(correlation):
-    sample = scenario("I", 40, correlation).draw(stream(3), 10_000)  # a subset of the paper
-    block = pack_sample(sample)
-    beta, penalty = comparators.mcp(block)
-    slopes = assert_optimal(sample, beta, penalty)
-    assert (slopes == 0).any()  # large effects are not shrunk at all
+@pytest.mark.parametrize(
+    ("scenario", "correlation", "least_bent"), [("I", 0.2, 0), ("I", 0.8, 0), ("II", 0.2, 2)]
+)
+def test_mcp_meets_its_optimality_conditions(scenario, correlation, least_bent, tmp_path):
+    """The vote of one subset, of the paper's size, is that subset's estimate."""
+    fits, rows = replicate(tmp_path, scenario, 40, 10_000, 1, correlation, 3, methods="vote")
+    beta = np.array(fits["vote"]["coef"])
+    (score, curvature), kept = plain_sums(rows, beta), beta != 0
     assert beta[:3].all()
-    assert np.count_nonzero(beta[9:]) <= 1
+    assert np.count_nonzero(beta[9 if scenario == "I" else 16 :]) <= 1
 
-    # Solutions rest on the penalty's bent part only where the likelihood's curvature outweighs it.
-    concavity = (1 - correlation) * row_sums(block, beta).information.diagonal() / 3
-    descent, bent = comparators.Descent(partial(row_sums, block), np.zeros(40)), 0
-    for factor in np.geomspace(8, 0.1, 12):
-        along = comparators.Penalty(factor * penalty.level, concavity)
-        bent += np.count_nonzero(assert_optimal(sample, descent.solve(along), along))
-    assert bent > 10
+    slope = (np.sign(beta) * score)[kept]
+    is_bent = slope > 1e-3
+    assert_allclose(slope[~is_bent], 0, atol=1e-3)  # large effects are not shrunk at all
+    assert least_bent <= is_bent.sum() < kept.sum()
+    # The slope is λ - W |β| / 3, for a λ of the grid and a W from somewhere earlier on the path.
+    first_score, first_curvature = plain_sums(rows, 0 * beta)
+    levels = abs(first_score).max() * np.geomspace(1, 1e-3, 100)[:, None]
+    implied = 3 * (levels - slope) / abs(beta[kept])
+    low, high = np.sort([first_curvature[kept], curvature[kept]], axis=0)
+    is_optimal = ((implied < 1.02 * high) & ((implied > 0.97 * low) | ~is_bent)).all(axis=1)
+    assert (is_optimal & (abs(score[~kept]) <= levels + 1e-3).all(axis=1)).any()
 
 
-def test_a_term_is_zero_when_half_of_the_subsets_say_so():
-    # Term 1 has three votes of four; its mean is (1 + 2 + 0 + 3) / 4.
-    # Term 2 has two votes, and term 3 none.
-    votes = np.array([[1.0, 5, 0], [2, 5, 0], [0, 0, 0], [3, 0, 0]])
-    assert_allclose(comparators.majority_vote(list(votes)), [6 / 4, 0, 0])
+def test_a_term_is_zero_when_half_of_the_subsets_say_so(tmp_path):
+    def vote(name, subsets, seed):
+        fits, _ = replicate(
+            tmp_path / name, "II", 16, 800 * subsets, subsets, 0.2, seed, methods="vote"
+        )
+        return fits["vote"]["coef"]
+
+    each = np.array([vote(f"only {k}", 1, k) for k in range(4)])
+    votes = np.count_nonzero(each, axis=0)
+    assert {0, 2, 3} <= set(votes)
+    assert_allclose(vote("all", 4, 0), each.mean(axis=0) * (votes > 2), atol=1e-12)
