@@ -93,6 +93,20 @@ def assert_same_fit(got, want, tolerance=1e-8):
     np.testing.assert_allclose(got.se, want.se, rtol=1e-5)
 
 
+def quadratic(model):
+    """The estimate and the information of a fit with no penalty."""
+    return model.summary().coef.to_numpy(), np.linalg.inv(model.covariance())
+
+
+def knots(model):
+    """The λ, the coefficients and the loss at each knot of an adaptive LASSO's path."""
+    path = model.path()
+    coefs = path.pivot(index="knot", columns="term", values="coef")
+    coefs = coefs.reindex(columns=model.summary().index).fillna(0).to_numpy()
+    at = path.groupby("knot").first()
+    return at["lambda"].to_numpy(), coefs, (at.bic - np.log(model.n_events) * at.df).to_numpy()
+
+
 def slow_stats(
     x, beta, stop, event, start=None, stratum=None, weight=None, offset=None, efron=True
 ):

@@ -3,36 +3,51 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
-from truth import fit, patients
-
-from spark_daccox.method.group_lasso import (
-    BIC_TOLERANCE,
-    Grouping,
-    GroupLasso,
-    standardized,
-    whole_variable_path,
-)
-from spark_daccox.method.lasso import adaptive_lasso_path
+from truth import fit, knots, patients, quadratic
 
 LASSO = {"penalty": "adaptive-lasso"}
 
 
-def problem(seed):
+def problem(seed, n=1500):
     """Factors, numbers and some of their interactions, with correlated estimates."""
     rng = np.random.default_rng(seed)
-    sizes = dict(zip("abcdef", rng.choice([1, 1, 2, 4], 6), strict=True))
-    sets = [*sizes, *(pair for pair in itertools.combinations("abcd", 2) if rng.random() < 0.6)]
-    sets += ["abc"] * (seed % 2)
-    variables = [frozenset(s) for s in sets for _ in range(min(np.prod([sizes[v] for v in s]), 4))]
-    p = len(variables)
-    x = rng.normal(size=(3 * p, p)) + rng.choice([0, 1, 10]) * rng.normal(size=(3 * p, 1))
-    precision = x.T @ x
-    strength = {v: rng.choice([0, 0, 0.3, 3]) for v in dict.fromkeys(variables)}
-    noise = np.linalg.solve(np.linalg.cholesky(precision).T, rng.normal(size=p))
-    return noise + rng.normal(size=p) * [strength[v] for v in variables], precision, variables
+    shared = rng.choice([0, 0.5, 1]) * rng.normal(size=n)
+    frame, eta = pd.DataFrame(index=range(n)), 0
+    for name, size in zip("abcdef", rng.choice([1, 1, 2, 3], 6), strict=True):
+        x = rng.normal(size=n) + shared
+        frame[name] = x if size == 1 else pd.qcut(x, size + 1, list("pqrs")[: size + 1]).astype(str)
+        eta = eta + x * rng.choice([0, 0, 0.1, 0.4])
+        if name == "b":
+            eta = eta * (1 + x * rng.choice([0, 0.5]))
+    products = [":".join(pair) for pair in itertools.combinations("abcd", 2) if rng.random() < 0.6]
+    formula = " + ".join([*"abcdef", *products, *["a*b*c"] * (seed % 2)])
+    return frame.assign(time=rng.exponential(np.exp(-eta)), event=1), formula
+
+
+class Penalty:
+    """As docs/method.md defines it: θ, and each variable's own terms, group and weight."""
+
+    def __init__(self, frame, formula, gamma=1, kept=""):
+        full = fit(frame, (), formula=formula)
+        self.estimate, self.precision = quadratic(full)
+        covariance = full.covariance().to_numpy()
+        of_term = [frozenset(part[0] for part in name.split(":")) for name in full.summary().index]
+        self.kept = np.array([variable <= set(kept) for variable in of_term])
+        self.to_theta, self.own, self.groups = np.diag(covariance.diagonal() ** -0.5), [], []
+        for variable in dict.fromkeys(itertools.compress(of_term, ~self.kept)):
+            own = [at for at, other in enumerate(of_term) if other == variable]
+            group = [at for at, other in enumerate(of_term) if other > variable] + own
+            whitening = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(group, group)]))
+            self.to_theta[np.ix_(own, group)] = whitening[-len(own) :]
+            self.own.append(own)
+            self.groups.append(group)
+        self.target = self.to_theta @ self.estimate
+        norms = np.array([np.linalg.norm(self.target[group]) for group in self.groups])
+        self.weights = np.array(list(map(len, self.own))) ** ((1 + gamma) / 2) / norms**gamma
 
 
 def unexplained(gradient, groups, radii):
@@ -54,20 +69,23 @@ def unexplained(gradient, groups, radii):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_the_path_meets_the_optimality_conditions(seed):
-    estimate, precision, variables = problem(seed)
-    grouping, gamma = Grouping.of(variables), [1, 0.5, 2][seed % 3]
-    kept = grouping.widened(np.arange(len(estimate)) == seed - 6)
-    path = whole_variable_path(estimate, precision, grouping, kept, gamma, np.log(500))
-    to_theta, groups, sizes = standardized(np.linalg.inv(precision), grouping, kept)
-    norms = np.array([np.linalg.norm((to_theta @ estimate)[group]) for group in groups])
-    weights = sizes ** ((1 + gamma) / 2) / norms**gamma
+    (frame, formula), gamma, kept = (
+        problem(seed),
+        [1, 0.5, 2][seed % 3],
+        "abcdef"[seed - 6] * (seed >= 6),
+    )
+    known = Penalty(frame, formula, gamma, kept)
+    to_theta, groups, weights = known.to_theta, known.groups, known.weights
+    model = fit(frame, (), formula=formula, gamma=gamma, unpenalized=list(kept), **LASSO)
+    lambdas, coefs, _ = knots(model)
 
-    assert not path.coefs[0][~kept].any()
-    for penalty, beta in list(zip(path.lambdas, path.coefs, strict=True))[:-1:3]:
+    assert not coefs[0][~known.kept].any()
+    for penalty, beta in list(zip(lambdas, coefs, strict=True))[:-1:3]:
         theta = to_theta @ beta
-        gradient = np.linalg.solve(to_theta.T, precision @ (beta - estimate))
+        gradient = np.linalg.solve(to_theta.T, known.precision @ (beta - known.estimate))
         is_out = np.array([not beta[group].any() for group in groups])
         for at in np.flatnonzero(~is_out):
             own = theta[groups[at]]
@@ -76,33 +94,48 @@ def test_the_path_meets_the_optimality_conditions(seed):
         if is_out.any():
             out = list(itertools.compress(groups, is_out))
             assert unexplained(gradient * (beta == 0), out, penalty * weights[is_out]) < 1e-4
-        for own, above in zip(grouping.own, grouping.above, strict=True):
-            assert beta[own].all() or not beta[np.r_[own, above]].any()
+        for own, group in zip(known.own, groups, strict=True):
+            assert beta[own].all() or not beta[group].any()
+
+
+def solutions(known, lambdas):
+    """The loss and the number of terms at each λ, by the alternating direction method."""
+    to_beta = np.linalg.inv(known.to_theta)
+    gram, members = to_beta.T @ known.precision @ to_beta, np.concatenate(known.groups)
+    copy = np.eye(len(gram))[members]
+    owner = np.repeat(np.eye(len(known.groups)), list(map(len, known.groups)), axis=0)
+    solve, radii = np.linalg.inv(gram + copy.T @ copy), np.outer(lambdas, known.weights)
+    shrunk = debt = np.zeros((len(lambdas), len(members)))
+    for _ in range(5000):
+        theta = (gram @ known.target + (shrunk - debt) @ copy) @ solve
+        wanted, before = theta[:, members] + debt, shrunk
+        shares = np.maximum(1 - radii / np.sqrt(wanted**2 @ owner + 1e-300), 0)
+        shrunk = wanted * (shares @ owner.T)
+        debt = wanted - shrunk
+        if max(abs(shrunk - before).max(), abs(shrunk - theta[:, members]).max()) < 1e-4:
+            gap, is_out = theta - known.target, (abs(shrunk) < 1e-30) @ copy > 0
+            return np.einsum("ki,ij,kj->k", gap, gram, gap), (~is_out).sum(axis=1)
+    raise AssertionError("no solution")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_no_other_lambda_has_a_lower_bic(seed):
-    estimate, precision, variables = problem(seed)
-    grouping, kept, cost = Grouping.of(variables), np.zeros(len(estimate), bool), np.log(500)
-    path = whole_variable_path(estimate, precision, grouping, kept, 1, cost)
-    to_theta, groups, sizes = standardized(np.linalg.inv(precision), grouping, kept)
-    target, to_beta = to_theta @ estimate, np.linalg.inv(to_theta)
-    weights = sizes / [np.linalg.norm(target[group]) for group in groups]
-    solver, theta = GroupLasso(target, to_beta.T @ precision @ to_beta, groups, weights), 0 * target
-    least = (path.loss + cost * np.count_nonzero(path.coefs, axis=1)).min()
-    for penalty in np.geomspace(path.lambdas[0], 0.05, 150):
-        theta = solver.solve(penalty, theta)
-        assert solver.loss(theta) + cost * np.count_nonzero(theta) > least - BIC_TOLERANCE
+    frame, formula = problem(seed)
+    model = fit(frame, (), formula=formula, **LASSO)
+    lambdas = np.geomspace(model.path()["lambda"].max(), 0.05, 150)
+    loss, df = solutions(Penalty(frame, formula), lambdas)
+    assert -0.01 < (loss + np.log(model.n_events) * df).min() - model.bic < 2
 
 
 def test_single_terms_follow_the_exact_path():
-    estimate, precision, _ = problem(2)
-    exact, theta = adaptive_lasso_path(estimate, precision), 0 * estimate
-    solver = GroupLasso(estimate, precision, np.arange(len(theta))[:, None], 1 / np.abs(estimate))
-    for penalty, want in zip(exact.lambdas[:-1], exact.coefs, strict=False):
-        theta = solver.solve(penalty, theta)
-        assert_allclose(theta, want, atol=1e-6)
+    formula = "age + female + rare + noise + o"
+    got, want = (
+        knots(fit(patients(), (), formula=formula, select=select, **LASSO))
+        for select in ("variables", "terms")
+    )
+    for ours, exact in zip(got, want, strict=True):
+        assert_allclose(ours, exact, atol=1e-6)
 
 
 def interacting(n=3000):
