@@ -1,14 +1,17 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+import scipy.linalg  # noqa: F401 - loads SciPy's own BLAS
 import threadpoolctl
+from engines.steps import at_step
+from truth import fit, patients
 
 from spark_daccox import DacCox
-from spark_daccox.engines import local, machine
-from spark_daccox.engines.choice import open_engine
-from spark_daccox.io.readers import ReadOptions
-from spark_daccox.options import RunOptions
+from spark_daccox.cli import main
 
 
 def blas_threads():
@@ -16,34 +19,62 @@ def blas_threads():
     return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
 
-def test_blas_gets_its_threads_back_after_engines_that_overlap():
-    first, second = local.local_engine(), local.local_engine()
-    machine._limiter()  # loads SciPy's BLAS
-    with threadpoolctl.threadpool_limits(2, "blas"):
-        if blas_threads() != {2}:
-            pytest.skip("this BLAS has no threads to set")
-        first.__enter__()
-        second.__enter__()
-        first.__exit__(None, None, None)
-        assert blas_threads() == {1}
-        second.__exit__(None, None, None)
-        assert blas_threads() == {2}
+def in_a_thread(function, *arguments):
+    """One that then ends: threadpoolctl 3.8 heeds only the first live thread that sets a limit."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def test_blas_gets_its_threads_back_after_fits_that_overlap(request):
+    has_begun, may_end, second = threading.Event(), threading.Event(), []
+
+    def begin_another():
+        second.append(pool.submit(fit, patients()))
+        assert has_begun.wait(60)
+
+    def outlast_the_first():
+        has_begun.set()
+        assert may_end.wait(60)
+
+    limit = in_a_thread(threadpoolctl.threadpool_limits, 2, "blas")
+    request.addfinalizer(lambda: in_a_thread(limit.restore_original_limits))
+    if blas_threads() != {2}:
+        pytest.skip("this BLAS has no threads to set")
+    with (
+        ThreadPoolExecutor(1) as pool,
+        at_step("pass 1", begin_another),
+        at_step("packing", outlast_the_first, skip=1),
+    ):
+        in_a_thread(fit, patients())
+        meanwhile = blas_threads()
+        may_end.set()
+        second[0].result()
+    assert (meanwhile, blas_threads()) == ({1}, {2})
 
 
 def test_threads_caps_the_pool_and_arrow_until_the_run_ends():
-    before = pa.cpu_count(), blas_threads()
-    with pytest.raises(KeyError), open_engine(RunOptions(threads=1)) as engine:  # noqa: PT012
-        assert (engine.n_workers, pa.cpu_count()) == (1, 1)
+    before, others = (pa.cpu_count(), blas_threads()), set(threading.enumerate())
+
+    def look():
+        started = [thread.name for thread in set(threading.enumerate()) - others]
+        assert len([name for name in started if "progress" not in name]) == 1
+        assert pa.cpu_count() == 1
         raise KeyError
+
+    with pytest.raises(KeyError), at_step("pass 2", look):
+        fit(patients(3000), subsets=6, threads=1)
     assert (pa.cpu_count(), blas_threads()) == before
 
 
-def test_a_cap_never_raises_the_threads():
-    with machine.cap_blas(1):
-        lowest = blas_threads()
-    with threadpoolctl.threadpool_limits(1, "blas"), machine.cap_blas(8), machine.cap_arrow(10**4):
-        assert blas_threads() == lowest
-        assert pa.cpu_count() < 10**4
+def test_a_cap_never_raises_the_threads(tmp_path):
+    def threads():
+        return pa.cpu_count(), blas_threads()
+
+    flags, seen = ["--subjects=10", "--threads=10000", f"--output={tmp_path / 'rows'}"], []
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        with at_step("simulating", lambda: seen.append(threads())):
+            assert main(["simulate", *flags]) == 0
+        assert seen == [threads()]
 
 
 def test_threads_change_no_digit():
@@ -55,12 +86,3 @@ def test_threads_change_no_digit():
         for n in (1, None)
     )
     pd.testing.assert_frame_equal(one.summary(), every.summary(), check_exact=True)
-
-
-def test_rows_kept_from_others_outlive_them():
-    with local.local_engine() as engine:
-        table = engine.open(pd.DataFrame({"x": [1, 2, 3]}), ReadOptions(), [])
-        batches = engine.scan(table, ["x"]).keep()
-        sizes = batches.map(lambda batch: len(batch.table)).keep()
-        batches.release()
-        assert sizes.total(int, "adding") == 3

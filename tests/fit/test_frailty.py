@@ -155,16 +155,23 @@ def test_aliased_and_infinite_terms_leave_the_rest_as_without_their_rows():
 
 @pytest.mark.parametrize("has_matrix", [True, False])
 def test_a_ridge_is_fitted_with_the_effects(has_matrix, monkeypatch):
-    if not has_matrix:
-        monkeypatch.setattr("spark_daccox.fit.fit.MOST_TERMS", 0)
-        monkeypatch.setattr("spark_daccox.limits.FOLD_CELLS", 0)
     table = TABLE.assign(**{c: TABLE[c] / TABLE[c].std(ddof=0) for c in "xz"})
-    model = fit(table=table, penalty="ridge", strength=0.1)
+    # With over half as many terms as events, there is no full fit to start from.
+    idle = pd.DataFrame(
+        0, table.index, [f"idle{j}" for j in range(0 if has_matrix else table["event"].sum() // 2)]
+    )
+    if not has_matrix:
+        monkeypatch.setattr("spark_daccox.limits.FOLD_CELLS", 0)
+    formula = " + ".join(["x", "z", *idle, "frailty(hospital)"])
+    model = fit(formula, table.join(idle), penalty="ridge", strength=0.1)
+    assert model.summary()["coef_unpenalized"].notna().any() == has_matrix
     frailty = f"frailty(hospital, theta = {model.frailty_variance:.4f}, sparse = FALSE)"
     ridge = "ridge(x, z, theta = 90, scale = FALSE)"
     want = in_r_densely(f"Surv(time, event) ~ {ridge} + {frailty}", table)["coef"]
-    assert_allclose(model.summary()["coef"], want[:2], atol=1e-4)
-    each = pd.DataFrame({"hospital": model.random_effects().index, "x": 0, "z": 0})
+    assert_allclose(model.summary()["coef"][:2], want[:2], atol=1e-4)
+    each = pd.DataFrame(
+        {"hospital": model.random_effects().index} | dict.fromkeys(["x", "z", *idle], 0)
+    )
     assert_allclose(model.predict(each)["linear_predictor"], want[2:], atol=2e-4)
 
 

@@ -102,7 +102,7 @@ def test_too_many_terms_are_refused_before_reading():
 
 
 def test_the_local_engine_refuses_what_memory_cannot_hold(monkeypatch):
-    monkeypatch.setattr("spark_daccox.engines.machine.free_memory", lambda: 1e4)
+    monkeypatch.setattr("os.sysconf", lambda name: 100)  # pages, and the bytes of each
     assert 'engine="spark"' in refusal(patients())
 
 

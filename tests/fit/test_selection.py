@@ -157,10 +157,11 @@ def test_the_textbook_s_table_says_what_was_dropped_and_how_to_keep_it():
     assert 'penalty="none"' in text
 
 
-def test_rows_are_not_called_subjects():
+def test_rows_are_not_called_subjects(tmp_path, no_figures):
     model = fit(intervals(100), start="start", cluster="id")
+    model.save(tmp_path / "fit")
     assert repr(model).startswith(f"Cox model: {model.n_rows} rows,")
-    assert "Subjects" not in model._report()
+    assert "Subjects" not in (tmp_path / "fit" / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow

@@ -1,11 +1,11 @@
 """The Python interface, as an editor and scikit-learn see it."""
 
 import copy
-import dataclasses
 import doctest
 import inspect
 import json
 import pickle
+import re
 import typing
 
 import numpy as np
@@ -15,14 +15,7 @@ import pytest
 
 from spark_daccox import DacCox, DacCoxModel, DataError, case_crossover
 from spark_daccox.claims import build_cohort
-from spark_daccox.claims.options import Rules
-from spark_daccox.options import (
-    CrossoverOptions,
-    EvaluateOptions,
-    Options,
-    PredictOptions,
-    ScoringOptions,
-)
+from spark_daccox.cli import main
 
 NEEDED = {"time": "days", "event": "died", "covariates": ["x"]}
 NEEDED_TEXT = "time='days', event='died', covariates=['x']"
@@ -40,26 +33,46 @@ def defaults(function):
     return {p.name: p.default for p in parameters if p.default is not p.empty}
 
 
+def flags(command, capsys):
+    """From --help: the choices or placeholder of each option, and its help."""
+    assert main([command, "--help"]) == 0
+    entries = re.findall(r"^  --([\w-]+)(,| \S+)(.*(?:\n   .*)*)", capsys.readouterr().out, re.M)
+    return {
+        name.replace("-", "_"): (takes.strip(), " ".join(text.split()))
+        for name, takes, text in entries
+    }
+
+
 @pytest.mark.parametrize(
-    ("function", "options", "tables"),
+    ("function", "command", "only_flags"),
     [
-        (DacCox.__init__, Options, []),
-        (DacCoxModel.predict, PredictOptions, []),
-        (DacCoxModel.evaluate, EvaluateOptions, []),
-        (DacCoxModel.standardize, ScoringOptions, []),
-        (case_crossover, CrossoverOptions, []),
-        (build_cohort, Rules, ["areas", "phecode_map"]),
+        (DacCox.__init__, "fit", "input by overall"),
+        (DacCoxModel.predict, "predict", "input model"),
+        (DacCoxModel.evaluate, "evaluate", "input model thresholds"),
+        (DacCoxModel.standardize, "standardize", "input model values"),
+        (case_crossover, "case-crossover", "input"),
+        (build_cohort, "cohort", "claims beneficiaries"),
     ],
 )
-def test_a_signature_has_every_option_with_its_default_and_type(function, options, tables):
-    fields = dataclasses.fields(options)
-    expected = {f.name: None if f.default is dataclasses.MISSING else f.default for f in fields}
-    assert defaults(function) == expected | dict.fromkeys(tables)
-    shown = typing.get_type_hints(function)
-    for name, hint in typing.get_type_hints(options).items():
+def test_a_signature_has_every_option_with_its_default_and_type(
+    function, command, only_flags, capsys
+):
+    options, hints = flags(command, capsys), typing.get_type_hints(function)
+    others = {"config", "output", "overwrite", *only_flags.split()}
+    assert set(options) - others == set(defaults(function))
+    for name, default in defaults(function).items():
+        (takes, text), kinds = options[name], {hints[name], *typing.get_args(hints[name])}
         assert f"`{name}`" in function.__doc__
-        if "Literal" in str(hint) or hint in (bool, int, float, bool | None, int | None):
-            assert shown[name] == hint, name
+        assert (takes == ",") == (bool in kinds), name  # as in --refit, --no-refit
+        for kind in kinds:
+            if typing.get_origin(kind) is typing.Literal:
+                assert takes == "|".join(map(str, typing.get_args(kind))), name
+        if re.fullmatch(r"[a-z\d-]+(\|[a-z\d-]+)+", takes):
+            assert "Literal" in str(hints[name]), name
+        if isinstance(default, (int, float)):
+            assert type(default) in kinds, name
+        if isinstance(default, (str, int, float)) and bool not in kinds:
+            assert text.endswith(f"(default: {default})"), name
 
 
 def run_example(documented):

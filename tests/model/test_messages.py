@@ -9,18 +9,29 @@ import pandas as pd
 import pytest
 
 import spark_daccox
-from spark_daccox import DacCox, DacCoxModel, DacCoxWarning, DataError
+from spark_daccox import DacCox, DacCoxModel, DacCoxWarning, DataError, evaluate_risk
 from spark_daccox.claims import build_cohort
-from spark_daccox.claims.options import CohortOptions
 from spark_daccox.cli import main
-from spark_daccox.errors import recording, warn, wording
-from spark_daccox.options import EVERY_OPTION
-from spark_daccox.phrases import Count
-from spark_daccox.predict.risk_column import RiskOptions
-from spark_daccox.report.small_counts import hide_in_text
-from spark_daccox.support.settings import Keywords
 
-reword = Keywords(*EVERY_OPTION, CohortOptions, RiskOptions)
+CALLS = [
+    lambda names: DacCox(time="t", event="e", covariates=names),
+    lambda names: build_cohort(None, None, index_icd9=names),
+    lambda names: evaluate_risk(None, risk="r", time="t", event="e", competing=names),
+]
+
+
+def reword(text):
+    """A refusal that arises within Python's functions, as it comes out of them."""
+
+    def refusing():
+        raise DataError(text)
+        yield
+
+    for call in CALLS:
+        with pytest.raises(DataError) as refusal:
+            call(refusing())
+        text = str(refusal.value)
+    return text
 
 
 @pytest.fixture
@@ -75,14 +86,16 @@ def test_every_flag_in_a_message_is_a_real_option():
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.Constant) and isinstance(node.value, str):
                     text = re.sub("`[^`]*`", "", node.value)  # a docstring may quote a command
-                    left |= set(re.findall(r"--[a-z][\w-]*", reword(text)))
+                    left |= set(re.findall(r"--[a-z][\w-]*", reword(text) if "--" in text else ""))
     assert left == {"--config", "--index-icd"}  # only a command has one; a version follows
 
 
-def test_a_warning_keeps_its_counts():
-    with recording() as said, wording(reword), pytest.warns(DacCoxWarning, match='missing="error"'):
-        warn("Lost {some} of {name}. Give --missing error.", some=Count(3, "row"), name="'a --id'")
-    assert hide_in_text(said[0]) == """Lost <11 rows of 'a --id'. Give missing="error"."""
+def test_a_warning_keeps_its_counts(table, tmp_path, no_figures):
+    cox = DacCox(time="days", event="died", covariates="x", subsets=5, hide_small_counts=True)
+    with pytest.warns(DacCoxWarning, match='60 subjects and 6 events.*risk_sets="full"'):
+        cox.fit(table.assign(died=table.index < 30)).save(tmp_path / "fit")
+    saved = " ".join(DacCoxModel.load(tmp_path / "fit").warnings)
+    assert re.search('<11 events.*risk_sets="full"', saved)
 
 
 def test_python_names_keywords(table, tmp_path, no_figures):
