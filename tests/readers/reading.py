@@ -1,41 +1,95 @@
-"""Shared by the readers' tests."""
+"""Ways to see how a table was read, as a user can, and a writer of SAS files."""
 
-import pickle
+import functools
 import struct
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 
-from spark_daccox.io.readers import ReadOptions, open_files, open_path
-from spark_daccox.io.readers.files import File
-
-
-def batches(source, columns=None):
-    """Every batch, read as a worker would: from a pickled piece."""
-    columns = source.schema.names if columns is None else columns
-    wanted = pa.schema([source.schema.field(name) for name in columns])
-    for piece in source.pieces:
-        for batch in pickle.loads(pickle.dumps(piece)).read(columns):
-            assert batch.schema.equals(wanted)
-            batch.validate(full=True)
-            yield batch
+from spark_daccox import DacCox, balance
+from spark_daccox.cli import main
 
 
-def cells(source, columns=None):
-    found = {name: [] for name in (source.schema.names if columns is None else columns)}
-    for batch in batches(source, columns):
-        for name in found:
-            found[name] += batch[name].to_pylist()
-    return found
+@functools.cache
+def model(*needs):
+    """It reads only these columns. If that is one, its linear predictor is that column."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.random((30, len(needs))), columns=needs)
+    rows = rows.assign(t=np.arange(30) // 2 + 1, d=1, idle=np.arange(30) % 2)
+    if len(needs) > 1:
+        return DacCox(time="t", event="d", covariates=needs, penalty="none").fit(rows)
+    return DacCox(time="t", event="d", covariates="idle", offset=(*needs, None)[0]).fit(rows)
 
 
-def opened(folder, content, name="t.csv", expect=(), **options):
-    path = folder / name
+@functools.cache
+def saved():
+    """The folder of the model that needs no column."""
+    saved.folder = tempfile.TemporaryDirectory()
+    model().save(saved.folder.name)
+    return saved.folder.name
+
+
+def cells(table, needs=(), **how):
+    """The columns that `predict` carries. Text that loses nothing by it comes as numbers."""
+    rows = model(*needs).predict(table, **how).drop(columns="linear_predictor")
+    return pa.Table.from_pandas(rows, preserve_index=False).to_pydict()
+
+
+def numbers(table, column="x", **how):
+    return model(column).predict(table, **how)["linear_predictor"].to_numpy()
+
+
+def labels(values, role="categorical"):
+    """For each cell, the levels that it counts under, or with the role "codes" its codes."""
+    columns = {"x": values, "row": np.arange(len(values))}
+    table = (pa.table if isinstance(values, pa.Array | pa.ChunkedArray) else pd.DataFrame)(columns)
+    how = {"min_prevalence": 0} if role == "codes" else {"covariates": "x"}
+    found = balance(table, by="row", **{role: "x"}, **how).to_frame()
+    found = found.drop("is.na(x)", errors="ignore")
+    return [[term[2:] for term in found.index[found[f"n_{k}"] > 0]] for k in columns["row"]]
+
+
+def levels(values):
+    """Each cell's level, or None if it is missing."""
+    return [(*found, None)[0] for found in labels(values)]
+
+
+def batches(path, *flags):
+    """The cells as `daccox predict` copies them. Each batch that it read is a row group."""
+    with tempfile.TemporaryDirectory() as folder:
+        output = f"{folder}/p.parquet"
+        given = [f"--model={saved()}", f"--input={path}", f"--output={output}", *flags]
+        assert main(["predict", *given]) == 0
+        with open(output, "rb") as stream:
+            rows = pq.ParquetFile(stream)
+            groups = map(rows.read_row_group, range(rows.num_row_groups))
+            return [group.drop(["linear_predictor"]) for group in groups]
+
+
+def copied(path, *flags):
+    return pa.concat_tables(batches(path, *flags))
+
+
+def file(folder, content, name="t.csv"):
+    (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return open_path(str(path), ReadOptions(**options), expect)
+    return path
 
 
-def open_bytes(name, content):
-    return open_files([File(name, len(content), content=bytes(content))])
+def once_opened(monkeypatch, action):
+    """Do this when the local engine has opened a table, and gives its threads their first task."""
+    submit = ThreadPoolExecutor.submit
+
+    def first(*given):
+        monkeypatch.setattr(ThreadPoolExecutor, "submit", submit)
+        action()
+        return submit(*given)
+
+    monkeypatch.setattr(ThreadPoolExecutor, "submit", first)
 
 
 def sas7bdat(columns, rows, encoding_code=62, page_type=0x100, unpadded=False):

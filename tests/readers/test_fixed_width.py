@@ -5,17 +5,17 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
-from readers.reading import cells
+from readers.reading import batches, cells, copied, file
 
 from spark_daccox import DacCox, DacCoxModel, DacCoxWarning, DataError
+from spark_daccox.claims import build_cohort
 from spark_daccox.cli import main
-from spark_daccox.io.readers import ReadOptions, given_layouts, open_path
 
 pytestmark = pytest.mark.filterwarnings("error::spark_daccox.DacCoxWarning")
 
 LAYOUT = "name,start,width\nid,1,4\nage,5,3\ncode,10,5\n"  # 8 and 9 are left out
 LINES = ["QX01 71xx0389 ", "QX02  9xx     ", "QX03103xxI5023"]
-CELLS = {"id": ["QX01", "QX02", "QX03"], "age": ["71", "9", "103"], "code": ["0389", "", "I5023"]}
+CELLS = {"id": ["QX01", "QX02", "QX03"], "age": [71, 9, 103], "code": ["0389", None, "I5023"]}
 # Made up, in the form that public readers of these files expect.
 FTS = """File Transfer Summary
 Columns in File: 3
@@ -32,15 +32,14 @@ Note: made up.
 """
 
 
-def opened(folder, files, path="t.dat", layout=(), expect=()):
+def among(folder, files, path="t.dat", needs=(), **how):
     for name, content in files.items():
-        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-    layouts = given_layouts(str(folder / name) for name in layout)
-    return open_path(str(folder / path), ReadOptions(layouts=layouts), expect)
+        file(folder, content, name)
+    return cells(folder / path, needs, **how)
 
 
 def read(folder, data, layout=LAYOUT):
-    return cells(opened(folder, {"t.dat": data, "columns.csv": layout}, layout=["columns.csv"]))
+    return among(folder, {"t.dat": data}, layout=file(folder, layout, "columns.csv"))
 
 
 @pytest.mark.parametrize(
@@ -55,6 +54,12 @@ def read(folder, data, layout=LAYOUT):
 )
 def test_cells_are_cut_at_their_places(tmp_path, data):
     assert read(tmp_path, data) == CELLS
+
+
+def test_the_command_copies_cells_trimmed(tmp_path):
+    file(tmp_path, LAYOUT, "t.layout.csv")
+    spelt = {"age": ["71", "9", "103"], "code": ["0389", "", "I5023"]}
+    assert copied(file(tmp_path, "\n".join(LINES), "t.dat")).to_pydict() == CELLS | spelt
 
 
 def test_places_count_bytes_and_a_record_may_hold_commas(tmp_path):
@@ -77,10 +82,11 @@ def test_pieces_hold_each_line_once_and_a_bad_one_is_found(tmp_path, monkeypatch
     monkeypatch.setattr("spark_daccox.limits.TEXT_PIECE_BYTES", size)
     monkeypatch.setattr("spark_daccox.limits.FIXED_HEAD_BYTES", 50)
     lines = [f"{k:04} 71xx0389 " for k in range(40)]
-    source = opened(tmp_path, {"t.dat": ending.join(lines), "t.layout.csv": LAYOUT})
+    file(tmp_path, LAYOUT, "t.layout.csv")
+    pieces = batches(file(tmp_path, ending.join(lines), "t.dat"))
 
-    assert len(source.pieces) > 5
-    assert cells(source, ["id"])["id"] == [line[:4] for line in lines]
+    assert len(pieces) > 5
+    assert [id.as_py() for piece in pieces for id in piece["id"]] == [line[:4] for line in lines]
     # One line is a byte short and the next a byte long, so the file's size is right.
     lines[30:32] = lines[30][1:], lines[31] + " "
     with pytest.raises(DataError, match=r"Line 31 of .* is 13 bytes long"):
@@ -115,14 +121,14 @@ def test_a_delivery_is_read_by_the_fts_files_in_its_folder(tmp_path):
     files |= {"a_read_v8.sas": "data a;", "ab.dat": "QX04 65xx486  9\n"}
     files["ab.fts"] = FTS.replace(": 14", ": 15").replace("s): 3", "s): 1")
 
-    assert cells(opened(tmp_path, files, ".")) == {
+    assert among(tmp_path, files, ".") == {
         "BENE_ID": [*CELLS["id"], "QX04"],
-        "AGE_AT_END_REF_YR": [*CELLS["age"], "65"],
+        "AGE_AT_END_REF_YR": [*CELLS["age"], 65],
         "DGNS_1_CD": [*CELLS["code"], "486"],
     }
-    assert opened(tmp_path, {}, "ab.dat", expect=["age"]).schema.names[1] == "AGE"
+    assert among(tmp_path, {}, "ab.dat", ["age"])["AGE"] == [65]
     with pytest.raises(DataError, match="states 3 rows, and its files hold 2"):
-        opened(tmp_path, {}, "a_001.dat")
+        cells(tmp_path / "a_001.dat")
 
 
 @pytest.mark.parametrize("n_rows", [2, 3, 4])
@@ -140,14 +146,17 @@ def test_the_rows_must_be_as_many_as_the_fts_file_states(tmp_path, saved, n_rows
 
 def test_a_layout_beside_delimited_text_is_left_alone(tmp_path):
     files = {"t.txt": "id\tage\nQX01\t71\n", "t.fts": FTS, "layout.csv": "room,floor\n1,2\n"}
-    assert cells(opened(tmp_path, files, "t.txt")) == {"id": ["QX01"], "age": ["71"]}
+    assert among(tmp_path, files, "t.txt") == {"id": ["QX01"], "age": [71]}
 
 
-def test_several_given_layouts_are_paired_by_name(tmp_path):
-    files = {"t.dat": "\n".join(LINES), "u.dat": "QX", "t.txt": LAYOUT, "v.fts": FTS}
-    assert cells(opened(tmp_path, files, layout=["v.fts", "t.txt"])) == CELLS
+def test_several_given_layouts_are_paired_by_name(spark, tmp_path):
+    """Only a cohort takes several. Its refusal lists the columns that the layout gave."""
+    layouts = [file(tmp_path, FTS, "v.fts"), file(tmp_path, LAYOUT, "t.txt")]
+    how = {"beneficiaries": [], "layout": layouts, "study_end": "2010-12-31"}
+    with pytest.raises(DataError, match=r"columns are: .?id.?, .?age.?, .?code.?\. "):
+        build_cohort(file(tmp_path, "\n".join(LINES), "t.dat"), **how)
     with pytest.raises(DataError, match=r"none is named for .*u\.dat"):
-        opened(tmp_path, files, "u.dat", layout=["v.fts", "t.txt"])
+        build_cohort(file(tmp_path, "QX", "u.dat"), **how)
 
 
 @pytest.fixture
@@ -172,12 +181,3 @@ def test_a_fit_and_its_predictions_equal_those_from_the_table(patients, tmp_path
     model = DacCoxModel.load(tmp_path / "m")
     pd.testing.assert_frame_equal(model.summary(), expected.summary())
     pd.testing.assert_frame_equal(model.predict(data, layout=layout), expected.predict(patients))
-
-
-def test_files_that_only_spark_can_reach_find_their_layout(spark, patients, tmp_path):
-    from spark_daccox.engines.spark.files import read
-
-    (tmp_path / "places.csv").rename(tmp_path / "rows.layout.csv")
-    for path in (tmp_path, tmp_path / "rows.dat"):
-        got = read(spark, path.as_uri(), ReadOptions(), []).toPandas()
-        pd.testing.assert_frame_equal(got.astype(patients.dtypes), patients)

@@ -1,5 +1,5 @@
 import datetime as dt
-import pickle
+import tracemalloc
 from decimal import Decimal
 
 import numpy as np
@@ -7,28 +7,30 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
-from readers.reading import batches, cells
+from readers.reading import cells, labels, levels, model, numbers
 
-from spark_daccox import DataError
-from spark_daccox.io.cells import clean_text, parse_numbers, split_codes
-from spark_daccox.io.readers import open_memory
-
-
-def only_column(values):
-    return pa.concat_tables(batches(open_memory(pd.DataFrame({"x": values}))))["x"]
+from spark_daccox import DacCox, DataError
 
 
 def objects(*values):
     return pd.Series(values, dtype=object)
 
 
+@pytest.mark.slow
 def test_numbers_are_not_copied():
-    frame = pd.DataFrame({"a": np.arange(40_000.0), "b": np.ones(40_000, np.int8)})
-    source = open_memory(frame)
-    assert (len(source.pieces), source.n_rows) == (4, 40_000)
-    found = [parse_numbers(b["a"])[0] for piece in source.pieces for b in piece.read(["b", "a"])]
-    assert all(np.shares_memory(part, frame["a"].to_numpy()) for part in found)
-    assert_array_equal(np.concatenate(found), frame["a"])
+    columns = {f"x{j}": np.arange(40_000.0) + j for j in range(100)}
+    frame = pd.DataFrame(columns).assign(t=1.0, d=0)
+    estimator, before = DacCox(time="t", event="d", covariates="x*"), pa.total_allocated_bytes()
+    model()  # a first fit, so that no import is counted
+    tracemalloc.start()
+    try:
+        # That is found once the whole table is read and held, as the error still holds it.
+        with pytest.raises(DataError, match=r"no event to fit.* 40,000 usable rows") as _held:
+            estimator.fit(frame)
+        used = tracemalloc.get_traced_memory()[1] + pa.total_allocated_bytes() - before
+    finally:
+        tracemalloc.stop()
+    assert used < frame.memory_usage().sum() / 2
 
 
 @pytest.mark.parametrize("rows", [slice(None), slice(None, None, 3), slice(None, None, -1)])
@@ -36,10 +38,11 @@ def test_numbers_are_not_copied():
 @pytest.mark.parametrize("wanted", [[0, 1, 2, 3, 4], [4, 1]])
 def test_any_memory_dialect_with_numbers_for_names(rows, order, wanted):
     matrix = np.arange(200_000.0).reshape(-1, 5).copy(order)[rows]
-    source = open_memory(pd.DataFrame(matrix, copy=False))
-    names = [str(at) for at in wanted]
-    table = pa.concat_tables(batch for piece in source.pieces for batch in piece.read(names))
-    assert_array_equal(table.to_pandas(), matrix[:, wanted])
+    fitted = model(*map(str, wanted))
+    found = fitted.predict(pd.DataFrame(matrix, copy=False))["linear_predictor"]
+    plain = pa.table({str(at): matrix[:, at].copy() for at in wanted})
+    assert_array_equal(found, fitted.predict(plain)["linear_predictor"])
+    assert found.is_unique
 
 
 @pytest.mark.parametrize(
@@ -59,9 +62,9 @@ def test_any_memory_dialect_with_numbers_for_names(rows, order, wanted):
         (np.array([0.5, np.nan], np.float16), ["0.5", None]),
         (np.array([1, 2], ">i4"), ["1", "2"]),
         (pd.to_datetime(["2009-03-17", None]), ["2009-03-17", None]),
-        (pd.to_datetime(["2009-03-17"]).tz_localize("Asia/Tokyo"), ["2009-03-17"]),
+        (pd.to_datetime(["2009-03-17", None]).tz_localize("Asia/Tokyo"), ["2009-03-17", None]),
         (pd.to_timedelta(["36h", None]), ["1.5", None]),
-        (pd.period_range("2009-03", periods=1, freq="M"), ["2009-03"]),
+        (pd.period_range("2009-03", periods=2, freq="M"), ["2009-03", "2009-04"]),
         (objects("01", 2, 3.0, np.nan, pd.NA, True), ["01", "2", "3", None, None, "true"]),
         (objects(None, 1.5, "x", Decimal("2.50")), [None, "1.5", "x", "2.5"]),
         (objects(1, 2.5, None), ["1", "2.5", None]),
@@ -76,7 +79,7 @@ def test_any_memory_dialect_with_numbers_for_names(rows, order, wanted):
     ],
 )
 def test_pandas_types(values, expected):
-    assert clean_text(only_column(values)).to_pylist() == expected
+    assert levels(values) == expected
 
 
 @pytest.mark.parametrize(
@@ -89,8 +92,7 @@ def test_pandas_types(values, expected):
     ],
 )
 def test_lists_of_codes(values):
-    rows, codes = split_codes(only_column(values))
-    assert (rows.tolist(), codes.to_pylist()) == ([0, 0, 3], ["1", "2", "30"])
+    assert list(map(sorted, labels(values, "codes"))) == [["1", "2"], [], [], ["30"]]
 
 
 def test_an_unwanted_column_is_never_converted():
@@ -98,28 +100,26 @@ def test_an_unwanted_column_is_never_converted():
         def __str__(self):
             raise AssertionError
 
-    source = open_memory(pd.DataFrame({"x": [1], "other": [Unprintable()]}))
-    assert next(source.pieces[0].read(["x"])).to_pydict() == {"x": [1]}
+    assert numbers(pd.DataFrame({"x": [1], "other": [Unprintable()]})) == [1]
 
 
 def test_arrow_tables_and_empty_ones():
     table = pa.table({"a": pa.array(["u", "v"]).dictionary_encode(), "b": [1, None]})
-    assert cells(open_memory(table), ["b", "a"]) == {"b": [1, None], "a": ["u", "v"]}
-    assert cells(open_memory(table.to_pandas().iloc[:0])) == {"a": [], "b": []}
+    assert cells(table) == {"b": [1, None], "a": ["u", "v"]}
+    with pytest.raises(DataError, match="no rows"):
+        cells(table.to_pandas().iloc[:0])
 
 
 @pytest.mark.parametrize("make", [pd.DataFrame, pa.table])
-def test_a_pickled_piece_holds_only_its_own_rows(make):
-    source = open_memory(make({"x": np.arange(40_000)}))
-    assert len(pickle.dumps(source.pieces[1])) < 100_000
-    assert cells(source)["x"] == list(range(40_000))
+def test_a_table_that_threads_share_keeps_its_order(make):
+    assert_array_equal(numbers(make({"x": np.arange(40_000)})), np.arange(40_000))
 
 
 def test_refusals():
     with pytest.raises(DataError, match="2 columns named '1'"):
-        open_memory(pd.DataFrame([[1, 2]], columns=[1, "1"]))
+        cells(pd.DataFrame([[1, 2]], columns=[1, "1"]))
     with pytest.raises(DataError, match="Cannot read a list"):
-        open_memory([1])
+        cells([1])
 
 
 def test_anything_that_exports_arrow():
@@ -128,6 +128,6 @@ def test_anything_that_exports_arrow():
     if hasattr(table, "__arrow_c_stream__"):
         forms.append(type("Other", (), {"__arrow_c_stream__": table.__arrow_c_stream__})())
     for form in forms:
-        assert cells(open_memory(form)) == table.to_pydict()
+        assert cells(form) == table.to_pydict()
     with pytest.raises(DataError, match="Cannot read a ChunkedArray"):
-        open_memory(table["x"])
+        cells(table["x"])

@@ -7,14 +7,11 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
-import pyarrow as pa
 import pyreadstat
 import pytest
-from readers.reading import batches, open_bytes
+from readers.reading import cells, file
 
 from spark_daccox import DacCox, DataError, limits
-from spark_daccox.io.cells import clean_text
-from spark_daccox.io.readers import open_path
 
 pytestmark = pytest.mark.oldest
 
@@ -35,17 +32,25 @@ WRITERS = {
 }
 
 
-def text_of(source):
-    table = pa.concat_tables(batches(source))
-    return {name: clean_text(table[name]).to_pylist() for name in table.column_names}
+def spelt(cell):
+    """One spelling of a value, whichever type a format has for it."""
+    if isinstance(cell, dt.timedelta):
+        cell = cell / dt.timedelta(days=1)
+    if isinstance(cell, dt.date):
+        return cell.isoformat()[:19].removesuffix("T00:00:00")
+    return None if cell in (None, "") else str(cell).removesuffix(".0")
+
+
+def text_of(path, needs=()):
+    return {name: list(map(spelt, column)) for name, column in cells(path, needs).items()}
 
 
 @pytest.mark.parametrize("name", ["stays.rds", "stays.RData"])
 def test_r_data(name):
-    source = open_path(str(FROM_R / name), expect=["days"])
-    assert source.categories == {"stage": ("low", "high")}
-    assert text_of(source) == STAYS | {
-        "died": ["true", "false", None],
+    how = {"time": "n", "event": "died", "formula": "~ stage"}
+    assert list(DacCox(**how).fit(FROM_R / name).summary().index) == ["stage=high"]
+    assert text_of(FROM_R / name, ["days"]) == STAYS | {
+        "died": ["True", "False", None],
         "at": ["2009-03-17T23:30:00", None, "2009-07-01T00:10:00"],
         "stay": ["1.5", None, "2"],
         "scaled": ["-1", "0", "1"],
@@ -54,17 +59,15 @@ def test_r_data(name):
 
 def test_r_data_is_refused_if_the_table_is_unclear_or_the_extra_is_missing(monkeypatch):
     with pytest.raises(DataError, match="several tables that could be meant: 'codes', 'stays'"):
-        open_path(str(FROM_R / "stays.RData"))
+        cells(FROM_R / "stays.RData")
     monkeypatch.setitem(sys.modules, "rdata", None)
     with pytest.raises(DataError, match="pip install rdata"):
-        open_path(str(FROM_R / "stays.rds"))
+        cells(FROM_R / "stays.rds")
 
 
 def test_the_defaults_of_write_table_and_write_dta():
-    assert text_of(open_path(str(FROM_R / "stays.txt"))) == STAYS | {
-        "died": ["TRUE", "FALSE", None]
-    }
-    found = text_of(open_path(str(FROM_R / "stays.dta")))
+    assert text_of(FROM_R / "stays.txt") == STAYS | {"died": ["TRUE", "FALSE", None]}
+    found = text_of(FROM_R / "stays.dta")
     assert [found[name] for name in ("days", "n", "city")] == [
         ["1.5", "30"],
         ["1", None],
@@ -84,16 +87,16 @@ def test_numbers_text_dates_and_gaps(tmp_path, monkeypatch, name):
         }
     )
     WRITERS[name](table, str(tmp_path / name))
-    assert text_of(open_path(str(tmp_path / name))) == {key: STAYS[key] for key in table}
+    assert text_of(tmp_path / name) == {key: STAYS[key] for key in table}
     content = (tmp_path / name).read_bytes()
     with pytest.raises(DataError, match="cut short"):
-        text_of(open_bytes(name, content[:-30]))
+        cells(file(tmp_path, content[:-30], name))
 
 
 def test_what_spss_declares_missing_is_missing(tmp_path):
     path = str(tmp_path / "t.sav")
     pyreadstat.write_sav(pd.DataFrame({"age": [70, 999]}), path, missing_ranges={"age": [999]})
-    assert text_of(open_path(path)) == {"age": ["70", None]}
+    assert text_of(path) == {"age": ["70", None]}
 
 
 def test_a_workbook_with_notes_a_title_and_an_error_cell(tmp_path):
@@ -103,8 +106,8 @@ def test_a_workbook_with_notes_a_title_and_an_error_cell(tmp_path):
     for row in (["Stays, 2009"], [], ["zip", "days"], ["02138", 1.234], [], ["10001", "#DIV/0!"]):
         sheet.append([None, *row])
     book.save(tmp_path / "t.xlsx")
-    source = open_path(str(tmp_path / "t.xlsx"), expect=["days"])
-    assert text_of(source) == {"zip": ["02138", "10001"], "days": ["1.234", None]}
+    found = cells(tmp_path / "t.xlsx", ["days"])
+    assert found == {"zip": ["02138", "10001"], "days": [1.234, None]}
 
 
 @pytest.mark.parametrize("engine", ["local", pytest.param("spark", marks=pytest.mark.spark)])

@@ -8,9 +8,9 @@ import polars
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from readers.reading import cells, copied
 
-from spark_daccox import DataError, limits
-from spark_daccox.io.readers import open_path
+from spark_daccox import DacCox, DataError, limits
 
 pytestmark = pytest.mark.oldest
 
@@ -35,29 +35,33 @@ def scans(monkeypatch):
     return watched
 
 
-def read(path, columns):
-    pieces = open_path(str(path)).pieces
-    return pa.concat_tables(batch for piece in pieces for batch in piece.read(columns))
-
-
 @pytest.mark.parametrize("batch_rows", [70, 250, 2000])
 def test_row_groups_and_batches_keep_their_rows_together(batch_rows, scans, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "BATCH_ROWS", batch_rows)
     pq.write_table(TABLE, tmp_path / "a[1].parquet", row_group_size=100)
-    columns = TABLE.column_names[::-1]
-    assert read(tmp_path, columns).equals(TABLE.select(columns))
+    assert copied(tmp_path).equals(TABLE)
 
     # The integers are polars' own: given another file, it gives that one's.
     other = TABLE.take(np.arange(900)[::-1])
     pq.write_table(other, tmp_path / "_other.parquet")
     scans.return_value = polars.scan_parquet(tmp_path / "_other.parquet")
-    assert read(tmp_path, columns).select(NAMES[:-1]).equals(other.select(NAMES[:-1]))
+    assert copied(tmp_path).select(NAMES).equals(other.select(NAMES))
+
+
+def test_columns_may_be_wanted_in_any_order(scans, tmp_path):
+    pq.write_table(TABLE, tmp_path / "a.parquet")
+    rng, names = np.random.default_rng(0), NAMES[:40][::-1]
+    rows = TABLE.to_pandas().fillna(0).assign(t=rng.random(900), d=1)
+    fitted = DacCox(time="t", event="d", covariates=names, penalty="none").fit(rows)
+    found, expected = (fitted.predict(each)["linear_predictor"] for each in (tmp_path, TABLE))
+    np.testing.assert_array_equal(found, expected)
+    assert scans.call_count == 2  # to check the model's columns, and to carry them all
 
 
 def test_pyarrow_reads_what_polars_cannot(scans, tmp_path):
     pq.write_table(TABLE, tmp_path / "a.parquet")
     scans.side_effect = OSError
-    assert read(tmp_path, TABLE.column_names).equals(TABLE)
+    assert copied(tmp_path).equals(TABLE)
     assert scans.call_count == 1
 
 
@@ -73,4 +77,4 @@ def test_checksums_are_still_verified(scans, tmp_path):
     content[column.data_page_offset + column.total_compressed_size - 8] ^= 1
     path.write_bytes(content)
     with pytest.raises(DataError, match="damaged"):
-        read(path, TABLE.column_names)
+        cells(path)

@@ -1,4 +1,5 @@
 import os
+import socket
 import sys
 import threading
 import uuid
@@ -43,6 +44,14 @@ def hadoop_settings(spark):
         settings.unset(key) if value is None else settings.set(key, value)
 
 
+@pytest.fixture
+def dead_end():
+    """An address on loopback that is the test's own, and where nothing listens."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{held.getsockname()[1]}"
+
+
 @dataclass
 class Bucket:
     name: str
@@ -56,6 +65,13 @@ class Bucket:
     @property
     def uri(self):
         return f"s3://{self.name}"
+
+    @property
+    def options(self):
+        return f"?scheme=http&region=us-east-1&endpoint_override={self.endpoint[7:]}"
+
+    def get(self, key):
+        return self.client.get_object(Bucket=self.name, Key=key)["Body"].read()
 
     def put(self, key, content):
         self.client.put_object(Bucket=self.name, Key=key, Body=content)

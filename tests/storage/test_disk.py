@@ -2,27 +2,35 @@ import errno
 import gzip
 import itertools
 import os
+import re
+import resource
 import shutil
 import signal
 import struct
-import subprocess
-import sys
 from pathlib import Path
+from unittest.mock import Mock
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from pyarrow import fs
+from readers.reading import file, once_opened, saved
+from storage.writing import (
+    check,
+    least_model,
+    loads,
+    predict,
+    refusal,
+    succeeds,
+    with_manifest,
+    write,
+)
 
 from spark_daccox import DacCoxModel, DataError
 from spark_daccox.cli import main
-from spark_daccox.io import storage
-from spark_daccox.io.storage.paths import Arrow
-from spark_daccox.io.storage.publishing import Destination
 
-pytestmark = pytest.mark.oldest
-
-OLD = {"a.csv": b"old a", "sub/b.csv": b"old b"}
-NEW = {"a.csv": b"new a", "c.csv": b"new c"}
+pytestmark = [pytest.mark.oldest, pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")]
 
 
 def held(folder):
@@ -31,36 +39,69 @@ def held(folder):
     return {name: (folder / name).read_bytes() for name in names if name[0] not in "._"}
 
 
+@pytest.fixture(scope="module")
+def old():
+    return least_model() | {"tests.csv": b"old", "sub/b.csv": b"old b"}
+
+
+@pytest.fixture(scope="module")
+def new(tmp_path_factory):
+    succeeds(write(folder := tmp_path_factory.mktemp("new")))
+    return held(folder)
+
+
+def fill(folder, files):
+    for name, content in with_manifest(files).items():
+        file(folder, content, name)
+    return folder
+
+
 @pytest.fixture
-def out(tmp_path):
-    storage.write_folder(str(tmp_path / "out"), OLD, overwrite=False)
-    return tmp_path / "out"
+def out(tmp_path, old):
+    return fill(tmp_path / "out", old)
 
 
-def test_overwrite_replaces_the_whole_folder_and_is_never_assumed(out):
-    with pytest.raises(DataError, match="Add --overwrite"):
-        storage.write_folder(str(out), NEW, overwrite=False)
-    assert held(out) == OLD
-    storage.write_folder(str(out), NEW, overwrite=True)
-    assert held(out) == NEW
+@pytest.fixture(scope="module")
+def rows(tmp_path_factory):
+    return file(tmp_path_factory.mktemp("rows"), "a,b\n1,2\n")
+
+
+def test_overwrite_replaces_the_whole_folder_and_is_never_assumed(out, old, new):
+    assert "Add --overwrite" in refusal(write(out))
+    assert held(out) == old
+    assert loads(out.as_uri())
+    succeeds(write(out, "--overwrite"))
+    assert held(out) == new
+    assert list(new) == ["tests.csv"]
     assert os.listdir(out.parent) == ["out"]
-    assert storage.read_file(out.as_uri(), "c.csv") == b"new c"
-    with pytest.raises(DataError, match=r"no sub/b\.csv in"):
-        storage.read_file(str(out), "sub/b.csv")
+    with pytest.raises(DataError, match=r"no model\.json in"):
+        DacCoxModel.load(out)
 
 
 @pytest.mark.parametrize("name", ["notes.txt", "sub/notes.txt", ".notes"])
 def test_a_users_file_in_our_folder_is_never_deleted(out, name):
     (out / name).write_text("mine")
-    with pytest.raises(DataError, match=f"1 file.*{name}"):
-        storage.write_folder(str(out), NEW, overwrite=True)
+    assert re.search(f"1 file.*{name}", refusal(write(out, "--overwrite")))
     assert (out / name).read_text() == "mine"
 
 
-def test_a_file_added_during_the_work_is_not_deleted(out):
-    with pytest.raises(DataError, match="late"), storage.staged_folder(str(out), True):
-        (out / "late").write_text("mine")
-    assert held(out) == OLD | {"late": b"mine"}
+def as_it_is_written(monkeypatch, action):
+    """Do this once the output has been checked, and its first file is about to be filled."""
+    write_bytes = Path.write_bytes
+
+    def first(*given):
+        monkeypatch.setattr(Path, "write_bytes", write_bytes)
+        action()
+        return write_bytes(*given)
+
+    saved()
+    monkeypatch.setattr(Path, "write_bytes", first)
+
+
+def test_a_file_added_during_the_work_is_not_deleted(out, old, monkeypatch):
+    as_it_is_written(monkeypatch, lambda: (out / "late").write_text("mine"))
+    assert "late" in refusal(write(out, "--overwrite"))
+    assert held(out) == old | {"late": b"mine"}
 
 
 @pytest.mark.parametrize("manifest", [None, "{", "[]", '{"files": 3}'])
@@ -68,13 +109,12 @@ def test_a_folder_without_our_manifest_is_not_ours(tmp_path, manifest):
     (tmp_path / "model.json").write_text("{}")
     if manifest:
         (tmp_path / "_daccox.json").write_text(manifest)
-    with pytest.raises(DataError, match="did not write it"):
-        storage.check_output(str(tmp_path), overwrite=True)
+    assert "did not write it" in check(tmp_path, "--overwrite")
 
 
 @pytest.mark.parametrize("name", ["p.csv", "p.tsv", "p.csv.gz", "p.parquet"])
 @pytest.mark.parametrize("column", ["linear_predictor", "my_linear_predictor"])
-def test_only_a_predictions_file_is_replaced(tmp_path, name, column):
+def test_only_a_predictions_file_is_replaced(tmp_path, rows, name, column):
     path = tmp_path / name
     mark = "\t" if name == "p.tsv" else ","
     text = f'id{mark}"{column}"\n1{mark}linear_predictor\n'.encode()
@@ -82,47 +122,44 @@ def test_only_a_predictions_file_is_replaced(tmp_path, name, column):
     if name.endswith("parquet"):
         pq.write_table(pa.table({column: [1.0]}), path)
     if column == "linear_predictor":
-        with storage.staged_file(str(path), overwrite=True) as local:
-            assert Path(local).name == name
-            Path(local).write_text("new")
-        assert path.read_text() == "new"
+        succeeds(predict(rows, path, "--overwrite"))
+        found = pd.read_parquet(path) if name.endswith("parquet") else pd.read_csv(path, sep=mark)
+        assert list(found) == ["a", "b", "linear_predictor"]
     else:
-        with pytest.raises(DataError, match="did not write it"):
-            storage.check_output(str(path), overwrite=True)
+        assert "did not write it" in check(path, "--overwrite")
 
 
-def test_a_file_does_not_replace_a_folder_or_a_pipe(out, tmp_path):
-    with pytest.raises(DataError, match="is a folder"), storage.staged_file(str(out), True):
-        pass
+def test_a_file_does_not_replace_a_folder_or_a_pipe(out, rows, tmp_path):
+    assert "is a folder" in refusal(predict(rows, out.rename(tmp_path / "p.csv"), "--overwrite"))
     os.mkfifo(tmp_path / "pipe")
-    with pytest.raises(DataError, match="did not write it"):
-        storage.check_output(str(tmp_path / "pipe"), overwrite=True)
+    assert "did not write it" in check(tmp_path / "pipe", "--overwrite")
 
 
-def test_checking_and_failing_create_nothing(tmp_path):
-    path = str(tmp_path / "deep" / "er" / "out")
-    storage.check_output(path, overwrite=False)
-    with pytest.raises(KeyboardInterrupt), storage.staged_folder(path, False):
-        raise KeyboardInterrupt
+def test_checking_and_failing_create_nothing(tmp_path, monkeypatch):
+    path = tmp_path / "deep" / "er" / "out"
+    assert check(path) == ""
+    as_it_is_written(monkeypatch, Mock(side_effect=KeyboardInterrupt))
+    assert write(path)[0] == 130
     assert os.listdir(tmp_path) == []
 
 
 def test_places_that_cannot_be_written_are_refused_early(out):
+    with pytest.raises(DataError, match="not a path"):
+        DacCoxModel.load(saved()).save("")
     for path, reason in [
-        (str(out / "a.csv" / "inside"), "Cannot write"),
+        (str(out / "tests.csv" / "inside"), "Cannot write"),
         ("madeup://place/out", "(?i)cannot open"),
-        ("", "not a path"),
+        (" ", "not a path"),
     ]:
-        with pytest.raises(DataError, match=reason):
-            storage.check_output(path, overwrite=True)
+        assert re.search(reason, check(path, "--overwrite"))
 
 
-def test_a_link_stays_a_link_and_a_private_folder_stays_private(out, tmp_path):
+def test_a_link_stays_a_link_and_a_private_folder_stays_private(out, new, tmp_path):
     (tmp_path / "link").symlink_to(out)
     out.chmod(0o700)
-    storage.write_folder(f"{tmp_path}/link/", NEW, overwrite=True)
+    succeeds(write(f"{tmp_path}/link/", "--overwrite"))
     assert (tmp_path / "link").is_symlink()
-    assert held(out) == NEW
+    assert held(out) == new
     assert out.stat().st_mode & 0o777 == 0o700
 
 
@@ -134,129 +171,130 @@ def test_a_folder_keeps_its_access_list(out):
         os.setxattr(out, "system.posix_acl_access", acl)
     except (OSError, AttributeError):
         pytest.skip("This disk has no access lists.")
-    storage.write_folder(str(out), NEW, overwrite=True)
+    succeeds(write(out, "--overwrite"))
     assert os.getxattr(out, "system.posix_acl_access") == acl
 
 
-def test_a_private_folder_stays_private_through_pyarrow(out):
+def test_a_private_folder_stays_private_through_pyarrow(out, new, monkeypatch, no_session):
+    """The disk stands in for HDFS, whose folders have permissions that pyarrow cannot set."""
     out.chmod(0o700)
-    store = Arrow(out.as_uri())
-    with Destination(store, store.location, "out").staged(overwrite=True, folder=True) as stage:
-        for name, content in NEW.items():
-            store.write(f"{stage}/{name}", content)
-    assert sorted(os.listdir(out)) == ["_daccox.json", *NEW]
-    assert held(out) == NEW
+    monkeypatch.setattr(fs, "FileSystem", Mock(from_uri=lambda _: (fs.LocalFileSystem(), str(out))))
+    succeeds(write("madeup://place/out", "--overwrite"))
+    assert sorted(os.listdir(out)) == ["_daccox.json", *new]
+    assert held(out) == new
     assert out.stat().st_mode & 0o777 == 0o700
 
 
-@pytest.mark.slow
+def in_a_child(prepare, out):
+    """The exit status of a forked process that is so prepared, and then overwrites `out`."""
+    saved()
+    if child := os.fork():
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    status = 99
+    try:
+        prepare()
+        status, _ = write(out, "--overwrite")
+    except SystemExit as stop:
+        status = stop.code
+    finally:
+        os._exit(status)
+
+
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
-def test_a_terminated_write_leaves_only_the_earlier_output(out, number):
-    script = (
-        "import signal, sys; from spark_daccox.io import storage\n"
-        f"signal.signal({number:d}, signal.SIG_DFL)\n"
-        "with storage.staged_folder(sys.argv[1], True) as folder:\n"
-        "    open(folder + '/rows', 'w').close()\n"
-        f"    signal.raise_signal({number:d})"
-    )
-    assert subprocess.run([sys.executable, "-c", script, out]).returncode == 128 + number
+def test_a_terminated_write_leaves_only_the_earlier_output(out, old, monkeypatch, number):
+    def prepare():
+        signal.signal(number, signal.SIG_DFL)
+        monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(number))
+
+    assert in_a_child(prepare, out) == 128 + number
     assert os.listdir(out.parent) == ["out"]
-    assert held(out) == OLD
+    assert held(out) == old
 
 
-def test_the_working_folder_is_filled_not_swapped(tmp_path, monkeypatch):
+def test_the_working_folder_is_filled_not_swapped(tmp_path, rows, new, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    storage.write_folder(".", OLD, overwrite=False)
-    storage.write_folder(".", NEW, overwrite=True)
-    assert sorted(os.listdir(".")) == ["_daccox.json", "a.csv", "c.csv"]
-    assert held(tmp_path) == NEW
+    succeeds(predict(rows, "."))
+    succeeds(write(".", "--overwrite"))
+    assert sorted(os.listdir(".")) == ["_daccox.json", "tests.csv"]
+    assert held(tmp_path) == new
 
 
-@pytest.mark.slow
-def test_a_full_disk_leaves_the_earlier_output(out):
-    script = (
-        "import resource, sys; from spark_daccox.io import storage\n"
-        "resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))\n"
-        "storage.write_folder(sys.argv[1], {'a.csv': b'new', 'big': bytes(5000)}, True)"
-    )
-    done = subprocess.run([sys.executable, "-Bc", script, out], capture_output=True, text=True)
-    assert f"[Errno {errno.EFBIG}] Cannot write {out}" in done.stderr
-    assert held(out) == OLD
+def test_a_full_disk_leaves_the_earlier_output(out, old, no_figures):
+    fitted, before = DacCoxModel.load(saved()), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, before[1]))
+    try:
+        with pytest.raises(OSError, match=rf"\[Errno {errno.EFBIG}\] Cannot write {out}"):
+            fitted.save(out, overwrite=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert held(out) == old
     assert os.listdir(out.parent) == ["out"]
 
 
 CHANGES = {"write_bytes": Path, "replace": os, "remove": os, "rmtree": shutil}
 
 
-def killed_at(step, path):
+def killed_at(step, out):
     """Overwrite in a child that dies before its n-th change of the disk. False if it finished."""
-    child = os.fork()
-    if child:
-        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-        assert status in (0, 9)
-        return status == 9
-    try:
-        steps = itertools.count()
+    steps = itertools.count()
 
-        def mortal(action):
-            return lambda *given: os._exit(9) if next(steps) == step else action(*given)
+    def mortal(action):
+        return lambda *given: os._exit(9) if next(steps) == step else action(*given)
 
+    def prepare():
         for name, owner in CHANGES.items():
             setattr(owner, name, mortal(getattr(owner, name)))
-        storage.write_folder(path, NEW, overwrite=True)
-        os._exit(0)
-    finally:
-        os._exit(1)
+
+    status = in_a_child(prepare, out)
+    assert status in (0, 9)
+    return status == 9
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("way", ["two renames", "working folder"])
-def test_a_kill_at_any_step_loses_nothing(out, way, monkeypatch):
+def test_a_kill_at_any_step_loses_nothing(out, old, new, way, monkeypatch):
     if way == "working folder":
         monkeypatch.chdir(out)
     outcomes = []
-    while killed_at(len(outcomes), str(out)):
+    while killed_at(len(outcomes), out):
         if way == "two renames":
-            assert held(out) in (OLD, NEW, {})
-            assert storage.read_file(str(out), "a.csv") in (b"old a", b"new a")
+            assert held(out) in (old, new, {})
+            assert held(out) == new or loads(out)
         else:
-            assert held(out).items() <= OLD.items() or held(out).items() <= NEW.items()
-        storage.check_output(str(out), overwrite=True)  # The next run puts things right.
+            assert held(out).items() <= old.items() or held(out).items() <= new.items()
+        assert check(out, "--overwrite") == ""  # The next run puts things right.
         outcomes.append(held(out))
-        storage.write_folder(str(out), OLD, overwrite=True)
+        succeeds(write(out, "--overwrite"))
         assert list(out.parent.rglob(".daccox*")) == []
-    assert OLD in outcomes
-    assert NEW in outcomes
-    assert all(outcome in (OLD, NEW) for outcome in outcomes)
+        fill(out, old)
+    assert old in outcomes
+    assert new in outcomes
+    assert all(outcome in (old, new) for outcome in outcomes)
 
 
 @pytest.mark.parametrize("step", ["os.makedirs", "pathlib.Path.write_bytes", "os.replace"])
 @pytest.mark.parametrize("reason", [errno.ENOSPC, errno.EDQUOT, errno.EIO])
-def test_a_failing_disk_is_not_the_users_mistake(out, monkeypatch, step, reason):
+def test_a_failing_disk_is_not_the_users_mistake(out, old, monkeypatch, step, reason):
     def failing(*_, **__):
         raise OSError(reason, os.strerror(reason))
 
     monkeypatch.setattr(step, failing)
-    with pytest.raises(OSError, match=f"Cannot write {out}: {os.strerror(reason)}") as caught:
-        storage.write_folder(str(out), NEW, overwrite=True)
-    assert not isinstance(caught.value, DataError)
-    assert held(out) == OLD
+    status, said = write(out, "--overwrite")
+    assert status == 1
+    assert said.startswith(f"error: [Errno {reason}] Cannot write {out}: {os.strerror(reason)}")
+    assert held(out) == old
 
 
 @pytest.mark.parametrize(("reason", "status"), [(errno.ENOSPC, 1), (errno.EACCES, 2)])
-def test_a_fit_that_cannot_be_saved_is_printed(tmp_path, monkeypatch, capsys, reason, status):
+def test_a_fit_that_cannot_be_saved_is_printed(
+    tmp_path, monkeypatch, capsys, no_figures, reason, status
+):
     (tmp_path / "rows.csv").write_text("time,event,x\n1,1,1\n2,1,0\n3,0,1\n")
-    made = DacCoxModel.__init__
 
     def failing(*_, **__):
         raise OSError(reason, os.strerror(reason))
 
-    def fit_then_lose_the_disk(*given):
-        monkeypatch.setattr(os, "makedirs", failing)
-        made(*given)
-
-    monkeypatch.setattr(DacCoxModel, "__init__", fit_then_lose_the_disk)
+    once_opened(monkeypatch, lambda: monkeypatch.setattr(os, "makedirs", failing))
     monkeypatch.chdir(tmp_path)
     flags = "--input rows.csv --time time --event event --covariates x --penalty none --output fit"
     assert main(["fit", *flags.split()]) == status

@@ -1,114 +1,124 @@
 import os
-from pathlib import Path
 
+import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from chispa import assert_df_equality
+from readers.reading import cells, file, model
+from storage.writing import check, daccox, loads, predict, refusal, succeeds, write
 
-from spark_daccox import DataError
-from spark_daccox.cli import main
-from spark_daccox.engines.spark.opening import open_on_spark
-from spark_daccox.io import storage
-from spark_daccox.io.storage.paths import Hadoop
+from spark_daccox import DacCoxModel, DataError
 
 pytestmark = pytest.mark.oldest
 
+ON_SPARK = ("--engine", "spark")
 
-def test_a_folder_goes_to_a_uri_and_back(mount):
+
+def fail_in_java(monkeypatch, message, when):
+    """The calls of Java's methods fail, where `when(name, arguments)`."""
+    from py4j.java_gateway import JavaMember
+    from py4j.protocol import Py4JError
+
+    call = JavaMember.__call__
+
+    def failing(method, *given):
+        if when(method.name, given):
+            raise Py4JError(message)
+        return call(method, *given)
+
+    monkeypatch.setattr(JavaMember, "__call__", failing)
+
+
+def test_a_folder_goes_to_a_uri_and_back(mount, no_figures):
     uri, folder = mount
-    out = f"{uri}/new place/m[1]"
-    storage.check_output(out, overwrite=False)
+    out, place = f"{uri}/new place/m[1]", folder / "new place/m[1]"
+    assert check(out) == ""
     assert os.listdir(folder) == []
-    storage.write_folder(out, {"a": b"old", "sub/_b": b"\xff\0"}, overwrite=False)
-    assert storage.read_file(out, "sub/_b") == b"\xff\0"
-    with pytest.raises(DataError, match="Add --overwrite"):
-        storage.check_output(out, overwrite=False)
-    storage.write_folder(out, {"a": b"new"}, overwrite=True)
-    assert os.listdir(folder / "new place") == ["m[1]"]
-    assert (folder / "new place/m[1]/a").read_bytes() == b"new"
-    with pytest.raises(DataError, match="There is no sub/_b"):
-        storage.read_file(out, "sub/_b")
+    model().save(out)
+    assert loads(out)
+    assert "Add --overwrite" in check(out)
+    simulate = ["simulate", "--scenario=claims", "--subjects=5"]  # which has folders within
+    succeeds(daccox(*simulate, "--output", out, "--overwrite"))
+    assert os.listdir(place.parent) == ["m[1]"]
+    assert pq.read_table(place / "claims").num_rows >= 5
+    assert (place / "_truth.csv").read_text().startswith("term,coef")
+    with pytest.raises(DataError, match=r"There is no model\.json"):
+        DacCoxModel.load(out)
 
-    (folder / "new place/m[1]/notes").write_text("mine")
-    with pytest.raises(DataError, match="notes"):
-        storage.write_folder(out, {}, overwrite=True)
-    storage.remove(f"{uri}/new place")
-    assert os.listdir(folder) == []
-
-
-def test_a_private_folder_at_a_uri_stays_private(spark, mount):
-    uri, folder = mount
-    storage.write_frame(spark.range(1), f"{uri}/rows", overwrite=False)
-    (folder / "rows").chmod(0o700)
-    storage.write_frame(spark.range(2), f"{uri}/rows", overwrite=True)
-    assert pq.read_table(folder / "rows").num_rows == 2
-    assert (folder / "rows").stat().st_mode & 0o777 == 0o700
+    (place / "claims/notes").write_text("mine")
+    assert "holds 1 file(s) that this program did not write (for example, 'claims/notes')" in (
+        refusal(write(out, "--overwrite"))
+    )
 
 
 def test_a_failed_rename_brings_the_earlier_output_back(mount, monkeypatch):
     uri, folder = mount
-    storage.write_folder(f"{uri}/m", {"a": b"old"}, overwrite=False)
-    rename = Hadoop.rename
+    succeeds(write(folder / "m"))
+    (folder / "m/tests.csv").write_text("old")
 
-    def failing(store, source, target):
-        if source.endswith("/new"):
-            raise OSError("lost the connection")
-        rename(store, source, target)
+    def moves_the_new(name, given):
+        return name == "rename" and given[0].getName() == "new"
 
-    monkeypatch.setattr(Hadoop, "rename", failing)
-    with pytest.raises(OSError, match="lost the connection"):
-        storage.write_folder(f"{uri}/m", {"a": b"new"}, overwrite=True)
+    fail_in_java(monkeypatch, "lost the connection", moves_the_new)
+    status, said = write(f"{uri}/m", "--overwrite")
+    assert status == 1
+    assert "lost the connection" in said
     assert os.listdir(folder) == ["m"]
-    assert (folder / "m/a").read_bytes() == b"old"
+    assert (folder / "m/tests.csv").read_text() == "old"
 
 
-def test_a_file_goes_to_a_uri(mount):
+def test_a_file_goes_to_a_uri(mount, tmp_path):
     uri, folder = mount
-    for text in ("linear_predictor\n1\n", "linear_predictor\n2\n"):
-        with storage.staged_file(f"{uri}/p.csv", overwrite=True) as local:
-            Path(local).write_text(text)
-        assert (folder / "p.csv").read_text() == text
+    for cell in "12":
+        succeeds(predict(file(tmp_path, f"a,b\n{cell},0\n"), f"{uri}/p.csv", "--overwrite"))
+        assert (folder / "p.csv").read_text() == f'"a","b","linear_predictor"\n"{cell}","0",0\n'
 
 
 def test_uris_that_cannot_be_written_are_refused_early(mount):
-    with pytest.raises(DataError, match='No FileSystem for scheme "madeup"'):
-        storage.check_output("madeup://place/out", overwrite=False)
-    with pytest.raises(DataError, match="Cannot write"):
-        storage.check_output(mount[0].replace("/data", "/unmounted"), overwrite=False)
+    assert 'No FileSystem for scheme "madeup"' in check("madeup://place/out")
+    assert "Cannot write" in check(mount[0].replace("/data", "/unmounted"))
 
 
 @pytest.mark.parametrize("by_uri", [False, True])
-def test_a_frame_is_written_whole_or_not_at_all(spark, mount, by_uri):
+def test_a_frame_is_written_whole_or_not_at_all_and_stays_private(spark, mount, by_uri):
     uri, folder = mount
-    out = f"{uri if by_uri else folder}/a cohort%20"
-    storage.write_frame(spark.range(9), out, overwrite=False)
-    # It may be computed from the output that it replaces.
-    fewer = spark.read.parquet(f"{uri}/a cohort%20").where("id < 5")
-    storage.write_frame(fewer, out, overwrite=True, extra={"_counts.csv": b"5"})
-    failing = spark.range(4, numPartitions=2).selectExpr("if(id < 3, id, raise_error('broken'))")
-    with pytest.raises(Exception, match="broken"):
-        storage.write_frame(failing, out, overwrite=True)
+    out, place = f"{uri if by_uri else folder}/a cohort%20", folder / "a cohort%20"
 
+    def write_frame(frame):
+        frame.createOrReplaceTempView("to_be_written")
+        try:
+            return predict("to_be_written", out, "--overwrite", *ON_SPARK)
+        finally:
+            spark.catalog.dropTempView("to_be_written")
+
+    pd.DataFrame({"id": range(9)}).to_parquet(rows := folder.parent / "rows.parquet")
+    succeeds(predict(rows, place))
+    place.chmod(0o700)
+    # It may be computed from the output that it replaces.
+    succeeds(write_frame(spark.read.parquet(f"{uri}/a cohort%20").select("id").where("id < 5")))
+    # Only writing computes the second column.
+    failing = spark.range(4, numPartitions=2).selectExpr("id", "raise_error('broken') + id AS x")
+    status, said = write_frame(failing)
+
+    assert status == 1
+    assert "broken" in said
     assert os.listdir(folder) == ["a cohort%20"]
-    assert storage.read_file(out, "_counts.csv") == b"5"
-    assert pq.read_table(folder / "a cohort%20").num_rows == 5
-    written = spark.read.parquet(out)
-    assert_df_equality(written, spark.range(5), ignore_row_order=True, ignore_nullable=True)
+    assert place.stat().st_mode & 0o777 == 0o700
+    assert pq.read_table(place).num_rows == 5
+    assert sorted(spark.read.parquet(out).collect()) == [(id, 0) for id in range(5)]
 
 
 def test_an_output_is_checked_where_spark_will_write_it(spark, mount, hadoop_settings):
     uri, folder = mount
-    (folder / "taken").mkdir()
-    (folder / "taken/notes").write_text("mine")
+    file(folder, "mine", "taken/notes")
     hadoop_settings({"fs.defaultFS": uri.removesuffix("data")})
-    with pytest.raises(DataError, match="did not write it"):
-        storage.check_output("/data/taken", overwrite=True, by_spark=True)
-    with pytest.raises(DataError, match="would replace"):
-        storage.check_output("/data/new", True, [f"{uri}/new/claims"], by_spark=True)
+    assert "did not write it" in check("/data/taken", "--overwrite", *ON_SPARK)
+    assert "would replace" in refusal(
+        predict(f"{uri}/new/claims", "/data/new", "--overwrite", *ON_SPARK)
+    )
     # What the driver's disk holds under that name is neither here nor there.
     hadoop_settings({"fs.viewfs.mounttable.elsewhere.linkFallback": (folder / "taken").as_uri()})
     hadoop_settings({"fs.defaultFS": "viewfs://elsewhere/"})
-    storage.check_output(str(folder), overwrite=False, by_spark=True)
+    assert check(folder, *ON_SPARK) == ""
 
 
 @pytest.mark.parametrize(
@@ -118,23 +128,24 @@ def test_an_output_is_checked_where_spark_will_write_it(spark, mount, hadoop_set
         "predict --engine spark --input none --model none",
     ],
 )
-def test_a_command_checks_its_output_first(spark, mount, hadoop_settings, capsys, command):
+def test_a_command_checks_its_output_first(spark, mount, hadoop_settings, command):
     uri, folder = mount
     (folder / "taken").write_text("mine")
     hadoop_settings({"fs.defaultFS": uri.removesuffix("data")})
-    assert main([*command.split(), "--output", "/data/taken"]) == 2
-    assert "already exists" in capsys.readouterr().err
+    assert "already exists" in refusal(daccox(*command.split(), "--output", "/data/taken"))
 
 
-def test_where_only_sparks_readers_have_credentials_they_are_used(spark, mount, monkeypatch):
-    def denied(*_):
-        raise OSError("Invalid configuration value detected for fs.azure.account.key")
-
-    monkeypatch.setattr(Hadoop, "_call", denied)  # as under Unity Catalog
-    uri, _ = mount
-    storage.write_folder(f"{uri}/m", {"a": b"\xff\n"}, overwrite=False)
-    assert storage.read_file(f"{uri}/m", "a") == b"\xff\n"
-    storage.write_frame(spark.range(2, numPartitions=1), f"{uri}/t", overwrite=False)
-    assert open_on_spark(spark, f"{uri}/t").collect() == [(0,), (1,)]
-    with pytest.raises(DataError, match="cannot rename"):
-        storage.check_output(f"{uri}/m", overwrite=True)
+def test_where_only_sparks_readers_have_credentials_they_are_used(mount, monkeypatch, no_figures):
+    uri, folder = mount
+    file(folder, "a,b\n1,2\n")
+    calls = "exists getFileStatus globStatus listStatus mkdirs rename delete copyFromLocalFile"
+    denied = "Invalid configuration value detected for fs.azure.account.key"  # by Unity Catalog
+    fail_in_java(monkeypatch, denied, lambda name, _: name in calls.split())
+    model().save(f"{uri}/m")
+    assert loads(f"{uri}/m")
+    succeeds(predict(folder / "t.csv", f"{uri}/t", *ON_SPARK))
+    (folder / "t.csv").unlink()
+    with pytest.raises(DataError, match=r"already has a column 'linear_predictor'"):
+        cells(f"{uri}/t", engine="spark")
+    assert pq.read_table(folder / "t").to_pylist() == [{"a": "1", "b": "2", "linear_predictor": 0}]
+    assert "cannot rename" in check(f"{uri}/m", "--overwrite")

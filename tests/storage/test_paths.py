@@ -1,11 +1,17 @@
-"""Paths and sessions of platforms that the tests cannot run on."""
+"""Paths and sessions of platforms that the tests cannot run on.
+
+No public call reaches those of Windows or Dataproc from here, so these tests go inside for them.
+"""
 
 import ntpath
 from pathlib import PureWindowsPath
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
+from pyarrow import fs
 
+from spark_daccox import DacCoxModel, DataError
 from spark_daccox.io.storage import paths
 from spark_daccox.io.storage.paths import Hadoop, file_uri
 
@@ -25,9 +31,13 @@ def test_hadoop_takes_a_drive_for_part_of_the_path(spark):
         Hadoop(spark, "file://C:/a b/t")
 
 
-def test_google_storage_gives_up_in_seconds():
-    assert paths.split_options("gs://b/t") == ("gs://b/t", "?retry_limit_seconds=15")
-    assert paths.split_options("gs://b/t?retry_limit_seconds=90")[1] == "?retry_limit_seconds=90"
+@pytest.mark.parametrize(("given", "seconds"), [("", 15), ("&retry_limit_seconds=90", 90)])
+def test_google_storage_gives_up_in_seconds(monkeypatch, no_session, dead_end, given, seconds):
+    monkeypatch.setattr(fs, "FileSystem", opener := Mock(**{"from_uri.side_effect": OSError}))
+    with pytest.raises(DataError, match="Cannot open"):
+        DacCoxModel.load(f"gs://anonymous@b/t?endpoint_override={dead_end}{given}")
+    (uri,) = opener.from_uri.call_args.args
+    assert uri.partition("&")[2] == f"retry_limit_seconds={seconds}"
 
 
 def test_a_platforms_subclass_of_the_connect_session_is_connect():

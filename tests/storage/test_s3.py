@@ -7,17 +7,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from readers.reading import cells
+from readers.reading import cells, numbers, once_opened
+from storage.writing import check, least_model, loads, with_manifest, write
 
 from spark_daccox import DacCox, DacCoxModel, DacCoxWarning, DataError
 from spark_daccox.cli import main
-from spark_daccox.engines.spark import opening
-from spark_daccox.io import storage
-from spark_daccox.io.readers import NeedsSpark, open_path
-from spark_daccox.io.storage import paths
 
-OLD = {"a.csv": b"old a", "b.csv": b"old b"}
-NEW = {"a.csv": b"new a", "c.csv": b"new c"}
 FLAGS = ["--time", "time", "--event", "event", "--covariates", "x", "--penalty", "none"]
 ROWS = pd.DataFrame({"time": [1, 2, 3], "event": [1, 1, 0], "x": [1, 0, 1]})
 COEF = -np.log(2) / 2  # with r = exp(coef), r / (2r + 1) / (r + 1) is greatest where 2r² = 1
@@ -28,12 +23,12 @@ def parquet(frame):
 
 
 @pytest.mark.slow
-def test_a_study_runs_in_a_bucket(engine, bucket):  # Spark first, or it would keep the endpoint
+def test_a_study_runs_in_a_bucket(engine, bucket, no_figures):
+    """Spark comes first, or it would keep the endpoint."""
     bucket.put("rows/k=1/a.parquet", parquet(ROWS[:2]))
     bucket.put("rows/k=2/a.parquet", parquet(ROWS[2:]))
     if engine == "spark":  # Its workers began before the bucket, so they lack the environment.
-        place = f"s3://test:test@{bucket.name}/rows"
-        rows = place + paths.split_options(place)[1]
+        rows = f"s3://test:test@{bucket.name}/rows{bucket.options}"
     else:
         rows = f"{bucket.uri}/rows"
     given, fit = ["--input", rows, "--engine", engine], f"{bucket.uri}/results/fit"
@@ -43,68 +38,71 @@ def test_a_study_runs_in_a_bucket(engine, bucket):  # Spark first, or it would k
     given += ["--model", fit, "--overwrite", "--output"]
     for _ in range(2 if engine == "local" else 1):
         assert main(["predict", *given, f"{bucket.uri}/results/p.csv"]) == 0
-    content = bucket.client.get_object(Bucket=bucket.name, Key="results/p.csv")["Body"].read()
-    predicted = pd.read_csv(io.BytesIO(content))["linear_predictor"]
+    predicted = pd.read_csv(io.BytesIO(bucket.get("results/p.csv")))["linear_predictor"]
     assert predicted[0] - predicted[1] == pytest.approx(COEF, abs=1e-6)
     assert not [key for key in bucket.files() if ".daccox" in key]
 
 
 @pytest.mark.oldest
-def test_a_glob_keeps_the_uris_options(bucket, monkeypatch):
+def test_a_glob_keeps_the_uris_options(bucket, monkeypatch, dead_end):
     bucket.put("t/a1.csv", b"x\n1\n")
     bucket.put("t/b1.csv", b"x\n2\n")
-    options = paths.split_options(bucket.uri)[1]
-    monkeypatch.setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:1")
-    assert cells(open_path(f"{bucket.uri}/t/a?.csv{options}")) == {"x": ["1"]}
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://{dead_end}")
+    assert cells(f"{bucket.uri}/t/a?.csv{bucket.options}") == {"x": [1]}
 
 
 @pytest.mark.oldest
 def test_a_wide_file_takes_a_handful_of_requests(bucket):
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 600))).add_prefix("x")
-    bucket.put("wide.parquet", parquet(wide))
+    bucket.put("wide.parquet", parquet(wide.assign(d=0, t=1)))
     bucket.requests.clear()
-    assert cells(open_path(f"{bucket.uri}/wide.parquet")) == wide.to_dict("list")
+    with pytest.raises(DataError, match=r"no event .* 200 usable rows"):  # after one reading
+        DacCox(time="t", event="d", covariates="x*").fit(f"{bucket.uri}/wide.parquet")
     assert sum(method == "GET" for method, _ in bucket.requests) <= 8
     assert len(bucket.requests) <= 15
+    assert cells(f"{bucket.uri}/wide.parquet") == wide.assign(d=0, t=1).to_dict("list")
 
 
 def test_partitions_are_listed_together(bucket):
     for part in range(20):
         bucket.put(f"t/k={part}/a.parquet", parquet({"x": [part]}))
     bucket.requests.clear()
-    assert open_path(f"{bucket.uri}/t").n_rows == 20
+    with pytest.raises(DataError, match=r"no column 'other'.*columns are: .?x.?, .?k"):
+        numbers(f"{bucket.uri}/t", "other")
+    assert len({path for _, path in bucket.requests if path.endswith(".parquet")}) == 20
     assert len([path for _, path in bucket.requests if not path.endswith(".parquet")]) <= 5
 
 
-def test_times_listed_in_milliseconds_are_not_a_change(bucket):
+def test_times_listed_in_milliseconds_are_not_a_change(bucket, monkeypatch):
     bucket.lists_milliseconds = True  # as MinIO does
     bucket.put("t/a.csv", b"x\n1\n")
-    source = open_path(f"{bucket.uri}/t")
-    assert source.pieces[0].file.modified % 10**9 == 678_000_000
-    assert cells(source) == {"x": ["1"]}
-    bucket.put("t/a.csv", b"x\n12\n")
-    with pytest.raises(DataError, match="changed"):
-        cells(source)
+    (listed,) = bucket.client.list_objects_v2(Bucket=bucket.name)["Contents"]
+    assert listed["LastModified"].microsecond == 678_000
+    assert cells(f"{bucket.uri}/t") == {"x": [1]}
+    once_opened(monkeypatch, lambda: bucket.put("t/a.csv", b"x\n12\n"))
+    with pytest.raises(DataError, match=r"a\.csv .*changed"):
+        cells(f"{bucket.uri}/t")
 
 
 @pytest.mark.oldest
 def test_markers_and_table_logs_are_seen(bucket):
-    for write in "12":
-        bucket.put(f"t/_started_{write}", b"")
-        bucket.put(f"t/part-0-tid-{write}-a.parquet", parquet({"x": [write]}))
+    for number in "12":
+        bucket.put(f"t/_started_{number}", b"")
+        bucket.put(f"t/part-0-tid-{number}-a.parquet", parquet({"x": [number]}))
     bucket.put("t/_committed_2", json.dumps({"added": ["part-0-tid-2-a.parquet"], "removed": []}))
     for path in ("t", "t/*.parquet"):
         with pytest.warns(DacCoxWarning, match="commit markers"):
-            assert cells(open_path(f"{bucket.uri}/{path}")) == {"x": ["2"]}
+            assert cells(f"{bucket.uri}/{path}") == {"x": [2]}
     bucket.put("t/_delta_log/0.json", b"{}")
-    with pytest.raises(NeedsSpark, match="Delta"):
-        open_path(f"{bucket.uri}/t")
+    with pytest.raises(DataError, match="Delta"):
+        cells(f"{bucket.uri}/t")
 
 
 @pytest.mark.slow
 def test_a_write_that_fails_at_any_step_leaves_one_whole_output(bucket, no_session):
-    out = f"{bucket.uri}/out"
-    storage.write_folder(out, OLD, overwrite=False)
+    out, old = f"{bucket.uri}/out", with_manifest(least_model())
+    for name, content in old.items():
+        bucket.put(f"out/{name}", content)
     for step in itertools.count():
         copies = itertools.count()
 
@@ -115,18 +113,21 @@ def test_a_write_that_fails_at_any_step_leaves_one_whole_output(bucket, no_sessi
                 return 403
 
         bucket.refusal = lost
-        try:
-            storage.write_folder(out, NEW, overwrite=True)
+        status, said = write(out, "--overwrite")
+        if not status:
             break
-        except OSError:
-            bucket.refusal = None
-        assert storage.read_file(out, "a.csv") == b"old a"
-        storage.check_output(out, overwrite=True)  # The next run puts things right.
-        assert {name: storage.read_file(out, name) for name in OLD} == OLD
-        assert "out/c.csv" not in bucket.files()
-    assert step == 6  # three files out, and three in
-    assert {name: storage.read_file(out, name) for name in NEW} == NEW
-    assert "out/b.csv" not in bucket.files()
+        assert "Cannot write" in said
+        bucket.refusal = None
+        assert loads(out)
+        assert check(out, "--overwrite") == ""  # The next run puts things right.
+        assert {name: bucket.get(f"out/{name}") for name in old} == old
+        assert "out/tests.csv" not in bucket.files()
+    assert step == 5  # three files out, and two in
+    assert bucket.get("out/tests.csv").startswith(b"variable,")
+    assert [key for key in bucket.files() if key.startswith("out/")] == [
+        "out/_daccox.json",
+        "out/tests.csv",
+    ]
 
 
 def unsigned(request):
@@ -147,8 +148,7 @@ def test_no_credentials_is_a_clear_error_at_once(engine, bucket, no_credentials)
     estimator = DacCox(time="time", event="event", covariates="x", engine=engine)
     with pytest.raises(DataError, match=r"Cannot open s3://.*credentials"):
         estimator.fit(f"{bucket.uri}/data/t.parquet")
-    with pytest.raises(DataError, match="Cannot write s3://"):
-        storage.check_output(f"{bucket.uri}/fit", overwrite=False)
+    assert "Cannot write s3://" in check(f"{bucket.uri}/fit")
     assert 0 < len(bucket.requests) <= 4
 
 
@@ -164,7 +164,9 @@ def sparks_own(bucket, hadoop_settings, tmp_path):
     return tmp_path
 
 
-def test_credentials_that_only_spark_has_are_used(spark, bucket, no_credentials, sparks_own):
+def test_credentials_that_only_spark_has_are_used(
+    spark, bucket, no_credentials, sparks_own, no_figures
+):
     ROWS.to_parquet(sparks_own / "t.parquet")
     estimator = DacCox(time="time", event="event", covariates="x", penalty="none", engine="spark")
     estimator.fit(f"{bucket.uri}/data/t.parquet").save(f"{bucket.uri}/data/fit")
@@ -174,10 +176,9 @@ def test_credentials_that_only_spark_has_are_used(spark, bucket, no_credentials,
 
 
 def test_sparks_own_endpoint_decides_which_bucket_is_meant(
-    spark, bucket, sparks_own, hadoop_settings
+    spark, bucket, sparks_own, hadoop_settings, dead_end
 ):
     bucket.put("data/t.parquet", parquet({"x": ["pyarrow's"]}))
     (sparks_own / "t.parquet").write_bytes(parquet({"x": ["Spark's"]}))
-    hadoop_settings({"fs.s3a.endpoint": "http://127.0.0.1:1"})
-    table = opening.open_on_spark(spark, f"{bucket.uri}/data/t.parquet")
-    assert table.collect() == [("Spark's",)]
+    hadoop_settings({"fs.s3a.endpoint": f"http://{dead_end}"})
+    assert cells(f"{bucket.uri}/data/t.parquet", engine="spark") == {"x": ["Spark's"]}

@@ -1,18 +1,18 @@
+import copyreg
 import datetime as dt
 import gzip
+import re
+from unittest.mock import Mock
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from chispa import assert_df_equality
+from pyarrow import fs
+from readers.reading import cells, model, sas7bdat
+from storage.writing import predict, succeeds
 
 from spark_daccox import DataError
-from spark_daccox.engines.spark import opening
-from spark_daccox.engines.spark.jobs import user_errors
-from spark_daccox.engines.spark.opening import as_frame, open_on_spark
-from spark_daccox.io import storage
-from spark_daccox.io.readers import ReadOptions, Source, open_memory
 
 pytestmark = pytest.mark.oldest
 
@@ -25,9 +25,19 @@ def put(path, content):
         pq.write_table(pa.table(content), path)
 
 
-def assert_rows(frame, rows, schema):
-    expected = frame.sparkSession.createDataFrame(rows, schema)
-    assert_df_equality(frame, expected, ignore_row_order=True, ignore_metadata=True)
+def read(table, needs=(), **how):
+    return cells(table, needs, engine="spark", **how)
+
+
+def rows(table, needs=()):
+    return sorted(zip(*read(table, needs).values(), strict=True))
+
+
+def names(table):
+    """The table's columns, which a refusal lists without a job to read the rows."""
+    with pytest.raises(DataError, match="no column 'absent'") as refusal:
+        read(table, ["absent"])
+    return re.findall("'(.*?)'", str(refusal.value).partition("The columns are: ")[2])
 
 
 def test_workers_read_a_local_path_in_order_whatever_its_types(spark, tmp_path):
@@ -39,31 +49,45 @@ def test_workers_read_a_local_path_in_order_whatever_its_types(spark, tmp_path):
             "when": pa.array([dt.datetime(2009, 3, 17, 23, 30)], pa.timestamp("ns")),
             "nothing": pa.nulls(1),
         }
-        put(tmp_path / f"{part}.parquet", columns)
-    source = open_on_spark(spark, str(tmp_path))
-    assert isinstance(source, Source)
-    frame = as_frame(spark, source, list(columns))
-    rows = as_frame(spark, frame, list(columns)[::-1]).collect()
-    assert rows == [(None, dt.datetime(2009, 3, 17, 23, 30), ["007"], "x", n) for n in (1, 2)]
+        put(tmp_path / f"t/{part}.parquet", columns)
+    succeeds(predict(tmp_path / "t", tmp_path / "p", "--engine=spark"))
+    parts = sorted((tmp_path / "p").glob("*.parquet"))
+    found = [tuple(row.values()) for part in parts for row in pq.read_table(part).to_pylist()]
+    assert found == [(n, "x", ["007"], dt.datetime(2009, 3, 17, 23, 30), None, 0) for n in (1, 2)]
 
 
 def test_text_behind_a_uri_is_parsed_by_our_readers(spark, mount):
     uri, folder = mount
-    put(folder / "t [1]/zip=02138/a.csv", "Stays\nid;né\n007;1,5\n".encode("utf-16"))
-    put(folder / "t [1]/zip=10001/b.csv.gz", gzip.compress("NÉ;ID\nNA;008\n2,5;009\n".encode()))
-    frame = open_on_spark(spark, f"{uri}/t [1]/", expect=["id"])
-    rows = [("007", "1,5", "02138"), ("008", "NA", "10001"), ("009", "2,5", "10001")]
-    assert_rows(frame, rows, ["id", "né", "zip"])
-    assert frame.schema["né"].metadata == {"decimal": "comma"}
+    put(folder / "t [1]/zip=02138/a.csv", "Stays\nid;né;x\n007;1,5;1.234\n".encode("utf-16"))
+    second = "NÉ;ID;X\nNA;008;1\n2,5;009;2\n"
+    put(folder / "t [1]/zip=10001/b.csv.gz", gzip.compress(second.encode()))
+    found = model("x").predict(f"{uri}/t [1]/", engine="spark").sort_values("id").fillna("")
+    assert found.drop(columns="x").to_dict("list") == {
+        "id": ["007", "008", "009"],
+        "né": ["1,5", "", "2,5"],
+        "zip": ["02138", "10001", "10001"],
+        "linear_predictor": [1234, 1, 2],  # as the other cells have decimal commas
+    }
 
 
-def test_a_file_behind_a_uri_that_needs_a_library_is_read_by_the_driver(spark, mount):
+def test_a_file_behind_a_uri_that_needs_a_library_is_read_by_the_driver(spark, mount, monkeypatch):
     uri, folder = mount
     (folder / "t/zip=02138").mkdir(parents=True)
     pd.DataFrame({"x": [1.5, 2]}).to_excel(folder / "t/zip=02138/a.xlsx", index=False)
-    source = open_on_spark(spark, f"{uri}/t")
-    assert source.on_driver
-    assert as_frame(spark, source, ["x", "zip"]).collect() == [("1.5", "02138"), ("2", "02138")]
+    calamine = pytest.importorskip("python_calamine")
+    monkeypatch.setattr(calamine, "CalamineWorkbook", here := Mock(wraps=calamine.CalamineWorkbook))
+    assert rows(f"{uri}/t") == [("1.5", "02138"), ("2", "02138")]
+    assert here.mock_calls
+
+
+@pytest.mark.parametrize(
+    ("name", "by_uri"), [("t.sas7bdat", False), ("t.dta", False), ("t.sas7bdat", True)]
+)
+def test_workers_read_the_files_of_sas_and_stata(spark, mount, name, by_uri):
+    uri, folder = mount
+    put(folder / "t.sas7bdat", sas7bdat([("x", "", None)], [[1.5], [2]]))
+    pd.DataFrame({"x": [1.5, 2]}).to_stata(folder / "t.dta", write_index=False)
+    assert read(f"{uri if by_uri else folder}/{name}") == {"x": [1.5, 2]}
 
 
 def test_the_parts_behind_a_uri_must_have_the_rows_that_their_layout_states(spark, mount):
@@ -71,38 +95,45 @@ def test_the_parts_behind_a_uri_must_have_the_rows_that_their_layout_states(spar
     put(folder / "t/a.fts", b"File Quantity (Rows): 3\n 1 ID CHAR 1 2\n")
     put(folder / "t/a_1.dat", b"01\n02\n")
     put(folder / "t/a_2.dat", b"03\n")
-    assert sorted(open_on_spark(spark, f"{uri}/t").collect()) == [("01",), ("02",), ("03",)]
+    assert rows(f"{uri}/t") == [("01",), ("02",), ("03",)]
     with pytest.raises(DataError, match="states 3 rows, and its files hold 2"):
-        open_on_spark(spark, f"{uri}/t/a_1.dat")
+        read(f"{uri}/t/a_1.dat")
+
+
+def test_a_file_behind_a_uri_finds_the_layout_beside_it(spark, mount):
+    uri, folder = mount
+    put(folder / "rows.layout.csv", b"name,start,width\ndays,1,3\nx,4,5\n")
+    put(folder / "rows.dat", b" 12-1.25\n345 2.50\n")
+    assert rows(f"{uri}/rows.dat") == [(12, -1.25), (345, 2.5)]
+    assert names(uri) == ["days", "x"]
 
 
 def test_an_iceberg_table_of_a_catalog_is_asked_for_by_name(spark, tmp_path):
     put(tmp_path / "t/data/a.parquet", {"x": [1]})
     put(tmp_path / "t/metadata/00001-a.metadata.json", b"{}")
     with pytest.raises(DataError, match="its name in the catalog"):
-        open_on_spark(spark, str(tmp_path / "t"))
+        read(tmp_path / "t")
 
 
 def test_parquet_behind_a_uri_keeps_leading_zeros_and_nested_files(spark, mount):
     uri, folder = mount
     put(folder / "t/zip=02138/a.parquet", {"x": [1]})
     put(folder / "t/zip=10001/a.parquet", {"x": [2]})
-    frame = open_on_spark(spark, f"{uri}/t/*/*.parquet")
-    assert_rows(frame, [(1, "02138"), (2, "10001")], ["x", "zip"])
+    assert rows(f"{uri}/t/*/*.parquet") == [(1, "02138"), (2, "10001")]
 
     put(folder / "n/a.parquet", {"x": [1]})
     put(folder / "n/late/b.parquet", {"x": [2]})
-    assert open_on_spark(spark, f"{uri}/n").count() == 2
+    assert rows(f"{uri}/n") == [(1,), (2,)]
     put(folder / "t/stray.parquet", {"x": [3]})
     with pytest.raises(DataError, match="inside and outside"):
-        open_on_spark(spark, f"{uri}/t")
+        read(f"{uri}/t")
 
 
 def test_tables_and_formats_that_only_spark_reads(spark, tmp_path):
     put(tmp_path / "t.json", b'{"x": 1}\n')
-    frame = open_on_spark(spark, str(tmp_path / "t.json"))
-    frame.createOrReplaceTempView("storage_test_view")
-    assert open_on_spark(spark, "storage_test_view").collect() == [(1,)]
+    assert rows(tmp_path / "t.json") == [(1,)]
+    spark.range(1, 2, numPartitions=1).createOrReplaceTempView("storage_test_view")
+    assert rows("storage_test_view") == [(1,)]
     spark.catalog.dropTempView("storage_test_view")
 
 
@@ -115,23 +146,24 @@ def test_a_delta_table_is_never_read_as_plain_files(spark, mount, by_uri, inside
     put(folder / "t/k=1/deleted.parquet", {"x": [1]})
     put(folder / "t/_delta_log/0.json", b"{}")
     with pytest.raises(DataError, match=r"as delta|in delta format"):
-        open_on_spark(spark, f"{uri if by_uri else folder}/t{inside}", ReadOptions(format=form))
+        read(f"{uri if by_uri else folder}/t{inside}", format=form)
 
 
 def test_nothing_there_is_a_plain_refusal(spark, mount):
     for path in ["no_such_table", "a.b.c.csv", f"{mount[0]}/none", f"{mount[1]}/*.csv"]:
         with pytest.raises(DataError, match="There is no file, folder or table"):
-            open_on_spark(spark, path)
+            read(path)
     with pytest.raises(DataError, match="madeup"):
-        open_on_spark(spark, "madeup://place/t.csv")
+        read("madeup://place/t.csv")
 
 
 def test_a_bare_path_means_sparks_default_file_system(spark, mount, hadoop_settings):
     uri, folder = mount
     hadoop_settings({"fs.defaultFS": uri.removesuffix("data")})
-    storage.write_frame(spark.range(3, numPartitions=1), "/data/t", overwrite=False)
-    assert (folder / "t/_SUCCESS").exists()
-    assert open_on_spark(spark, "/data/t").count() == 3
+    put(folder / "t/a.parquet", {"x": [1, 2, 3]})
+    succeeds(predict("/data/t", "/data/p", "--engine=spark"))
+    assert (folder / "p/_SUCCESS").exists()
+    assert pq.read_table(folder / "p")["x"].to_pylist() == [1, 2, 3]
 
 
 def test_delta_is_tried_before_the_files_are_listed(spark, mount, monkeypatch):
@@ -149,7 +181,7 @@ def test_delta_is_tried_before_the_files_are_listed(spark, mount, monkeypatch):
     monkeypatch.setattr(reader, "format", lambda self, form: setattr(self, "asked", form) or self)
     monkeypatch.setattr(reader, "load", load)
     for place in (uri, folder):
-        assert open_on_spark(spark, f"{place}/t").collect() == [(5,)]
+        assert names(f"{place}/t") == ["id"]
 
 
 def test_uncommitted_files_that_spark_would_read_are_refused(spark, mount):
@@ -159,34 +191,29 @@ def test_uncommitted_files_that_spark_would_read_are_refused(spark, mount):
         put(folder / f"t/part-0-tid-{write}-a.parquet", {"x": [write]})
     put(folder / "t/_committed_2", b'{"added": ["part-0-tid-2-a.parquet"], "removed": []}')
     with pytest.raises(DataError, match=r"1 file that Databricks' commit markers.*tid-1-"):
-        open_on_spark(spark, f"{uri}/t")
-    assert open_on_spark(spark, f"{uri}/t/*-tid-2-*").collect() == [("2",)]
+        read(f"{uri}/t")
+    assert rows(f"{uri}/t/*-tid-2-*") == [(2,)]
 
 
-def test_a_file_system_that_fails_as_it_reaches_a_worker_is_a_fallback(spark, tmp_path):
-    class Unreachable:
-        """Like pyarrow's HDFS, which connects when it is unpickled."""
+@pytest.fixture
+def cut_off(spark, monkeypatch, tmp_path):
+    """Call it, and pyarrow's file system fails as it reaches a worker, as HDFS's may."""
+    monkeypatch.setattr(spark.sparkContext, "master", "yarn")  # whose workers may be anywhere
 
-        def __reduce__(self):
-            return open, (str(tmp_path / "libhdfs.so"),)
+    def connect(_):
+        return open, (str(tmp_path / "libhdfs.so"),)
 
-        def read(self, columns):
-            yield pa.table({"x": [1]})
-
-    source = Source(pa.schema({"x": pa.int64()}), [Unreachable()], 1, 8, None)
-    assert not opening._workers_can_read(spark, source)
+    return lambda: monkeypatch.setitem(copyreg.dispatch_table, fs.LocalFileSystem, connect)
 
 
-def test_a_small_file_that_only_the_driver_sees_is_sent(spark, tmp_path, monkeypatch):
+def test_a_small_file_that_only_the_driver_sees_is_sent(tmp_path, cut_off):
     put(tmp_path / "t.csv", b"x,y\n01,2\n")
-    source = open_on_spark(spark, str(tmp_path / "t.csv"))
-    assert opening._workers_can_read(spark, source)
-    sent = opening._sent_from_driver(source, "t.csv")
-    monkeypatch.setattr(opening, "MAX_SENT_BYTES", 1)
+    put(tmp_path / "large.parquet", {"x": pa.repeat(0, 8_500_000)})  # 68 MB once decoded
+    assert names(tmp_path / "large.parquet") == ["x"]
+    cut_off()
+    assert read(tmp_path / "t.csv") == {"x": ["01"], "y": [2]}
     with pytest.raises(DataError, match="too large to send"):
-        opening._sent_from_driver(source, "t.csv")
-    (tmp_path / "t.csv").unlink()
-    assert as_frame(spark, sent, ["x"]).collect() == [("01",)]
+        read(tmp_path / "large.parquet")
 
 
 def test_only_a_workers_refusal_comes_back_as_one(spark):
@@ -204,12 +231,12 @@ def test_only_a_workers_refusal_comes_back_as_one(spark):
         except DataError:
             return 1 / 0
 
-    frame = as_frame(spark, open_memory(pa.table({"x": [1]})), ["x"])
-    with pytest.raises(DataError) as caught, user_errors():
-        frame.mapInArrow(refuse, "x long").collect()
+    frame = spark.range(1, numPartitions=1)
+    with pytest.raises(DataError) as caught:
+        model().predict(frame.mapInArrow(refuse, "x long"))
     assert str(caught.value) == message
-    with pytest.raises(Exception, match="ZeroDivisionError") as caught, user_errors():
-        frame.mapInArrow(crash, "x long").collect()
+    with pytest.raises(Exception, match="ZeroDivisionError") as caught:
+        model().predict(frame.mapInArrow(crash, "x long"))
     assert not isinstance(caught.value, DataError)
 
 
@@ -221,8 +248,8 @@ def test_executors_import_the_shipped_package(spark):
         shipped = [path for path in sys.path if "spark_daccox-" in path and path.endswith(".zip")]
         yield pa.RecordBatch.from_pydict({"name": zipfile.ZipFile(shipped[0]).namelist()})
 
-    opening.ship_package(spark)
-    opening.ship_package(spark.newSession())
-    names = spark.range(1, numPartitions=1).mapInArrow(find, "name string").collect()
-    assert ("spark_daccox/engines/spark/jobs.py",) in names
-    assert not any("__pycache__" in name for (name,) in names)
+    for session in (spark, spark.newSession()):
+        model().predict(session.range(1, numPartitions=1))
+    files = spark.range(1, numPartitions=1).mapInArrow(find, "name string").collect()
+    assert ("spark_daccox/ml/__init__.py",) in files
+    assert not any("__pycache__" in name for (name,) in files)

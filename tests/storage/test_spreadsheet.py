@@ -1,39 +1,38 @@
 import csv
-import io
 
-import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
+from storage.writing import predict, succeeds
 
-from spark_daccox.io.storage import csv_bytes, spreadsheet_safe
+from spark_daccox import survival_curves
 
 pytestmark = pytest.mark.oldest
 
 
-def test_formulas_become_text_and_numbers_stay():
+def rows_of(path):
+    with path.open(newline="", encoding="utf-8") as lines:
+        return list(csv.reader(lines))
+
+
+def test_formulas_become_text_and_numbers_stay(tmp_path):
     risky = ["=1+1", "+SUM(A1)", "-2+3", "@x", "\t=1", "\r=1", " =1", "-3\n=1"]
     plain = ["-3", "+1.5e-3", "-0,5", "-", "a=b", "02138", "", None, "é"]
-    got = spreadsheet_safe(pa.array(risky + plain)).to_pylist()
-    assert got == [f"'{cell}" for cell in risky] + plain
+    pd.DataFrame({"x": risky + plain}).to_parquet(tmp_path / "t.parquet")
+    succeeds(predict(tmp_path / "t.parquet", tmp_path / "p.csv"))
+    got = [row[0] for row in rows_of(tmp_path / "p.csv")[1:]]
+    assert got == [f"'{cell}" for cell in risky] + [cell or "" for cell in plain]
 
 
-def test_csv_keeps_every_digit_and_every_cell():
-    frame = pd.DataFrame(
-        {
-            "=name": ["=é", 'a,"b"\rc', None],
-            "x": [-1 / 3, np.nan, 1e-300],
-            "level": pd.Categorical(["@a", "b", "b"]),
-        },
-        index=[7, 7, 2],
-    )
-    before = frame.copy()
-    rows = list(csv.reader(io.StringIO(csv_bytes(frame).decode(), newline="")))
-    assert rows == [
-        ["'=name", "x", "level"],
-        ["'=é", repr(-1 / 3), "'@a"],
-        ['a,"b"\rc', "", "b"],
-        ["", "1e-300", "b"],
+def test_csv_keeps_every_digit_and_every_cell(tmp_path, no_figures):
+    groups = {"=name": ["=é", 'a,"b"\rc'], "level": pd.Categorical(["@a", "b"])}
+    frame = pd.DataFrame(groups | {"t": [1 / 3, 1e-300], "d": [1, 0]})
+    curves = survival_curves(frame, time="t", event="d", by=list(groups))
+    before = curves.steps()
+    curves.save(tmp_path)
+    assert [row[:3] for row in rows_of(tmp_path / "curves.csv")] == [
+        ["'=name", "level", "time"],
+        ["'=é", "'@a", repr(1 / 3)],
+        ['a,"b"\rc', "b", "1e-300"],
     ]
-    pd.testing.assert_frame_equal(frame, before)
-    assert csv_bytes(frame[:0]).splitlines() == [b"'=name,x,level"]
+    assert rows_of(tmp_path / "medians.csv")[2] == ['a,"b"\rc', "b", "", "", ""]
+    pd.testing.assert_frame_equal(curves.steps(), before)

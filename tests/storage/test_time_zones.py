@@ -10,16 +10,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
-from readers.reading import batches
+from readers.reading import cells
+from storage.writing import daccox, succeeds
 
-from spark_daccox import DacCox, DacCoxWarning, DataError
-from spark_daccox.claims import build_cohort
-from spark_daccox.engines.spark.engine import spark_engine
-from spark_daccox.io.cells import clean_text
-from spark_daccox.io.cells.text import standard_name
-from spark_daccox.io.readers import ReadOptions, Source, open_path
+from spark_daccox import DacCox, DacCoxWarning, DataError, survival_curves
 
 DAYS = ["1890-07-01", "1935-01-01", "2009-01-17", "2009-07-17", "2040-07-01", "9999-12-30"]
+TIMED = ("1 AS t", "1 AS d")
 DAILY = {"daily_key": "zip", "daily_date": "date", "index_date": "on", "daily_covariates": "pm"}
 
 
@@ -46,32 +43,39 @@ def study():
     return patients, daily, DacCox(time="time", event="event", penalty="none", daily=daily, **DAILY)
 
 
-def text_of(tables, name):
-    return sorted(cell for table in tables for cell in clean_text(table[name]).to_pylist())
+def text_of(table, *names, **how):
+    """The groups that these columns make. The table has a time `t` and an event `d`."""
+    groups = survival_curves(table, time="t", event="d", by=names, **how).steps()
+    return [sorted(groups[name]) for name in names]
 
 
-def through_the_engine(spark, table, name):
-    with spark_engine(spark.range(0)) as engine:
-        opened = engine.open(table, ReadOptions(), [])
-        return text_of([batch.table for batch in engine.scan(opened, [name]).stream()], name)
+def on_spark(spark, frame, folder):
+    """From a file, so that no Python worker has to send the rows again for each job."""
+    frame.to_parquet(folder / "given.parquet", index=False)
+    return spark.read.parquet(str(folder / "given.parquet"))
+
+
+def timed(times):
+    return pa.table({"at": times, "t": [1] * len(times), "d": [1] * len(times)})
 
 
 def test_every_spelling_of_a_zone_gives_sparks_clock(spark, configure, tmp_path):
     path, short = str(tmp_path / "t"), list(spark._jvm.java.time.ZoneId.SHORT_IDS)
     times = [dt.datetime(2009, month, 17, 22, tzinfo=dt.timezone.utc) for month in (1, 7)]
-    pq.write_table(pa.table({"at": times}), path)
+    pq.write_table(timed(times), path)
     frame = spark.sql("VALUES (timestamp'2009-01-17 22:00:00Z'), (timestamp'2009-07-17 22:00:00Z')")
     offsets = ["GMT+08:00", "GMT+8", "UTC-3:30", "UT+0545", "+1", "-00:30", "+08:00:00"]
     for zone in [*short, *offsets, "Z", "UTC", "CET", "Etc/GMT+5", "US/Eastern"]:
         configure("session.timeZone", zone)
         shown = frame.selectExpr("date_format(col1, \"yyyy-MM-dd'T'HH:mm:ss\")").collect()
-        shown = [row[0].removesuffix("T00:00:00") for row in shown]
-        assert text_of(batches(open_path(path, spark=spark)), "at") == shown, zone
+        assert text_of(path, "at") == [[row[0].removesuffix("T00:00:00") for row in shown]], zone
 
 
-def test_a_zone_that_python_lacks_is_refused():
-    with pytest.raises(DataError, match=r"spark\.sql\.session\.timeZone"):
-        standard_name("SystemV/Nowhere")
+def test_a_zone_that_python_lacks_is_refused(configure, tmp_path):
+    pq.write_table(timed([dt.datetime(2009, 3, 17, tzinfo=dt.timezone.utc)]), tmp_path / "t")
+    configure("session.timeZone", "SystemV/AST4")
+    with pytest.raises(DataError, match=r"SystemV/AST4.*spark\.sql\.session\.timeZone"):
+        text_of(tmp_path / "t", "at")
 
 
 @pytest.mark.oldest
@@ -85,19 +89,17 @@ def test_midnight_keeps_its_day(spark, configure, tmp_path, zone, stored):
     configure("parquet.int96RebaseModeInWrite", "CORRECTED")
     configure("parquet.datetimeRebaseModeInWrite", "CORRECTED")
     days = spark.sql(f"SELECT explode(array{tuple(DAYS)}) AS day")
-    frame = days.selectExpr("to_timestamp(day) AS at", "to_timestamp_ntz(day) AS clock")
+    frame = days.selectExpr("to_timestamp(day) AS at", "to_timestamp_ntz(day) AS clock", *TIMED)
     frame.write.parquet(path := str(tmp_path / "t"))
-    assert through_the_engine(spark, frame, "at") == DAYS
-    assert through_the_engine(spark, path, "at") == DAYS
-    for name in ("at", "clock"):  # the local engine, beside a running session
-        assert text_of(batches(open_path(path)), name) == DAYS
+    assert text_of(frame, "at") == text_of(path, "at", engine="spark") == [DAYS]
+    assert text_of(path, "at", "clock") == [DAYS] * 2  # the local engine, beside a running session
 
 
 def test_fit_predict_and_evaluate_agree_with_dates_as_text(spark, configure, study, tmp_path):
     patients, daily, estimator = study
     model = estimator.fit(patients)
     configure("session.timeZone", "GMT+08:00")
-    frame = spark.createDataFrame(patients).coalesce(1)
+    frame = on_spark(spark, patients, tmp_path)
     frame = frame.withColumn("on", frame["on"].cast("timestamp"))
     frame.write.parquet(path := str(tmp_path / "t"))
     assert estimator.fit(frame).loglik == pytest.approx(model.loglik, rel=1e-10)
@@ -134,7 +136,7 @@ def test_instants_beside_dates_are_a_warning_too(no_session, tmp_path):
     at = pa.array([1_237_244_400_000], pa.timestamp("ms", "UTC"))
     pq.write_table(pa.table({"on": at}), tmp_path / "b.parquet")
     with pytest.warns(DacCoxWarning, match="'on' holds instants in some files"):
-        open_path(str(tmp_path))
+        cells(tmp_path)
 
 
 @pytest.mark.parametrize("int96", [False, True])
@@ -143,37 +145,43 @@ def test_a_files_own_zone_holds_locally_and_is_a_warning_on_spark(
 ):
     midnight = dt.datetime(2009, 3, 17, tzinfo=zoneinfo.ZoneInfo("Asia/Tokyo"))
     path = str(tmp_path / "t")
-    pq.write_table(pa.table({"at": [midnight]}), path, use_deprecated_int96_timestamps=int96)
+    pq.write_table(timed([midnight]), path, use_deprecated_int96_timestamps=int96)
     configure("session.timeZone", "UTC")
-    assert text_of(batches(open_path(path)), "at") == ["2009-03-17"]
+    assert text_of(path, "at") == [["2009-03-17"]]
     with pytest.warns(DacCoxWarning, match="written in the time zone Asia/Tokyo"):
-        assert text_of(batches(open_path(path, spark=spark)), "at") == ["2009-03-16T15:00:00"]
+        assert text_of(path, "at", engine="spark") == [["2009-03-16T15:00:00"]]
     configure("session.timeZone", "GMT+9")
     with warnings.catch_warnings():
-        warnings.simplefilter("error", DacCoxWarning)
-        assert text_of(batches(open_path(path, spark=spark)), "at") == ["2009-03-17"]
+        warnings.filterwarnings("error", ".*time zone", DacCoxWarning)
+        assert text_of(path, "at", engine="spark") == [["2009-03-17"]]
 
 
 @pytest.mark.oldest
-def test_the_old_calendar_is_left_to_spark(spark, configure, tmp_path):
+def test_the_old_calendar_is_left_to_spark(spark, configure, tmp_path, monkeypatch):
     configure("session.timeZone", "America/New_York")
     configure("parquet.datetimeRebaseModeInWrite", "LEGACY")
     configure("parquet.int96RebaseModeInWrite", "LEGACY")
     old = "date'1000-01-01' AS day, timestamp'1890-07-01' AS at, date'2009-03-17' AS recent"
-    frame, path = spark.sql(f"SELECT {old}"), str(tmp_path / "old")
+    frame, path = spark.sql(f"SELECT {old}").selectExpr("*", *TIMED), str(tmp_path / "old")
     frame.write.parquet(path)
     assert pq.read_table(path)["day"][0].as_py() != dt.date(1000, 1, 1)
-    for name, day in {"day": "1000-01-01", "at": "1890-07-01"}.items():
-        assert through_the_engine(spark, path, name) == [day]
-        with pytest.raises(DataError, match=rf"'{name}'.*calendar of Spark 2.*--engine spark"):
-            list(batches(open_path(path), [name]))
-    assert text_of(batches(open_path(path), ["recent"]), "recent") == ["2009-03-17"]
+    assert text_of(path, "day", "at", engine="spark") == [["1000-01-01"], ["1890-07-01"]]
+    for name in ("day", "at"):
+        with pytest.raises(DataError, match=rf"'{name}'.*calendar of Spark 2.*engine=.spark"):
+            text_of(path, name)
+    assert text_of(path, "recent") == [["2009-03-17"]]
 
+    # A file without such days needs none of Spark's readers, which are slower.
     frame.select("recent").write.parquet(path := str(tmp_path / "recent"))
-    assert isinstance(open_path(path, spark=spark), Source)
+    monkeypatch.setattr(type(spark.read), "load", None)
+    with pytest.raises(DataError, match=r"no column 't'.*recent"):
+        text_of(path, "recent", engine="spark")
 
 
-def test_the_cohort_takes_its_dates_in_the_sessions_zone(spark, configure, tmp_path):
+def test_the_cohort_takes_its_dates_in_the_sessions_zone(
+    spark, configure, mount, tmp_path, no_figures
+):
+    uri, folder = mount  # which also shows that a cohort's side files reach a URI
     configure("session.timeZone", "JST")
     claims = spark.sql(
         "VALUES ('a', timestamp'2010-03-01', timestamp'2010-03-05', '01', '4280') "
@@ -184,17 +192,21 @@ def test_the_cohort_takes_its_dates_in_the_sessions_zone(spark, configure, tmp_p
         "SELECT 'a' AS BENE_ID, timestamp'1935-03-05' AS BENE_BIRTH_DT, "
         "timestamp'2010-03-10' AS BENE_DEATH_DT, '1' AS SEX_IDENT_CD, '1' AS BENE_RACE_CD"
     )
-    cohort, _ = build_cohort(path, people, study_end="2010-12-31")
-    (row,) = cohort.select("index_date", "time", "outcome").collect()
-    assert row == (dt.date(2010, 3, 5), 5, "death")
+    people.createOrReplaceTempView("people_in_tokyo")
+    tables = ["--claims", path, "--beneficiaries", "people_in_tokyo", "--output", f"{uri}/cohort"]
+    succeeds(daccox("cohort", *tables, "--study-end=2010-12-31"))
+    spark.catalog.dropTempView("people_in_tokyo")
+    (row,) = pq.read_table(folder / "cohort").to_pylist()
+    assert (row["index_date"], row["time"], row["outcome"]) == (dt.date(2010, 3, 5), 5, "death")
+    assert pd.read_csv(folder / "cohort/_attrition.csv")["remaining"].iloc[-1] == 1
 
 
 @pytest.mark.oldest
-def test_a_model_without_exposures_predicts_from_timestamps(spark, configure, study):
+def test_a_model_without_exposures_predicts_from_timestamps(spark, configure, study, tmp_path):
     patients = study[0].assign(x=np.arange(200) % 7, on=["2009-03-01", "2009-03-02"] * 100)
     model = DacCox(time="time", event="event", covariates="x", strata="on").fit(patients)
     configure("session.timeZone", "PST")
-    frame = spark.createDataFrame(patients).coalesce(1)
+    frame = on_spark(spark, patients, tmp_path)
     got = model.predict(frame.withColumn("on", frame["on"].cast("timestamp")), [3])
     want = model.predict(patients, [3])["survival_3"]
     assert_allclose([row[0] for row in got.select("survival_3").collect()], want)
