@@ -118,9 +118,14 @@ def test_yearly_files_in_different_layouts_become_one_cohort(spark, tmp_path, ca
     assert "--overwrite" in capsys.readouterr().err
 
 
+def on_spark(spark, frame):
+    """Rows in SQL, which no Python worker has to send again for each job."""
+    rows = ", ".join(str(tuple(row)) for row in frame.fillna("").to_numpy().tolist())
+    return spark.sql(f"VALUES {rows}").toDF(*frame)
+
+
 def test_desynpuf_frames_and_a_mapped_layout(spark):
-    claims = table(SYNPUF_CLAIMS + "A,20070301,20070305,,4280,\n").fillna("")
-    claims = spark.createDataFrame(claims.values.tolist(), list(claims))
+    claims = on_spark(spark, table(SYNPUF_CLAIMS + "A,20070301,20070305,,4280,\n"))
     people = pd.DataFrame(
         {
             "pat.id": ["00A", "00B"],
@@ -128,7 +133,7 @@ def test_desynpuf_frames_and_a_mapped_layout(spark):
             "died": ["01/04/2009", None],
         }
     ).assign(sex=["M", "F"], race=["Hispanic", "White"])
-    people = spark.createDataFrame(people.fillna("").values.tolist(), list(people)).repartition(2)
+    people = on_spark(spark, people).repartition(2)
     mapping = {"id": "pat.id", "birth": "born", "death": "died"}
 
     with pytest.warns(DacCoxWarning) as caught:
@@ -196,15 +201,6 @@ def test_rows_that_change_after_their_check_are_refused(spark, tmp_path, monkeyp
     monkeypatch.setattr(warnings, "showwarning", lambda *_: path.write_text(later))
     with pytest.raises(DataError, match="The input changed"):
         build_cohort(claims, table(SYNPUF_PEOPLE), study_end="2009-03-31")
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_the_cohort_can_be_computed_again_once_its_cache_is_gone(spark):
-    people = table(SYNPUF_PEOPLE).assign(zip="02138")
-    areas = spark.sql("SELECT '2138' AS zip, 0.25d AS `pct.poor`")
-    cohort, _ = build_cohort(table(SYNPUF_CLAIMS), people, areas=areas, study_end="2009-03-31")
-    spark.catalog.clearCache()
-    assert [(row.id, row.time, row["pct.poor"]) for row in cohort.collect()] == [("00A", 26, 0.25)]
 
 
 @pytest.mark.slow

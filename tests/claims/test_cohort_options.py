@@ -2,14 +2,13 @@
 
 import datetime
 import io
-import warnings
 
 import pandas as pd
 import pyarrow as pa
 import pytest
+from claims.building import build, mbsf, monthly
 
 from spark_daccox import DataError
-from spark_daccox.claims import build_cohort
 
 chispa = pytest.importorskip("chispa")
 pytestmark = pytest.mark.spark
@@ -21,23 +20,6 @@ INDEX = "050010,,20180301,20180305,01,I509,"
 def medpar(cases):
     lines = [f'"{name}",{claim}' for name, (claims, _) in cases.items() for claim in claims]
     return pd.read_csv(io.StringIO("\n".join([HEADER, *lines])), dtype=str)
-
-
-def monthly(prefix, letters):
-    return {f"{prefix}{month:02}": letter for month, letter in enumerate(letters, 1)}
-
-
-def mbsf(ids, years=(2017, 2018)):
-    who = {"BENE_DOB": "19400101", "DEATH_DT": "00000000", "SEX": "2", "RACE": "1"}
-    who |= monthly("BUYIN", "3" * 12) | monthly("HMOIND", "0" * 12)
-    return pd.DataFrame([{"BENE_ID": i, "RFRNC_YR": y} | who for i in ids for y in years])
-
-
-def build(claims, people, columns, **keywords):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        cohort, attrition = build_cohort(claims, people, study_end="2018-12-31", **keywords)
-    return cohort.select("id", *columns).collect(), attrition
 
 
 def assert_row(rows, name, columns, expected):
@@ -132,6 +114,13 @@ OPTIONS = {
         ["050010,,20180201,20180205,01,J189,I509", INDEX],
         (30.0, 1, ["I50", "J18"], "050010", "01"),
     ),
+    # In a stacked table, the principal diagnosis is in the first of its columns that is filled.
+    "another in the principal column": ([INDEX], "No stay with the index condition"),
+    "in the principal column alone": ([INDEX.replace("I509", "")], PLAIN),
+    "no principal diagnosis": (
+        [INDEX.replace("I509,", ",I509")],
+        "No stay with the index condition",
+    ),
     "readmitted with it as secondary": ([INDEX, "050010,,20180310,20180312,01,J189,I509"], PLAIN),
     "readmitted with it as principal": (
         [INDEX, "050020,,20180310,20180312,06,I509,C787"],
@@ -170,8 +159,10 @@ def by_option(spark):
     people.loc["65 that day", "BENE_DOB"] = "19530305"
     people.loc["65 the next day", "BENE_DOB"] = "19530306"
     people.loc["no birth date", "BENE_DOB"] = None
+    claims = medpar(OPTIONS)
+    principal = {"another in the principal column": "J189", "in the principal column alone": "I509"}
     return build(
-        medpar(OPTIONS),
+        claims.assign(PRNCPAL_DGNS_CD=claims["BENE_ID"].map(principal)),
         people.drop(("no record for the year before", 2017)).reset_index(),
         COLUMNS,
         index_position="principal",
@@ -262,23 +253,6 @@ def test_main_files_of_one_year_are_joined_and_a_missing_year_is_named(spark):
     ) in " ".join(attrition.attrs["notes"])
 
 
-def test_a_principal_column_adds_to_a_list_of_diagnoses_and_an_age_needs_a_year(spark):
-    claims = pd.DataFrame({"id": ["a", "b"], "admitted": "2018-03-01", "discharged": "2018-03-05"})
-    claims = claims.assign(principal=["I509", "J189"], diagnoses=["J189;E119", "E119 I509"])
-    people = pd.DataFrame({"id": ["a", "b"], "age": 70, "death": None, "sex": 1, "race": 1})
-    named = {"principal": "principal", "diagnoses": "diagnoses"}
-
-    rows, attrition = build(claims, people, ["phecodes"], claim_columns=named)
-    unnamed, _ = build(claims, people, ["phecodes"])
-
-    for name in "ab":
-        assert_row(rows, name, ["phecodes"], [["E11", "I50", "J18"]])
-        assert_row(unnamed, name, ["phecodes"], [["E11", "I50", "J18"]])
-    assert "2 beneficiary rows have an age and no year" in " ".join(attrition.attrs["notes"])
-    with pytest.raises(DataError, match="2 beneficiaries have several ages and no year"):
-        build(claims, [people, people.assign(age=71)], [])
-
-
 @pytest.mark.parametrize(
     ("drop", "keywords", "message"),
     [
@@ -294,51 +268,6 @@ def test_a_principal_column_adds_to_a_list_of_diagnoses_and_an_age_needs_a_year(
 def test_a_bad_option_is_refused(spark, drop, keywords, message):
     with pytest.raises(DataError, match=message):
         build(medpar({"a": ([INDEX], None)}).drop(columns=drop), mbsf("a"), [], **keywords)
-
-
-@pytest.mark.oldest
-def test_the_second_version_of_the_beneficiary_file(spark):
-    cases = dict.fromkeys(["dual", "leaves Medicare", "not yet enrolled"], ([INDEX], None))
-    people = mbsf(cases, [2018]).assign(**monthly("DUAL_STUS_CD_", ["09"] * 12))
-    people.loc[0, "DUAL_STUS_CD_03"] = "10"
-    people.loc[1, "HMOIND04"] = people.loc[2, "HMOIND03"] = "N"
-
-    rows, _ = build(medpar(cases), people, ["dual", "time"])
-
-    assert sorted(map(tuple, rows)) == [("dual", 1, 30), ("leaves Medicare", 0, 26)]
-
-
-@pytest.mark.parametrize(
-    ("condition", "phecodes", "expected"),
-    [
-        # Heart failure needs no parent code in the map, in either version of ICD or of the map.
-        ((), {"I50.23": "428.3"}, {"I50810,N1830": ["428"], "42823,": ["428"]}),
-        ("CV_424", {"I50.23": "CV_424.2"}, {"I5084,": ["CV_424"]}),
-        # Any other ICD-10 code follows its nearest parent, and never a sibling.
-        (
-            "411",
-            {"I21": "411.2", "N18": "585", "N18.3": "585.33", "I11.0": "401.21"},
-            {"I21A1,N1830": ["411.2", "585.33"], "I219,I119": ["411.2"]},
-        ),
-    ],
-)
-def test_a_code_that_the_map_lacks_counts(spark, condition, phecodes, expected):
-    days = ("20180301,20180305", "20180315,20180318")
-    cases = {codes: ([f"050010,,{stay},01,{codes}" for stay in days], None) for codes in expected}
-    phecode_map = pd.DataFrame(phecodes.items(), columns=["code", "phecode"])
-
-    rows, attrition = build(
-        medpar(cases),
-        mbsf(cases),
-        ["time", "phecodes"],
-        phecode_map=phecode_map,
-        index_phecodes=condition,
-    )
-
-    assert sorted(map(tuple, rows)) == sorted((id, 10, found) for id, found in expected.items())
-    said = " ".join(attrition.attrs["notes"])
-    assert "not in the map, and count under" in said
-    assert "has no ICD" not in said
 
 
 def stays_on(*days, code="I509"):

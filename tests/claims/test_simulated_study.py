@@ -1,4 +1,7 @@
-"""The demo's study: simulated claims, their cohort, and the daily model."""
+"""The demo's study: simulated claims, their cohort, and the daily model.
+
+What happened to each patient is in no file, so these tests ask the simulator itself.
+"""
 
 import contextlib
 import io
@@ -12,10 +15,18 @@ from spark_daccox import DacCox, DataError
 from spark_daccox.claims import build_cohort
 from spark_daccox.cli import main
 from spark_daccox.simulate import claims
-from spark_daccox.support import settings
+
+try:
+    import tomllib
+except ImportError:
+    import tomli as tomllib
 
 CONF = Path(__file__).parents[2] / "conf"
-SUBJECTS, SEED = 60_000, 1  # more than one file
+SUBJECTS, SEED = 51_000, 1  # more than one file
+
+
+def config_of(name):
+    return tomllib.loads((CONF / name).read_text())
 
 
 def simulate(folder, subjects, seed):
@@ -76,22 +87,23 @@ def write_fixed_width(table, path):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spark_daccox.DacCoxWarning")
 def test_fixed_width_files_give_the_same_cohort_under_the_cms_config(spark, tmp_path, monkeypatch):
-    chispa = pytest.importorskip("chispa")
     monkeypatch.setattr("spark_daccox.limits.TEXT_PIECE_BYTES", 20_000)
     simulate(tmp_path, 3000, SEED)
     tables = ("claims", "beneficiaries")
     for name in tables:
         layout = write_fixed_width(pd.read_parquet(tmp_path / name), tmp_path / f"{name}.dat")
         layout.to_csv(tmp_path / f"{name}.layout.csv")
-    config = settings.read_config(str(CONF / "cms_heart_failure.toml")) | {
-        "study_end": "2016-12-31"
-    }
+    config = config_of("cms_heart_failure.toml") | {"study_end": "2016-12-31"}
     fixed_files = [tmp_path / f"{name}.dat" for name in tables]
 
     cohort, attrition = build_cohort(*(tmp_path / name for name in tables), **config)
     fixed, fixed_attrition = build_cohort(*fixed_files, **config)
 
-    chispa.assert_df_equality(fixed, cohort, ignore_row_order=True)
+    got = cohort.toPandas().set_index("id").sort_index()
+    assert fixed.schema == cohort.schema
+    pd.testing.assert_frame_equal(
+        fixed.toPandas().set_index("id").sort_index(), got, check_exact=True
+    )
     pd.testing.assert_frame_equal(fixed_attrition, attrition)
     with pytest.raises(DataError, match="Check that it is this file's layout"):
         build_cohort(*fixed_files, **config, layout=tmp_path / "claims.layout.csv")
@@ -111,7 +123,6 @@ def test_fixed_width_files_give_the_same_cohort_under_the_cms_config(spark, tmp_
     main = rows[rows["is_main"]].sort_values("discharged").groupby("id")
     start = rows["id"].map(main["admitted"].min())
     history = rows[rows["is_main"] | rows["discharged"].between(start - 365, start)]
-    got = cohort.toPandas().set_index("id")
     assert rows.groupby("id")["heart_leads"].any()[got.index].all()
     # Where the main stay does not qualify, the patient's readmission may.
     index_day = pd.to_datetime(got["index_date"]).to_numpy("datetime64[D]").astype(int)
@@ -139,7 +150,7 @@ def test_the_seed_decides_the_files(tmp_path):
 
 
 def fit(folder, config, **keywords):
-    keywords |= settings.read_config(str(CONF / config))
+    keywords |= config_of(config)
     return DacCox(engine="local", **keywords).fit(str(folder / "output")).summary()
 
 
