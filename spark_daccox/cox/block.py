@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from spark_daccox.arrays import Bools, Floats, Ints, narrow, offsets, search_within
 from spark_daccox.cox.design import Design
@@ -187,9 +188,9 @@ class Block:
 
     def event_totals(self, weight: Floats | float = 1.0) -> Floats:
         """The sum of each centred column over the events."""
-        died = np.zeros(self.design.n_spells)
-        died[self.outcome.deaths] = weight
-        return self.design.as_floats().transposed_dot(died)
+        design, deaths = self.design.as_floats(), self.outcome.deaths
+        cells = weight * np.ones(len(deaths)), deaths, [0, len(deaths)]
+        return design.chosen_sums(sparse.csr_matrix(cells, (1, design.n_spells)))[0]
 
     def scored(self, beta: Floats) -> Rows:
         """The input's rows with their linear predictor as an offset, and no covariates left.
@@ -245,7 +246,7 @@ def pack_in_order(
 
 
 def block_order(follow: FollowUp) -> Ints:
-    """By subject where columns may fold; otherwise by time, so that sums run through memory."""
+    """By subject where columns may fold; otherwise from the last time back, as sums run."""
     if follow.subject is not None and follow.start is not None:
         return np.argsort(follow.subject)
-    return np.argsort(follow.stop)
+    return np.argsort(-follow.stop)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from spark_daccox.arrays import Bools, Floats, Ints, Matrix, offsets, run_starts, to_dense
+from spark_daccox.cox.by_column import as_matrix
 from spark_daccox.cox.compiler import compiled_loops
 from spark_daccox.cox.parts import Part, compiled_part
 from spark_daccox.cox.rows import Rows
@@ -32,7 +33,8 @@ class Design:
     def of(rows: Rows, terms: Ints | None = None, compiled: bool = False) -> Design:
         """`terms` gives each column's place among the coefficients. Rows are in subject order."""
         days, follow = rows.days, rows.follow
-        matrices = [rows.dense, rows.indicators, None if days is None else days.values, rows.flags]
+        dense, flags = as_matrix(rows.dense), as_matrix(rows.flags)
+        matrices = [dense, rows.indicators, None if days is None else days.values, flags]
         edges = offsets(np.array([0 if m is None else m.shape[1] for m in matrices]))
         terms = np.arange(edges[-1]) if terms is None else terms
         columns = [terms[edges[i] : edges[i + 1]] for i in range(4)]

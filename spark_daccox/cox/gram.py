@@ -94,40 +94,41 @@ def _pairs(matrix: Matrix) -> Iterator[list[tuple[Ints, Ints, Ints]]]:
 
 
 _TILE = 16  # rows centred by one small matrix product
-_LATER = np.triu(np.ones((_TILE, _TILE + 1)), 1)
+_BEFORE = np.c_[np.tri(_TILE, k=-1), np.ones(_TILE)]
 
 
 def nested_information(
-    x: Floats, risk: Floats, expected: Floats, later: Floats, compiled: bool
-) -> tuple[Floats, Floats, Floats]:
-    """I with Breslow's ties, about the diagonal of X' diag(expected) X, and Σ w (1, x).
+    x: Floats, risk: Floats, expected: Floats, residual: Floats, later: Floats, compiled: bool
+) -> tuple[Floats, Floats]:
+    """I with Breslow's ties; and Σ w x, about the diagonal of X' diag(expected) X, and X' residual.
 
-    The rows are in order of time. `later` is that sum over any others that outlast them all.
+    The rows run from the last time back. `later` is Σ w (1, x) over any others that outlast them.
 
     With many event times, the sum of m m' costs a second rank-k update. But by Welford's recursion,
-    adding a row to those after it, whose total risk is S and whose mean is m, adds
+    adding a row to those that outlast it, whose total risk is S and whose mean is m, adds
     w S / (w + S) × (x − m)(x − m)' to their scatter. The row is in every risk set up to its own
     time, so I is the sum of these, each times the row's cumulative hazard.
     """
     risk, expected = (np.r_[values, np.zeros(-len(x) % _TILE)] for values in (risk, expected))
-    after = np.r_[np.cumsum(risk[:0:-1])[::-1], 0.0] + later[0]
-    divisor = np.where(after > 0, after, 1.0)
-    root = np.sqrt(expected * (after / (risk + divisor)))
+    outlasting = np.r_[0.0, np.cumsum(risk[:-1])] + later[0]
+    divisor = np.where(outlasting > 0, outlasting, 1.0)
+    root = np.sqrt(expected * (outlasting / (risk + divisor)))
     if compiled and (loops := compiled_loops()):
-        found = _row_by_row(loops, x, np.c_[risk, expected, root, -root / divisor], later[1:])
-    else:
-        found = _tile_by_tile(x, risk, expected, root, divisor, later[1:])
-    return found[0], found[1], np.r_[risk.sum() + later[0], found[2]]
+        return _row_by_row(loops, x, (risk, expected, residual, root, -root / divisor), later[1:])
+    total, *sums = _tile_by_tile(x, risk, expected, root, divisor, later[1:])
+    return total, np.array([*sums, residual @ x])
 
 
-def _row_by_row(loops: ModuleType, x: Floats, factors: Floats, later: Floats) -> list[Floats]:
+def _row_by_row(
+    loops: ModuleType, x: Floats, factors: tuple[Floats, ...], later: Floats
+) -> tuple[Floats, Floats]:
     p, step = x.shape[1], rows_at_once(x.shape[1])
-    total, sums, centred = np.zeros((p, p)), np.array([later, np.zeros(p)]), np.empty((step, p))
-    for first in reversed(range(0, len(x), step)):
+    total, sums, centred = np.zeros((p, p)), np.r_[[later], np.zeros((2, p))], np.empty((step, p))
+    for first in range(0, len(x), step):
         rows = np.ascontiguousarray(x[first : first + step])
-        loops.centre_on_later(rows, factors[first : first + step], sums, centred)
+        loops.centre_on_later(rows, *(values[first:] for values in factors), sums, centred)
         add_gram(total, centred[: len(rows)])
-    return [total, sums[1], sums[0]]
+    return total, sums
 
 
 def _tile_by_tile(
@@ -138,21 +139,21 @@ def _tile_by_tile(
     weights = np.c_[risk.reshape(-1, _TILE), np.ones(len(root))]
 
     step = rows_at_once(p) // _TILE + 1
-    # Each tile's rows, then the weighted sum of all the rows after it.
+    # Each tile's rows, then the weighted sum of all the rows that outlast them.
     tiles, centred = np.zeros((step, _TILE + 1, p)), np.empty((step, _TILE, p))
     total, means = np.zeros((p, p)), np.empty((len(root), p))
-    for first in reversed(range(0, len(root), step)):
+    for first in range(0, len(root), step):
         at, rows = slice(first, first + step), x[first * _TILE : (first + step) * _TILE]
         whole, rest = divmod(len(rows), _TILE)
         some = tiles[: whole + bool(rest)]
         some[:whole, :_TILE] = rows[: whole * _TILE].reshape(whole, _TILE, p)
         some[whole:, :rest] = rows[whole * _TILE :]
         sums = (weights[at, None, :_TILE] @ some[:, :_TILE])[:, 0]
-        means[at] = np.cumsum(sums[::-1], axis=0)[::-1] + later
-        some[:-1, _TILE], some[-1, _TILE], later = means[at][1:], later, means[first].copy()
-        mixing = recentring[at, :, None] * weights[at, None, :] * _LATER
+        means[at] = np.cumsum(sums, axis=0) + later
+        some[0, _TILE], some[1:, _TILE], later = later, means[at][:-1], means[at][-1].copy()
+        mixing = recentring[at, :, None] * weights[at, None, :] * _BEFORE
         mixing.reshape(len(some), -1)[:, :: _TILE + 2] = root[at]
         scaled = np.matmul(mixing, some, out=centred[: len(some)]).reshape(-1, p)
         add_gram(total, scaled)
-    means /= (risk + divisor)[::_TILE, None]
-    return [total, total.diagonal() + expected.reshape(-1, _TILE).sum(axis=1) @ means**2, later]
+    means /= (risk + divisor)[_TILE - 1 :: _TILE, None]
+    return [total, later, total.diagonal() + expected.reshape(-1, _TILE).sum(axis=1) @ means**2]

@@ -176,15 +176,16 @@ def _band_stats(risks: Risks, information: bool, time_weight: TimeWeight | None)
     residual = -expected
     residual[outcome.deaths] += observed
     if in_one_update:
-        matrix, gross = _one_update(risks, hazards, expected)
+        score, matrix, gross = _one_update(risks, hazards, expected, residual)
     else:
+        score = risks.design.transposed_dot(residual)
         matrix = risks.design.gram(expected) if information else np.zeros((0, 0))
         gross = matrix.diagonal().copy()
         if information and has_own_times:
             matrix -= hazards.outer()
     return CoxStats(
         loglik=float(observed @ risks.death_eta) + hazards.loglik,
-        score=risks.design.transposed_dot(residual),
+        score=score,
         information=matrix,
         gross=gross,
         n_rows=len(outcome.follow),
@@ -193,7 +194,7 @@ def _band_stats(risks: Risks, information: bool, time_weight: TimeWeight | None)
 
 
 def _suits_one_update(design: Design, outcome: Outcome) -> bool:
-    """Dense rows in order of time, whose own risk sets are nested, and few of whose events tie."""
+    """Dense rows from the last time back, with nested risk sets and few events that tie."""
     parts, group = design.parts, outcome.risk_sets.group
     return (
         outcome.grid.own.sum() > max(0.9 * len(outcome.deaths), len(group) / 20)
@@ -203,21 +204,25 @@ def _suits_one_update(design: Design, outcome: Outcome) -> bool:
         and len(parts) == 1
         and parts[0].centre is None
         and not (parts[0].per_unit or sparse.issparse(parts[0].matrix))
-        and bool((np.diff(parts[0].terms) > 0).all() and (group[1:] >= group[:-1]).all())
+        and bool((np.diff(parts[0].terms) > 0).all() and (group[1:] <= group[:-1]).all())
     )
 
 
-def _one_update(risks: Risks, hazards: Hazards, expected: Floats) -> tuple[Floats, Floats]:
+def _one_update(
+    risks: Risks, hazards: Hazards, expected: Floats, residual: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """U, I and its gross diagonal."""
     outcome, sums, x = risks.outcome, hazards.sums, risks.design.parts[0].matrix
     tied, by_ties = sums.tied, risks.risk[outcome.deaths] * hazards.tied_part[outcome.death_time]
     expected[outcome.deaths] += by_ties
     grid, passing = outcome.grid, np.zeros(1 + x.shape[1])
     if risks.exchange is not None and grid.time_range >= 0:
         (passing,) = risks.exchange.passing(grid, risks.shift)
-    matrix, gross, everyone = nested_information(
-        x, risks.risk, expected, passing, risks.design.is_compiled
+    matrix, (risk_x, gross, score) = nested_information(
+        x, risks.risk, expected, residual, passing, risks.design.is_compiled
     )
     if grid.time_range >= 0:  # the driver and the other blocks have the rest of these risk sets
+        everyone = np.r_[risks.risk.sum() + passing[0], risk_x]
         before, means = hazards.hazard[: grid.own.argmax()].sum(), np.array([passing, everyone])
         hazard = np.array([-before - hazards.hazard[grid.own].sum(), before])
         roots = means[:, 1:] / np.sqrt(np.maximum(means[:, :1], TINY))
@@ -233,4 +238,4 @@ def _one_update(risks: Risks, hazards: Hazards, expected: Floats) -> tuple[Float
         matrix += weighted_gram(moments[0] / at_risk[:, None], hazards.hazard[tied] * at_risk)
         matrix -= weighted_gram(x[outcome.deaths[by_ties > 0]], by_ties[by_ties > 0])
         matrix -= Hazards(only, hazards.weight[tied]).outer()
-    return matrix, gross
+    return score, matrix, gross

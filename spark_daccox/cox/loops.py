@@ -143,21 +143,32 @@ def daily_run_sums(values: Array, centre: Array, edges: Array, weight: Array, ou
             out[i, j] += total
 
 
-def centre_on_later(x: Array, factors: Array, sums: Array, out: Array) -> None:
-    """Welford's recursion, from the last row back. It fills `out`, and adds to both `sums`.
+def centre_on_later(
+    x: Array,
+    risk: Array,
+    expected: Array,
+    residual: Array,
+    root: Array,
+    recentring: Array,
+    sums: Array,
+    out: Array,
+) -> None:
+    """Welford's recursion, as `gram.py` has it. It fills `out`, and adds to the three `sums`."""
+    later, gross, score = sums[0], sums[1], sums[2]
+    for i in range(len(x)):
+        row, centred = x[i], out[i]
+        w, e, r, a, b = risk[i], expected[i], residual[i], root[i], recentring[i]
+        for j in range(len(row)):
+            value, so_far = row[j], later[j]
+            centred[j] = a * value + b * so_far
+            later[j] = so_far + w * value
+            gross[j] += e * value * value
+            score[j] += r * value
 
-    `factors` are each row's risk, expected events, root and recentring, as `gram.py` has them.
-    """
-    later, gross = sums[0], sums[1]
-    for i in range(len(x) - 1, -1, -1):
-        risk, expected, root, recentring = (
-            factors[i, 0],
-            factors[i, 1],
-            factors[i, 2],
-            factors[i, 3],
-        )
-        for j in range(x.shape[1]):
-            value = x[i, j]
-            out[i, j] = root * value + recentring * later[j]
-            later[j] += risk * value
-            gross[j] += expected * value * value
+
+def turn_into(by_column: Array, centre: Array, places: Array, out: Array) -> None:
+    """Row `places[i]` of `out` becomes column i, centred."""
+    for i in range(len(places)):
+        row = out[places[i]]
+        for j in range(len(row)):
+            row[j] = by_column[j, i] - centre[j]

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Matrix, offsets, ranges, run_starts
+from spark_daccox.cox.by_column import by_row
 
 RELATIVE_TOLERANCE = 1.5e-8  # the square root of the machine's precision, as in R
 
@@ -205,19 +206,13 @@ class Rows:
         position = np.empty(len(order), np.intp)
         position[order] = np.arange(len(order))
 
-        def placed(matrices: list[Matrix]) -> Matrix:
-            whole, first = np.empty((len(order), matrices[0].shape[1]), matrices[0].dtype), 0
-            for matrix in matrices:
-                whole[position[first : first + len(matrix)]] = matrix
-                first += len(matrix)
-            return whole
-
         def joined(name: str, join: Callable[[list[Matrix]], Matrix]) -> Matrix:
             matrices = [getattr(piece, name) for piece in pieces]
             return None if matrices[0] is None else join(matrices)
 
         some = pieces[0]
         follow = FollowUp.concat([piece.follow for piece in pieces])
+        placed = partial(by_row, places=position)
         dense, flags, by = (joined(name, placed) for name in ("dense", "flags", "multipliers"))
         ones = joined("indicators", _stacked)
         days = some.days and Days.concat([piece.days for piece in pieces if piece.days])

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats, Ints, Matrix
+from spark_daccox.cox.by_column import ByColumn
 from spark_daccox.cox.parts import matrix_from_columns
 from spark_daccox.cox.rows import Rows
 from spark_daccox.data.chunk import Chunk
@@ -20,7 +22,6 @@ from spark_daccox.terms.model_terms import Terms
 from spark_daccox.terms.term import ColumnSummaries, Summary
 
 MOST_MERGED = 20  # ones a row, up to which compiled loops take the flags with the sparse ones
-_TILE_CELLS, _FEWEST_TILE_ROWS = 1 << 18, 4096
 KERNEL = "DACCOX_KERNEL"
 _FEWEST_ONES = 6e6  # the compiled loops then save about the second that loading them takes
 _CELLS_A_ONE = 8  # of daily terms, or of dense ones when event times are many
@@ -124,10 +125,11 @@ class DesignSpec:
                 ones.append(cells.rows if isinstance(cells, Ones) else np.flatnonzero(cells))
             else:
                 (flags if is_flag[term] else dense).append(_spelled_out(cells, n))
+        whole = partial(ByColumn, rows=np.arange(n, dtype=np.int32), compiled=self.compiled)
         return (
-            _by_row(dense, self.centre[~(is_sparse | is_flag)], n),
+            whole(dense, self.centre[~(is_sparse | is_flag)]),
             matrix_from_columns(ones, n, self.compiled) if ones else None,
-            _by_row(flags, np.zeros(len(flags), np.uint8), n) if flags else None,
+            whole(flags, np.zeros(len(flags), np.uint8)) if flags else None,
         )
 
     def with_varying(self, rows: Rows) -> Rows:
@@ -147,17 +149,3 @@ def _spelled_out(cells: Values, n_rows: int) -> np.ndarray:
     column = np.zeros(n_rows, np.uint8)
     column[cells.rows] = 1
     return column
-
-
-def _by_row(columns: list[np.ndarray], centre: np.ndarray, n_rows: int) -> Matrix:
-    """The centred matrix, with each row contiguous. It is turned in tiles, within the cache."""
-    step = max(_TILE_CELLS // max(len(columns), 1), _FEWEST_TILE_ROWS)
-    whole, tile = (
-        np.empty(s, centre.dtype) for s in [(n_rows, len(columns)), (len(columns), step + 8)]
-    )
-    for first in range(0, n_rows, step):
-        rows = whole[first : first + step]
-        for column, cells in zip(columns, tile, strict=True):
-            cells[: len(rows)] = column[first : first + step]
-        np.subtract(tile[:, : len(rows)].T, centre, out=rows)
-    return whole
