@@ -26,6 +26,7 @@ from spark_daccox.io.cells.text import (
     plain_array,
     plain_type,
 )
+from spark_daccox.io.compact import SPARSE_SHARE, CompactTable
 from spark_daccox.terms.columns import Column, ColumnsByName, Ones, TextColumn, Vocabulary
 from spark_daccox.terms.expression import Derived, Expression
 from spark_daccox.terms.frailty import GROUP
@@ -33,7 +34,6 @@ from spark_daccox.terms.model_terms import Terms
 
 ZERO_WEIGHT = "a weight of zero"
 LARGEST = 1e100  # squares of sums must stay finite
-_SPARSE_SHARE = 0.3
 _PEEK = 64  # cells
 _DATE_PEEK = 1000
 _WHOLE_IN_FLOAT32 = 2**24
@@ -127,7 +127,7 @@ class Chunk:
 
 
 @quietly
-def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
+def parse(origin: tuple[int, int], table: pa.Table | CompactTable, parsing: Parsing) -> Chunk:
     if parsing.roles.where:
         return _parse_some(origin, table, parsing, parsing.roles.where)
     roles, read = parsing.roles, _Reader(table, parsing)
@@ -180,7 +180,7 @@ def parse(origin: tuple[int, int], table: pa.Table, parsing: Parsing) -> Chunk:
 
 
 def _parse_some(
-    origin: tuple[int, int], table: pa.Table, parsing: Parsing, where: Expression
+    origin: tuple[int, int], table: pa.Table | CompactTable, parsing: Parsing, where: Expression
 ) -> Chunk:
     """The rows that pass the filter. The others are not read, so their faults do no harm."""
     roles = parsing.roles
@@ -196,11 +196,28 @@ def _parse_some(
     return replace(chunk, kept=rows if chunk.kept is None else rows[chunk.kept], findings=found)
 
 
+class _Columns(dict[str, pa.ChunkedArray]):
+    """Each is taken from the table when it is first asked for."""
+
+    def __init__(self, table: pa.Table | CompactTable) -> None:
+        self.table = table
+
+    def __missing__(self, name: str) -> pa.ChunkedArray:
+        return self.setdefault(name, self.table[name])
+
+    def ones(self, name: str) -> Ones | None:
+        """If the table holds this column of numbers so."""
+        table = self.table
+        if isinstance(table, CompactTable) and name in table.sparse and name not in self:
+            return None if pa.types.is_string(table.types[name]) else Ones(table.ones(name))
+        return None
+
+
 class _Reader:
     """Reads columns, noting what is missing and what is wrong. It is a formula's `Inputs`."""
 
-    def __init__(self, table: pa.Table, parsing: Parsing) -> None:
-        self.columns = dict(zip(table.column_names, table.columns, strict=True))
+    def __init__(self, table: pa.Table | CompactTable, parsing: Parsing) -> None:
+        self.columns = _Columns(table)
         self.parsing, self.findings = parsing, Findings(n_read=len(table))
         self.dropped = np.zeros(len(table), bool)
         self.gaps: dict[str, Ints] = {}  # the rows dropped for each reason
@@ -448,11 +465,13 @@ class _Reader:
     def covariate(self, name: str) -> Column:
         if name in self.derived and (copied := self.derived[name].copies):
             return self.labels(copied)
-        column = self.columns[name]
         if name in self.parsing.roles.categorical:
             return self.labels(name)
         if name in self.text_rules.dates:
             return self.amounts(name)
+        if ones := self.columns.ones(name):
+            return ones
+        column = self.columns[name]
         if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
             return self._compact(name, plain_array(column).to_numpy(zero_copy_only=False))
         if pa.types.is_boolean(column.type) and not column.null_count:
@@ -471,7 +490,7 @@ class _Reader:
         """A sparse 0/1 column becomes its rows. Any other is not copied."""
         if np.count_nonzero(values[:_PEEK]) < _PEEK:
             is_set = values.view(bool) if values.itemsize == 1 else values != 0
-            if np.count_nonzero(is_set) <= _SPARSE_SHARE * len(values):
+            if np.count_nonzero(is_set) <= SPARSE_SHARE * len(values):
                 rows = is_set.nonzero()[0]
                 others = rows[values[rows] != 1]
                 if not len(others) or np.isnan(values[others]).all():

@@ -10,10 +10,10 @@ import pickle
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from spark_daccox import limits
@@ -26,7 +26,6 @@ from spark_daccox.io.readers import Source
 from spark_daccox.support.session import follows_interrupt
 
 Key = TypeVar("Key")
-_SAMPLE = 256  # bytes of a 0/1 column, from which its ones are estimated
 
 
 def in_tasks(
@@ -38,7 +37,7 @@ def in_tasks(
     """
     if len(fits) < 2 or table.batches is None or not engine.remakes_lost_items:
         return {}
-    n_bytes = table.batches.total(_parsed_bytes, "measuring the input")
+    n_bytes = table.batches.total(attrgetter("new_bytes"), "measuring the input")
     if not n_bytes or n_bytes > limits.TASK_FIT_BYTES:
         return {}
     keys, waiting, found = list(fits), dict(enumerate(fits.values())), {}
@@ -85,12 +84,6 @@ class _Task:
             yield [(number, result)]
             if (n_bytes := n_bytes + len(result)) > self.most_bytes:
                 return
-
-
-def _parsed_bytes(batch: CompactBatch) -> float:
-    """A rare 1 takes four bytes, and a column with many takes one a row."""
-    shares = [np.unpackbits(packed[:_SAMPLE]).mean() for _, packed in batch.bits.values()]
-    return batch.others.nbytes + batch.n_rows * sum(min(4 * share, 1) for share in shares)
 
 
 def _for_each(n_tasks: int, batch: CompactBatch) -> list[tuple[int, CompactBatch]]:

@@ -265,7 +265,7 @@ def check_numeric_text(source: Input) -> None:
 
 
 def _parse(parsing: Parsing, batch: Batch) -> Chunk:
-    return parse(batch.origin, batch.table, parsing)
+    return parse(batch.origin, batch.cells, parsing)
 
 
 def _verified(known: dict[tuple[int, int], tuple[int, int]], chunk: Chunk) -> Chunk:

@@ -6,9 +6,7 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -26,13 +24,13 @@ from spark_daccox.engines.base import (
 from spark_daccox.errors import DataError, InputChanged, warn
 from spark_daccox.io.cells import clean_text
 from spark_daccox.io.cells.text import as_mask
+from spark_daccox.io.compact import CompactTable
 from spark_daccox.io.readers import ReadOptions
 from spark_daccox.phrases import Count, plural
 from spark_daccox.support.session import follows_interrupt
 from spark_daccox.terms.columns import sorted_levels
 
 MOST_SUBGROUPS = 100  # of one column
-_PEEK = 64  # cells
 
 LevelCount = tuple[str, str | None, int]  # a column, a level, and its rows
 
@@ -50,59 +48,22 @@ class Subgroup:
 
 
 @dataclass(frozen=True, eq=False)
-class CompactBatch:
-    """A batch whose 0/1 columns take one bit a cell."""
-
-    origin: Origin
-    n_rows: int
-    bits: Mapping[str, tuple[pa.DataType, np.ndarray]]
-    others: pa.Table
+class CompactBatch(Batch):
+    cells: CompactTable
     digest: int = 0
 
     @staticmethod
     def of(is_signed: bool, batch: Batch) -> CompactBatch:
-        table, bits = batch.table, {}
-        for name, column in zip(table.column_names, table.columns, strict=True):
-            if _ones(column[:_PEEK]) is not None and (ones := _ones(column)) is not None:
-                bits[name] = column.type, np.packbits(ones)
-        others = table.select([name for name in table.column_names if name not in bits])
-        digest = 0
-        if is_signed:
-            digest = zlib.crc32(to_bytes(others))
-            for _, packed in bits.values():
-                digest = zlib.crc32(packed.data, digest)
-        return CompactBatch(batch.origin, len(table), bits, others, digest)
+        cells, digest = CompactTable.of(batch.table), 0
+        for part in (
+            (to_bytes(cells.others), cells.rows.data, cells.edges.data) if is_signed else ()
+        ):
+            digest = zlib.crc32(part, digest)
+        return CompactBatch(batch.origin, cells, digest)
 
     @property
     def new_bytes(self) -> int:
-        return self.others.nbytes + sum(packed.nbytes for _, packed in self.bits.values())
-
-    def column(self, name: str, rows: np.ndarray | None, is_numeric: bool = False) -> Any:
-        """As it was read, but that a number may come as a byte if it `is_numeric`."""
-        if name not in self.bits:
-            return self.others[name] if rows is None else self.others[name].take(rows)
-        kind, packed = self.bits[name]
-        cells = np.unpackbits(packed, count=self.n_rows)
-        cells = cells if rows is None else cells[rows]
-        if pa.types.is_string(kind):
-            edges, text = np.arange(len(cells) + 1, dtype=np.int32), cells + np.uint8(ord("0"))
-            return pa.StringArray.from_buffers(len(cells), pa.py_buffer(edges), pa.py_buffer(text))
-        return pa.array(cells if is_numeric else cells.astype(kind.to_pandas_dtype()))
-
-
-def _ones(column: pa.ChunkedArray) -> Bools | None:
-    """Which cells are 1, or None if one is neither 0 nor 1."""
-    kind = column.type
-    if column.null_count:
-        return None
-    if pa.types.is_string(kind):
-        zeros, ones = (pc.equal(column, digit).to_numpy() for digit in "01")
-    elif pa.types.is_integer(kind) or pa.types.is_floating(kind):
-        cells = column.to_numpy()
-        zeros, ones = cells == 0, cells == 1
-    else:
-        return None
-    return ones if (zeros | ones).all() else None
+        return self.cells.nbytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,16 +117,17 @@ def _verified(digests: Mapping[Origin, int], batch: CompactBatch) -> CompactBatc
 
 
 def _as_it_is(batch: Batch) -> CompactBatch:
-    return CompactBatch(batch.origin, len(batch.table), {}, batch.table)
+    return CompactBatch(batch.origin, CompactTable.as_it_is(batch.table))
 
 
 def _selected(
     columns: list[str], numeric: set[str], subgroup: Subgroup | None, batch: CompactBatch
 ) -> Iterator[Batch]:
-    rows = np.flatnonzero(subgroup.mask(batch.column(subgroup.column, None))) if subgroup else None
-    if rows is None or len(rows):
-        cells = [batch.column(name, rows, name in numeric) for name in columns]
-        yield Batch(batch.origin, pa.table(cells, names=columns))
+    cells = batch.cells.select(columns, numeric)
+    if subgroup:
+        cells = cells.filter(subgroup.mask(batch.cells[subgroup.column]))
+    if len(cells):
+        yield Batch(batch.origin, cells)
 
 
 class SharingEngine(Engine):

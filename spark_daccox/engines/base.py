@@ -7,6 +7,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeGuard, TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ import pyarrow.parquet
 
 from spark_daccox.io import cells, storage
 from spark_daccox.io.cells.text import matches
+from spark_daccox.io.compact import CompactTable
 from spark_daccox.io.readers import Piece, ReadOptions, Source
 
 if TYPE_CHECKING:
@@ -33,7 +35,11 @@ ROW_KEY = ["row_key_a", "row_key_b"]  # two columns that say which row of a tabl
 @dataclass(frozen=True)
 class Batch:
     origin: Origin
-    table: pa.Table
+    cells: pa.Table | CompactTable
+
+    @cached_property
+    def table(self) -> pa.Table:
+        return self.cells.to_arrow() if isinstance(self.cells, CompactTable) else self.cells
 
 
 @dataclass(frozen=True)

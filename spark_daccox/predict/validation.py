@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -162,7 +161,7 @@ def _check_by(by: str | None, roles: Roles) -> None:
 def _numbered(engine: Engine, shared: SharedTable, parsing: Parsing) -> SharedTable:
     if shared.batches is None:
         raise DataError("The input could not be held, so its rows have no numbers. Give --id.")
-    sizes = shared.batches.total(lambda batch: [(batch.origin, batch.n_rows)], "numbering rows")
+    sizes = shared.batches.total(lambda batch: [(batch.origin, len(batch.cells))], "numbering rows")
     keys = shared.scan(engine, parsing.roles.columns(), set(), None).map(partial(_keys, parsing))
     batches = shared.batches.map(partial(_with_numbers, row_numbers(dict(sizes or ()), keys)))
     return replace(shared, columns=shared.columns | {_ROW}, batches=batches)
@@ -170,15 +169,14 @@ def _numbered(engine: Engine, shared: SharedTable, parsing: Parsing) -> SharedTa
 
 def _keys(parsing: Parsing, batch: Batch) -> SortKeys:
     """Rows that no fit can use come last, so that they move no other."""
-    chunk, n = parse(batch.origin, batch.table, parsing), len(batch.table)
+    chunk, n = parse(batch.origin, batch.cells, parsing), len(batch.cells)
     origin, times, hashes = sort_keys(chunk)
     return origin, spread(chunk, n, times, np.inf), spread(chunk, n, hashes)
 
 
 def _with_numbers(numbers: RowNumbers, batch: CompactBatch) -> CompactBatch:
-    columns: dict[str, Any] = {name: batch.others[name] for name in batch.others.column_names}
-    columns[_ROW] = np.asarray(numbers[batch.origin], np.int64)
-    return replace(batch, others=pa.table(columns))
+    own = np.asarray(numbers[batch.origin], np.int64)
+    return replace(batch, cells=batch.cells.with_column(_ROW, own))
 
 
 def _out_of_fold(
