@@ -153,7 +153,7 @@ class Options(RunOptions):
     refit: bool = option(False, "refit the selected terms without penalty")
     level: float = option(0.95, "the level of the intervals", "P")
     robust: bool | None = option(
-        None, "sandwich errors (default: with clusters or fractional weights)"
+        None, "sandwich errors (default: with clusters, fractional weights or recurrent events)"
     )
     cluster: str | None = option(None, "the column that groups dependent rows", "COL")
     per: dict[str, Any] = option({}, "report a hazard ratio per this many units, or iqr", "TERM=N")

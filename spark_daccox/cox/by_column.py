@@ -20,14 +20,19 @@ class ByColumn:
 
     columns: Sequence[np.ndarray]
     centre: np.ndarray
-    rows: Ints
     compiled: bool
+    rows: Ints | range
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, rows: Ints | slice) -> ByColumn:
-        return replace(self, rows=self.rows[rows])
+        if isinstance(rows, slice):
+            return replace(self, rows=self.rows[rows])
+        own = self.rows
+        return replace(
+            self, rows=own.start + rows.astype(np.intp) if isinstance(own, range) else own[rows]
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return np.asarray, (as_matrix(self),)
@@ -38,12 +43,10 @@ class ByColumn:
         tile = np.empty((len(self.columns), step + 8), whole.dtype)
         loops = compiled_loops() if self.compiled else None
         for first in range(0, len(self), step):
-            rows, at = self.rows[first : first + step].astype(np.intp), places[first : first + step]
+            rows, at = self.rows[first : first + step], places[first : first + step]
+            some = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
             for column, cells in zip(self.columns, tile[:, : len(rows)], strict=True):
-                if column.dtype == cells.dtype:
-                    column.take(rows, out=cells, mode="clip")  # any other mode goes by a buffer
-                else:
-                    cells[:] = column.take(rows)
+                cells[:] = column[some]
             if loops:
                 loops.turn_into(tile, self.centre, at, whole)
             else:

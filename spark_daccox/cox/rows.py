@@ -35,11 +35,6 @@ class Ties:
     uncensored: Uncensored | None = None  # for Fine and Gray's risk sets
     frequency: float | None = None  # the people in a weight of 1, if each is to count apart
 
-    @staticmethod
-    def of(efron: bool, typical: float, span: float) -> Ties:
-        """R's rule, capped by the range of the times, or epoch seconds would tie across 24 s."""
-        return Ties(efron, RELATIVE_TOLERANCE * min(max(typical, 1.0), span or np.inf))
-
     def distinct(self, group: Ints, time: Floats) -> tuple[Ints, Floats, Floats]:
         """Each group's distinct times, in order, and the least and greatest value of each."""
         order = np.lexsort((time, group)) if group.any() else np.argsort(time)

@@ -125,7 +125,7 @@ class DesignSpec:
                 ones.append(cells.rows if isinstance(cells, Ones) else np.flatnonzero(cells))
             else:
                 (flags if is_flag[term] else dense).append(_spelled_out(cells, n))
-        whole = partial(ByColumn, rows=np.arange(n, dtype=np.int32), compiled=self.compiled)
+        whole = partial(ByColumn, compiled=self.compiled, rows=range(n))
         return (
             whole(dense, self.centre[~(is_sparse | is_flag)]),
             matrix_from_columns(ones, n, self.compiled) if ones else None,

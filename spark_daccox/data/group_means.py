@@ -14,7 +14,6 @@ import numpy as np
 from scipy import sparse
 
 from spark_daccox.arrays import Bools, Floats, Hashes, find
-from spark_daccox.cox.rows import Ties
 from spark_daccox.data import choosing, reading
 from spark_daccox.data.chunk import Parsing, parse
 from spark_daccox.data.preparation import _check_factors, roles_of
@@ -154,7 +153,7 @@ def _checked(subjects: Input, options: Options) -> dict[int, str]:
         )
     try:
         if roles.id:
-            check_subjects(subjects, Ties())
+            check_subjects(subjects)
     except DataError as error:
         problem = str(error).partition(" Give --start")[0]
         raise DataError(f"{problem} Keep one row a subject, such as its first.") from None

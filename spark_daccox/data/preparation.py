@@ -16,7 +16,7 @@ from spark_daccox.data import choosing, reading
 from spark_daccox.data.chunk import Parsing
 from spark_daccox.data.daily import Daily, open_daily, open_table, with_exposures
 from spark_daccox.data.histogram import MOST_BINNED
-from spark_daccox.data.prepared import Prepared, ties_of
+from spark_daccox.data.prepared import Prepared
 from spark_daccox.data.profile import MANY_KEYS
 from spark_daccox.data.reading import check_outcomes
 from spark_daccox.data.roles import Bound, Roles, bind, declared_levels, expected_names, find_roles
@@ -79,7 +79,7 @@ def prepare(
     choosing.check_lengths(", ".join(roles.strata), list((found.strata or {}).values()))
     vocabulary = choosing.all_codes(roles.codes, found.tallies["codes"]) if roles.codes else []
     by_subject = bool(roles.id and roles.start)
-    subjects = check_subjects(source, ties_of(options, found), vocabulary if by_subject else [])
+    subjects = check_subjects(source, vocabulary if by_subject else [])
     n_subjects = subjects.n_subjects
     codes: tuple[str, ...] = ()
     if roles.codes:

@@ -22,7 +22,6 @@ from spark_daccox.data.exposures import MOST_DAYS, Window
 from spark_daccox.data.histogram import Histogram
 from spark_daccox.data.numbering import RowNumbers, row_numbers, sort_keys
 from spark_daccox.data.placement import Split, Timeline, default_count, pieces_of
-from spark_daccox.data.profile import Profile
 from spark_daccox.data.reading import Input
 from spark_daccox.data.subjects import SubjectCounts
 from spark_daccox.engines.base import Dataset
@@ -46,11 +45,6 @@ class Counts(TypedDict):
     n_dropped: int | str
     dropped: dict[str, int | str]  # by column or reason
     n_missing_days: int | str
-
-
-def ties_of(options: Options, found: Profile) -> Ties:
-    typical = found.event_time / max(found.n_events, 1)
-    return Ties.of(options.ties == "efron", typical, found.last_time - found.first_time)
 
 
 def _numbered(numbers: RowNumbers, chunk: Chunk) -> Chunk:
@@ -110,7 +104,7 @@ class Prepared:
     @cached_property
     def timeline(self) -> Timeline:
         found = self.source.profile
-        ties = ties_of(self.options, found)
+        ties = Ties(self.options.ties == "efron", found.tolerance)
         if self.censoring:
             curves = censoring_curves(self.source, self.censoring, ties.tolerance)
             ties = replace(ties, uncensored=curves, frequency=self.frequency)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.arrays import Floats, Hashes, quietly, run_starts
+from spark_daccox.cox.rows import RELATIVE_TOLERANCE
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.findings import Findings
 from spark_daccox.data.hashing import unmix
@@ -135,6 +136,12 @@ class Profile:
         """Whether that is known without a shuffle, as it is of a table in the order of its ids."""
         apart = all(one[1] < other[0] for one, other in pairwise(sorted(self.id_ranges)))
         return apart and len(self.id_ranges) == sum(n > 0 for n, _ in self.chunks.values())
+
+    @property
+    def tolerance(self) -> float:
+        """Within which times tie. It is R's, but capped, or epoch seconds would tie across 24 s."""
+        typical, span = self.event_time / max(self.n_events, 1), self.last_time - self.first_time
+        return RELATIVE_TOLERANCE * min(max(typical, 1.0), span or np.inf)
 
     @property
     def n_dropped(self) -> int:

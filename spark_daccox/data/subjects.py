@@ -17,7 +17,6 @@ import pyarrow.compute as pc
 
 from spark_daccox import limits
 from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Sums, run_starts
-from spark_daccox.cox.rows import Ties
 from spark_daccox.data import groups
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.hashing import mix
@@ -56,7 +55,7 @@ class SubjectCounts(Sums):
         return np.array([h for h, _ in large], np.uint64), np.array([n for _, n in large], np.int64)
 
 
-def check_subjects(source: Input, ties: Ties, vocabulary: Sequence[str] = ()) -> SubjectCounts:
+def check_subjects(source: Input, vocabulary: Sequence[str] = ()) -> SubjectCounts:
     """`vocabulary` lists the codes whose subjects are to be counted, for interval rows."""
     roles, n_rows = source.parsing.roles, source.profile.n_rows
     has_intervals, subjects = bool(roles.id and roles.start), SubjectCounts()
@@ -65,7 +64,7 @@ def check_subjects(source: Input, ties: Ties, vocabulary: Sequence[str] = ()) ->
         pieces = source.chunks.flat_map(
             partial(_pieces, n_groups, pa.array(vocabulary, pa.string()))
         )
-        count = partial(_count, ties.tolerance, len(vocabulary))
+        count = partial(_count, source.profile.tolerance, len(vocabulary))
         if has_intervals and roles.strata:  # a subject counts once in each of its strata
             pieces = pieces.regroup(partial(_by_stratum, count, n_groups), n_groups, n_bytes)
         name = "counting strata" if roles.strata else "checking subjects"

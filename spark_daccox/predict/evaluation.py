@@ -20,7 +20,7 @@ from spark_daccox.cox.rows import Rows
 from spark_daccox.data import reading
 from spark_daccox.data.imputations import on_first_imputation
 from spark_daccox.data.packing import pack
-from spark_daccox.data.prepared import Prepared, ties_of
+from spark_daccox.data.prepared import Prepared
 from spark_daccox.data.profile import Profile
 from spark_daccox.data.subjects import check_subjects
 from spark_daccox.engines.base import Engine
@@ -364,7 +364,7 @@ def _evaluate(
     if options.weights and not source.parsing.roles.weights:
         warn(f"The table has no {options.weights!r}, so each of its rows has a weight of 1.")
         options = replace(options, weights=None)
-    subjects = check_subjects(source, ties_of(options, source.profile))
+    subjects = check_subjects(source)
     at_times, times = [], run.times
     if baseline:  # before the packing, which lets go of the rows as they were read
         risks = predicted_risks(scored, Forecast.of(result), times, subjects.n_subjects, is_robust)

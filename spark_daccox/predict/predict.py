@@ -17,7 +17,6 @@ import pyarrow.csv
 
 from spark_daccox.cox.curves import TIED_PART
 from spark_daccox.data.groups import together
-from spark_daccox.data.prepared import ties_of
 from spark_daccox.data.reading import Input
 from spark_daccox.data.roles import Roles
 from spark_daccox.data.subjects import check_subjects
@@ -215,7 +214,7 @@ def _read(read: Callable[..., Scored], result: Result, run: PredictOptions) -> S
     source, found, given = scored.source, scored.source.profile, scored.source.parsing.roles
     repeats = 0
     if given.id and found.n_rows:
-        repeats = found.n_rows - check_subjects(source, ties_of(options, found)).n_subjects
+        repeats = found.n_rows - check_subjects(source).n_subjects
     if repeats and not given.time:
         raise DataError(
             f"Column {given.id!r} repeats an id in {plural(repeats, 'row')}, and the table has no "

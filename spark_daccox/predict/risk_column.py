@@ -7,7 +7,6 @@ from dataclasses import MISSING, dataclass, replace
 from functools import partial
 from typing import ClassVar, Literal, NoReturn
 
-from spark_daccox.cox.rows import Ties
 from spark_daccox.data.chunk import Chunk
 from spark_daccox.data.subjects import check_subjects
 from spark_daccox.engines.base import Engine
@@ -51,7 +50,7 @@ def _evaluate(
             f"{plural(sum(n for n, _ in wrong), 'row')} (for example, {wrong[0][1]:g}). Divide "
             "percentages by 100, and turn a score's points into their risks."
         )
-    check_subjects(source, Ties())
+    check_subjects(source)
     is_robust = bool(options.robust or roles.cluster)
     risks = Risks(rows, (options.at,), found, found.n_rows, is_robust, bool(roles.cluster))
     scores = score(risks, options.level, bool(options.competing), deciles=True, required=True)

@@ -17,7 +17,7 @@ from scipy import special
 
 from spark_daccox import limits
 from spark_daccox.arrays import Floats, Ints, quietly
-from spark_daccox.cox.rows import FollowUp, Ties
+from spark_daccox.cox.rows import FollowUp
 from spark_daccox.data import groups
 from spark_daccox.data.life_table import EVENTS, EXITS, LifeTable, life_table
 from spark_daccox.engines.base import Dataset
@@ -142,8 +142,7 @@ def _score_at(
 ) -> ScoresAt | str:
     """Or why there are none."""
     found, time, sample = risks.found, risks.times[k], np.sort(sample.round(DIGITS))
-    typical = found.event_time / max(found.n_events, 1)
-    tolerance = Ties.of(False, typical, found.last_time - found.first_time).tolerance
+    tolerance = found.tolerance
     low, high = np.quantile(sample, [0.01, 0.99])
     unit = float(round_unit(max(high, 1e-6) / 60))
     count = max(int(np.ceil(min(high / unit + 1, 1 / unit))), 2)

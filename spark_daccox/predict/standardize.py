@@ -16,7 +16,6 @@ from spark_daccox.arrays import Bools, Floats, Hashes, Ints, Sums, find, quietly
 from spark_daccox.data import groups, reading
 from spark_daccox.data.exposures import Lookup
 from spark_daccox.data.imputations import on_first_imputation
-from spark_daccox.data.prepared import ties_of
 from spark_daccox.data.subjects import check_subjects
 from spark_daccox.engines.base import Batch, Engine
 from spark_daccox.errors import DataError, InputChanged, warn
@@ -184,7 +183,7 @@ def _read(
         warn(f"The table has no {options.weights!r}, so each of its rows counts once.")
     if roles.id:
         try:
-            check_subjects(source, ties_of(options, source.profile))
+            check_subjects(source)
         except DataError:
             raise DataError(
                 f"Column {roles.id!r} repeats an id. A standardized risk holds each subject's "

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from spark_daccox.arrays import Floats, Ints, quietly
-from spark_daccox.cox.rows import Ties
 from spark_daccox.data import reading
 from spark_daccox.data.chunk import Chunk, Parsing
 from spark_daccox.data.life_table import COMPETING, EVENTS, EXITS, WEIGHTED, life_table, running_sum
@@ -108,9 +107,7 @@ def observe(engine: Engine, table: object, options: CurveOptions) -> Observed:
             f"--by {','.join(roles.strata)} makes over {MOST_GROUPS:,} groups, too many for a "
             "curve each. Cut a number into a few bands first."
         )
-    typical = found.event_time / found.n_events
-    ties = Ties.of(False, typical, found.last_time - found.first_time)
-    n_recurrent = check_subjects(source, ties).n_recurrent if roles.id else 0
+    n_recurrent = check_subjects(source).n_recurrent if roles.id else 0
     if n_recurrent:
         warn(
             "The curves count {events} after a subject's first, so they are not the risk of a "
@@ -127,7 +124,7 @@ def observe(engine: Engine, table: object, options: CurveOptions) -> Observed:
         )
 
     follow = source.chunks.map(attrgetter("follow"))
-    counts = life_table(follow, found, len(found.strata), ties.tolerance, options.times)
+    counts = life_table(follow, found, len(found.strata), found.tolerance, options.times)
     assert counts is not None
     estimate = AalenJohansen.of(counts)
     if counts.sums[estimate.free == 0, EVENTS].any():
@@ -508,11 +505,18 @@ class SurvivalCurves:
         return f"<p>{above}</p>{shown.to_html(border=0, max_rows=60, **RISK_STYLE)}<p>{below}</p>"
 
 
+def _at_risk_text(n: float | str) -> str:
+    return n if isinstance(n, str) else f"{n:.1f}".removesuffix(".0")
+
+
 RISK_STYLE: dict[str, object] = {
     "index": False,
     "na_rep": "",
     "float_format": "{:.4f}".format,
-    "formatters": {"time": "{:g}".format},
+    "formatters": {
+        "time": "{:g}".format,
+        "at_risk": _at_risk_text,
+    },
 }
 
 

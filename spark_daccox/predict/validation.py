@@ -16,7 +16,6 @@ from spark_daccox.data.chunk import Parsing, parse
 from spark_daccox.data.hashing import bucket, hash_cells, mix
 from spark_daccox.data.numbering import RowNumbers, SortKeys, row_numbers, sort_keys
 from spark_daccox.data.preparation import roles_of
-from spark_daccox.data.prepared import ties_of
 from spark_daccox.data.roles import Roles, expected_names
 from spark_daccox.data.shared_table import (
     CompactBatch,
@@ -203,7 +202,7 @@ def _out_of_fold(
     source, found = scored.source, scored.source.profile
     if not found.n_rows or (options.where and not source.parsing.roles.where):
         return Count(found.findings.n_read, "row")
-    n_subjects = check_subjects(source, ties_of(result.options, found)).n_subjects
+    n_subjects = check_subjects(source).n_subjects
     risks = predicted_risks(scored, Forecast.of(result), times, n_subjects, result.facts["robust"])
     known = risks.rows.total(lambda own: np.isfinite(own.eta).sum(0), f"predicting for {name}")
     source.held.release()

@@ -134,13 +134,6 @@ def test_static_columns_are_stored_once_for_each_subject():
     assert sorted(part.matrix.shape for part in rows.design.parts) == [(10, 2), (300, 1)]
 
 
-def test_epoch_seconds_are_not_taken_for_ties():
-    follow = FollowUp(1.6e9 + np.arange(5.0), np.ones(5, bool))
-    assert (
-        len(pack_rows(Rows(follow, np.zeros((5, 1))), Ties.of(True, 1.6e9, 4.0)).outcome.grid) == 5
-    )
-
-
 def test_stats_survive_travel_as_a_triangle():
     rng = np.random.default_rng(3)
     stats = row_sums(block(rng.normal(size=(99, 40)), rng.random(99), np.ones(99)), np.zeros(40))

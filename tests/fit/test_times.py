@@ -116,3 +116,9 @@ def test_gap_time_is_told_from_a_repeated_row():
         fit(frame.assign(start=0, time=frame.time - frame.start), **PATHS)
     with pytest.raises(DataError, match="a join"):
         fit(pd.concat([frame, frame[:9]]), **PATHS)
+
+
+def test_epoch_seconds_are_not_taken_for_ties():
+    # R's tolerance, relative to the mean time, would tie times that are 24 s apart.
+    frame = patients(days=30)
+    assert_same_fit(fit(frame.assign(time=1.6e9 + frame.time)), fit(frame))
