@@ -1,8 +1,11 @@
 """Ways to see how a table was read, as a user can, and a writer of SAS files."""
 
+import contextlib
 import functools
+import io
 import struct
 import tempfile
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -20,9 +23,12 @@ def model(*needs):
     rng = np.random.default_rng(0)
     rows = pd.DataFrame(rng.random((30, len(needs))), columns=needs)
     rows = rows.assign(t=np.arange(30) // 2 + 1, d=1, idle=np.arange(30) % 2)
+    how = {"covariates": "idle", "offset": (*needs, None)[0]}  # the lasso leaves that one out
     if len(needs) > 1:
-        return DacCox(time="t", event="d", covariates=needs, penalty="none").fit(rows)
-    return DacCox(time="t", event="d", covariates="idle", offset=(*needs, None)[0]).fit(rows)
+        how = {"covariates": needs, "penalty": "none"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # whichever test comes first
+        return DacCox(time="t", event="d", **how).fit(rows)
 
 
 @functools.cache
@@ -58,20 +64,22 @@ def levels(values):
     return [(*found, None)[0] for found in labels(values)]
 
 
-def batches(path, *flags):
+def batches(path):
     """The cells as `daccox predict` copies them. Each batch that it read is a row group."""
     with tempfile.TemporaryDirectory() as folder:
         output = f"{folder}/p.parquet"
-        given = [f"--model={saved()}", f"--input={path}", f"--output={output}", *flags]
-        assert main(["predict", *given]) == 0
+        given = [f"--model={saved()}", f"--input={path}", f"--output={output}"]
+        with contextlib.redirect_stderr(io.StringIO()) as said:
+            assert main(["predict", *given, "--quiet"]) == 0, said.getvalue()
+        assert "warning: " not in said.getvalue()
         with open(output, "rb") as stream:
             rows = pq.ParquetFile(stream)
             groups = map(rows.read_row_group, range(rows.num_row_groups))
             return [group.drop(["linear_predictor"]) for group in groups]
 
 
-def copied(path, *flags):
-    return pa.concat_tables(batches(path, *flags))
+def copied(path):
+    return pa.concat_tables(batches(path))
 
 
 def file(folder, content, name="t.csv"):
