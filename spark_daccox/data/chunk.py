@@ -205,13 +205,6 @@ class _Columns(dict[str, pa.ChunkedArray]):
     def __missing__(self, name: str) -> pa.ChunkedArray:
         return self.setdefault(name, self.table[name])
 
-    def ones(self, name: str) -> Ones | None:
-        """If the table holds this column of numbers so."""
-        table = self.table
-        if isinstance(table, CompactTable) and name in table.sparse and name not in self:
-            return None if pa.types.is_string(table.types[name]) else Ones(table.ones(name))
-        return None
-
 
 class _Reader:
     """Reads columns, noting what is missing and what is wrong. It is a formula's `Inputs`."""
@@ -469,8 +462,11 @@ class _Reader:
             return self.labels(name)
         if name in self.text_rules.dates:
             return self.amounts(name)
-        if ones := self.columns.ones(name):
-            return ones
+        table = self.columns.table
+        if isinstance(table, CompactTable) and name in table.types and name not in self.derived:
+            if pa.types.is_string(table.types[name]):
+                self.findings.evidence[name] = cells.Evidence(len(table), kind="number")
+            return Ones(table.ones(name)) if name in table.sparse else table.flags(name)
         column = self.columns[name]
         if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
             return self._compact(name, plain_array(column).to_numpy(zero_copy_only=False))

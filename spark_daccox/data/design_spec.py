@@ -28,7 +28,7 @@ _CELLS_A_ONE = 8  # of daily terms, or of dense ones when event times are many
 
 
 def wants_compiled(n_ones: float, n_cells: float) -> bool:
-    """By size alone, so that the same fit always rounds in the same way."""
+    """By size alone, so that the same run always rounds in the same way."""
     chosen = os.environ.get(KERNEL, "").strip().lower()
     if chosen not in ("", "numpy", "compiled"):
         raise DataError(f"{KERNEL} is {chosen!r}. Set it to numpy or compiled, or unset it.")

@@ -99,7 +99,8 @@ class Prepared:
             cells = 3 * self._n_days * n_varying  # NumPy copies them in every pass
         else:  # only the single update of dense rows is compiled
             cells = found.n_rows * len(self.terms) * (found.event_times is None)
-        return replace(spec, compiled=wants_compiled(found.n_rows * spec.ones_a_row, cells))
+        ones, n_fits = found.n_rows * spec.ones_a_row, self.source.engine.n_fits
+        return replace(spec, compiled=wants_compiled(n_fits * ones, n_fits * cells))
 
     @cached_property
     def timeline(self) -> Timeline:

@@ -75,6 +75,7 @@ class SharedTable:
     columns: frozenset[str] = frozenset()
     numeric: frozenset[str] = frozenset()  # those that may have changed their numeric type
     batches: Dataset[CompactBatch] | None = None
+    n_fits: int = 1
 
     def kept(self, engine: Engine, columns: Sequence[str], numeric: Sequence[str]) -> SharedTable:
         """If that fails, as for lack of memory, each fit reads the table, and has its own error."""
@@ -139,6 +140,7 @@ class SharingEngine(Engine):
         self._engine, self._table, self._fit, self._subgroup = engine, table, fit, subgroup
         self.name, self.libraries = engine.name, engine.libraries
         self.remakes_lost_items = engine.remakes_lost_items
+        self.n_fits = engine.n_fits * table.n_fits
 
     @property
     def n_workers(self) -> int:

@@ -117,7 +117,8 @@ def _opened(
     columns = sorted({*roles.columns(), column})
     shared = SharedTable(table, opened).kept(engine, columns, roles.numeric())
     parsing = Parsing(roles, options.event_value, competing=options.competing)
-    return shared, imputations_in(engine, shared, column, parsing, options), options
+    found = imputations_in(engine, shared, column, parsing, options)
+    return replace(shared, n_fits=len(found)), found, options
 
 
 @dataclass(eq=False)

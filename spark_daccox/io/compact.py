@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from spark_daccox.arrays import Bools, Ints, offsets
 
 SPARSE_SHARE = 0.3  # of ones, up to which a column is held as their rows
-_PEEK = 64  # cells
+_DIGITS = pa.scalar("0"), pa.scalar("1")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class CompactTable:
         others, types, rows = {}, {}, {}
         row_type = np.min_scalar_type(len(table))
         for name, column in zip(table.column_names, table.columns, strict=True):
-            if _ones(column[:_PEEK]) is None or (ones := _ones(column)) is None:
+            if (ones := _ones(column)) is None:
                 others[name] = column
                 continue
             types[name] = column.type
@@ -68,14 +68,18 @@ class CompactTable:
         first, end = self.edges[self.sparse[name] :][:2]
         return self.rows[first:end]
 
+    def flags(self, name: str) -> np.ndarray:
+        """A 0/1 column, as bytes."""
+        if name not in self.sparse:
+            return self.others[name].to_numpy()
+        cells = np.zeros(self.n_rows, np.uint8)
+        cells[self.ones(name)] = 1
+        return cells
+
     def __getitem__(self, name: str) -> pa.ChunkedArray:
         if name not in self.types:
             return self.others[name]
-        if name in self.sparse:
-            cells = np.zeros(self.n_rows, np.uint8)
-            cells[self.ones(name)] = 1
-        else:
-            cells = self.others[name].to_numpy()
+        cells = self.flags(name)
         if not pa.types.is_string(kind := self.types[name]):
             return pa.chunked_array([cells.astype(kind.to_pandas_dtype(), copy=False)])
         buffers = np.arange(len(cells) + 1, dtype=np.int32), cells + np.uint8(ord("0"))
@@ -118,7 +122,7 @@ def _ones(column: pa.ChunkedArray) -> Bools | None:
     if column.null_count:
         return None
     if pa.types.is_string(kind):
-        zeros, ones = (pc.equal(column, digit).to_numpy() for digit in "01")
+        zeros, ones = (pc.equal(column, digit).to_numpy() for digit in _DIGITS)
     elif pa.types.is_integer(kind) or pa.types.is_floating(kind):
         cells = column.to_numpy()
         zeros, ones = cells == 0, cells == 1

@@ -72,7 +72,7 @@ def _fit_all(
             f"The models and subgroups come to {n_fits:,} fits, and the limit for one run is "
             f"{MOST_FITS}. Split them into several runs."
         )
-    fits = Fits(engine, table)
+    fits = Fits(engine, replace(table, n_fits=n_fits))
     fits.add_models(requests)
     if curves and requests:
         fits.add_curves(curves, requests[0].options)

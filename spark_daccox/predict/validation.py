@@ -81,6 +81,7 @@ def _validate(
     engine: Engine, table: object, options: Options, asked: ValidateOptions, warnings: list[str]
 ) -> Evaluation:
     shared, folds, unscored = _folds(engine, table, options, asked)
+    shared = replace(shared, n_fits=len(folds))
     each: dict[str, Risks] = {}
     said: dict[str, list[tuple[str, str]]] = {}  # by the warning, less its numbers
     for fold in folds:
