@@ -17,6 +17,7 @@ from pathlib import Path
 from benchmarks.bench import Bench, Data
 
 PAPER = {"subsets": 20, "iterations": 2}
+EXTRAS = Data("medicare", 1_000_000, extras=True)
 WORK = {
     "p50": ("local", Data("I", 1_000_000, 50)),
     "p200": ("local", Data("I", 1_000_000, 200)),
@@ -29,8 +30,10 @@ WORK = {
     "spark-frame": ("spark:frame", Data("medicare", 1_000_000)),
     "split": ("local", Data("I", 1_000_000, 50), PAPER),
     "spark-split": ("spark:path", Data("medicare", 1_000_000), PAPER),
-    "outcomes": ("spark:outcomes", Data("medicare", 1_000_000, extras=True)),
-    "subgroups": ("spark:subgroups", Data("medicare", 1_000_000, extras=True)),
+    "outcomes": ("outcomes", EXTRAS),
+    "subgroups": ("subgroups", EXTRAS),
+    "spark-outcomes": ("spark:outcomes", EXTRAS),
+    "spark-subgroups": ("spark:subgroups", EXTRAS),
 }
 
 

@@ -20,6 +20,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks.bench import Data, Run
+from benchmarks.extras import N_OUTCOMES
 from spark_daccox.simulate import medicare
 
 Work = Callable[[], Run]
@@ -75,6 +76,12 @@ class Job:
             }
         return DacCox(engine=engine, **options | self.options)
 
+    def by_outcome(self, engine: str) -> dict[str, Any]:
+        return {
+            str(k): self.estimator(engine).set_params(time=f"time_{k}", event=f"event_{k}")
+            for k in range(N_OUTCOMES)
+        }
+
     def answer(self, model: Any) -> Run:
         table = model.summary().reindex(self.data.terms)
         return {
@@ -93,6 +100,18 @@ def local(job: Job) -> Work:
 def local_path(job: Job) -> Work:
     estimator = job.estimator("local", from_path=True)
     return lambda: job.answer(estimator.fit(job.path))
+
+
+def subgroups(job: Job, engine: str = "local") -> Work:
+    from spark_daccox import fit_many
+
+    return lambda: {"fits": len(fit_many(job.path, job.estimator(engine), by="group"))}
+
+
+def outcomes(job: Job, engine: str = "local") -> Work:
+    from spark_daccox import fit_many
+
+    return lambda: {"fits": len(fit_many(job.path, job.by_outcome(engine)))}
 
 
 def curves(job: Job) -> Work:

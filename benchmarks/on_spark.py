@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from pyspark.sql import SparkSession
 
+from benchmarks import contenders
 from benchmarks.bench import Run
 from benchmarks.contenders import Job, Work, timed
-from benchmarks.extras import N_OUTCOMES
 
 CORES = os.cpu_count() or 1
 BASELINE_PASSES = 3
@@ -48,29 +48,18 @@ def evaluate(job: Job) -> Work:
 
 
 def subgroups(job: Job) -> Work:
-    from spark_daccox import fit_many
-
     started(job)
-    return lambda: {"fits": len(fit_many(job.path, job.estimator("spark"), by="group"))}
+    return contenders.subgroups(job, "spark")
 
 
 def outcomes(job: Job) -> Work:
-    from spark_daccox import fit_many
-
     started(job)
-    return lambda: {"fits": len(fit_many(job.path, _of_each_outcome(job)))}
+    return contenders.outcomes(job, "spark")
 
 
 def outcomes_apart(job: Job) -> Work:
     started(job)
-    return lambda: {"fits": len([cox.fit(job.path) for cox in _of_each_outcome(job).values()])}
-
-
-def _of_each_outcome(job: Job) -> dict[str, Any]:
-    return {
-        str(k): job.estimator("spark").set_params(time=f"time_{k}", event=f"event_{k}")
-        for k in range(N_OUTCOMES)
-    }
+    return lambda: {"fits": len([cox.fit(job.path) for cox in job.by_outcome("spark").values()])}
 
 
 def baseline(job: Job) -> Work:
