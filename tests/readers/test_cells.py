@@ -14,6 +14,9 @@ from spark_daccox import DacCox, DataError, limits, survival_curves
 NAN = np.nan
 DAY = (dt.date(2009, 3, 17) - dt.date(1970, 1, 1)).days
 
+# Unlike `predict`, curves keep their batches, so must read again those that guessed wrong.
+AS_TIMES = {"start": "s", "time": "x", "event": "d"}
+
 
 def table(cells, **constants):
     values = cells if isinstance(cells, pa.Array) else pa.array(cells)
@@ -99,7 +102,8 @@ def test_levels(values, expected):
     ],
 )
 def test_numbers(cells, hint, expected, size):
-    assert_array_equal(as_numbers(cells, hint, size), expected)
+    rows = table(cells, s=-9999, d=1)
+    assert_array_equal(in_batches(by_row, size, rows, "time", **AS_TIMES, decimal=hint), expected)
 
 
 @pytest.mark.parametrize(
@@ -246,14 +250,15 @@ def test_dates_agree_with_pythons_calendar():
     st.sampled_from([None, "point", "comma", "unclear"]),
 )
 def test_batching_changes_neither_values_nor_refusals(tmp_path_factory, cells, hint):
-    rows = table(cells)
+    rows = table(cells, s=0, d=1)
     if hint == "unclear":  # as it is in a file whose other columns have both styles
-        text = "x;y;z\n" + "".join(f"{cell};0,5;0.5\n" for cell in cells)
+        text = "x;row;s;d;y;z\n" + "".join(f"{x};{k};0;1;0,5;0.5\n" for k, x in enumerate(cells))
         rows, hint = file(tmp_path_factory.getbasetemp(), text, "unclear.csv"), None
 
     def outcome(size):
         try:
-            return str(in_batches(numbers, size, rows, decimal=hint).tolist())
+            curves = in_batches(survival_curves, size, rows, by="row", **AS_TIMES, decimal=hint)
+            return str(curves.steps()[["row", "time"]].to_numpy().tolist())
         except DataError as error:
             return str(error)
 
