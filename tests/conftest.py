@@ -3,15 +3,17 @@ import importlib.util
 import os
 import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
+import quick_jvm
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-os.environ["SPARK_CONF_DIR"] = str(Path(__file__).with_name("spark_conf"))
+os.environ["SPARK_CONF_DIR"] = str(quick_jvm.SETTINGS)
 
 HAS_SPARK = bool(importlib.util.find_spec("pyspark")) and bool(
     os.environ.get("JAVA_HOME") or shutil.which("java")
@@ -56,7 +58,12 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: [group_of(item) != group for group in FIRST])
 
 
-def pytest_collection_finish():
+def pytest_collection_finish(session):
+    config = session.config
+    needs_spark = any(item.get_closest_marker("spark") for item in session.items)
+    if HAS_SPARK and needs_spark and hasattr(config, "cache") and not config.option.collectonly:
+        config.add_cleanup((folder := tempfile.TemporaryDirectory()).cleanup)
+        os.environ["SPARK_CONF_DIR"] = quick_jvm.settings(folder.name, config.cache.mkdir("jvm"))
     gc.freeze()  # or each collection of garbage goes through every library and test
 
 
@@ -83,6 +90,10 @@ def plain_spark(tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.mktemp("conf")
     for name in ("java-opts", "spark-env.sh"):
         shutil.copy(Path(os.environ["SPARK_CONF_DIR"], name), folder)
+    if HAS_SPARK:
+        (folder / "spark-defaults.conf").write_text(
+            f"spark.driver.extraClassPath {quick_jvm.jars()}\n"
+        )
     monkeypatch.setenv("SPARK_CONF_DIR", str(folder))
     return folder
 

@@ -11,6 +11,7 @@ from importlib import metadata
 from pathlib import Path
 
 import psutil
+import quick_jvm
 from packaging.requirements import Requirement
 
 FOUR = ("numpy", "scipy", "pandas", "pyarrow")
@@ -106,6 +107,7 @@ def standalone(folder):
         "SPARK_HOME": home,
         "SPARK_LOCAL_DIRS": str(folder / "scratch"),
         "SPARK_SCALA_VERSION": "2.13",  # only so that the workers do not look for a build tree
+        "SPARK_DAEMON_CLASSPATH": quick_jvm.jars(),
         "SPARK_DAEMON_JAVA_OPTS": "-Dspark.master.rest.enabled=false",
         "PYSPARK_PYTHON": python_with(folder / "python", *FOUR, "pyspark"),
         "PYTHONPATH": "",
@@ -114,6 +116,7 @@ def standalone(folder):
         "spark.driver.host": "127.0.0.1",
         "spark.cores.max": "2",
         "spark.executor.cores": "1",
+        "spark.executor.extraClassPath": quick_jvm.jars(),
         "spark.locality.wait": "0",
         "spark.scheduler.minRegisteredResourcesRatio": "1",
         "spark.shuffle.io.maxRetries": "0",

@@ -22,7 +22,8 @@ def test_the_documented_command_keeps_the_sites_settings(tmp_path, plain_spark):
         r"```sh\n(spark-submit [^`]*)", (ROOT / "docs/platforms.md").read_text()
     )
     words = shlex.split(command.replace("\\\n", "").replace("spark://HOST:7077", "local[1]"))
-    (plain_spark / "spark-defaults.conf").write_text("spark.io.encryption.enabled true\n")
+    with open(plain_spark / "spark-defaults.conf", "a") as defaults:
+        defaults.write("spark.io.encryption.enabled true\n")
     (tmp_path / "show.py").write_text(SHOW)
     tools = Path(sys.executable).parent
     site = {"PYSPARK_PYTHON": sys.executable}
