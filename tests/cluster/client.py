@@ -1,17 +1,17 @@
 """What the tests run in a Spark Connect client, which is a process of its own with no JVM."""
 
+import io
 import signal
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, redirect_stderr
 from unittest import mock
 
+import pandas as pd
 import pytest
+from engines.steps import at_step
 
-from cluster import driver, faults, sample
+from cluster import driver, sample
+from cluster.faults import session
 from spark_daccox import DacCox, DacCoxModel, DataError
-from spark_daccox.engines.spark.jobs import user_errors
-from spark_daccox.engines.spark.opening import as_frame, open_on_spark
-from spark_daccox.io import storage
-from spark_daccox.support.session import running_session
 
 
 def start(url):
@@ -38,7 +38,7 @@ def fit(table, staging=None):
 
 
 def fit_save_load_and_score(source, saved):
-    table = running_session().read.parquet(source).coalesce(1)
+    table = session().read.parquet(source).coalesce(1)
     DacCox(**sample.MODEL).fit(table).save(saved)
     model = DacCoxModel.load(saved)
     predicted = model.predict(table, times=[10]).toPandas()
@@ -48,46 +48,48 @@ def fit_save_load_and_score(source, saved):
 def fit_without_caching(table, staging=None, behind=None):
     """The estimates, and the files that were staged by the first pass."""
     staged = []
-    with _no_caching(), faults.before("pass 1", lambda: staged.extend(behind.rglob("part-*"))):
+    look = at_step("pass 1", lambda: staged.extend(behind.rglob("part-*")))
+    with _no_caching(), look if behind else nullcontext():
         return fit(table, staging), staged
 
 
 def store_and_read(folder, uri):
     """With a subclass of the session, such as Dataproc gives."""
-    spark = running_session()
+    spark = session()
     spark.__class__ = type("PlatformSession", (type(spark),), {})
-    files = {"model.json": "é\n".encode(), "arrays.bin": bytes(range(256))}
-    storage.check_output(f"{uri}/model", overwrite=False)
-    storage.write_folder(f"{uri}/model", files, overwrite=False)
-    for place in (uri, folder):
-        assert {name: storage.read_file(f"{place}/model", name) for name in files} == files
-    with pytest.raises(DataError, match="There is no other"):
-        storage.read_file(f"{uri}/model", "other")
-    with pytest.raises(DataError, match="cannot rename"):
-        storage.check_output(f"{uri}/model", overwrite=True)
-    with (
-        pytest.raises(DataError, match="a single file"),
-        storage.staged_file(f"{uri}/p.csv", False),
-    ):
-        pass
-
-    rows = spark.range(3, numPartitions=1)
-    storage.write_frame(rows, f"{uri}/frame", overwrite=False, extra={"_n.csv": b"3"})
-    assert storage.read_file(f"{uri}/frame", "_n.csv") == b"3"
-    assert open_on_spark(spark, f"{uri}/frame").collect() == [(0,), (1,), (2,)]
-    storage.remove(f"{uri}/frame")
-    assert not list((folder / "frame").rglob("*part-*"))
-
+    rows = sample.rows(n=100).assign(zip=["02138", "é"] * 50)
+    roles = {"time": "time", "event": "event", "covariates": "x1,zip", "categorical": "zip"}
+    model = DacCox(**roles, penalty="none").fit(rows)
     # A disk that the server shares is written whole, and can be overwritten.
-    storage.write_folder(str(folder / "shared"), files, overwrite=False)
-    assert storage.read_file(f"{uri}/shared", "arrays.bin") == files["arrays.bin"]
-    storage.write_frame(rows, str(folder / "shared"), overwrite=True)
-    table = as_frame(spark, open_on_spark(spark, str(folder / "shared")), ["id"])
-    assert table.count() == 3
-    (part,) = (folder / "shared").glob("part-*")
-    part.write_bytes(b"changed")
-    with pytest.raises(DataError, match=r"changed or vanished .* to it\.$"), user_errors():
-        table.collect()
+    shared = folder / "shared"
+    with mock.patch("matplotlib.figure.Figure.__init__", None):
+        for place in (f"{uri}/model", shared):
+            model.save(place)
+        with pytest.raises(DataError, match="cannot rename"):
+            model.save(f"{uri}/model", overwrite=True)
+    for place in (f"{uri}/model", folder / "model", f"{uri}/shared"):
+        loaded = DacCoxModel.load(place)
+        pd.testing.assert_frame_equal(loaded.summary(), model.summary())
+        pd.testing.assert_frame_equal(loaded.baseline(), model.baseline())
+    with pytest.raises(DataError, match=r"There is no model\.json"):
+        DacCoxModel.load(f"{uri}/other")
 
-    (folder / "t.csv").write_text("zip;x\n02138;1,5\n")
-    assert open_on_spark(spark, f"{uri}/t.csv").collect() == [("02138", "1,5")]
+    def predict(source, output, status=0):
+        flags = ["--engine", "spark", "--model", folder / "model", "--overwrite"]
+        with redirect_stderr(said := io.StringIO()):
+            got = driver.command("predict", *flags, "--input", source, "--output", output)
+        assert got == status, said.getvalue()
+        return said.getvalue()
+
+    (folder / "t.csv").write_text("zip;x1\n02138;1,5\n")
+    assert "a single file" in predict(f"{uri}/t.csv", f"{uri}/p.csv", 2)
+    predict(f"{uri}/t.csv", shared)
+    locally = model.predict(pd.DataFrame({"zip": ["02138"], "x1": [1.5]}))
+    want = ["02138", "1,5", pytest.approx(locally["linear_predictor"][0])]
+    assert pd.read_parquet(shared).to_numpy().tolist() == [want]
+
+    rows.to_parquet(file := folder / "rows.parquet")
+    with at_step("writing", lambda: file.write_bytes(b"changed")):
+        said = predict(file, folder / "predicted", 2)
+    assert "changed or vanished" in said
+    assert said.endswith("to it.\n")

@@ -13,12 +13,13 @@ from pathlib import Path
 from unittest import mock
 
 import psutil
+from engines.steps import at_step
 
 from cluster import faults, sample
+from cluster.faults import session
 from cluster.standalone import CONNECT_SERVER, connect_url_of, is_alive, wait_for
 from spark_daccox import DacCox, DataError
 from spark_daccox.cli import main
-from spark_daccox.support.session import running_session, spark_session
 
 NEVER = "1000000"
 # On in a Connect server, and off in a PySpark driver. This process is both.
@@ -45,13 +46,15 @@ def start(cluster, serves_connect):
         settings |= CONNECT_SERVER | {ISOLATION: "true"}
     context = SparkContext(appName="tests", conf=SparkConf().setAll(list(settings.items())))
     context.setLogLevel("OFF")
-    with spark_session() as spark:  # Every test relies on its leaving a user's context running.
-        spark.conf.set(ISOLATION, "false")
-        return importable(spark)
+    # Every test relies on a command's making a session of a user's context, and leaving it running.
+    flags = ["--engine", "spark", "--input", "rows", "--output", "events", *sample.FLAGS]
+    assert command("fit", *flags) == 2  # as that output exists
+    session().conf.set(ISOLATION, "false")
+    return importable(session())
 
 
 def connect_url():
-    return connect_url_of(running_session())
+    return connect_url_of(session())
 
 
 def importable(spark):
@@ -70,7 +73,7 @@ def importable(spark):
 
 
 def _context():
-    return running_session().sparkContext._jsc.sc()
+    return session().sparkContext._jsc.sc()
 
 
 def _events():
@@ -140,7 +143,7 @@ def fit_with_stragglers(path, steps, folder):
 
 def _lose_everything():
     """Cached blocks and shuffle files, as when every executor has been replaced."""
-    cached = list(running_session().sparkContext._jsc.getPersistentRDDs())
+    cached = list(session().sparkContext._jsc.getPersistentRDDs())
     assert cached
     for number in cached:
         _context().unpersistRDD(number, True)  # behind the back of the DataFrame that holds it
@@ -149,7 +152,7 @@ def _lose_everything():
 
 
 def fit_and_lose_blocks(path, step):
-    with faults.before(step, _lose_everything):
+    with at_step(step, _lose_everything):
         return fit(path)
 
 
@@ -158,7 +161,7 @@ def fit_and_rewrite(path, step):
         sample.rows(seed=1)[:450].to_parquet(f"{path}/b.parquet", index=False)
         _lose_everything()
 
-    with faults.before(step, rewrite):
+    with at_step(step, rewrite):
         return fit(path)
 
 
@@ -178,8 +181,8 @@ def fit_a_frame_that_changes(step, folder):
             _lose_everything()
 
     schema = "time double, event long, x1 double, x2 double, x3 double"
-    table = running_session().range(len(rows), numPartitions=2).mapInPandas(make, schema)
-    with faults.before(step, change):
+    table = session().range(len(rows), numPartitions=2).mapInPandas(make, schema)
+    with at_step(step, change):
         return fit(table)
 
 
@@ -233,7 +236,7 @@ def interrupt_and_cut_off_the_uncaching(*arguments):
     """Py4J's JVM is later still, and closes them while the cache waits for the cancelled task."""
     from py4j.protocol import Py4JError
 
-    spark = running_session()
+    spark = session()
     kind, cuts = type(spark.range(0)), []
     unpersist = kind.unpersist
 
@@ -259,12 +262,12 @@ def interrupt_and_cut_off_the_uncaching(*arguments):
 
 def active_jobs():
     _context().listenerBus().waitUntilEmpty()
-    return running_session().sparkContext.statusTracker().getActiveJobsIds()
+    return session().sparkContext.statusTracker().getActiveJobsIds()
 
 
 def _daily_study(folder):
     """Patients from a join and an aggregate, and exposures from an aggregate."""
-    read = running_session().read.parquet
+    read = session().read.parquet
     daily = read(f"{folder}/monitors").groupBy("zip", "date").agg({"pm": "avg"})
     visits = read(f"{folder}/visits").groupBy("id").agg({"x3": "avg"}).toDF("id", "x3")
     return read(f"{folder}/patients").join(visits.hint("merge"), "id"), daily.toDF(
@@ -290,7 +293,7 @@ def fit_and_predict_with_kills(folder, steps, markers, workers):
 
 def _resize(n):
     """As dynamic allocation does, but at a known moment."""
-    no_hosts = running_session()._jvm.PythonUtils.toScalaMap({})
+    no_hosts = session()._jvm.PythonUtils.toScalaMap({})
     assert _context().requestTotalExecutors(n, 0, no_hosts)
     if not n:
         _context().killExecutors(_context().getExecutorIds())
@@ -299,11 +302,11 @@ def _resize(n):
 
 def fit_and_predict_while_growing(folder):
     """From no executor. One comes once a job waits, and another after the rows have been read."""
-    running_session().sparkContext._jvm.System.gc()
+    session().sparkContext._jvm.System.gc()
     _resize(0)
     with ThreadPoolExecutor(1) as pool, _recorded() as tasks:
         pool.submit(lambda: wait_for(active_jobs, "a job") and _resize(1))
-        with faults.before("pass 1", partial(_resize, 2)):
+        with at_step("pass 1", partial(_resize, 2)):
             outcome = fit_and_predict(folder)
     return outcome, tasks
 
@@ -321,6 +324,6 @@ def fit_a_frame_that_comes_back_in_another_order(step, folder):
             _lose_everything()
 
     schema = "id long, time double, event long, x1 double, x2 double, x3 double"
-    table = running_session().range(len(rows), numPartitions=2).mapInPandas(make, schema)
-    with faults.before(step, lose):
+    table = session().range(len(rows), numPartitions=2).mapInPandas(make, schema)
+    with at_step(step, lose):
         return fit(table, id="id")

@@ -3,46 +3,48 @@
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import partialmethod
+from contextlib import contextmanager, suppress
 from threading import Event
-from unittest import mock
+
+from engines.steps import at_step, in_tasks
 
 from cluster.standalone import PATIENCE, wait_for
-from spark_daccox.engines.spark.dataset import SparkDataset
 
 
-@contextmanager
-def _at(step, change):
-    """Change the function that this step's tasks run. Packing's is the one that builds a block."""
+def session():
+    from pyspark.sql import SparkSession
 
-    def changed(self, original, function, *more, **named):
-        is_step = step == "packing" or step in (*more, named.get("name"))
-        return original(self, change(function) if is_step else function, *more, **named)
-
-    methods = ["regroup"] if step == "packing" else ["total", "keep_with_total"]
-    patches = {name: partialmethod(changed, getattr(SparkDataset, name)) for name in methods}
-    with mock.patch.multiple(SparkDataset, **patches):
-        yield
-
-
-def before(step, action):
-    return _at(step, lambda function: (action(), function)[1])
+    return SparkSession.active()
 
 
 @contextmanager
 def stalled(step, folder, action=None):
-    """The first task of this step hangs, and meanwhile `action` gets its process id."""
-    marker, seconds, is_over = str(folder / step), PATIENCE, Event()
+    """The first task of this step hangs, and meanwhile `action` gets its process id.
+
+    In packing, it is the first after the shuffle.
+    """
+    marker, seconds, is_over = str(folder / f"hung in {step}"), PATIENCE, Event()
+    begun, first_stage = folder / f"began {step}", folder / f"first stage of {step}"
+
+    def is_its_turn():
+        from pyspark import TaskContext
+
+        task = TaskContext.get()
+        job = task.getLocalProperty("spark.job.description") or ""  # Connect gives its own
+        if not begun.exists() or (job.startswith("daccox: ") and job != f"daccox: {step}"):
+            return False
+        with suppress(FileExistsError):
+            os.symlink(str(task.stageId()), first_stage)
+        return step != "packing" or os.readlink(first_stage) != str(task.stageId())
 
     def hanging(function):
-        def hang(*item):
-            try:
-                os.symlink(str(os.getpid()), marker)
-            except FileExistsError:
-                return function(*item)
-            time.sleep(seconds)
-            raise TimeoutError("nothing ended the task")
+        def hang(batches):
+            with suppress(FileExistsError):
+                if is_its_turn():
+                    os.symlink(str(os.getpid()), marker)
+                    time.sleep(seconds)
+                    raise TimeoutError("nothing ended the task")
+            yield from function(batches)
 
         return hang
 
@@ -52,10 +54,12 @@ def stalled(step, folder, action=None):
         if action:
             action(pid)
 
-    with ThreadPoolExecutor(1) as pool, _at(step, hanging):
+    with ThreadPoolExecutor(1) as pool, at_step(step, begun.touch), in_tasks(session(), hanging):
         watcher = pool.submit(watch)
         try:
             yield
         finally:
             is_over.set()
     watcher.result()
+    for path in (begun, first_stage):
+        path.unlink()

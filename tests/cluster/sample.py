@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-MODEL = {"time": "time", "event": "event", "covariates": ["x*"], "subsets": 3}
+MODEL = {"time": "time", "event": "event", "covariates": ["x*"], "subsets": 3, "iterations": 2}
 FLAGS = ["--time", "time", "--event", "event", "--covariates", "x*", "--subsets", "3"]
+FLAGS += ["--iterations", "2"]
 # The engines take different Newton steps, and stop within a tolerance of the same point.
 ENGINES = 1e-7
 

@@ -83,6 +83,6 @@ def test_a_frame_whose_values_change_is_refused(step, driver, tmp_path):
 def test_ctrl_c_leaves_a_shared_session_clean(press, driver, data, tmp_path):
     flags = ["--engine", "spark", "--input", data, "--output", tmp_path / "fit", *sample.FLAGS]
     assert driver(press, "packing", tmp_path, "fit", *flags) == 130
-    assert [path.name for path in tmp_path.iterdir()] == ["packing"]
+    assert [path.name for path in tmp_path.iterdir()] == ["hung in packing"]
     assert not driver(on_driver.active_jobs)
     assert not driver(on_driver.n_cached)

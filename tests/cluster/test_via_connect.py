@@ -70,9 +70,9 @@ def test_staging_is_removed_after_a_refusal(client, tmp_path):
 def test_ctrl_c_cancels_the_servers_job_and_removes_staging(client, driver, data, tmp_path):
     flags = ["--engine", "spark", "--input", data, "--output", tmp_path / "fit", *sample.FLAGS]
     flags += ["--staging", tmp_path / "staging"]
-    assert client(on_driver.interrupt, "reading the input", tmp_path, "fit", *flags) == 130
+    assert client(on_driver.interrupt, "staging", tmp_path, "fit", *flags) == 130
     assert not driver(on_driver.active_jobs)
-    assert {path.name for path in tmp_path.rglob("*")} == {"reading the input", "staging"}
+    assert {path.name for path in tmp_path.rglob("*")} == {"hung in staging", "staging"}
 
 
 def test_the_cohort_command_finds_the_server_by_spark_remote(connect_url, cluster):
@@ -90,5 +90,7 @@ def test_the_cohort_command_finds_the_server_by_spark_remote(connect_url, cluste
         timeout=PATIENCE,
     )
     assert done.returncode == 0, done.stderr
+    (attrition,) = (folder / "cohort" / "_attrition.csv").rglob("part-*")
+    assert "remaining" in pd.read_csv(attrition)
     cohort = pd.read_parquet(folder / "cohort")
     assert cohort[["id", "time", "event"]].to_numpy().tolist() == sample.COHORT

@@ -7,13 +7,13 @@ import time
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
+from engines.steps import at_step
 
-from spark_daccox import DacCox, limits
-from spark_daccox.engines.choice import open_engine
-from spark_daccox.io.readers import ReadOptions
-from spark_daccox.options import RunOptions
-from spark_daccox.support import progress
+from spark_daccox import DacCox, DataError, limits
+from spark_daccox.cli import main
 
 
 class Terminal(io.StringIO):
@@ -48,9 +48,10 @@ def wait_for(holds):
 
 def test_a_quick_fit_is_silent(capsys, monkeypatch):
     monkeypatch.setattr(limits, "QUIET_SECONDS", 600)
+    others = set(threading.enumerate())
     fit()
     assert capsys.readouterr() == ("", "")
-    wait_for(lambda: progress.THREAD not in [thread.name for thread in threading.enumerate()])
+    wait_for(lambda: set(threading.enumerate()) <= others)
 
 
 def test_a_batch_job_gets_plain_lines_with_no_set_up(at_once, capsys):
@@ -77,37 +78,45 @@ def test_quiet_or_the_loggers_level_silences_it(at_once, capsys, caplog):
     assert capsys.readouterr() == ("", "")
 
 
-def test_a_step_is_named_before_its_rows_are_kept_or_regrouped(at_once, capsys):
-    said = []
-
-    def keyed(batch):
-        said.extend(steps(capsys.readouterr().err))
-        return 0, len(batch.table)
-
-    with open_engine(RunOptions()) as engine:
-        table = engine.open(pd.DataFrame({"x": [1, 2, 3]}), ReadOptions(), [])
-        pairs = engine.scan(table, ["x"]).map(keyed).keep()
-        assert pairs.regroup(lambda _, sizes: sizes, 1, 0).total(int, "adding") == 3
-    assert said[-1] == "adding"
+def test_a_step_is_named_before_its_rows_are_read():
+    x = np.random.default_rng(0).normal(size=300)
+    table = pa.table({"t": np.exp(x) + np.arange(300) / 30, "e": np.ones(300), "x": x})
+    with at_step("reading the input", lambda: np.negative(x, out=x)):  # the table's own memory
+        model = DacCox(time="t", event="e", covariates="x").fit(table)
+    assert model.summary().coef["x"] > 0
 
 
-def test_a_terminal_gets_a_bar_with_the_time_left_which_is_then_wiped(at_once, monkeypatch):
+def simulate_until(holds, folder, monkeypatch):
+    """Of four files, the first takes ten minutes by the clock, and the second waits."""
+    write, clock, late = pq.write_table, time.monotonic, []
+
+    def write_slowly(table, path, **how):
+        if "00001" in str(path):
+            wait_for(lambda: "1 of 4" in sys.stderr.getvalue())
+            late.append(600)
+            wait_for(holds)
+        write(table, path, **how)
+
+    monkeypatch.setattr(limits, "SIMULATED_CELLS", 500)
+    monkeypatch.setattr(pq, "write_table", write_slowly)
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + sum(late))
+    assert main(["simulate", "--subjects=40", "--threads=1", f"--output={folder / 'rows'}"]) == 0
+
+
+def test_a_terminal_gets_a_bar_with_the_time_left_which_is_then_wiped(
+    at_once, monkeypatch, tmp_path
+):
     monkeypatch.setattr(sys, "stderr", screen := Terminal())
-    with progress.Progress() as shown, shown.step("packing") as step:
-        step.start_stage(4)
-        step.stage_started -= 600  # so the other three tasks take 30 minutes
-        step.done = 1
-        wait_for(lambda: re.search(r"packing \|.{20}\| 1 of 4, about 30 min", screen.getvalue()))
+    bar = r"simulating \|.{20}\| 1 of 4, about 30 min"
+    simulate_until(lambda: re.search(bar, screen.getvalue()), tmp_path, monkeypatch)
     assert "\n" not in screen.getvalue()
     assert not screen.getvalue().rstrip("\r").split("\r")[-1].strip()
 
 
-def test_a_long_step_is_reported_while_it_runs(at_once, monkeypatch):
+def test_a_long_step_is_reported_while_it_runs(at_once, monkeypatch, tmp_path):
     monkeypatch.setattr(limits, "LINE_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", log := io.StringIO())
-    with progress.Progress() as shown, shown.step("reading") as step:
-        next(step.counting("abc", 3))
-        wait_for(lambda: "reading: 1 of 3, about" in log.getvalue())
+    simulate_until(lambda: "simulating: 1 of 4, about" in log.getvalue(), tmp_path, monkeypatch)
     assert "\r" not in log.getvalue()
 
 
@@ -118,7 +127,7 @@ def test_spark_counts_a_steps_tasks(spark, at_once, monkeypatch, tmp_path):
 
     def watch():
         try:
-            wait_for(lambda: "waiting: 2 of 3, about" in log.getvalue())
+            wait_for(lambda: "reading the input: 2 of 3, about" in log.getvalue())
         finally:
             seen.touch()
 
@@ -129,6 +138,7 @@ def test_spark_counts_a_steps_tasks(spark, at_once, monkeypatch, tmp_path):
             yield frame
 
     threading.Thread(target=watch).start()
-    with open_engine(RunOptions(engine="spark")) as engine, engine.jobs.step("waiting"):
-        spark.range(0, 3, 1, 3).mapInPandas(last_waits, "id long").collect()
-    assert "waiting: 2 of 3, about" in log.getvalue()
+    rows = spark.range(0, 3, 1, 3).mapInPandas(last_waits, "id long")
+    with pytest.raises(DataError, match="no event"):  # which spares the passes
+        DacCox(time="t", event="e", covariates="id").fit(rows.selectExpr("*", "1 AS t", "0 AS e"))
+    assert "reading the input: 2 of 3, about" in log.getvalue()

@@ -1,18 +1,16 @@
 """The Spark engine gives the local engine's answers, and cleans up after itself."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
 from chispa import assert_df_equality
+from engines.steps import at_step
 from numpy.testing import assert_allclose
 from truth import DAILY, assert_same_fit, fit, intervals, patients, with_exposures
 
 from spark_daccox import DataError
-from spark_daccox.engines.choice import open_engine
-from spark_daccox.engines.spark import transport
-from spark_daccox.engines.spark.arrow import Narrowing
-from spark_daccox.io.readers import ReadOptions
-from spark_daccox.options import RunOptions
 
 LASSO = {"penalty": "adaptive-lasso"}
 
@@ -66,11 +64,13 @@ def test_wide_indicators_travel_as_bytes_and_exceptions_survive(spark):
     columns = [f"cast({cells.get(n, n)} AS {types[frame[n].dtype.name]}) AS {n}" for n in wide]
     rows = spark.createDataFrame(frame).coalesce(1)
     table = rows.selectExpr("id", "time", "event", "age", *columns)
-    narrowing = Narrowing.of(table, list(wide))[1]
-    assert (len(narrowing.guessed), len(narrowing.small)) == (32, 38)
 
-    options = {"id": "id", "iterations": 1}
-    got = fit(table, ["age", "dx*"], **options)
+    options, kind = {"id": "id", "iterations": 1}, type(table)
+    with mock.patch.object(kind, "mapInArrow", autospec=True, side_effect=kind.mapInArrow) as sent:
+        got = fit(table, ["age", "dx*"], **options)
+    travelling = [dtype for _, dtype in sent.call_args.args[0].dtypes]
+    assert len(travelling) < 8
+    assert sum("array<tinyint>" in dtype for dtype in travelling) == 2  # bytes, and seeming ones
     assert got.n_dropped == 4
     assert_same_fit(got, fit(frame.drop(nulls.values()), ["age", "dx*"], **options), 1e-9)
 
@@ -81,15 +81,14 @@ def test_a_wide_frame_is_read_in_short_batches_unless_the_user_chose(own, spark,
     key, usual = "spark.sql.parquet.columnarReaderBatchSize", patients(900)
     wide = pd.DataFrame(np.random.default_rng(0).integers(0, 2, (900, 101), "int8"))
     usual.join(wide.add_prefix("dx")).to_parquet(path := str(tmp_path / "wide.parquet"))
-    table = spark.read.parquet(path)
+    table, seen = spark.read.parquet(path), []
     if own:
         spark.conf.set(key, own)
     try:
-        with open_engine(RunOptions(engine="spark")) as engine:
-            batches = engine.scan(engine.open(table, ReadOptions(), []), table.columns)
-            assert spark.conf.get(key) == (own or "200")
-            total = batches.total(lambda batch: batch.table["dx100"].to_numpy().sum(), "adding")
-        assert total == wide[100].sum()
+        with at_step("reading the input", lambda: seen.append(spark.conf.get(key))):
+            got = fit(table, "dx*", iterations=1)
+        assert seen == [own or "200"]
+        assert_same_fit(got, fit(path, "dx*", iterations=1), 1e-9)
         assert spark.conf.get(key, None) == own
     finally:
         spark.conf.unset(key)
@@ -102,10 +101,19 @@ def test_caches_are_released_after_an_error(spark):
     assert cached(spark) == before
 
 
-def test_routes_reach_every_partition_once(spark):
-    rows = spark.createDataFrame([(route,) for route in transport.routes(13)], "route int")
-    places = rows.repartition(13, "route").selectExpr("route", "spark_partition_id()").collect()
-    assert dict(map(tuple, places)) == {route: i for i, route in enumerate(transport.routes(13))}
+def test_as_many_subsets_as_cores_get_a_partition_each(spark, monkeypatch):
+    kind, filled = type(spark.range(0)), []
+    repartition = kind.repartition
+
+    def look(*arguments):
+        filled.extend(repartition(*arguments).selectExpr("spark_partition_id()").collect())
+        raise KeyError
+
+    monkeypatch.setattr(type(spark.sparkContext), "defaultParallelism", 13)
+    monkeypatch.setattr(kind, "repartition", look)
+    with pytest.raises(KeyError):
+        fit(spark.createDataFrame(patients(900)).coalesce(1), subsets=13)
+    assert {place for (place,) in filled} == set(range(13))
 
 
 def assert_predicts_as_locally(spark, model, frame, **more):
