@@ -105,7 +105,7 @@ def test_spark_makes_the_same_splits(spark):
 
 
 @pytest.mark.parametrize("part", ["pipeline", "cohort"])
-def test_on_spark(part, spark):
+def test_on_spark(part, spark, no_figures):
     assert_as_released(getattr(program, part)(spark), but=FROM_THE_FULL_FIT * (part == "pipeline"))
 
 

@@ -93,7 +93,7 @@ def test_no_split_moves_the_intervals(sharing, largest, monkeypatch):
     assert_allclose(got, want, rtol=1e-4)
 
 
-def test_spark_and_a_saved_model_give_the_same(spark, tmp_path):
+def test_spark_and_a_saved_model_give_the_same(spark, tmp_path, no_figures):
     frame, roles = study(), {"cluster": "area", "subsets": 2, "risk_sets": "full"}
     fit(frame, TERMS, engine="spark", **roles).save(tmp_path / "model")
     models = DacCoxModel.load(tmp_path / "model"), fit(frame, TERMS, **roles)

@@ -171,7 +171,7 @@ def test_a_few_runs_of_the_other_simulations_give_what_the_many_do():
 
 
 @pytest.mark.slow
-def test_the_paper_s_config_gives_its_recipe_and_intervals(tmp_path, monkeypatch):
+def test_the_paper_s_config_gives_its_recipe_and_intervals(tmp_path, monkeypatch, no_figures):
     config = Path(__file__).parents[2] / "conf" / "paper.toml"
     monkeypatch.chdir(tmp_path)
     flags = "--scenario I --subjects 30000 --p 12 --output data/paper"

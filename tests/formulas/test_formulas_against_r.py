@@ -142,7 +142,7 @@ def test_harrell_s_spline_is_the_natural_one_with_his_knots():
 
 
 @pytest.mark.slow
-def test_the_left_side_and_the_strata_can_be_expressions(tmp_path):
+def test_the_left_side_and_the_strata_can_be_expressions(tmp_path, no_figures):
     frame = intervals(300).assign(status=lambda table: table.event + 1)
     formula = "Surv(start / 7, time / 7, status == 2) ~ dose + strata(age > 70) + offset(log(w))"
     model = fit(frame, formula=formula, time=None, event=None, id="id", **EXACT)

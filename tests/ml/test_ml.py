@@ -126,7 +126,9 @@ def test_evaluate_is_the_plain_models(pipeline, frame, plain, patients):
 
 
 @pytest.mark.oldest
-def test_a_pipeline_saves_and_loads_by_uri(spark, pipeline, frame, plain, patients, tmp_path):
+def test_a_pipeline_saves_and_loads_by_uri(
+    spark, pipeline, frame, plain, patients, tmp_path, no_figures
+):
     hadoop = spark.sparkContext._jsc.hadoopConfiguration()
     hadoop.set("fs.viewfs.mounttable.ml.link./data", tmp_path.as_uri())
 
@@ -144,7 +146,7 @@ def test_a_pipeline_saves_and_loads_by_uri(spark, pipeline, frame, plain, patien
     assert metadata["class"] == "spark_daccox.ml.DacCoxRegressionModel"
 
 
-def test_a_stage_is_replaced_only_when_asked(pipeline, tmp_path):
+def test_a_stage_is_replaced_only_when_asked(pipeline, tmp_path, no_figures):
     stage, path = pipeline.stages[-1].copy(), str(tmp_path / "a 100%25 model")
     stage.save(path)
     stage.setPredictionCol("risk")

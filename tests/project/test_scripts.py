@@ -22,7 +22,7 @@ def script(name, *arguments, **environment):
 
 
 def test_without_java_the_demo_says_so_and_fits_locally(tmp_path):
-    done = script("demo.sh", tmp_path / "my demo", 2000, JAVA_HOME=str(tmp_path))
+    done = script("demo.sh", tmp_path / "my demo", 3000, JAVA_HOME=str(tmp_path))
     assert done.returncode == 0, done.stderr
     assert "no Java" in done.stdout
     assert (tmp_path / "my demo" / "model" / "report.html").exists()

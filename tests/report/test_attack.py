@@ -51,7 +51,9 @@ def export(table, excluded, hide, folder):
         by_area.save(folder / "fit")
         by_area.evaluate(table, times=[14, 15]).save(folder / "evaluation")
         models = {name: DacCox(covariates=name, **roles) for name in ("flag", "flag,age")}
-        fit_many(table, models, {"flag": "sex"}, overall=True).save(folder / "models")
+        # Unhidden, the search must succeed, and it does without the subgroups' many pages.
+        by = {"by": {"flag": "sex"}, "overall": True} if hide else {}
+        fit_many(table, models, **by).save(folder / "models")
         survival_curves(table, times=[0, 15, 30], **roles).save(folder / "curves")
         survival_curves(table, by="sex", times=[0], **roles).save(folder / "curves by sex")
     removed = np.array([0, 300, excluded, 70])
@@ -102,13 +104,15 @@ def published(folder):
     return counts
 
 
-def attacks(runs, secret):
-    """The number of ways to get the secret of each run, found by hashing each number's values."""
+def attacks(runs, secrets):
+    """The number of ways to get each secret in every run, found by hashing each number's values."""
     values = [[run[key] for run in runs] for key in set.intersection(*map(set, runs))]
     mix = np.random.default_rng(0).integers(1 << 40, size=len(runs))
     one = np.unique(np.array(values, np.int64) @ mix)
     one = np.r_[0, one, -one]
-    return int(np.isin(secret @ mix - one, np.add.outer(one, one)).sum())
+    two = np.sort(np.add.outer(one, one), axis=None)
+    wanted = np.array(secrets) @ mix - one[:, None]
+    return (np.searchsorted(two, wanted, "right") > np.searchsorted(two, wanted)).sum(axis=0)
 
 
 @pytest.mark.parametrize("hide", [True, False])
@@ -119,7 +123,7 @@ def test_no_sum_or_difference_gives_a_small_count(hide, tmp_path):
         (folder := tmp_path / str(run)).mkdir()
         export(cohort(rng, few), few["excluded"], hide, folder)
         runs.append(published(folder))
-    found = {name: attacks(runs, planted[name].to_numpy()) for name in SECRETS}
+    found = dict(zip(SECRETS, attacks(runs, planted.T), strict=True))
     # The same counts, in another order, can be found only by chance.
-    chance = max(attacks(runs, np.roll(planted[name], 1)) for name in SECRETS)
+    chance = attacks(runs, np.roll(planted.T, 1, axis=1)).max()
     assert [name for name in SECRETS if found[name] > chance] == ([] if hide else SECRETS)

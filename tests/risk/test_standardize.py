@@ -194,7 +194,7 @@ def test_interval_rows_must_be_one_a_subject():
 
 
 @pytest.mark.slow
-def test_the_commands(tmp_path, capsys):
+def test_the_commands(tmp_path, capsys, no_figures):
     frame, at = cohort(days=30), lambda name: str(tmp_path / name)
     frame.to_csv(at("in.csv"), index=False)
     model = competing(frame, ["age", "race"])
