@@ -57,3 +57,12 @@ def test_shift_jis(tmp_path, is_bare, request):
         request.getfixturevalue("bare")
     content = sas7bdat([("city", "$", 8)], [["東京①".encode("cp932")]], encoding_code=138)
     assert cells(file(tmp_path, content, "t")) == {"city": ["東京①"]}
+
+
+@pytest.mark.parametrize("is_bare", [False, True])
+def test_unpadded_rows_that_start_with_a_whole_number_are_refused(tmp_path, is_bare, request):
+    if is_bare:
+        request.getfixturevalue("bare")
+    content = sas7bdat([("a", "", None), ("b", "", None)], [(1, 2.7), (3, 5.1)], unpadded=True)
+    with pytest.raises(DataError, match=r"four bytes late.*'b' has 5\.3e-315"):
+        model("a").predict(file(tmp_path, content, "t"))

@@ -43,6 +43,7 @@ _READSTAT = {"SAS": "sas7bdat", "SAS transport": "xport", "Stata 7": "dta", "SPS
 _BYTES = "ISO-8859-1"  # gives each byte as one letter
 _DAY = 86_400_000  # milliseconds
 _ROWS_CHECKED = 200
+_LOW_HALF = 2.0**-1042  # a float below this has only its four low bytes set
 _SAS_KINDS = {b"s": "string", b"d": "double"}
 # By program: the format of a column of times, its type, its unit in milliseconds, and its day 0.
 _SAS_TIMES = r"DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]+|(?:[BE]8601|IS8601)D[NTXZ]|NLDATM.*"
@@ -163,8 +164,22 @@ def _typed_numbers(numbers: np.ndarray, program: str, written: str) -> pa.Array:
 def open_statistical(file: File, form: str, encoding: str | None) -> Source:
     piece = _sas(file, encoding) if form == "SAS" else _by_readstat(file, form, encoding)
     schema, n_rows = piece.schema, piece.n_rows
+    if form == "SAS":
+        _refuse_shifted(piece, [field.name for field in schema if field.type == pa.float64()])
     n_bytes = file.size if n_rows is None else n_rows * row_bytes(schema.types)
     return Source(schema, [piece], n_rows, n_bytes, None, on_driver=not piece.by_pandas)
+
+
+def _refuse_shifted(piece: _Variables, numbers: list[str]) -> None:
+    """If rows start unpadded with a whole number, both readers take its zero bytes for padding."""
+    for table in piece.read(numbers, _ROWS_CHECKED) if numbers else ():
+        sizes = np.abs([column.to_numpy() for column in table.columns])
+        if (is_half := (sizes > 0) & (sizes < _LOW_HALF)).any():
+            raise DataError(
+                f"{piece.file.path} reads as if its rows began four bytes late, as some of "
+                f"Stat/Transfer's files do: column {numbers[is_half.any(axis=1).argmax()]!r} has "
+                f"{sizes[is_half][0]:.2g}. Export the table again, as CSV or Stata."
+            )
 
 
 def _sas(file: File, encoding: str | None) -> _Variables:
