@@ -48,8 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     It is 3 if only some of several models could be fitted.
     """
+    argv = sys.argv[1:] if argv is None else argv
     try:
-        flags = vars(_parser().parse_args(argv))
+        flags = vars(_parser(argv).parse_args(argv))
     except SystemExit as stop:
         return int(stop.code or 0)
     flags = {k: ",".join(value) if isinstance(value, list) else value for k, value in flags.items()}
@@ -76,7 +77,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
+    """Only the command that is named gets its flags, which are slow to make."""
     parser = argparse.ArgumentParser(
         "daccox", description="Divide-and-conquer sparse Cox regression.", allow_abbrev=False
     )
@@ -93,7 +95,8 @@ def _parser() -> argparse.ArgumentParser:
             argument_default=argparse.SUPPRESS,  # so that a config file can fill what is not given
         )
         command.add_argument("--config", metavar="FILE", help="a TOML file; flags override it")
-        _add_flags(command, cls)
+        if name in argv:
+            _add_flags(command, cls)
         # R's, so that it is refused with the way out.
         command.add_argument("--subset", help=argparse.SUPPRESS)
     return parser

@@ -53,11 +53,6 @@ class _MemoryRange:
     start: int
     stop: int
 
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        (rows,) = self.read(self.schema.names)
-        own = rows.take(np.arange(len(rows)))  # a slice would pickle all of its parent's buffers
-        return _MemoryRange, (own, self.schema, 0, len(own))
-
     def read(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         schema = pa.schema([self.schema.field(name) for name in columns])
         if isinstance(self.columns, pa.Table):
