@@ -37,7 +37,7 @@ def test_blas_gets_its_threads_back_after_fits_that_overlap(request):
         assert may_end.wait(60)
 
     limit = in_a_thread(threadpoolctl.threadpool_limits, 2, "blas")
-    request.addfinalizer(lambda: in_a_thread(limit.restore_original_limits))
+    request.addfinalizer(lambda: in_a_thread(limit.__exit__, None, None, None))
     if blas_threads() != {2}:
         pytest.skip("this BLAS has no threads to set")
     with (
