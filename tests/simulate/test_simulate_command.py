@@ -63,6 +63,7 @@ def test_every_medicare_patient_has_a_zip_with_exposures(run, tmp_path, monkeypa
     assert len(pd.read_csv(tmp_path / "out" / "_truth.csv")) == 579
 
 
+@pytest.mark.slow
 def test_both_example_models_recover_the_planted_effects(run, tmp_path, monkeypatch, no_figures):
     monkeypatch.chdir(tmp_path)
     run("data/medicare", scenario="medicare", subjects=20_000)
