@@ -125,8 +125,8 @@ def mcp(block: Block) -> tuple[Floats, Penalty]:
     """One subset's MCP estimate with the least BIC, and the penalty that gave it.
 
     The paper used ncvsurv, which scales a term's concavity by x'Wx, with W the diagonal of the
-    Hessian in the linear predictor. So does this, with the latest W along the path. The covariates
-    are taken to be on one scale.
+    Hessian in the linear predictor. So does this, with the W of the last pass that formed the
+    information, which may be the first. The covariates are taken to be on one scale.
     """
     evaluate = partial(row_sums, block)
     descent = Descent(evaluate, np.zeros(block.design.n_terms))

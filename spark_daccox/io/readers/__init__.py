@@ -174,7 +174,7 @@ def named_format(name: str | None) -> str | None:
     """The format that --format asks for."""
     if name is not None and _NAMES.get(name.lower()) in (None, *_SPARK_ONLY):
         raise NeedsSpark(
-            f"The format {name!r} needs --engine spark. Without Spark, --format takes "
+            f"The format {name!r} needs --engine spark. Without Spark, the formats are "
             "parquet, csv, sas, xpt, stata, spss, rds, excel and feather."
         )
     return name and _NAMES[name.lower()]
