@@ -90,8 +90,8 @@ def split_by(keys: Ints) -> Iterator[tuple[int, Ints]]:
 
 def find(known: NDArray[Any], values: NDArray[Any]) -> Ints:
     """Each value's position in a sorted array, or -1."""
-    if not len(known):
-        return np.full(len(values), -1)
+    if len(known) < 2:  # as the one stratum of most fits
+        return (values == known[0]) - 1 if len(known) else np.full(len(values), -1)
     at = np.minimum(np.searchsorted(known, values), len(known) - 1)
     return np.where(known[at] == values, at, -1)
 

@@ -21,6 +21,7 @@ from spark_daccox.arrays import (
 )
 from spark_daccox.cox.block import Block
 from spark_daccox.cox.design import Part
+from spark_daccox.cox.gram import rows_at_once
 from spark_daccox.cox.rows import FollowUp
 
 
@@ -218,5 +219,8 @@ def _owners(subject: Hashes, start: Floats) -> tuple[Ints, Ints]:
 
 
 def _moments(values: Floats, count: Floats) -> Floats:
-    weighted = values if (count == 1).all() else values * count[:, None]
-    return np.array([count @ values, np.einsum("ij,ij->j", weighted, values)])
+    total, step = np.zeros((2, values.shape[1])), rows_at_once(values.shape[1])
+    for first in range(0, len(values), step):
+        some, weight = values[first : first + step], count[first : first + step]
+        total += weight.dot(some), weight.dot(np.square(some, dtype=float))
+    return total

@@ -27,8 +27,8 @@ def add_gram(total: Floats, rows: Floats) -> None:
     """Add rows' rows in place. A wide model's goes by strips, to spare a second p × p matrix."""
     for first in range(0, len(total), _STRIP):
         end = first + _STRIP
-        strip = rows[:, first:end]
-        total[first:end, first:end] += strip.T @ strip  # NumPy calls syrk for this
+        strip = np.ascontiguousarray(rows[:, first:end])
+        total[first:end, first:end] += strip.T.dot(strip)  # syrk; `@` may hold the GIL
         if end < len(total):
             below = rows[:, end:].T @ strip
             total[end:, first:end] += below
@@ -116,7 +116,7 @@ def nested_information(
     if compiled and (loops := compiled_loops()):
         return _row_by_row(loops, x, (risk, expected, residual, root, -root / divisor), later[1:])
     total, *sums = _tile_by_tile(x, risk, expected, root, divisor, later[1:])
-    return total, np.array([*sums, residual @ x])
+    return total, np.array([*sums, residual.dot(x)])
 
 
 def _row_by_row(

@@ -89,9 +89,9 @@ class Risks:
 
     def dying_sums(self, times: Ints) -> Floats:
         """wx over the events at each of these times."""
-        count = np.bincount(self.outcome.death_time, minlength=len(self.outcome.grid))
-        deaths = self.outcome.deaths[ranges(offsets(count)[times], count[times])]
-        cells = self.risk[deaths], deaths, offsets(count[times])
+        first, end = np.searchsorted(self.outcome.death_time, [times, times + 1])
+        deaths = self.outcome.deaths[ranges(first, end - first)]
+        cells = self.risk[deaths], deaths, offsets(end - first)
         return self.design.chosen_sums(sparse.csr_matrix(cells, (len(times), len(self.risk))))
 
     def own_hazards(self, moments: bool, time_weight: TimeWeight | None = None) -> Hazards:

@@ -37,7 +37,7 @@ class Part:
 
     def transposed_dot(self, by_row: Floats) -> Floats:
         """Of a vector, or of a dense matrix."""
-        return self.matrix.T @ by_row
+        return self.matrix.T.dot(by_row)  # `@` would hold the GIL for so small a result
 
     def sums(self, adder: Matrix) -> Matrix:
         """`adder @ X`, for a CSR or CSC matrix."""

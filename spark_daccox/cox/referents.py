@@ -56,7 +56,7 @@ def case_sums(cases: Cases, beta: Floats, information: bool) -> CoxStats:
     score, (second, outer) = np.zeros(p), np.zeros((2, p, p) if information else (2, 0, 0))
     for some, x, chance, mean, own in cases.fitted(beta):
         loglik += float(weights[some] @ own)
-        score -= weights[some] @ mean
+        score -= weights[some].dot(mean)
         if information:
             second += _square(x.reshape(-1, p), (chance * weights[some]).ravel())
             outer += _square(mean, weights[some])
@@ -66,7 +66,7 @@ def case_sums(cases: Cases, beta: Floats, information: bool) -> CoxStats:
 
 def _square(rows: Floats, weights: Floats) -> Floats:
     rows = rows * np.sqrt(weights)[:, None]
-    return rows.T @ rows
+    return rows.T.dot(rows)
 
 
 def case_residuals(

@@ -102,6 +102,11 @@ class DesignSpec:
         cell = np.where(self.is_sparse, 5 * self.mean, np.where(self.is_flag, 1, 8))
         return float(40 + cell.sum())
 
+    @property
+    def dense_bytes(self) -> int:
+        """Of a row."""
+        return 8 * int(np.count_nonzero(~(self.is_sparse | self.is_flag)))
+
     def encode(self, chunk: Chunk) -> Rows:
         """Weights are scaled to mean 1, and the offset is centred."""
         follow, (dense, indicators, flags) = chunk.follow, self._matrices(chunk)

@@ -117,7 +117,9 @@ def _placement(data: Prepared) -> Placement:
         may_stay = (are_usable or data.daily is not None) and not data.options.iterations
         follow = data.source.chunks.map(attrgetter("follow"))
         placement = full_placement(data.timeline, follow, count, len(data.terms), may_stay)
-    return placement.in_tasks(data.n_bytes, engine.n_workers)
+    # Within one process, a piece's dense terms are still in the parsed columns.
+    unmoved = data.design_spec.dense_bytes * (engine.name == "local" and data.daily is None)
+    return placement.in_tasks(data.n_bytes - unmoved * data.source.profile.n_rows, engine.n_workers)
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,7 +74,7 @@ def pieces_of(sizes: Ints, count: int) -> Ints:
     return np.where(sizes >= limits.SMALLEST_PIECE * count, count, few)
 
 
-_FEWEST_ROUNDS = 4  # tasks for each worker, so that none waits long for the last
+_FEWEST_ROUNDS = 2  # tasks for each worker. Each one reads all through the parsed columns.
 _SAMPLE_A_BLOCK = 200
 
 
@@ -150,6 +150,7 @@ class Placement:
         return self.split.count + len(self.time_ranges)
 
     def in_tasks(self, n_bytes: float, n_workers: int = 8) -> Placement:
+        """`n_bytes` are those of the pieces, which a task holds beside its blocks."""
         rounds = max(math.ceil(n_bytes / TASK_BYTES / n_workers), _FEWEST_ROUNDS)
         return replace(
             self, n_tasks=1 if self.block_rows else min(self.n_blocks, rounds * n_workers)
@@ -163,11 +164,13 @@ class Placement:
         return int(self.time_ranges[block - self.split.count]) if block >= self.split.count else -1
 
     def blocks(self, follow: FollowUp, who: Ints) -> Ints:
-        blocks = self.split.assign(follow.stratum if self.by_stratum else None, who)
+        strata = follow.stratum if self.by_stratum else None
         if self.shared_times is None or not len(self.time_ranges):
-            return blocks
+            return self.split.assign(strata, who)
         time_range = self.shared_times.range_of(follow.strata(), follow.stop)
-        return np.where(time_range >= 0, self._block_of(time_range), blocks)
+        blocks, rest = self._block_of(time_range), np.flatnonzero(time_range < 0)
+        blocks[rest] = self.split.assign(None if strata is None else strata[rest], who[rest])
+        return blocks
 
     def with_entries(self, rows: Rows, has_copies: bool = False) -> Iterator[Rows]:
         """The rows, and a copy of each that enters within a time range, for that range's block."""
@@ -191,7 +194,8 @@ class Placement:
         return (rows.take(at) for _, at in split_by(self.task_of(rows.follow.block)))
 
     def _block_of(self, time_range: Ints) -> Ints:
-        return self.split.count + np.searchsorted(self.time_ranges, time_range)
+        assert self.shared_times is not None
+        return (self.split.count + offsets(self.shared_times.is_range))[time_range]
 
 
 def full_placement(

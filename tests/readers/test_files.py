@@ -142,7 +142,7 @@ def test_what_needs_spark(tmp_path):
     for content in (b'{"a": 1}\n', b"ORC\n\x06", b"Obj\x01"):
         with pytest.raises(DataError, match='engine="spark"'):
             cells(file(tmp_path, content, "part-0"))
-    with pytest.raises(DataError, match="The format 'delta' needs engine=.spark."):
+    with pytest.raises(DataError, match="The format 'delta' needs engine=\"spark\""):
         cells(tmp_path, format="delta")
 
 
