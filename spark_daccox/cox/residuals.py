@@ -19,7 +19,7 @@ from spark_daccox.cox.hazards import Exchange, Hazards
 from spark_daccox.cox.likelihood import Risks, TimeWeight, bands
 from spark_daccox.cox.spans import Spans
 
-_CELLS_AT_ONCE = 1 << 22
+_CELLS_AT_ONCE = 1 << 20
 
 ByCluster = Iterator[tuple[Hashes, Floats]]  # some clusters and a row of sums for each, in turn
 
@@ -35,7 +35,7 @@ def cluster_residuals(
 
     With `spans`, further columns have the events less those expected, in each span.
     """
-    parts = [_Residuals(risks, time_weight, spans) for risks in bands(block, beta, exchange)]
+    parts = [Residuals(risks, time_weight, spans) for risks in bands(block, beta, exchange)]
     for clusters, member in _few_clusters(block):
         yield clusters, ClusterTable([part.scores(member) for part in parts]).sums()
 
@@ -52,7 +52,7 @@ def cluster_expectations(
     Three more columns have its expected events, w Λ; the same by weight, w² Λ; and the sum over
     strata of their square, over that stratum's in this block.
     """
-    parts = [_Residuals(risks, time_weight, spans) for risks in bands(block, beta, exchange)]
+    parts = [Residuals(risks, time_weight, spans) for risks in bands(block, beta, exchange)]
     for clusters, member in _few_clusters(block):
         yield clusters, ClusterTable([part.expectations(member) for part in parts]).sums()
 
@@ -65,9 +65,13 @@ def residuals_and_expectations(
     spans: Spans | None = None,
 ) -> ByCluster:
     """Those of the two functions above, side by side."""
-    parts = [_Residuals(risks, time_weight, spans) for risks in bands(block, beta, exchange)]
+    parts = [Residuals(risks, time_weight, spans) for risks in bands(block, beta, exchange)]
+    return side_by_side(block, parts)
+
+
+def side_by_side(block: Block, parts: list[Residuals]) -> ByCluster:
     for clusters, member in _few_clusters(block):
-        kinds = _Residuals.scores, _Residuals.expectations
+        kinds = Residuals.scores, Residuals.expectations
         tables = (ClusterTable([kind(part, member) for part in parts]) for kind in kinds)
         yield clusters, np.hstack([table.sums() for table in tables])
 
@@ -81,9 +85,9 @@ def cluster_table(
     expected: bool,
 ) -> ClusterTable:
     """The residuals or what is `expected`, with a row for each of `clusters`, which are sorted."""
-    member, kind = _membership(block, clusters), _Residuals.scores
-    kind = _Residuals.expectations if expected else kind
-    parts = [_Residuals(risks, None, spans) for risks in bands(block, beta, exchange)]
+    member, kind = _membership(block, clusters), Residuals.scores
+    kind = Residuals.expectations if expected else kind
+    parts = [Residuals(risks, None, spans) for risks in bands(block, beta, exchange)]
     return ClusterTable([kind(part, member) for part in parts])
 
 
@@ -91,12 +95,19 @@ def squared_residuals(
     block: Block, beta: Floats, exchange: Exchange | None, spans: Spans | None
 ) -> tuple[Floats, Floats]:
     """For rows that stand alone: the sum of their residuals' squares, and `part_moments`."""
-    parts = [_Residuals(risks, None, spans) for risks in bands(block, beta, exchange)]
+    parts = [Residuals(risks, None, spans) for risks in bands(block, beta, exchange)]
     moments = part_moments(block, np.sum([part.weighted for part in parts], axis=0))
-    if len(parts) == 1 and 4 * len(parts[0].means) < block.design.n_spells:
-        return parts[0].squares(), moments
+    if rows := with_few_times(parts):
+        means = np.c_[rows.means, rows.span_means.toarray()]
+        return rows.squares_of(rows.martingale, rows.scoring, means), moments
     tables = (ClusterTable([p.scores(member) for p in parts]) for _, member in _few_clusters(block))
     return reduce(add, (sums.T @ sums for sums in map(ClusterTable.sums, tables))), moments
+
+
+def with_few_times(parts: list[Residuals]) -> Residuals | None:
+    """The one band, if its rows far outnumber its risk sets' means."""
+    is_few = len(parts) == 1 and 4 * len(parts[0].means) < len(parts[0].expected)
+    return parts[0] if is_few else None
 
 
 def part_moments(block: Block, weighted: Floats) -> Floats:
@@ -185,7 +196,7 @@ def span_means(risks: Risks, hazard: Floats, tied_part: Floats, spans: Spans) ->
     return spans.spread(means, np.r_[of_group, strata, strata])
 
 
-class _Residuals:
+class Residuals:
     """Of one band of times. `member` says which spells each cluster has.
 
     A counted row's residual is over the root of its people. What is expected is of them all.
@@ -228,7 +239,7 @@ class _Residuals:
         return Factors(member @ self.scoring, self.means, own, self.span_means)
 
     def expectations(self, member: Matrix) -> Factors:
-        totals = np.c_[member @ self.expected, member @ self.weighted, self._crowding(member)]
+        totals = np.c_[member @ self.expected, member @ self.weighted, self.crowding(member)]
         last = self.design.n_terms + self.span_means.shape[1] + np.arange(3)
         own = [*self._own_sums(member, self.expected), (totals, last)]
         wider = sparse.hstack([self.span_means, sparse.csr_matrix((len(self.means), 3))], "csr")
@@ -239,7 +250,7 @@ class _Residuals:
         sums = self.design.chosen_sums_by_part(sparse.csr_matrix(cells, member.shape))
         return list(zip(sums, [part.terms for part in self.design.parts], strict=True))
 
-    def _crowding(self, member: Matrix) -> Floats:
+    def crowding(self, member: Matrix) -> Floats:
         if self.outcome.follow.stratum is None:
             return np.zeros(member.shape[0])
         return np.ravel((member @ self._by_stratum).power(2).sum(axis=1))
@@ -254,15 +265,14 @@ class _Residuals:
             (self.expected / root[stratum], (np.arange(len(stratum)), stratum))
         )
 
-    def squares(self) -> Floats:
-        """With few event times, the square is taken factor by factor, and no residual is made."""
-        scoring, p = self.scoring, self.design.n_terms
-        means = np.c_[self.means, self.span_means.toarray()]
+    def squares_of(self, own: Floats, scoring: Matrix, means: Floats) -> Floats:
+        """Of the rows own × x + scoring @ means, factor by factor, so that no such row is made."""
+        p = self.design.n_terms
         total = means.T @ (scoring.T @ scoring @ means)
-        cross = means.T @ self.design.chosen_sums(scoring.T.multiply(self.martingale).tocsr())
+        cross = means.T @ self.design.chosen_sums(scoring.T.multiply(own).tocsr())
         total[:, :p] += cross
         total[:p] += cross.T
-        total[:p, :p] += self.design.gram(self.martingale**2)
+        total[:p, :p] += self.design.gram(own**2)
         return total
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from spark_daccox.arrays import Bools, Floats, Hashes
 from spark_daccox.cox import residuals
 from spark_daccox.cox.block import Block
 from spark_daccox.cox.hazards import Exchange
-from spark_daccox.cox.likelihood import TimeWeight
+from spark_daccox.cox.likelihood import TimeWeight, bands
 from spark_daccox.cox.residuals import ByCluster
 from spark_daccox.cox.spans import Spans, TimeBins
 from spark_daccox.data import groups
@@ -22,6 +22,7 @@ from spark_daccox.data.blocks import Blocks
 from spark_daccox.data.prepared import Prepared
 from spark_daccox.engines.base import Dataset, add_up
 from spark_daccox.errors import DataError
+from spark_daccox.fit.corrected_rows import corrected_sums
 from spark_daccox.method.sandwich import (
     CLUSTERS_A_TERM,
     Corrected,
@@ -112,11 +113,10 @@ class BlockClusters:
             )
         elif self._are_rows and (correction is None or self._n_people > limits.MANY_ROWS):
             squares = self.blocks.total(partial(_of_rows_alone, **given), _NAME, 8 * p**2)
-            if correction and correction.is_negligible(
-                squares.moments, self.data.subjects.n_strata
-            ):
-                correction = None
-            squares = None if correction else squares
+            n_strata = self.data.subjects.n_strata
+            if correction and not correction.is_negligible(squares.moments, n_strata):
+                correct = partial(_corrected_rows, correction, **given)
+                squares = replace(squares, corrected=self.blocks.total(correct, _NAME, 8 * p**2))
         if squares is None:
             sums = (
                 residuals.residuals_and_expectations if correction else residuals.cluster_residuals
@@ -243,6 +243,23 @@ def _of_rows_alone(
     return _ClusterSquares(matrix, count, moments=moments)
 
 
+def _corrected_rows(
+    correction: Correction,
+    block: Block,
+    beta: Floats,
+    exchange: Exchange | None,
+    spans: Spans | None,
+) -> CorrectedSums | None:
+    people = block.outcome.people
+    parts = [residuals.Residuals(risks, None, spans) for risks in bands(block, beta, exchange)]
+    if people is None and len(beta) and (rows := residuals.with_few_times(parts)):
+        return corrected_sums(rows, correction)
+    return add_up(
+        correction.sums(both, np.ones(len(at)) if people is None else people[at])
+        for at, both in residuals.side_by_side(block, parts)
+    )
+
+
 def _square(
     correction: Correction | None, sums: Floats, copies: Floats | None = None
 ) -> _ClusterSquares:
@@ -250,8 +267,8 @@ def _square(
     copies = np.ones(len(sums)) if copies is None else copies
     if correction is None:
         return _ClusterSquares(sums.T @ sums, int(copies.sum()))
-    own, expected = np.split(sums, [len(correction.bread) + len(correction.span_events)], axis=1)
-    return _ClusterSquares(own.T @ own, int(copies.sum()), correction.sums(own, expected, copies))
+    own = sums[:, : correction.width]
+    return _ClusterSquares(own.T @ own, int(copies.sum()), correction.sums(sums, copies))
 
 
 def _square_of_means(sums: Floats) -> _ClusterSquares:

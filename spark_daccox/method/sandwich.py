@@ -6,7 +6,8 @@ is too small. It is also noisy where a few clusters hold most of what is known, 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -102,6 +103,15 @@ class CorrectedSums(Sums):
     by_span: Floats  # the clusters at risk so far, and their residuals' squares and fourth powers
 
 
+class Adjustment(NamedTuple):
+    """Of some clusters. A residual becomes `scale` × (itself + `share` × what is expected)."""
+
+    share: Floats
+    scale: Floats
+    spans: Floats  # the residuals in the spans, corrected
+    sums: CorrectedSums  # but for the meat
+
+
 @dataclass(frozen=True, eq=False)
 class Correction:
     bread: Floats  # I⁻¹, with zeros for the terms that have no estimate
@@ -110,9 +120,15 @@ class Correction:
     first_span: Ints  # of each stratum, and then the number of spans
     are_subjects: bool  # so that a cluster's variance grows with the square of its weight
 
+    @property
+    def width(self) -> int:
+        """Of a residual: the terms, and then the spans."""
+        return len(self.bread) + len(self.span_events)
+
     @quietly
-    def sums(self, residuals: Floats, expectations: Floats, copies: Floats) -> CorrectedSums:
-        """A row is so many like clusters. See `kernel.residuals` for its columns."""
+    def sums(self, both: Floats, copies: Floats) -> CorrectedSums:
+        """A row is so many like clusters: residuals and expectations, from `cox.residuals`."""
+        residuals, expectations = np.hsplit(both, [self.width])
         p, has = len(self.bread), expectations[:, -3] > 0
         if not has.all():
             residuals, expectations, copies = residuals[has], expectations[has], copies[has]
@@ -120,42 +136,57 @@ class Correction:
         if are_many := (copies > 1).any():  # from here on, a row is one of them
             residuals, expectations = residuals / root, expectations / copies[:, None]
             expectations[:, -1] /= copies
-        expected, weighted, crowding = expectations[:, -3:].T
-        z, by_span = expectations[:, :-3] / np.sqrt(expected)[:, None], expectations[:, p:-3]
-        moves = z[:, :p] @ self.bread
-        leverage = np.einsum("ij,ij->i", moves, z[:, :p]).clip(1e-12, MOST_LEVERAGE)
+        scores, expected = residuals[:, :p], expectations[:, :p]
+        moves = expected @ self.bread
+        by_a, by_u = (np.einsum("ij,ij->i", moves, each) for each in (expected, scores))
+        own = self.adjustment(moves, by_a, by_u, residuals[:, p:], expectations[:, p:], copies)
+        z = np.empty(residuals.shape)
+        np.multiply(expected, own.share[:, None], out=z[:, :p])
+        z[:, :p] += scores
+        z[:, :p] *= own.scale[:, None]
+        z[:, p:] = own.spans
+        z = z * root if are_many else z
+        return replace(own.sums, meat=z.T @ z)
+
+    @quietly
+    def adjustment(
+        self,
+        moves: Floats,
+        on_expected: Floats,
+        on_residual: Floats,
+        in_spans: Floats,
+        totals: Floats,
+        copies: Floats,
+    ) -> Adjustment:
+        """`moves` are I⁻¹a, which is overwritten, and then come its products with a and with U.
+
+        `totals` are the columns of the expectations that follow the terms.
+        """
+        by_span, (expected, weighted, crowding) = totals[:, :-3], totals[:, -3:].T
+        leverage = (on_expected / expected).clip(1e-12, MOST_LEVERAGE)
         share = np.minimum(expected / self.events, MOST_LEVERAGE)
-        along = np.einsum("ij,ij->i", moves, residuals[:, :p])
-        z *= (along * ((1 - leverage) ** -0.5 - 1) / leverage)[:, None]
-        z += residuals
-        z[:, :p] /= np.sqrt(1 - share)[:, None]
-        z[:, p:] /= np.sqrt(1 - np.nan_to_num(by_span / self.span_events).clip(0, MOST_LEVERAGE))
+        put_back = on_residual / expected * ((1 - leverage) ** -0.5 - 1) / leverage
+        in_spans = in_spans + put_back[:, None] * by_span
+        in_spans /= np.sqrt(1 - np.nan_to_num(by_span / self.span_events).clip(0, MOST_LEVERAGE))
 
         if len(self.span_events):
             crowding = self._crowding(by_span)
         in_strata = np.clip(crowding / expected, share, MOST_LEVERAGE)
-        between = np.square(moves, out=moves)
         scale = weighted / expected if self.are_subjects else np.ones(len(share))
         noise, within = 1 / (1 - leverage), scale * share
         # What is fitted exactly says nothing of the terms that vary within its cluster.
         noise_within = np.where(leverage + share > _FITTED_EXACTLY, 1, noise)
-        parts = np.broadcast_arrays(
-            (copies * scale) @ between,
-            copies @ within,
-            (copies * scale**2 * noise) @ between**2,
-            (copies * scale * within * noise) @ between,
-            (copies * within**2) @ noise_within,
-        )
-        squares = self._so_far(z[:, p:]) ** 2
+        by_cluster = np.ones(len(share)), (1 - share) / (1 - in_strata) - 1, scale
+        # A cluster's part between clusters is its move squared, over its expected events.
+        weights = copies / expected * [*by_cluster, scale * within * noise]
+        between, absorbed, b, bs = weights @ np.square(moves, out=moves)
+        bb = (copies * (scale / expected) ** 2 * noise).dot(np.square(moves, out=moves))
+        parts = np.broadcast_arrays(b, copies @ within, bb, bs, (copies * within**2) @ noise_within)
+        squares = self._so_far(in_spans) ** 2
         spans = [self._so_far(by_span) > 1e-9 * expected[:, None], squares, squares**2]
-        z = z * root if are_many else z
-        return CorrectedSums(
-            z.T @ z,
-            copies @ between,
-            (copies * ((1 - share) / (1 - in_strata) - 1)) @ between,
-            np.array(parts),
-            np.array([copies @ each for each in spans], float),
-        )
+        of_spans = np.array([copies @ each for each in spans], float)
+        sums = CorrectedSums(np.zeros(0), between, absorbed, np.array(parts), of_spans)
+        return Adjustment(put_back, (1 - share) ** -0.5, in_spans, sums)
 
     @quietly
     def finished(self, sums: CorrectedSums) -> tuple[Floats, Floats]:
@@ -174,7 +205,7 @@ class Correction:
 
     @quietly
     def is_negligible(self, moments: Floats, n_strata: int) -> bool:
-        """For rows that stand alone, from `kernel.residuals.part_moments`."""
+        """For rows that stand alone, from `cox.residuals.part_moments`."""
         (total, *first), (square, *second) = moments
         rows, variance = total**2 / square, self.bread.diagonal()
         # A term that others nearly span, as beside a rare reference level, rests on fewer rows.

@@ -163,3 +163,29 @@ def test_a_few_runs_of_the_simulations(monkeypatch):
     title, areas = null_tests.DESIGNS["fifty"]
     monkeypatch.setitem(null_tests.DESIGNS, "fifty", (title, replace(areas, n=800)))
     assert null_tests.simulate("fifty", 5).mean() <= 0.2
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"robust": True},
+        {"weights": "sampling", "strata": "site", "ties": "breslow"},
+        {"event": "cause", "event_value": 1, "competing": [2], "fine_gray": True},
+    ],
+)
+def test_many_rows_get_the_same_correction_as_few(more, monkeypatch):
+    monkeypatch.setattr("spark_daccox.limits.SUBSET_SUBJECTS", 1000)
+    frame = patients(2000, days=8).assign(
+        few=lambda d: (d.id % 70 == 0) * 1,
+        sampling=lambda d: d.w + 0.5,
+        cause=lambda d: d.event * (1 + (d.id % 3 == 0)),
+    )
+    frame.loc[:9, ["time", "event", "cause"]] = 0  # in no risk set
+    found = []
+    for many in (10**9, 0):
+        monkeypatch.setattr("spark_daccox.limits.MANY_ROWS", many)
+        model = fit(frame, ["age", "few", "female", "race"], **more)
+        risks = model.predict(frame[10:80], [2, 6], intervals=True).filter(regex="_upper")
+        found.append(np.r_[model.summary().upper, model.tests().p_value, risks.to_numpy().ravel()])
+    assert np.isfinite(found).all()
+    assert_allclose(*found, rtol=1e-8)
