@@ -14,16 +14,25 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+from benchmarks import extras
 from benchmarks.bench import Bench, Data
+from benchmarks.studies import CAUSES, FINE_GRAY
+from spark_daccox.simulate import medicare
 
 PAPER = {"subsets": 20, "iterations": 2}
 EXTRAS = Data("medicare", 1_000_000, extras=True)
+OTHERS = [name for name in medicare.STATIC if name not in extras.REPLACED]
 WORK = {
     "p50": ("local", Data("I", 1_000_000, 50)),
     "p200": ("local", Data("I", 1_000_000, 200)),
     "p574": ("local", Data("medicare", 100_000)),
     "medicare": ("local_path", Data("medicare", 1_000_000)),
     "daily": ("local", Data("medicare", 100_000, daily=True)),
+    "by-row": ("local", Data("I", 1_000_000, 50, by_row=True)),
+    "formula": ("local_path", EXTRAS, {"formula": extras.FORMULA, "covariates": OTHERS}),
+    "clusters": ("local_path", EXTRAS, {"cluster": "zip"}),
+    "fine-gray": ("local_path", EXTRAS, FINE_GRAY),
+    "curves": ("curves", EXTRAS, CAUSES | {"competing": [2], "by": "group"}),
     "predict": ("predict", Data("medicare", 1_000_000)),
     "evaluate": ("evaluate", Data("medicare", 1_000_000)),
     "spark-path": ("spark:path", Data("medicare", 1_000_000)),
