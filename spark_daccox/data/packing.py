@@ -118,7 +118,7 @@ def _placement(data: Prepared) -> Placement:
         follow = data.source.chunks.map(attrgetter("follow"))
         placement = full_placement(data.timeline, follow, count, len(data.terms), may_stay)
     # Within one process, a piece's dense terms are still in the parsed columns.
-    unmoved = data.design_spec.dense_bytes * (engine.name == "local" and data.daily is None)
+    unmoved = data.design_spec.dense_bytes * (engine.is_one_process and data.daily is None)
     return placement.in_tasks(data.n_bytes - unmoved * data.source.profile.n_rows, engine.n_workers)
 
 

@@ -140,7 +140,7 @@ class SharingEngine(Engine):
         self._engine, self._table, self._fit, self._subgroup = engine, table, fit, subgroup
         self.name, self.libraries = engine.name, engine.libraries
         self.remakes_lost_items = engine.remakes_lost_items
-        self.n_fits = engine.n_fits * table.n_fits
+        self.is_one_process, self.n_fits = engine.is_one_process, engine.n_fits * table.n_fits
 
     @property
     def n_workers(self) -> int:

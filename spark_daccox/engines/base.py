@@ -178,6 +178,7 @@ class Engine(ABC):
     name: Literal["local", "spark"]
     remakes_lost_items: bool  # so what was kept may have been read again
     libraries: tuple[str, ...] = ()  # whose versions a model records
+    is_one_process = False  # so regrouped pieces are not copied
     n_fits = 1  # in this run, which share the time that loading the compiled loops takes
 
     @property

@@ -50,6 +50,7 @@ def local_engine(quiet: bool = False, threads: int | None = None) -> Iterator[Lo
 class LocalEngine(Engine):
     name = "local"
     remakes_lost_items = False
+    is_one_process = True
 
     def __init__(self, pool: ThreadPoolExecutor, n_workers: int, progress: Progress) -> None:
         self._pool, self._workers, self.progress = pool, n_workers, progress
