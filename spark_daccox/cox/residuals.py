@@ -24,6 +24,16 @@ _CELLS_AT_ONCE = 1 << 20
 ByCluster = Iterator[tuple[Hashes, Floats]]  # some clusters and a row of sums for each, in turn
 
 
+def by_band(
+    block: Block,
+    beta: Floats,
+    exchange: Exchange | None,
+    time_weight: TimeWeight | None,
+    spans: Spans | None,
+) -> list[Residuals]:
+    return [Residuals(risks, time_weight, spans) for risks in bands(block, beta, exchange)]
+
+
 def cluster_residuals(
     block: Block,
     beta: Floats,
@@ -35,7 +45,7 @@ def cluster_residuals(
 
     With `spans`, further columns have the events less those expected, in each span.
     """
-    parts = [Residuals(risks, time_weight, spans) for risks in bands(block, beta, exchange)]
+    parts = by_band(block, beta, exchange, time_weight, spans)
     for clusters, member in _few_clusters(block):
         yield clusters, ClusterTable([part.scores(member) for part in parts]).sums()
 
@@ -52,7 +62,7 @@ def cluster_expectations(
     Three more columns have its expected events, w Λ; the same by weight, w² Λ; and the sum over
     strata of their square, over that stratum's in this block.
     """
-    parts = [Residuals(risks, time_weight, spans) for risks in bands(block, beta, exchange)]
+    parts = by_band(block, beta, exchange, time_weight, spans)
     for clusters, member in _few_clusters(block):
         yield clusters, ClusterTable([part.expectations(member) for part in parts]).sums()
 
@@ -65,11 +75,11 @@ def residuals_and_expectations(
     spans: Spans | None = None,
 ) -> ByCluster:
     """Those of the two functions above, side by side."""
-    parts = [Residuals(risks, time_weight, spans) for risks in bands(block, beta, exchange)]
-    return side_by_side(block, parts)
+    parts = by_band(block, beta, exchange, time_weight, spans)
+    return scores_and_expectations(block, parts)
 
 
-def side_by_side(block: Block, parts: list[Residuals]) -> ByCluster:
+def scores_and_expectations(block: Block, parts: list[Residuals]) -> ByCluster:
     for clusters, member in _few_clusters(block):
         kinds = Residuals.scores, Residuals.expectations
         tables = (ClusterTable([kind(part, member) for part in parts]) for kind in kinds)
@@ -87,7 +97,7 @@ def cluster_table(
     """The residuals or what is `expected`, with a row for each of `clusters`, which are sorted."""
     member, kind = _membership(block, clusters), Residuals.scores
     kind = Residuals.expectations if expected else kind
-    parts = [Residuals(risks, None, spans) for risks in bands(block, beta, exchange)]
+    parts = by_band(block, beta, exchange, None, spans)
     return ClusterTable([kind(part, member) for part in parts])
 
 
@@ -95,7 +105,7 @@ def squared_residuals(
     block: Block, beta: Floats, exchange: Exchange | None, spans: Spans | None
 ) -> tuple[Floats, Floats]:
     """For rows that stand alone: the sum of their residuals' squares, and `part_moments`."""
-    parts = [Residuals(risks, None, spans) for risks in bands(block, beta, exchange)]
+    parts = by_band(block, beta, exchange, None, spans)
     moments = part_moments(block, np.sum([part.weighted for part in parts], axis=0))
     if rows := with_few_times(parts):
         means = np.c_[rows.means, rows.span_means.toarray()]

@@ -55,10 +55,9 @@ class CompactBatch(Batch):
     @staticmethod
     def of(is_signed: bool, batch: Batch) -> CompactBatch:
         cells, digest = CompactTable.of(batch.table), 0
-        for part in (
-            (to_bytes(cells.others), cells.rows.data, cells.edges.data) if is_signed else ()
-        ):
-            digest = zlib.crc32(part, digest)
+        if is_signed:
+            for part in to_bytes(cells.others), cells.rows.data, cells.edges.data:
+                digest = zlib.crc32(part, digest)
         return CompactBatch(batch.origin, cells, digest)
 
     @property

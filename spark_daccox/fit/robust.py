@@ -14,7 +14,7 @@ from spark_daccox.arrays import Bools, Floats, Hashes
 from spark_daccox.cox import residuals
 from spark_daccox.cox.block import Block
 from spark_daccox.cox.hazards import Exchange
-from spark_daccox.cox.likelihood import TimeWeight, bands
+from spark_daccox.cox.likelihood import TimeWeight
 from spark_daccox.cox.residuals import ByCluster
 from spark_daccox.cox.spans import Spans, TimeBins
 from spark_daccox.data import groups
@@ -251,12 +251,12 @@ def _corrected_rows(
     spans: Spans | None,
 ) -> CorrectedSums | None:
     people = block.outcome.people
-    parts = [residuals.Residuals(risks, None, spans) for risks in bands(block, beta, exchange)]
+    parts = residuals.by_band(block, beta, exchange, None, spans)
     if people is None and len(beta) and (rows := residuals.with_few_times(parts)):
         return corrected_sums(rows, correction)
     return add_up(
         correction.sums(both, np.ones(len(at)) if people is None else people[at])
-        for at, both in residuals.side_by_side(block, parts)
+        for at, both in residuals.scores_and_expectations(block, parts)
     )
 
 

@@ -88,16 +88,20 @@ def file(folder, content, name="t.csv"):
     return path
 
 
-def once_opened(monkeypatch, action):
-    """Do this when the local engine has opened a table, and gives its threads their first task."""
-    submit = ThreadPoolExecutor.submit
+def before_first_call(monkeypatch, owner, name, action):
+    method = getattr(owner, name)
 
     def first(*given):
-        monkeypatch.setattr(ThreadPoolExecutor, "submit", submit)
+        monkeypatch.setattr(owner, name, method)
         action()
-        return submit(*given)
+        return method(*given)
 
-    monkeypatch.setattr(ThreadPoolExecutor, "submit", first)
+    monkeypatch.setattr(owner, name, first)
+
+
+def once_opened(monkeypatch, action):
+    """Do this when the local engine has opened a table, and gives its threads their first task."""
+    before_first_call(monkeypatch, ThreadPoolExecutor, "submit", action)
 
 
 def sas7bdat(columns, rows, encoding_code=62, page_type=0x100, unpadded=False):

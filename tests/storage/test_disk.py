@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from pyarrow import fs
-from readers.reading import file, once_opened, saved
+from readers.reading import before_first_call, file, once_opened, saved
 from storage.writing import (
     check,
     least_model,
@@ -87,15 +87,8 @@ def test_a_users_file_in_our_folder_is_never_deleted(out, name):
 
 def as_it_is_written(monkeypatch, action):
     """Do this once the output has been checked, and its first file is about to be filled."""
-    write_bytes = Path.write_bytes
-
-    def first(*given):
-        monkeypatch.setattr(Path, "write_bytes", write_bytes)
-        action()
-        return write_bytes(*given)
-
     saved()
-    monkeypatch.setattr(Path, "write_bytes", first)
+    before_first_call(monkeypatch, Path, "write_bytes", action)
 
 
 def test_a_file_added_during_the_work_is_not_deleted(out, old, monkeypatch):
